@@ -1,0 +1,4 @@
+//! Simulated devices and links, for `farbus demo`, `farbus simulate` and the tests.
+
+pub mod device;
+pub mod xbee;

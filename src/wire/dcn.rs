@@ -1,0 +1,171 @@
+//! Sierra Radio's Device Control Network: lines of text, `/0001:RY1,1:XX` and CR.
+//!
+//! Nobody publishes the arithmetic of the check field, so it is carried and not judged.
+
+use std::collections::VecDeque;
+use std::mem;
+
+use super::{Activity, Address, Damage};
+
+/// The longest line, with its terminator.
+pub const MAX_LINE: usize = 512;
+pub const MASTER: Address = Address::from_chars(*b"00");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Addressed {
+        from: Address,
+        to: Address,
+    },
+    Broadcast,
+    /// An answer with no envelope.
+    Text,
+}
+
+/// A packet or a line of plain text, with the terminator that it came with.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Line {
+    pub kind: Kind,
+    pub bytes: Vec<u8>,
+}
+
+impl Line {
+    /// Takes `bytes` as they are.
+    pub fn parse(bytes: &[u8]) -> Self {
+        Self { kind: envelope(bytes).unwrap_or(Kind::Text), bytes: bytes.to_vec() }
+    }
+
+    /// Finds the packet in a line that may start with noise or an abandoned packet.
+    fn salvage(bytes: &[u8]) -> Self {
+        let colons = |from: usize| bytes[from..].iter().filter(|&&byte| byte == b':').count();
+        let is_prose = |end: usize| {
+            let printable = bytes[..end].iter().copied().filter(u8::is_ascii_graphic);
+            printable.clone().next() != Some(b'/') && printable.count() > 1
+        };
+        // A device starts afresh at every slash, so the last envelope counts. Two colons tell a
+        // stray slash and `/0002:PING:XX` from the broadcast `//PING:XX`.
+        let start = (0..bytes.len()).rev().find(|&at| match envelope(&bytes[at..]) {
+            Some(Kind::Addressed { .. }) => colons(at) > 1 || !(bytes[..at].ends_with(b"/") || is_prose(at)),
+            Some(_) => !is_prose(at),
+            None => false,
+        });
+        Self::parse(&bytes[start.unwrap_or(0)..])
+    }
+
+    /// The text between the colons, or after `//`.
+    pub fn payload(&self) -> &[u8] {
+        let start = match self.kind {
+            Kind::Addressed { .. } => 6,
+            Kind::Broadcast => 2,
+            Kind::Text => return self.bytes.trim_ascii_end(),
+        };
+        let rest = self.bytes.get(start..).unwrap_or_default();
+        rest.split(|&byte| byte == b':').next().unwrap_or_default().trim_ascii_end()
+    }
+
+    pub fn changes_an_address(&self) -> bool {
+        self.kind != Kind::Text && self.payload().get(..7).is_some_and(|word| word.eq_ignore_ascii_case(b"SETADDR"))
+    }
+}
+
+pub fn is_address_char(byte: u8) -> bool {
+    (b' '..=b'~').contains(&byte) && !matches!(byte, b'/' | b':')
+}
+
+fn envelope(bytes: &[u8]) -> Option<Kind> {
+    match *bytes {
+        [b'/', b'/', ..] => Some(Kind::Broadcast),
+        [b'/', a, b, c, d, b':', ..] if [a, b, c, d].into_iter().all(is_address_char) => {
+            Some(Kind::Addressed { from: Address::from_chars([a, b]), to: Address::from_chars([c, d]) })
+        }
+        _ => None,
+    }
+}
+
+/// What a framer holds that is not a line yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pending {
+    Nothing,
+    /// A line with its CR, to which an LF may still be added.
+    LineFeed,
+    Packet,
+    Text,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    Collecting,
+    /// The rest of a line that was too long.
+    Skipping,
+}
+
+#[derive(Debug, Default)]
+pub struct Framer {
+    unread: VecDeque<u8>,
+    line: Vec<u8>,
+    state: State,
+}
+
+impl Framer {
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.unread.extend(bytes);
+    }
+
+    pub fn pending(&self) -> Pending {
+        match self.line[..] {
+            [] if self.state == State::Skipping => Pending::Text,
+            [] => Pending::Nothing,
+            [.., b'\r'] => Pending::LineFeed,
+            _ if self.line.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'/') => Pending::Packet,
+            _ => Pending::Text,
+        }
+    }
+
+    pub fn next(&mut self, activity: Activity) -> Option<Result<Line, Damage>> {
+        while let Some(&byte) = self.unread.front() {
+            if self.line.last() == Some(&b'\r') && byte != b'\n' {
+                return Some(Ok(self.take()));
+            }
+            self.unread.pop_front();
+            match (self.state, byte) {
+                (State::Skipping, b'\r' | b'\n') => self.state = State::Collecting,
+                (State::Skipping, b'/') => {
+                    self.state = State::Collecting;
+                    self.line.push(byte);
+                }
+                (State::Skipping, _) => {}
+                (State::Collecting, 0x00 | 0xFF | b'\n') if self.line.is_empty() => {}
+                (State::Collecting, _) if self.line.len() == MAX_LINE => {
+                    self.line.clear();
+                    self.state = if matches!(byte, b'\r' | b'\n') { State::Collecting } else { State::Skipping };
+                    return Some(Err(Damage::TooLong));
+                }
+                (State::Collecting, _) => {
+                    self.line.push(byte);
+                    if byte == b'\n' {
+                        return Some(Ok(self.take()));
+                    }
+                }
+            }
+        }
+        if activity == Activity::Ongoing {
+            return None;
+        }
+        self.state = State::Collecting;
+        match self.pending() {
+            Pending::Nothing => None,
+            Pending::LineFeed => Some(Ok(self.take())),
+            // A packet without its CR was never meant to run; text may be a prompt.
+            Pending::Packet | Pending::Text => Some(Some(self.take()).filter(is_prompt).ok_or(Damage::Malformed)),
+        }
+    }
+
+    fn take(&mut self) -> Line {
+        Line::salvage(&mem::take(&mut self.line))
+    }
+}
+
+fn is_prompt(line: &Line) -> bool {
+    !line.bytes.contains(&b'/') && line.bytes.iter().all(|byte| (b' '..=b'~').contains(byte))
+}

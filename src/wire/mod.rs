@@ -1,0 +1,44 @@
+//! Codecs, one file per format.
+//!
+//! Each turns bytes into a checked, typed value and back. None keeps time or
+//! decides anything; where a format depends on silence or on what was asked,
+//! the caller says so.
+
+mod codec;
+pub mod dcn;
+mod ids;
+pub mod link;
+pub mod marks;
+pub mod radio;
+pub mod railbus;
+pub mod sbus;
+pub mod spool;
+
+pub use ids::{Address, BusId, Family, NodeId};
+
+/// Why bytes heard on a bus are not a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Damage {
+    #[error("the checksum does not match")]
+    BadCrc,
+    #[error("the bytes do not form a frame")]
+    Malformed,
+    #[error("the frame is longer than the protocol allows")]
+    TooLong,
+}
+
+/// Whether more bytes of the current frame may still come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activity {
+    Ongoing,
+    Silent,
+}
+
+/// What an unbiased RS-485 pair produces when a driver switches on or off.
+pub fn is_stray(byte: u8) -> bool {
+    matches!(byte, 0x00 | 0xFF)
+}
+
+pub fn only_strays(bytes: &[u8]) -> bool {
+    bytes.iter().copied().all(is_stray)
+}

@@ -1,0 +1,313 @@
+//! In-Circuit's Railbus: `RP`, an address, a type letter and fixed fields, in hex text.
+
+use std::fmt;
+
+use super::{Activity, Damage};
+
+const CRC7: crc::Crc<u8> = crc::Crc::<u8>::new(&crc::CRC_7_MMC);
+const MAGIC: &[u8] = b"RP";
+const TERMINATOR: &[u8] = b"\r\n";
+/// The top bit of the checksum says that it is a real one.
+const CHECKED: u8 = 0x80;
+const SHORT_LEN: usize = 9;
+const LONG_LEN: usize = 17;
+const BINARY_ENVELOPE: usize = 14;
+/// The longest binary packet that is carried.
+pub const MAX_PACKET: usize = 1024;
+
+pub const SPEED_REGISTER: u8 = 0xFD;
+pub const SETTINGS_REGISTER: u8 = 0xFE;
+pub const ADDRESS_REGISTER: u8 = 0xFF;
+/// The speed that writing zero selects.
+pub const DEFAULT_BAUD: u32 = 9600;
+
+/// The data field of an `n` packet.
+pub mod notice {
+    pub const RECEIVED: u32 = 0x01;
+    pub const EXECUTING: u32 = 0x02;
+    pub const INVALID: u32 = 0x09;
+    pub const SYNCED: u32 = 0x10;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// `R`
+    Read {
+        register: u8,
+    },
+    /// `W`
+    Write {
+        register: u8,
+        value: u32,
+    },
+    /// `S`
+    Sync {
+        register: u8,
+    },
+    /// `K`
+    Value {
+        register: u8,
+        value: u32,
+    },
+    /// `I`
+    Written {
+        register: u8,
+        value: u32,
+    },
+    /// `N`
+    Unknown {
+        register: u8,
+    },
+    /// `n`
+    Notice {
+        register: u8,
+        code: u32,
+    },
+    Binary {
+        from: u8,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checksum {
+    Dummy,
+    Real,
+}
+
+/// A checked packet, with the very bytes that it came in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Packet {
+    pub module: u8,
+    pub kind: Kind,
+    pub checksum: Checksum,
+    bytes: Vec<u8>,
+    /// Without the terminator.
+    len: usize,
+}
+
+impl Packet {
+    /// Parses one packet, with or without its terminator.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Damage> {
+        let len = length(bytes)?.filter(|&len| len <= bytes.len()).ok_or(Damage::Malformed)?;
+        let (packet, terminator) = bytes.split_at(len);
+        if terminator_len(terminator) != terminator.len() {
+            return Err(Damage::Malformed);
+        }
+        let byte = |at| number(packet, at, 2).map(|value| value as u8);
+        let (register, value) = (|| byte(5), || number(packet, 7, 8));
+        let kind = match packet[4] {
+            b'R' => Kind::Read { register: register()? },
+            b'W' => Kind::Write { register: register()?, value: value()? },
+            b'S' => Kind::Sync { register: register()? },
+            b'K' => Kind::Value { register: register()?, value: value()? },
+            b'I' => Kind::Written { register: register()?, value: value()? },
+            b'N' => Kind::Unknown { register: register()? },
+            b'n' => Kind::Notice { register: register()?, code: value()? },
+            _ => Kind::Binary { from: byte(9)? },
+        };
+        let covered = &packet[..len - 2];
+        // Whether the CRC covers the leading `RP` is unverified, so either reading passes.
+        let checksum = match byte(len - 2)? {
+            sum if sum & CHECKED == 0 => Checksum::Dummy,
+            sum if sum == crc7(covered) || sum == crc7(&covered[MAGIC.len()..]) => Checksum::Real,
+            _ => return Err(Damage::BadCrc),
+        };
+        Ok(Self { module: byte(2)?, kind, checksum, bytes: bytes.to_vec(), len })
+    }
+
+    /// Builds a text packet; a reply gets CR LF. `None` for a binary one.
+    pub fn new(module: u8, kind: Kind, checksum: Checksum) -> Option<Self> {
+        let (letter, register, data) = match kind {
+            Kind::Read { register } => ('R', register, None),
+            Kind::Write { register, value } => ('W', register, Some(value)),
+            Kind::Sync { register } => ('S', register, None),
+            Kind::Value { register, value } => ('K', register, Some(value)),
+            Kind::Written { register, value } => ('I', register, Some(value)),
+            Kind::Unknown { register } => ('N', register, None),
+            Kind::Notice { register, code } => ('n', register, Some(code)),
+            Kind::Binary { .. } => return None,
+        };
+        let data = data.map(|data| format!("{data:08X}")).unwrap_or_default();
+        let text = format!("RP{module:02X}{letter}{register:02X}{data}");
+        let sum = if checksum == Checksum::Real { crc7(text.as_bytes()) } else { 0 };
+        let terminator = if kind.is_request() { "" } else { "\r\n" };
+        Self::parse(format!("{text}{sum:02X}{terminator}").as_bytes()).ok()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Whether this could be the module's reply to `request`.
+    pub fn answers(&self, request: &Self) -> bool {
+        self.module == request.module
+            && match (request.kind, self.kind) {
+                (Kind::Read { register: asked }, Kind::Value { register, .. })
+                | (
+                    Kind::Write { register: asked, .. },
+                    Kind::Written { register, .. } | Kind::Notice { register, .. },
+                )
+                | (Kind::Read { register: asked } | Kind::Write { register: asked, .. }, Kind::Unknown { register }) => {
+                    asked == register
+                }
+                (Kind::Read { register: asked }, Kind::Notice { register, .. }) => {
+                    asked == register && !self.promises_more()
+                }
+                (Kind::Sync { .. }, Kind::Notice { .. } | Kind::Unknown { .. }) => !self.promises_more(),
+                _ => false,
+            }
+    }
+
+    /// Whether this says that a write has begun, so that its result is still to come.
+    pub fn promises_more(&self) -> bool {
+        matches!(self.kind, Kind::Notice { code: notice::RECEIVED | notice::EXECUTING, .. })
+    }
+}
+
+impl Kind {
+    pub fn is_request(self) -> bool {
+        matches!(self, Self::Read { .. } | Self::Write { .. } | Self::Sync { .. })
+    }
+}
+
+impl fmt::Display for Packet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "module {}: ", self.module)?;
+        match self.kind {
+            Kind::Read { register } => write!(f, "read register {register}"),
+            Kind::Write { register, value } => write!(f, "write {value:#X} to register {register}"),
+            Kind::Sync { .. } => f.write_str("sync"),
+            Kind::Value { register, value } => write!(f, "register {register} is {value:#X}"),
+            Kind::Written { register, value } => write!(f, "register {register} is now {value:#X}"),
+            Kind::Unknown { register } => write!(f, "no register {register}"),
+            Kind::Notice { register, code } => write!(f, "notice {code:02X} for register {register}"),
+            Kind::Binary { from } => write!(f, "{} binary bytes from module {from}", self.len - BINARY_ENVELOPE),
+        }
+    }
+}
+
+fn crc7(bytes: &[u8]) -> u8 {
+    CRC7.checksum(bytes) | CHECKED
+}
+
+fn number(bytes: &[u8], at: usize, digits: usize) -> Result<u32, Damage> {
+    let field = bytes.get(at..at + digits).ok_or(Damage::Malformed)?;
+    field.iter().try_fold(0, |value, &digit| Ok(value << 4 | char::from(digit).to_digit(16).ok_or(Damage::Malformed)?))
+}
+
+/// The length of the packet that starts with `bytes`; `None` while that cannot be told.
+fn length(bytes: &[u8]) -> Result<Option<usize>, Damage> {
+    match *bytes {
+        [b'R', b'P', _, _, b'R' | b'S' | b'N', ..] => Ok(Some(SHORT_LEN)),
+        [b'R', b'P', _, _, b'W' | b'K' | b'I' | b'n', ..] => Ok(Some(LONG_LEN)),
+        [b'R', b'P', _, _, 0x80..=0xFF, ..] if bytes.len() < 9 => Ok(None),
+        [b'R', b'P', _, _, 0x80..=0xFF, ..] => match number(bytes, 5, 4)? as usize {
+            ..BINARY_ENVELOPE => Err(Damage::Malformed),
+            len @ ..=MAX_PACKET => Ok(Some(len)),
+            _ => Err(Damage::TooLong),
+        },
+        [b'R'] | [b'R', b'P'] | [b'R', b'P', _] | [b'R', b'P', _, _] => Ok(None),
+        _ => Err(Damage::Malformed),
+    }
+}
+
+fn terminator_len(bytes: &[u8]) -> usize {
+    match bytes {
+        [b'\r', b'\n', ..] => 2,
+        [b'\r' | b'\n', ..] => 1,
+        _ => 0,
+    }
+}
+
+/// What a framer holds that is not a packet yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pending {
+    Nothing,
+    /// A whole packet, to which CR LF may still be added.
+    Terminator,
+    Text,
+    Binary,
+}
+
+#[derive(Debug, Default)]
+pub struct Framer {
+    buffer: Vec<u8>,
+    /// What is left of a binary packet that is too long. Its data may look like packets.
+    to_skip: usize,
+}
+
+impl Framer {
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.buffer.extend(bytes);
+    }
+
+    pub fn pending(&self) -> Pending {
+        match length(&self.buffer) {
+            _ if self.to_skip > 0 => Pending::Binary,
+            _ if self.buffer.is_empty() => Pending::Nothing,
+            Ok(Some(len)) if len <= self.buffer.len() => Pending::Terminator,
+            _ if self.buffer.get(4).is_some_and(|kind| *kind >= 0x80) => Pending::Binary,
+            _ => Pending::Text,
+        }
+    }
+
+    pub fn next(&mut self, activity: Activity) -> Option<Result<Packet, Damage>> {
+        self.seek(activity);
+        if self.buffer.is_empty() {
+            return None;
+        }
+        let len = match length(&self.buffer) {
+            Ok(Some(len)) if len <= self.buffer.len() => len,
+            Ok(_) if self.restarts() => return Some(self.reject(Damage::Malformed)),
+            Ok(_) if activity == Activity::Ongoing => return None,
+            Ok(_) => {
+                self.buffer.clear();
+                return Some(Err(Damage::Malformed));
+            }
+            Err(Damage::TooLong) => {
+                self.to_skip = number(&self.buffer, 5, 4).unwrap_or(0) as usize;
+                return Some(Err(Damage::TooLong));
+            }
+            Err(damage) => return Some(self.reject(damage)),
+        };
+        let rest = &self.buffer[len..];
+        let used = len + terminator_len(rest);
+        match Packet::parse(&self.buffer[..used]) {
+            // A request has no terminator to wait for.
+            Ok(packet)
+                if activity == Activity::Ongoing && !packet.kind.is_request() && matches!(rest, [] | [b'\r']) =>
+            {
+                None
+            }
+            Ok(packet) => {
+                self.buffer.drain(..used);
+                Some(Ok(packet))
+            }
+            // Only a binary packet's data can hold what looks like another packet.
+            Err(damage) if self.buffer[4] >= 0x80 => {
+                self.buffer.drain(..used);
+                Some(Err(damage))
+            }
+            Err(damage) => Some(self.reject(damage)),
+        }
+    }
+
+    /// Drops everything before the next `RP`.
+    fn seek(&mut self, activity: Activity) {
+        let skipped = self.to_skip.min(self.buffer.len());
+        self.to_skip = if activity == Activity::Silent { 0 } else { self.to_skip - skipped };
+        let is_start = |&at: &usize| self.buffer[at..].starts_with(MAGIC) || self.buffer[at..] == MAGIC[..1];
+        let start = (skipped..self.buffer.len()).find(is_start).unwrap_or(self.buffer.len());
+        self.buffer.drain(..start);
+    }
+
+    /// Whether a text packet was abandoned and another has begun.
+    fn restarts(&self) -> bool {
+        self.pending() == Pending::Text && self.buffer[1..].windows(2).any(|pair| pair == MAGIC || pair == TERMINATOR)
+    }
+
+    fn reject(&mut self, damage: Damage) -> Result<Packet, Damage> {
+        self.buffer.remove(0);
+        Err(damage)
+    }
+}

@@ -1,0 +1,203 @@
+//! Break mode (SM0): bare content and a CRC, with a break before each command.
+//!
+//! Nothing in a frame says whether it is a command or a reply, and many adapters
+//! deliver the break as a plain zero or not at all. So this framer lists the ways
+//! in which the bytes could be read, and takes the most probable that checks.
+
+use super::{
+    CRC_LEN, Command, Due, Evidence, Expected, Frame, Heard, MAX_DATA, Masters, Pending, Reply, Shape, Station,
+    Telegram, checked, table, with_crc,
+};
+use crate::wire::{Activity, Damage, only_strays};
+
+const ACK: u8 = 0x06;
+const NAK: u8 = 0x15;
+/// A busy bus may never fall silent. With this much in hand, the oldest frame is complete.
+const LOOKAHEAD: usize = MAX_DATA + 300;
+/// How many leading bytes to pass over, most probable first: a break read as zero, nothing,
+/// then a stray byte as well.
+const SKIPS: [usize; 3] = [1, 0, 2];
+const SKIPS_AFTER_MARK: [usize; 2] = [0, 1];
+/// A register's value and its CRC.
+const ONE_WORD_REPLY: usize = 6;
+
+pub fn emit(telegram: &Telegram) -> Vec<u8> {
+    match telegram {
+        Telegram::Command(command) => with_crc(command.content()),
+        Telegram::Reply(Reply::Data(data)) => with_crc(data.clone()),
+        Telegram::Reply(Reply::Ack) => vec![ACK],
+        Telegram::Reply(Reply::Nak(_)) => vec![NAK],
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Start {
+    #[default]
+    Unmarked,
+    /// The driver reported a break just before the first byte.
+    Marked,
+}
+
+#[derive(Debug, Default)]
+pub struct Framer {
+    buffer: Vec<u8>,
+    start: Start,
+}
+
+/// One way to read the start of the buffer.
+struct Reading<'a> {
+    telegram: Telegram,
+    skipped: usize,
+    rest: &'a [u8],
+}
+
+impl Framer {
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.buffer.extend(bytes);
+    }
+
+    pub fn push_break(&mut self) {
+        self.start = Start::Marked;
+    }
+
+    pub fn pending(&self) -> Pending {
+        match (&self.buffer[..], self.start) {
+            ([], Start::Unmarked) => Pending::Nothing,
+            ([] | [0], _) => Pending::Break,
+            _ => Pending::OpenEnded,
+        }
+    }
+
+    pub fn next(&mut self, due: Option<Due>, activity: Activity) -> Option<Heard> {
+        let ended = activity == Activity::Silent || self.buffer.len() > LOOKAHEAD;
+        let reading = if ended { self.most_probable(due) } else { self.certain(due) };
+        let (frame, used) = match reading {
+            Some(Reading { telegram, rest, .. }) => (Some(Frame::Intact(telegram)), self.buffer.len() - rest.len()),
+            None if ended => (self.damage().map(Frame::Damaged), self.buffer.len()),
+            None => return None,
+        };
+        self.start = Start::Unmarked;
+        let bytes = self.buffer.drain(..used).collect();
+        frame.map(|frame| Heard { frame, bytes })
+    }
+
+    /// A frame that no further byte could turn into something else.
+    fn certain(&self, due: Option<Due>) -> Option<Reading<'_>> {
+        match (due, self.start) {
+            (_, Start::Marked) => verified_command(&self.buffer, 0),
+            (None, _) => verified_command(&self.buffer, 0).filter(|_| self.buffer.first() != Some(&0)),
+            (Some(Due { expected, masters: Masters::OnlyUs }), _) if expected.evidence == Evidence::Verified => {
+                // Data may start with 15 too, so a NAK to a read shows only by the silence after it.
+                let may_be_data =
+                    |reading: &Reading| expected.shape != Shape::Ack && reading.telegram == Telegram::Reply(Reply::NAK);
+                replies(&self.buffer, 0, expected).find(|reading| reading.rest.is_empty() && !may_be_data(reading))
+            }
+            (Some(_), _) => None,
+        }
+    }
+
+    fn most_probable(&self, due: Option<Due>) -> Option<Reading<'_>> {
+        let bytes = &self.buffer[..];
+        let skips: &[usize] = if self.start == Start::Marked { &SKIPS_AFTER_MARK } else { &SKIPS };
+        let commands = || skips.iter().filter_map(move |&skip| tabled_command(bytes, skip));
+        let answers =
+            || due.into_iter().flat_map(move |due| (0..=2).flat_map(move |skip| replies(bytes, skip, due.expected)));
+        let exact = |reading: &Reading| reading.rest.is_empty();
+        let padded = |reading: &Reading| only_strays(reading.rest);
+        let open_ended =
+            |masters| due.filter(|due| due.masters == masters).and_then(|due| open_ended_reply(bytes, due.expected));
+
+        None.or_else(|| commands().find(exact).filter(|_| self.start == Start::Marked))
+            .or_else(|| answers().find(|reading| reading.skipped == 0 && exact(reading)))
+            .or_else(|| commands().find(|reading| exact(reading) && !resembles_padded_reply(reading)))
+            .or_else(|| answers().find(padded))
+            .or_else(|| open_ended(Masters::OnlyUs))
+            .or_else(|| commands().find(exact))
+            .or_else(|| commands().find(padded))
+            .or_else(|| {
+                answers().find(|reading| SKIPS.iter().any(|&skip| tabled_command(reading.rest, skip).is_some()))
+            })
+            .or_else(|| commands().next())
+            .or_else(|| open_ended(Masters::Others))
+            .or_else(|| skips.iter().find_map(|&skip| open_ended_command(bytes, skip)))
+    }
+
+    /// `None` for noise: no command is shorter than four bytes, and a lone ACK is not damage.
+    fn damage(&self) -> Option<Damage> {
+        match self.buffer.len() {
+            _ if only_strays(&self.buffer) => None,
+            0..=1 => None,
+            2..=3 => Some(Damage::Malformed),
+            4..=LOOKAHEAD => Some(Damage::BadCrc),
+            _ => Some(Damage::TooLong),
+        }
+    }
+}
+
+/// A small value with a stray zero at either end is also a valid read from station 0.
+fn resembles_padded_reply(reading: &Reading) -> bool {
+    reading.skipped > 1
+        || matches!(&reading.telegram, Telegram::Command(command) if command.station() == Station(0) && command.is_read())
+}
+
+fn after_strays(bytes: &[u8], skip: usize) -> Option<&[u8]> {
+    let (strays, rest) = bytes.split_at_checked(skip)?;
+    only_strays(strays).then_some(rest)
+}
+
+fn tabled_command(bytes: &[u8], skipped: usize) -> Option<Reading<'_>> {
+    let start = after_strays(bytes, skipped)?;
+    let (frame, rest) = start.split_at_checked(1 + table::body_len(start.get(1..)?)? + CRC_LEN)?;
+    // A very late reply with the value 0x0239 must not become "station 2: stop".
+    if skipped == 2 && skipped + frame.len() == ONE_WORD_REPLY {
+        return None;
+    }
+    Some(Reading { telegram: Telegram::Command(Command::parse(checked(frame)?)?), skipped, rest })
+}
+
+fn verified_command(bytes: &[u8], skipped: usize) -> Option<Reading<'_>> {
+    let code = *bytes.get(skipped + 1)?;
+    tabled_command(bytes, skipped).filter(|_| table::evidence(code) == Evidence::Verified)
+}
+
+fn open_ended_command(bytes: &[u8], skipped: usize) -> Option<Reading<'_>> {
+    let command = Command::parse(checked_up_to_strays(after_strays(bytes, skipped)?)?)?;
+    (table::evidence(command.code()) == Evidence::Unverified && !only_strays(bytes)).then_some(Reading {
+        telegram: Telegram::Command(command),
+        skipped,
+        rest: &[],
+    })
+}
+
+/// The replies of the table's length that the bytes could start with.
+fn replies(bytes: &[u8], skipped: usize, expected: Expected) -> impl Iterator<Item = Reading<'_>> {
+    let start = after_strays(bytes, skipped).unwrap_or_default();
+    let data = expected
+        .data_len(start)
+        .and_then(|len| start.split_at_checked(len + CRC_LEN))
+        .and_then(|(frame, rest)| Some((Reply::Data(checked(frame)?.to_vec()), rest)));
+    let lone = match start {
+        [ACK, rest @ ..] if expected.admits(&Reply::Ack) => Some((Reply::Ack, rest)),
+        // With many zeros behind it, this is data that was cut short.
+        [NAK, rest @ ..] if rest.len() <= 2 || !only_strays(rest) => Some((Reply::NAK, rest)),
+        _ => None,
+    };
+    data.into_iter().chain(lone).map(move |(reply, rest)| Reading { telegram: Telegram::Reply(reply), skipped, rest })
+}
+
+fn open_ended_reply(bytes: &[u8], expected: Expected) -> Option<Reading<'_>> {
+    let data = checked_up_to_strays(bytes).filter(|data| (1..=MAX_DATA).contains(&data.len()))?;
+    (expected.evidence == Evidence::Unverified).then(|| Reading {
+        telegram: Telegram::Reply(Reply::Data(data.to_vec())),
+        skipped: 0,
+        rest: &[],
+    })
+}
+
+/// A trailing zero may be the CRC's, so the longest reading that checks wins.
+fn checked_up_to_strays(bytes: &[u8]) -> Option<&[u8]> {
+    (0..=2).find_map(|strays| {
+        let (frame, rest) = bytes.split_at_checked(bytes.len().checked_sub(strays)?)?;
+        checked(frame).filter(|_| only_strays(rest))
+    })
+}
