@@ -1,0 +1,83 @@
+//! Pre-shared keys and their files.
+
+use std::os::unix::fs::PermissionsExt;
+use std::{fmt, fs};
+
+use zeroize::Zeroizing;
+
+use super::reader::{Fault, Value};
+use super::{text, values};
+
+const MAX_FILE: u64 = 4096;
+const ACCESS_FOR_OTHERS: u32 = 0o007;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Key(Zeroizing<[u8; 32]>);
+
+impl Key {
+    pub fn generate() -> Result<Self, getrandom::Error> {
+        let mut bytes = Zeroizing::new([0; 32]);
+        getrandom::fill(&mut *bytes)?;
+        Ok(Self(bytes))
+    }
+
+    pub fn bytes(&self) -> &[u8; 32] {
+        &self.0
+    }
+
+    /// The content of a key file.
+    pub fn reveal(&self) -> String {
+        hex::encode(self.bytes())
+    }
+}
+
+impl From<[u8; 32]> for Key {
+    fn from(bytes: [u8; 32]) -> Self {
+        Self(Zeroizing::new(bytes))
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Key(..)")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Security {
+    Keyed(Key),
+    Insecure,
+}
+
+/// Whether loading a config opens its key files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keys {
+    Read,
+    /// Every key is all zeros. For commands that open no link, and for the simulator.
+    Skip,
+}
+
+pub fn read(value: &Value) -> Result<Key, Fault> {
+    let mut bytes = [0; 32];
+    // Said without the value, which would put the key in a log.
+    if value.as_str().is_some_and(|text| hex::decode_to_slice(text.trim(), &mut [0; 32]).is_ok()) {
+        return Err(value.fault("this is a key; put it in a file, and name that file here"));
+    }
+    let path = values::path(value)?;
+    if value.source.keys == Keys::Skip {
+        return Ok(bytes.into());
+    }
+    let shown = path.display();
+    let content = Zeroizing::new(text::read(&path, MAX_FILE).map_err(|cause| {
+        value.fault(format!(
+            "cannot read {shown}: {cause}; copy the other node's key there, or make one with `farbus keygen`"
+        ))
+    })?);
+    hex::decode_to_slice(content.trim(), &mut bytes).map_err(|_| {
+        value.fault(format!("{shown} does not hold a key; expected the 64 hex digits that `farbus keygen` prints"))
+    })?;
+    if fs::metadata(&path).is_ok_and(|metadata| metadata.permissions().mode() & ACCESS_FOR_OTHERS != 0) {
+        value.warn(format!("the key is readable by other users; fix its permissions with `chmod o= {shown}`"));
+    }
+    Ok(bytes.into())
+}

@@ -1,0 +1,148 @@
+//! TOML in, validated settings out.
+//!
+//! Everything that can be known to be wrong is refused here, with the line, the key and
+//! what would be right. The rest of the program takes a [`Config`] at its word.
+
+mod key;
+mod link;
+mod peer;
+mod port;
+mod reader;
+mod serial;
+mod stations;
+mod text;
+mod values;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fmt, fs, io};
+
+pub use key::{Key, Keys, Security};
+pub use link::{LinkConfig, LinkKind, RadioConfig, Redundancy, UdpConfig};
+pub use peer::{HopConfig, PathConfig, PeerConfig};
+pub use port::{Access, Mode, NumberCheck, PortConfig, PortKind, SpeedChange, Timing};
+use reader::{Fault, Source, Table};
+pub use serial::{
+    BreakMethod, Breaks, Direction, Echo, FlowControl, Latency, Level, Marks, Parity, Rts, SerialLine, StopBits,
+};
+pub use stations::{Stations, Unclaimed};
+pub use values::{Host, Name, reaches};
+
+use crate::wire::NodeId;
+
+pub const DEFAULT_PATH: &str = "/etc/farbus/farbus.toml";
+const DEFAULT_STATE_DIR: &str = "/var/lib/farbus";
+const DEFAULT_METRICS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9464);
+const VERSION: u8 = 1;
+const MAX_FILE: u64 = 8 << 20;
+pub const MAX_PORTS: usize = 128;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub id: NodeId,
+    pub name: Option<Name>,
+    pub state_dir: PathBuf,
+    /// Where `/metrics` and the status page are served.
+    pub http: Option<SocketAddr>,
+    /// How often to fetch each peer's health report.
+    pub peer_health: Option<Duration>,
+    pub ports: Vec<PortConfig>,
+    pub links: Vec<LinkConfig>,
+    pub peers: Vec<PeerConfig>,
+    pub warnings: Vec<Remark>,
+}
+
+/// Something to say about one place in a config file.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub struct Remark {
+    pub file: PathBuf,
+    pub line: usize,
+    pub message: String,
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}: {}", self.file.display(), self.line, crate::text::printable(&self.message))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot read {}: {cause}", path.display())]
+    Unreadable { path: PathBuf, cause: io::Error },
+    #[error(transparent)]
+    Invalid(#[from] Remark),
+}
+
+impl Config {
+    pub fn load(path: &Path, keys: Keys) -> Result<Self, Error> {
+        let text = text::read(path, MAX_FILE).map_err(|cause| Error::Unreadable { path: path.to_owned(), cause })?;
+        Ok(Self::parse(&text, path, keys)?)
+    }
+
+    /// `path` names the file in messages, and anchors the relative paths in it.
+    pub fn parse(text: &str, path: &Path, keys: Keys) -> Result<Self, Remark> {
+        let source = Source::new(text, path, keys);
+        let read = || Self::read(&Table::root(&source.parse()?, &source)?);
+        let config = read().map_err(|fault| source.locate(fault))?;
+        Ok(Self { warnings: source.into_warnings(), ..config })
+    }
+
+    /// A node with nothing to do yet, for commands that build their own.
+    pub fn empty(id: NodeId) -> Self {
+        Self {
+            id,
+            name: None,
+            state_dir: DEFAULT_STATE_DIR.into(),
+            http: None,
+            peer_health: None,
+            ports: Vec::new(),
+            links: Vec::new(),
+            peers: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
+
+    fn read(root: &Table) -> Result<Self, Fault> {
+        if let Some(version) = root.get("version").filter(|version| version.integer(VERSION..=VERSION).is_err()) {
+            return Err(version.fault(format!("this release reads config version {VERSION}")));
+        }
+        let node = root.require("node", "a [node] table with id = 1")?.table("[node]")?;
+        node.allow(&[&["id", "name", "state_dir"]])?;
+        let mut config = Self::empty(values::node_id(&node.require("id", "id = 1")?)?);
+        config.name = node.read("name", values::name)?;
+        config.state_dir = node.read("state_dir", values::path)?.unwrap_or(config.state_dir);
+        config.http = Some(DEFAULT_METRICS);
+        if let Some(metrics) = root.read("metrics", |value| value.table("[metrics]"))? {
+            metrics.allow(&[&["listen", "peer_health"]])?;
+            config.http =
+                metrics.read("listen", |value| value.unless_off(values::socket_address))?.unwrap_or(config.http);
+            config.peer_health =
+                metrics.read("peer_health", |value| value.unless_off(|value| value.duration("1s", "1day")))?.flatten();
+        }
+
+        let (ports, links, peers) = (root.tables("port")?, root.tables("link")?, root.tables("peer")?);
+        if let Some(extra) = ports.get(MAX_PORTS) {
+            return Err(extra.fault(format!("a node has at most {MAX_PORTS} ports")));
+        }
+        let mut claims = stations::Claims::default();
+        config.ports = ports.iter().map(|table| port::read(table, &mut claims)).collect::<Result<_, _>>()?;
+        config.links = links.iter().map(link::read).collect::<Result<_, _>>()?;
+        reader::distinct(&ports, "name", config.ports.iter().map(|port| Some(port.name.clone())))?;
+        reader::distinct(&links, "name", config.links.iter().map(|link| Some(link.name.clone())))?;
+        config.peers = peer::read_all(&peers, &config, &mut claims)?;
+        config.check_devices(&[&ports[..], &links[..]].concat())?;
+        port::warn_of_dead_ends(&ports, &config);
+        Ok(config)
+    }
+
+    /// Two ports or links cannot share a serial device or a socket.
+    fn check_devices(&self, tables: &[Table]) -> Result<(), Fault> {
+        let lines = self.ports.iter().map(PortConfig::line).chain(self.links.iter().map(LinkConfig::line));
+        let device = |line: &SerialLine| fs::canonicalize(&line.device).unwrap_or_else(|_| line.device.clone());
+        reader::distinct(tables, "device", lines.map(|line| line.map(device)))?;
+        let sockets = self.ports.iter().map(PortConfig::listen).chain(self.links.iter().map(LinkConfig::listen));
+        reader::distinct(tables, "listen", sockets.map(|socket| socket.filter(|socket| socket.port() != 0)))
+    }
+}

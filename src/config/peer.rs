@@ -1,0 +1,167 @@
+//! `[[peer]]`: another node, the ways to it and the stations behind it.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::Duration;
+
+use super::reader::{self, Fault, Table, Value};
+use super::stations::Claims;
+use super::{Config, Host, LinkConfig, Name, Security, Stations, key, link, values};
+use crate::wire::{BusId, NodeId};
+
+const PEER: &[&str] = &["id", "name", "stations", "backup"];
+const PATH: &[&str] = &["link", "address", "key_file", "keepalive", "via"];
+const RELAYED_KEEPALIVE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PeerConfig {
+    pub id: NodeId,
+    pub name: Name,
+    /// The main path, then the backup if there is one.
+    pub paths: Vec<PathConfig>,
+    pub stations: BTreeMap<BusId, Stations>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PathConfig {
+    Direct(HopConfig),
+    /// `relay` is a neighbour, even where the file names a node beyond it.
+    Via {
+        relay: NodeId,
+        keepalive: Duration,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HopConfig {
+    pub link: Name,
+    /// `None` on a radio, and for a peer that dials in.
+    pub address: Option<Host>,
+    pub security: Security,
+    pub keepalive: Duration,
+}
+
+pub fn read_all(tables: &[Table], config: &Config, claims: &mut Claims) -> Result<Vec<PeerConfig>, Fault> {
+    let mut relays = HashMap::new();
+    for table in tables {
+        table.allow(&[PEER, PATH])?;
+        relays.insert(id(table, config)?, table.read("via", values::node_id)?);
+    }
+    let reader = Reader { config, relays, buses: config.ports.iter().map(|port| port.bus).collect() };
+    reader::distinct(tables, "id", tables.iter().map(|table| id(table, config).ok()))?;
+    let peers: Vec<_> = tables.iter().map(|table| reader.peer(table, claims)).collect::<Result<_, _>>()?;
+    reader::distinct(tables, "name", peers.iter().map(|peer| Some(&peer.name)))?;
+    Ok(peers)
+}
+
+fn id(table: &Table, config: &Config) -> Result<NodeId, Fault> {
+    let value = table.require("id", "the id from the other node's [node] table")?;
+    Some(values::node_id(&value)?)
+        .filter(|&id| id != config.id)
+        .ok_or_else(|| value.fault("that is this node's own id; use the id from the other node's [node] table"))
+}
+
+struct Reader<'a> {
+    config: &'a Config,
+    /// Every peer, and the relay of its main path.
+    relays: HashMap<NodeId, Option<NodeId>>,
+    buses: BTreeSet<BusId>,
+}
+
+impl Reader<'_> {
+    fn peer(&self, table: &Table, claims: &mut Claims) -> Result<PeerConfig, Fault> {
+        let id = id(table, self.config)?;
+        let name = table.read("name", values::name)?.unwrap_or_else(|| id.into());
+        let mut paths = vec![self.path(table, id)?];
+        if let Some(value) = table.get("backup") {
+            let backup = value.table("backup = { link = \"radio\" }")?;
+            backup.allow_for("a backup path", &[PATH])?;
+            paths.push(self.path(&backup, id)?);
+            let same = match &paths[..] {
+                [PathConfig::Direct(main), PathConfig::Direct(backup)] => main.link == backup.link,
+                [PathConfig::Via { relay: main, .. }, PathConfig::Via { relay: backup, .. }] => main == backup,
+                _ => false,
+            };
+            if same {
+                return Err(value.fault("this is the main path again; name another link or another relay"));
+            }
+        }
+        let stations = table.read("stations", |value| self.stations(value, &format!("peer \"{name}\""), claims))?;
+        Ok(PeerConfig { id, name, paths, stations: stations.unwrap_or_default() })
+    }
+
+    fn path(&self, table: &Table, peer: NodeId) -> Result<PathConfig, Fault> {
+        let keepalive = link::keepalive(table)?;
+        if let Some(via) = table.get("via") {
+            table
+                .forbid(&["link", "address", "key_file"], "a path with `via` uses its relay's link, address and key")?;
+            return Ok(PathConfig::Via {
+                relay: self.neighbour(&via, peer)?,
+                keepalive: keepalive.unwrap_or(RELAYED_KEEPALIVE),
+            });
+        }
+        let link = self.link(&table.require("link", "link = \"wan\", or via = 2 for a peer behind node 2")?)?;
+        Ok(PathConfig::Direct(HopConfig {
+            link: link.name.clone(),
+            address: table.read("address", |value| address(value, link))?,
+            security: table.read("key_file", key::read)?.map_or_else(|| link.security.clone(), Security::Keyed),
+            keepalive: keepalive.unwrap_or(link.keepalive),
+        }))
+    }
+
+    fn link(&self, value: &Value) -> Result<&LinkConfig, Fault> {
+        let (links, name) = (&self.config.links, values::name(value)?);
+        links.iter().find(|link| link.name == name).ok_or_else(|| {
+            let names: Vec<_> = links.iter().map(|link| format!("\"{}\"", link.name)).collect();
+            let cure = if names.is_empty() { "add one".into() } else { format!("there is {}", names.join(", ")) };
+            value.fault(format!("there is no [[link]] named \"{name}\"; {cure}"))
+        })
+    }
+
+    /// Follows `via` to the peer that this node reaches directly.
+    fn neighbour(&self, via: &Value, peer: NodeId) -> Result<NodeId, Fault> {
+        let mut relay = values::node_id(via)?;
+        for _ in 0..self.relays.len() {
+            match self.relays.get(&relay) {
+                None => {
+                    return Err(via.fault(format!("there is no [[peer]] with id {relay}; name the peer that relays")));
+                }
+                Some(_) if relay == peer => break,
+                Some(None) => return Ok(relay),
+                Some(Some(next)) => relay = *next,
+            }
+        }
+        Err(via.fault("the relays form a loop; one of them must be a peer with a `link`"))
+    }
+
+    fn stations(&self, value: &Value, owner: &str, claims: &mut Claims) -> Result<BTreeMap<BusId, Stations>, Fault> {
+        let example: Vec<_> = self.buses.iter().map(|bus| format!("{bus} = [2]")).collect();
+        let example = format!("stations = {{ {} }}", example.join(", "));
+        if !value.is_table() {
+            if self.buses.len() > 1 {
+                return Err(value.fault(format!("this node has several buses, so name each list: {example}")));
+            }
+            let bus = self.buses.first().copied().unwrap_or(BusId::SBUS);
+            return Ok([(bus, claims.read(value, bus, owner)?)].into());
+        }
+        let read = |list: Value| {
+            let bus = list.key.parse().map_err(|error| list.fault(error))?;
+            if !self.buses.is_empty() && !self.buses.contains(&bus) {
+                return Err(list.fault(format!("no port is on this bus; expected {example}")));
+            }
+            Ok((bus, claims.read(&list, bus, owner)?))
+        };
+        value.table(&example)?.entries().map(read).collect()
+    }
+}
+
+fn address(value: &Value, link: &LinkConfig) -> Result<Host, Fault> {
+    let listen = link.listen().ok_or_else(|| value.fault("radios find each other by node id; leave this out"))?;
+    match values::host(value)? {
+        Host::Address(address) if !values::reaches(listen, address) => Err(value.fault(format!(
+            "link \"{}\" listens on {listen} and cannot reach {address}; listen on \"[::]:{}\" for both IPv4 and IPv6",
+            link.name,
+            listen.port()
+        ))),
+        host => Ok(host),
+    }
+}

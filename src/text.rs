@@ -1,0 +1,12 @@
+//! Keeps text from users and from the wire from acting on a terminal or a log.
+
+/// `text` with control characters and direction overrides spelt out as escapes.
+pub fn printable(text: &str) -> String {
+    let acts = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+    text.chars().map(|c| if acts(c) { c.escape_default().to_string() } else { c.into() }).collect()
+}
+
+/// Bytes as spaced hex, `B5 00 02`.
+pub fn spaced_hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(" ")
+}
