@@ -1,6 +1,15 @@
 //! Simulated bus devices. Like the engine, they have no I/O and no clock.
 
+mod gpio;
+mod outbox;
+mod pcd;
+mod relay;
+
 use std::time::Instant;
+
+pub use gpio::GpioModule;
+pub use pcd::Pcd;
+pub use relay::RelayModule;
 
 /// Something that listens on a serial bus and may answer.
 pub trait Device: Send {
@@ -15,4 +24,15 @@ pub trait Device: Send {
 
     /// How many commands that change something it has carried out.
     fn writes(&self) -> u64;
+}
+
+/// Everything that `device` says if it hears `bytes` at `now` and then nothing, with the delay of each frame.
+#[cfg(test)]
+fn exchange(device: &mut impl Device, now: Instant, bytes: &[u8]) -> Vec<(std::time::Duration, Vec<u8>)> {
+    device.hear(now, bytes);
+    let mut said = Vec::new();
+    while let Some(at) = device.deadline() {
+        said.extend(std::iter::from_fn(|| device.poll(at)).map(|frame| (at - now, frame)));
+    }
+    said
 }
