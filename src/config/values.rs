@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +13,7 @@ use crate::wire::NodeId;
 
 /// What the user calls a node, port, link or peer. Safe to print.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Name(String);
+pub struct Name(Arc<str>);
 
 impl Name {
     const MAX_CHARS: usize = 64;
@@ -37,7 +38,7 @@ impl FromStr for Name {
 
 impl From<NodeId> for Name {
     fn from(id: NodeId) -> Self {
-        Self(format!("node-{id}"))
+        Self(format!("node-{id}").into())
     }
 }
 

@@ -1,1 +1,12 @@
+//! The event loop and its drivers. They move bytes and report what happened; the engine decides.
+
+pub mod control;
+mod handle;
+pub mod http;
+mod node;
+pub mod spool;
 pub mod tty;
+pub mod xbee;
+
+pub use handle::{Handle, Sighting, Stopped};
+pub use node::Node;

@@ -1,4 +1,7 @@
 //! Simulated devices and links, for `farbus demo`, `farbus simulate` and the tests.
 
+pub mod air;
 pub mod device;
+pub mod impairment;
+pub mod live;
 pub mod xbee;

@@ -1,0 +1,214 @@
+//! What the engine has seen and done. The same value feeds metric, log line and monitor.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Name;
+use crate::wire::link::{Failure, Message, Unreadable};
+use crate::wire::sbus::Telegram;
+use crate::wire::spool::{EntryId, Objection};
+use crate::wire::{Address, Damage, Family, NodeId, dcn, railbus};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Port(Name, PortEvent),
+    Link(Name, LinkEvent),
+    Peer(Name, PeerEvent),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::EnumIter, Serialize, Deserialize)]
+#[strum(serialize_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
+pub enum Direction {
+    In,
+    Out,
+}
+
+/// A device on some bus.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct StationId {
+    pub family: Family,
+    pub address: Address,
+}
+
+impl fmt::Display for StationId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.address.text(self.family))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PortEvent {
+    /// An intact frame. `station` is the one addressed, or the one that a reply is taken to come from.
+    Frame { direction: Direction, station: Option<StationId>, frame: BusFrame, bytes: Vec<u8> },
+    /// `bytes` are given for a damaged frame, which has no [`Self::Frame`] event.
+    Dropped { reason: FrameDrop, station: Option<StationId>, bytes: Vec<u8> },
+    /// A request heard on this port has ended. `peer` is `None` if it stayed on this node.
+    Transaction { station: StationId, peer: Option<Name>, ending: Ending, took: Duration },
+    /// This node has asked a device on this port. A probe that meets silence is not reported.
+    Asked { station: StationId, ending: Ending },
+    /// A device stayed silent through all repeats. Reported on its port, and on the master's.
+    WireLinkFail { station: StationId },
+    /// A SLAVE+ write now waits for the operator.
+    SetAside { entry: EntryId, station: StationId, objection: Objection },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum BusFrame {
+    Sbus(Telegram),
+    Dcn(dcn::Line),
+    Railbus(railbus::Packet),
+}
+
+/// How a request ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// The device answered, if only with a NAK.
+    Answered,
+    /// It was passed on, and calls for no answer.
+    Delivered,
+    /// The master gave up before the reply, and went on to something else.
+    Abandoned,
+    Failed(Failure),
+}
+
+/// Why a frame went no further. The variant's name is the metric's `reason`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error, strum::IntoStaticStr, strum::EnumIter)]
+#[strum(serialize_all = "snake_case")]
+pub enum FrameDrop {
+    #[error("its checksum does not match")]
+    BadCrc,
+    #[error("it is not a valid frame")]
+    Malformed,
+    #[error("it is longer than the protocol allows")]
+    TooLong,
+    #[error("it repeats a request that is still open")]
+    Suppressed,
+    #[error("it answers a request that is no longer open")]
+    LateReply,
+    #[error("it does not fit the request that is open")]
+    WrongReply,
+    #[error("it outlived `suppress`")]
+    Expired,
+    #[error("a newer request replaced it")]
+    Overtaken,
+    #[error("no port or peer has its station")]
+    NoRoute,
+    #[error("too many requests are waiting")]
+    Busy,
+    #[error("the station's port is down")]
+    PortDown,
+    #[error("the far end restarted, so it may or may not have run")]
+    Interrupted,
+    #[error("it is not a read, and the port has `read_only`")]
+    ReadOnly,
+    #[error("its sender is not in `allow`")]
+    NotAllowed,
+    #[error("SLAVE+ carries only writes to a PCD's media")]
+    NotStorable,
+    #[error("the spool is full")]
+    SpoolFull,
+    #[error("the spool cannot be written")]
+    SpoolFailed,
+    #[error("the speed change would strand the module")]
+    SpeedChange,
+}
+
+impl From<Damage> for FrameDrop {
+    fn from(damage: Damage) -> Self {
+        match damage {
+            Damage::BadCrc => Self::BadCrc,
+            Damage::Malformed => Self::Malformed,
+            Damage::TooLong => Self::TooLong,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LinkEvent {
+    /// A packet to or from the neighbour `peer`. One that came in has passed its check.
+    Packet { direction: Direction, peer: Name, content: PacketContent, bytes: Vec<u8> },
+    /// `peer` is the neighbour that the packet was for, or that it claims to come from.
+    Dropped { reason: PacketDrop, peer: Option<Name> },
+    /// A request was sent again.
+    Retransmitted,
+    /// A radio was given something that keeps it on the air for this long.
+    Airtime(Duration),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PacketContent {
+    Greeting,
+    Welcome,
+    /// Between this node and `peer`, which is not the neighbour if a relay is between them.
+    Message {
+        peer: Name,
+        message: Message,
+    },
+    /// Passed on for two other nodes.
+    Transit {
+        from: NodeId,
+        to: NodeId,
+    },
+}
+
+/// Why a packet went no further. The variant's name is the metric's `reason`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error, strum::IntoStaticStr, strum::EnumIter)]
+#[strum(serialize_all = "snake_case")]
+pub enum PacketDrop {
+    #[error("no key of this link opens it")]
+    BadAuth,
+    #[error("it has been seen before")]
+    Replay,
+    #[error("it is damaged, or from a session that has ended")]
+    Corrupt,
+    #[error("it has another format version")]
+    Version,
+    #[error("its sender is not a peer on this link")]
+    UnknownPeer,
+    #[error("its origin is not configured behind the neighbour that relayed it")]
+    WrongHop,
+    #[error("it was made before a restart")]
+    StaleEpoch,
+    #[error("there is no path to its destination")]
+    NoRoute,
+    #[error("it has crossed too many relays")]
+    HopLimit,
+    #[error("the radio's queue is full")]
+    QueueFull,
+    #[error("its deadline has passed")]
+    Expired,
+    #[error("a fragment of it is missing")]
+    Incomplete,
+}
+
+impl From<Unreadable> for PacketDrop {
+    fn from(unreadable: Unreadable) -> Self {
+        match unreadable {
+            Unreadable::Malformed => Self::Corrupt,
+            Unreadable::Version => Self::Version,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PeerEvent {
+    Up,
+    Down,
+    Restarted,
+    /// Requests now take this path.
+    Switched(PathRole),
+    /// Its packets now come from here.
+    Moved(SocketAddr),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::EnumIter, Serialize, Deserialize)]
+#[strum(serialize_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
+pub enum PathRole {
+    Main,
+    Backup,
+}

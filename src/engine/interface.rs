@@ -1,0 +1,127 @@
+//! What goes into the engine, and what it wants done.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::spool::{Contents, Entry};
+use crate::config::{Host, LinkConfig, Name, PortConfig};
+use crate::wire::BusId;
+use crate::wire::link::Failure;
+use crate::wire::sbus::{Command, Reply};
+use crate::wire::spool::{EntryId, Record, WallTime};
+
+/// The serial device or socket of one port or link. Never reused, so whatever a replaced
+/// driver still reports reaches nobody.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DeviceId(pub(super) u32);
+
+#[derive(Clone, Copy, Debug)]
+pub enum DeviceConfig<'a> {
+    Port(&'a PortConfig),
+    Link(&'a LinkConfig),
+}
+
+#[derive(Debug)]
+pub enum Input {
+    Device(DeviceId, DeviceInput),
+    /// About the spool of this port.
+    Spool(DeviceId, SpoolInput),
+    /// The answer to [`Output::Resolve`]; empty if the look-up failed.
+    Resolved(Host, Vec<SocketAddr>),
+    /// Dates spool entries for the operator, and decides nothing.
+    WallClock(WallTime),
+    Order(Ticket, Order),
+}
+
+/// A device starts closed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum DeviceInput {
+    Opened,
+    Closed,
+    Bytes(Vec<u8>),
+    Break,
+    Datagram(SocketAddr, Vec<u8>),
+}
+
+#[derive(Debug)]
+pub enum SpoolInput {
+    /// What the file holds. Until this arrives, writes are refused.
+    Loaded(Contents),
+    /// The record of the oldest unanswered [`Output::Store`] is on the disk.
+    Synced,
+    /// It is not, and will not be there after a restart.
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Output {
+    /// One whole frame or radio fragment for a serial device.
+    Write(DeviceId, Lead, Vec<u8>),
+    /// The address is never an IPv4-mapped one.
+    Datagram(DeviceId, SocketAddr, Vec<u8>),
+    /// Append to this port's spool, and answer with a [`SpoolInput`].
+    Store(DeviceId, Record),
+    Resolve(Host),
+    /// Every [`Order`] gets exactly one.
+    Verdict(Ticket, Verdict),
+}
+
+/// What goes on the wire before a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lead {
+    Nothing,
+    Break,
+}
+
+/// Chosen by the caller, to match a [`Verdict`] to its [`Order`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ticket(pub u64);
+
+/// Something that the operator wants.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Asks a station, with the port's repeats.
+    Query(BusId, Command),
+    /// Asks a station that may not exist: once, and silence is no fault.
+    Probe(BusId, Command),
+    /// Sends the peer one ping, which is not retransmitted.
+    Ping(Name),
+    /// For the spool of the port with this name.
+    Spool(Name, SpoolOrder),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SpoolOrder {
+    List,
+    /// Puts an entry that was set aside at the end of the queue.
+    Retry(EntryId),
+    Drop(EntryId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Reply(Reply),
+    /// A broadcast has left, or a change to a spool is on the disk.
+    Done,
+    Failed(Failure),
+    /// The round trip; `None` if no pong came.
+    Pong(Option<Duration>),
+    Entries(Vec<Entry>),
+    Refused(Refusal),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the node has no such peer")]
+    NoSuchPeer,
+    #[error("the node has no such port with mode = \"slave-plus\"")]
+    NoSuchSpool,
+    #[error("the spool has no such entry")]
+    NoSuchEntry,
+    #[error("the entry was not set aside, and is still being delivered")]
+    NotSetAside,
+    #[error("the spool file cannot be read or written")]
+    DiskFailed,
+    #[error("too many orders are waiting")]
+    Busy,
+}

@@ -1,0 +1,70 @@
+//! The engine's state at one moment, for gauges and status.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::PathRole;
+use crate::config::Name;
+use crate::wire::NodeId;
+use crate::wire::link::HealthReport;
+
+/// Ports, links and peers are in the config's order.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Snapshot {
+    pub uptime: Duration,
+    pub ports: Vec<PortState>,
+    pub links: Vec<LinkState>,
+    pub peers: Vec<PeerState>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Health {
+    Up,
+    #[default]
+    Down,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PortState {
+    pub name: Name,
+    pub health: Health,
+    /// Requests that wait for this port.
+    pub queued: usize,
+    pub spool: Option<SpoolState>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SpoolState {
+    pub pending: usize,
+    pub set_aside: usize,
+    /// The age of the oldest pending entry; zero if there is none.
+    pub oldest: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct LinkState {
+    pub name: Name,
+    pub health: Health,
+    /// Packets that wait for the radio.
+    pub queued: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PeerState {
+    pub id: NodeId,
+    pub name: Name,
+    /// Up once a request could be sent to it.
+    pub health: Health,
+    /// The path that requests take. The figures below are this path's.
+    pub path: PathRole,
+    pub address: Option<SocketAddr>,
+    pub round_trip: Option<Duration>,
+    /// The share of the neighbour's recent packets that did not arrive, from 0 to 1.
+    pub loss: f64,
+    /// The time since it was last heard on any path.
+    pub silent_for: Option<Duration>,
+    /// Requests to it that have not ended.
+    pub queued: usize,
+    /// Its latest health report, and that report's age.
+    pub report: Option<(HealthReport, Duration)>,
+}

@@ -1,0 +1,1 @@
+//! An XBee in command mode.

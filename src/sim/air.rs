@@ -1,0 +1,1 @@
+//! Radios in transparent mode, sharing one channel.

@@ -1,0 +1,1 @@
+//! The simulated parts in real time, on ptys and loopback sockets.
