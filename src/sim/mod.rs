@@ -1,5 +1,6 @@
 //! Simulated devices and links, for `farbus demo`, `farbus simulate` and the tests.
 
+pub mod agenda;
 pub mod air;
 pub mod device;
 pub mod impairment;
