@@ -1,10 +1,107 @@
 //! `farbus check`
 
+use std::io::{self, Write};
+
+use super::ConfigFile;
+use crate::config::{
+    Access, Config, Keys, LinkConfig, LinkKind, Mode, PathConfig, PeerConfig, PortConfig, PortKind, Security,
+    SerialLine,
+};
+use crate::text::printable;
+
+/// Check a config file, and say what the node would do
+///
+/// No device or socket is opened, so this is safe beside a running node. Warnings go to standard
+/// error. The exit status is 1 if the node would refuse the file.
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    #[command(flatten)]
+    config: ConfigFile,
+    /// Do not open the key files, as when checking the config of another machine
+    #[arg(long)]
+    without_keys: bool,
+}
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
-        anyhow::bail!("not built yet")
+        let config = self.config.load(if self.without_keys { Keys::Skip } else { Keys::Read })?;
+        for warning in &config.warnings {
+            writeln!(io::stderr(), "warning: {warning}")?;
+        }
+        let verdict = match config.warnings.len() {
+            0 => String::new(),
+            1 => ", with 1 warning".into(),
+            count => format!(", with {count} warnings"),
+        };
+        let mut out = io::stdout().lock();
+        for line in summary(&config).chain([format!("{} is valid{verdict}", self.config.path.display())]) {
+            writeln!(out, "{}", printable(&line))?;
+        }
+        Ok(())
     }
+}
+
+fn summary(config: &Config) -> impl Iterator<Item = String> {
+    let name = config.name.as_ref().map(|name| format!(" \"{name}\"")).unwrap_or_default();
+    let http = config.http.map_or("no metrics".into(), |address| format!("metrics on http://{address}/metrics"));
+    [format!("node {}{name}: state in {}, {http}", config.id, config.state_dir.display())]
+        .into_iter()
+        .chain(config.ports.iter().map(port))
+        .chain(config.links.iter().map(link))
+        .chain(config.peers.iter().map(peer))
+}
+
+fn port(port: &PortConfig) -> String {
+    let place = match &port.kind {
+        PortKind::Sbus { line, .. } | PortKind::Dcn { line } | PortKind::Railbus { line, .. } => device(line),
+        PortKind::EtherListen { listen, .. } => format!("for clients on {listen}"),
+        PortKind::EtherConnect { host } => format!("to the PCD at {host}"),
+    };
+    let mut facts = vec![format!("{} {place}", port.protocol())];
+    if let PortKind::Sbus { mode: Mode::SlavePlus { .. }, .. } = port.kind {
+        facts.push("SLAVE+".into());
+    }
+    if let PortKind::Sbus { access: Access::ReadOnly, .. } | PortKind::EtherListen { access: Access::ReadOnly, .. } =
+        port.kind
+    {
+        facts.push("read only".into());
+    }
+    facts.push(match &port.stations {
+        Some(stations) => format!("{} stations {}", port.bus, stations.text(port.bus.family())),
+        None if port.is_catch_all() => format!("any {} station sent to this node", port.bus),
+        None => format!("bus {}", port.bus),
+    });
+    format!("port \"{}\": {}", port.name, facts.join(", "))
+}
+
+fn link(link: &LinkConfig) -> String {
+    let place = match &link.kind {
+        LinkKind::Udp(udp) => format!("UDP on {}", udp.listen),
+        LinkKind::Xbee(radio) => format!("radio {}", device(&radio.line)),
+    };
+    let security = match link.security {
+        Security::Keyed(_) => "keyed",
+        Security::Insecure => "no key",
+    };
+    format!("link \"{}\": {place}, {security}", link.name)
+}
+
+fn peer(peer: &PeerConfig) -> String {
+    let paths: Vec<_> = peer.paths.iter().map(path).collect();
+    let stations = peer.stations.iter().map(|(bus, list)| format!(", {bus} stations {}", list.text(bus.family())));
+    format!("peer {} \"{}\": {}{}", peer.id, peer.name, paths.join(", backup "), stations.collect::<String>())
+}
+
+fn path(path: &PathConfig) -> String {
+    match path {
+        PathConfig::Via { relay, .. } => format!("via node {relay}"),
+        PathConfig::Direct(hop) => match &hop.address {
+            Some(address) => format!("over \"{}\" at {address}", hop.link),
+            None => format!("over \"{}\"", hop.link),
+        },
+    }
+}
+
+fn device(line: &SerialLine) -> String {
+    format!("on {} at {} baud", line.device.display(), line.baud)
 }

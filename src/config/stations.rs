@@ -24,6 +24,20 @@ impl Stations {
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
+
+    /// The list with its runs joined, like `[2, 10-19]`.
+    pub fn text(&self, family: Family) -> String {
+        let listed: Vec<_> = self.listed.iter().collect();
+        let follows = |a: &&Address, b: &&Address| {
+            a.number(family).zip(b.number(family)).is_some_and(|(a, b)| a.checked_add(1) == Some(b))
+        };
+        let runs = listed.chunk_by(follows).map(|run| match run {
+            [first, .., last] => format!("{}-{}", first.text(family), last.text(family)),
+            _ => run[0].text(family),
+        });
+        let rest = (self.unclaimed == Unclaimed::MayBeHere).then(|| "*".into());
+        format!("[{}]", runs.chain(rest).collect::<Vec<_>>().join(", "))
+    }
 }
 
 /// Who has listed each station so far.
