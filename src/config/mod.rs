@@ -7,6 +7,7 @@ mod key;
 mod link;
 mod peer;
 mod port;
+mod profiles;
 mod reader;
 mod serial;
 mod stations;
@@ -22,6 +23,7 @@ pub use key::{Key, Keys, Security};
 pub use link::{LinkConfig, LinkKind, RadioConfig, Redundancy, UdpConfig};
 pub use peer::{HopConfig, PathConfig, PeerConfig};
 pub use port::{Access, Mode, NumberCheck, PortConfig, PortKind, SpeedChange, Timing};
+pub use profiles::{PROFILES, Profile};
 use reader::{Fault, Source, Table};
 pub use serial::{
     BreakMethod, Breaks, Direction, Echo, FlowControl, Latency, Level, Marks, Parity, Rts, SerialLine, StopBits,
