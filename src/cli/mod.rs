@@ -56,7 +56,7 @@ enum Command {
 #[derive(clap::Args)]
 struct ConfigFile {
     /// The node's config file
-    #[arg(short, long = "config", value_name = "FILE", default_value = config::DEFAULT_PATH)]
+    #[arg(short = 'c', long = "config", value_name = "FILE", default_value = config::DEFAULT_PATH)]
     path: PathBuf,
 }
 
