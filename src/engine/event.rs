@@ -28,7 +28,7 @@ pub enum Direction {
 }
 
 /// A device on some bus.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct StationId {
     pub family: Family,
     pub address: Address,

@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::spool::{Contents, Entry};
 use crate::config::{Host, LinkConfig, Name, PortConfig};
 use crate::wire::BusId;
@@ -78,7 +80,7 @@ pub enum Lead {
 pub struct Ticket(pub u64);
 
 /// Something that the operator wants.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Order {
     /// Asks a station, with the port's repeats.
     Query(BusId, Command),
@@ -90,7 +92,7 @@ pub enum Order {
     Spool(Name, SpoolOrder),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SpoolOrder {
     List,
     /// Puts an entry that was set aside at the end of the queue.
@@ -98,7 +100,7 @@ pub enum SpoolOrder {
     Drop(EntryId),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Verdict {
     Reply(Reply),
     /// A broadcast has left, or a change to a spool is on the disk.
@@ -110,7 +112,7 @@ pub enum Verdict {
     Refused(Refusal),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum Refusal {
     #[error("the node has no such peer")]
     NoSuchPeer,

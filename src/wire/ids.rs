@@ -16,7 +16,7 @@ impl fmt::Display for NodeId {
 }
 
 /// Protocols whose devices can talk to each other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, strum::EnumString)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, strum::EnumString, Serialize, Deserialize)]
 #[strum(serialize_all = "lowercase")]
 pub enum Family {
     Sbus,
@@ -25,7 +25,8 @@ pub enum Family {
 }
 
 /// One address space, spread over any number of nodes: `sbus`, `dcn`, `sbus-2`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "u8")]
 pub struct BusId(u8);
 
 impl BusId {
@@ -66,6 +67,14 @@ impl fmt::Display for BusId {
 #[error("a bus is \"sbus\", \"dcn\" or \"railbus\", or one of them with a number up to 64, like \"sbus-2\"")]
 pub struct BadBusName;
 
+impl TryFrom<u8> for BusId {
+    type Error = BadBusName;
+
+    fn try_from(byte: u8) -> Result<Self, BadBusName> {
+        Self::from_byte(byte).ok_or(BadBusName)
+    }
+}
+
 impl FromStr for BusId {
     type Err = BadBusName;
 
@@ -79,7 +88,7 @@ impl FromStr for BusId {
 }
 
 /// A device's address on its bus: a number for S-Bus and Railbus, two characters for DCN.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Address(pub u16);
 
 impl Address {

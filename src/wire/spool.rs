@@ -52,7 +52,7 @@ pub enum Objection {
     FateUnknown,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Write {
     pub id: WriteId,
     pub stored_at: WallTime,

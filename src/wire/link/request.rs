@@ -39,7 +39,7 @@ pub struct SendNumber(pub u8);
 pub struct Lane(pub u16);
 
 /// Names a stored write across restarts of its sender.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode, Serialize, Deserialize)]
 pub struct WriteId(pub [u8; 8]);
 
 /// A moment on the receiver's clock: 24 bits of 16 ms, which wrap after three days.

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 pub use framing::{Due, Frame, Framer, Framing, Heard, Masters, Pending};
 pub use table::{Evidence, Expected, Shape};
 
-use super::Address;
+use super::{Address, Damage};
 
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_XMODEM);
 const CRC_LEN: usize = 2;
@@ -56,7 +56,8 @@ impl fmt::Display for Station {
 }
 
 /// What a master sends: a station, a command code and its arguments.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "Vec<u8>", into = "Vec<u8>")]
 pub struct Command {
     station: Station,
     /// Never empty.
@@ -106,6 +107,20 @@ impl Command {
     }
 }
 
+impl From<Command> for Vec<u8> {
+    fn from(command: Command) -> Self {
+        command.content()
+    }
+}
+
+impl TryFrom<Vec<u8>> for Command {
+    type Error = Damage;
+
+    fn try_from(content: Vec<u8>) -> Result<Self, Damage> {
+        Self::parse(&content).ok_or(Damage::Malformed)
+    }
+}
+
 impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.station {
@@ -141,7 +156,7 @@ impl fmt::Display for NakCode {
 }
 
 /// What a slave sends. It names neither the station nor the request.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Reply {
     Data(Vec<u8>),
     Ack,
@@ -171,7 +186,7 @@ impl fmt::Display for Reply {
 }
 
 /// A command or a reply, free of framing.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Telegram {
     Command(Command),
     Reply(Reply),

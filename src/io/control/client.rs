@@ -1,0 +1,115 @@
+//! The other subcommands' end. Every call blocks.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::{Answer, Request, connect, line};
+use crate::engine::{Order, Verdict};
+use crate::telemetry::Status;
+use crate::telemetry::monitor::Observation;
+
+/// For what a node answers at once.
+const PROMPTLY: Duration = Duration::from_secs(5);
+/// Longer than the longest `suppress`, after which an order has its verdict.
+const EVENTUALLY: Duration = Duration::from_secs(11 * 60);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "no node is running with the state_dir {}; start it (`systemctl start farbus` or `farbus run`), or name its config with --config",
+        .0.display()
+    )]
+    NotRunning(PathBuf),
+    #[error("permission denied for the control socket in {}; use sudo, or join the group that owns it (usually \"farbus\") and log in again", .0.display())]
+    Forbidden(PathBuf),
+    #[error("the node has too many clients; end a `farbus monitor`, or try again")]
+    Busy,
+    #[error("the node does not answer on its control socket; look at its log")]
+    Silent,
+    #[error("the node has stopped")]
+    Stopped,
+    #[error("the running node is another release of farbus; restart it")]
+    OtherRelease,
+    #[error("cannot use the control socket: {0}")]
+    Socket(io::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::WouldBlock | ErrorKind::TimedOut => Self::Silent,
+            ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => Self::Stopped,
+            _ => Self::Socket(error),
+        }
+    }
+}
+
+pub fn status(state_dir: &Path) -> Result<Status, Error> {
+    match Connection::ask(state_dir, &Request::Status)?.answer(Some(PROMPTLY))? {
+        Answer::Status(status) => Ok(*status),
+        _ => Err(Error::OtherRelease),
+    }
+}
+
+pub fn order(state_dir: &Path, order: Order) -> Result<Verdict, Error> {
+    match Connection::ask(state_dir, &Request::Order(order))?.answer(Some(EVENTUALLY))? {
+        Answer::Verdict(verdict) => Ok(verdict),
+        _ => Err(Error::OtherRelease),
+    }
+}
+
+/// Everything that the node sees from now on.
+pub fn watch(state_dir: &Path) -> Result<Watch, Error> {
+    let mut connection = Connection::ask(state_dir, &Request::Watch)?;
+    match connection.answer(Some(PROMPTLY))? {
+        Answer::Watching => Ok(Watch(connection)),
+        _ => Err(Error::OtherRelease),
+    }
+}
+
+pub struct Watch(Connection);
+
+impl Watch {
+    pub fn wait(&mut self) -> Result<Observation, Error> {
+        match self.0.answer(None)? {
+            Answer::Observed(observation) => Ok(observation),
+            _ => Err(Error::OtherRelease),
+        }
+    }
+
+    /// For another thread to end the watch: [`Self::wait`] gives what has arrived, then [`Error::Stopped`].
+    pub fn ender(&self) -> Result<impl FnOnce() + Send + use<>, Error> {
+        let stream = self.0.0.get_ref().try_clone()?;
+        Ok(move || drop(stream.shutdown(Shutdown::Both)))
+    }
+}
+
+struct Connection(BufReader<UnixStream>);
+
+impl Connection {
+    fn ask(state_dir: &Path, request: &Request) -> Result<Self, Error> {
+        let socket = connect(state_dir).map_err(|error| match error.kind() {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => Error::NotRunning(state_dir.to_owned()),
+            ErrorKind::PermissionDenied => Error::Forbidden(state_dir.to_owned()),
+            _ => error.into(),
+        })?;
+        let mut connection = Self(BufReader::new(socket.into()));
+        match connection.answer(Some(PROMPTLY))? {
+            Answer::Ready => connection.0.get_mut().write_all(&line(request)?)?,
+            Answer::Busy => return Err(Error::Busy),
+            _ => return Err(Error::OtherRelease),
+        }
+        Ok(connection)
+    }
+
+    fn answer(&mut self, within: Option<Duration>) -> Result<Answer, Error> {
+        self.0.get_ref().set_read_timeout(within)?;
+        let mut line = Vec::new();
+        self.0.read_until(b'\n', &mut line)?;
+        let whole = line.strip_suffix(b"\n").ok_or(Error::Stopped)?;
+        serde_json::from_slice(whole).map_err(|_| Error::OtherRelease)
+    }
+}

@@ -1,0 +1,142 @@
+//! The node's end.
+
+use std::fs::{self, Metadata, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::task::{self, JoinSet};
+use tokio::time;
+
+use super::{Answer, Request, SOCKET, connect, line, with_address};
+use crate::io::{Handle, state_dir};
+use crate::telemetry::monitor::{Narrator, Observation};
+use crate::text::printable;
+
+pub(super) const MAX_CLIENTS: usize = 64;
+/// Several times the longest order.
+pub(super) const MAX_REQUEST: u64 = 4096;
+/// How long a client may take to send its request, and to take the answer.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// How soon a socket that is missing is made again.
+const RETRY: Duration = Duration::from_secs(3);
+const USER_AND_GROUP: u32 = 0o660;
+
+/// Serves until the future is dropped. A socket that cannot be made is logged once and retried.
+pub async fn serve(state_dir: PathBuf, node: Handle) {
+    let mut clients = JoinSet::new();
+    let mut complaint = None;
+    loop {
+        match Listener::bind(&state_dir) {
+            Ok(listener) => {
+                complaint = None;
+                listener.accept_while_in_place(&node, &mut clients).await;
+            }
+            Err(error) => {
+                if complaint.replace(error.kind()) != Some(error.kind()) {
+                    let dir = printable(&state_dir.to_string_lossy());
+                    tracing::warn!("no control socket in {dir}, so `farbus status` cannot reach this node: {error}");
+                }
+                time::sleep(RETRY).await;
+            }
+        }
+    }
+}
+
+struct Listener {
+    socket: UnixListener,
+    path: PathBuf,
+    file: Metadata,
+}
+
+impl Listener {
+    fn bind(state_dir: &Path) -> io::Result<Self> {
+        state_dir::create(state_dir)?;
+        let path = state_dir.join(SOCKET);
+        match connect(state_dir).map_err(|error| error.kind()) {
+            Ok(_) | Err(io::ErrorKind::WouldBlock) => {
+                return Err(io::Error::other("another node uses this `state_dir`; give each node its own"));
+            }
+            // A node that was killed has left it.
+            Err(io::ErrorKind::ConnectionRefused) => fs::remove_file(&path)?,
+            Err(_) => {}
+        }
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        with_address(state_dir, |address| socket.bind(address))?;
+        // Nobody can connect before `listen`, so the mode that the umask gave opens no window.
+        fs::set_permissions(&path, Permissions::from_mode(USER_AND_GROUP))?;
+        socket.listen(MAX_CLIENTS as i32)?;
+        socket.set_nonblocking(true)?;
+        Ok(Self { socket: UnixListener::from_std(socket.into())?, file: fs::metadata(&path)?, path })
+    }
+
+    async fn accept_while_in_place(&self, node: &Handle, clients: &mut JoinSet<io::Result<()>>) {
+        while state_dir::leads_to(&self.path, &self.file) {
+            let accepted = time::timeout(RETRY, self.socket.accept()).await;
+            while clients.try_join_next().is_some() {}
+            match accepted {
+                Ok(Ok((stream, _))) if clients.len() < MAX_CLIENTS => drop(clients.spawn(attend(stream, node.clone()))),
+                // A new socket has room for one line, so this does not wait.
+                Ok(Ok((mut stream, _))) => drop(send(&mut stream, &Answer::Busy).await),
+                // Out of descriptors, most likely. Trying again at once would spin.
+                Ok(Err(_)) => time::sleep(RETRY).await,
+                Err(_) => {}
+            }
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if state_dir::leads_to(&self.path, &self.file) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+async fn attend(mut stream: UnixStream, node: Handle) -> io::Result<()> {
+    send(&mut stream, &Answer::Ready).await?;
+    let mut request = Vec::new();
+    time::timeout(PATIENCE, BufReader::new((&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut request)).await??;
+    let answer = match serde_json::from_slice(&request) {
+        Ok(Request::Status) => Answer::Status(Box::new(node.status().await.map_err(io::Error::other)?)),
+        Ok(Request::Order(order)) => Answer::Verdict(node.order(order).await.map_err(io::Error::other)?),
+        Ok(Request::Watch) => return narrate(stream, node).await,
+        Err(_) => Answer::NotUnderstood,
+    };
+    // The list of a full spool is long enough to hold up the bus.
+    let line = task::spawn_blocking(move || line(&answer)).await??;
+    time::timeout(PATIENCE, stream.write_all(&line)).await?
+}
+
+/// While a slow client holds up this task, the events that it misses are only counted.
+async fn narrate(mut stream: UnixStream, node: Handle) -> io::Result<()> {
+    let mut sightings = node.watch();
+    let mut narrator = Narrator::default();
+    send(&mut stream, &Answer::Watching).await?;
+    loop {
+        let observation = tokio::select! {
+            sighting = sightings.recv() => match sighting {
+                Ok(sighting) => narrator.describe(sighting.0, &sighting.1).map(Observation::Line),
+                Err(RecvError::Lagged(count)) => {
+                    narrator = Narrator::default();
+                    Some(Observation::Missed(count))
+                }
+                Err(RecvError::Closed) => return Ok(()),
+            },
+            _hung_up = stream.read_u8() => return Ok(()),
+        };
+        if let Some(observation) = observation {
+            send(&mut stream, &Answer::Observed(observation)).await?;
+        }
+    }
+}
+
+async fn send(stream: &mut UnixStream, answer: &Answer) -> io::Result<()> {
+    stream.write_all(&line(answer)?).await
+}

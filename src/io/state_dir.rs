@@ -1,0 +1,25 @@
+//! The folder that holds the spools and the control socket.
+
+use std::fs::{self, DirBuilder, File, Metadata};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::Path;
+
+pub fn create(dir: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o750).create(dir)
+}
+
+/// Makes the folder's entries, and the folder itself, survive a power cut.
+pub fn sync(dir: &Path) -> io::Result<()> {
+    File::open(dir)?.sync_all()?;
+    // A parent that we may not read, or that is read-only, is not one in which we made a folder.
+    for parent in fs::canonicalize(dir)?.ancestors().skip(1) {
+        let _ = File::open(parent).and_then(|parent| parent.sync_all());
+    }
+    Ok(())
+}
+
+/// Whether `path` still leads to this file, which may have been deleted or replaced.
+pub fn leads_to(path: &Path, file: &Metadata) -> bool {
+    fs::metadata(path).is_ok_and(|found| (found.dev(), found.ino()) == (file.dev(), file.ino()))
+}

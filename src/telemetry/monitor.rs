@@ -1,1 +1,0 @@
-//! Events as the monitor shows them.

@@ -1,0 +1,66 @@
+//! Events as the monitor shows them.
+
+mod narrator;
+
+use std::fmt;
+use std::time::SystemTime;
+
+pub use narrator::Narrator;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Name;
+use crate::engine::{Direction, StationId};
+use crate::text::{printable, spaced_hex};
+use crate::wire::sbus::Telegram;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Observation {
+    Line(Line),
+    /// The monitor was too slow for this many events.
+    Missed(u64),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Place {
+    Port(Name),
+    Link(Name),
+    Peer(Name),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action {
+    Passed(Direction),
+    Dropped,
+    Noted,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Line {
+    pub time: SystemTime,
+    pub place: Place,
+    pub action: Action,
+    pub peer: Option<Name>,
+    pub station: Option<StationId>,
+    pub meaning: String,
+    pub bytes: Vec<u8>,
+    /// What an S-Bus frame on a port holds, for a capture.
+    pub telegram: Option<Telegram>,
+}
+
+impl fmt::Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (kind, name) = match &self.place {
+            Place::Port(name) => ("port", name),
+            Place::Link(name) => ("link", name),
+            Place::Peer(name) => ("peer", name),
+        };
+        let action = match self.action {
+            Action::Passed(direction) => direction.into(),
+            Action::Dropped => "drop",
+            Action::Noted => "",
+        };
+        let time = humantime::format_rfc3339_millis(self.time);
+        f.write_str(&printable(&format!("{time}  {kind} {:<8} {action:<4} {}", name.as_str(), self.meaning)))?;
+        if self.bytes.is_empty() { Ok(()) } else { write!(f, "  [{}]", spaced_hex(&self.bytes)) }
+    }
+}
