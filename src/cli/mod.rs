@@ -1,5 +1,6 @@
 //! The command line, one file per subcommand.
 
+mod bus;
 mod check;
 mod completions;
 mod demo;
@@ -7,6 +8,7 @@ mod init;
 mod keygen;
 mod man;
 mod monitor;
+mod notation;
 mod ping;
 mod read;
 mod run;
@@ -22,8 +24,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
 
-use crate::config::{self, Config, Keys};
+use crate::config::{self, Config, Keys, Name};
 
 /// Extends S-Bus, DCN and Railbus over UDP or XBee radios.
 #[derive(Parser)]
@@ -72,6 +75,28 @@ fn block_on<T>(task: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<
     let result = runtime.block_on(task);
     runtime.shutdown_background();
     result
+}
+
+/// Ends at SIGINT or SIGTERM, which from this call on no longer end the process.
+fn interruption() -> io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// The port or peer that the user has named, or an error that lists those that there are.
+fn named<'a, T>(kind: &str, wanted: &Name, all: &'a [T], name: fn(&T) -> &Name) -> anyhow::Result<&'a T> {
+    const LISTED: usize = 20;
+    all.iter().find(|item| name(item) == wanted).ok_or_else(|| {
+        let mut names: Vec<_> = all.iter().take(LISTED).map(|item| name(item).as_str()).collect();
+        names.extend((all.len() > LISTED).then_some("..."));
+        let names = if names.is_empty() { "none".into() } else { names.join(", ") };
+        anyhow::anyhow!("there is no {kind} \"{wanted}\"; the node has {names}")
+    })
 }
 
 pub fn main() -> ExitCode {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::reader::{self, Fault, Table, Value};
 use super::stations::Claims;
 use super::{Config, Host, LinkConfig, Name, Security, Stations, key, link, values};
-use crate::wire::{BusId, NodeId};
+use crate::wire::{Address, BusId, NodeId};
 
 const PEER: &[&str] = &["id", "name", "stations", "backup"];
 const PATH: &[&str] = &["link", "address", "key_file", "keepalive", "via"];
@@ -19,6 +19,12 @@ pub struct PeerConfig {
     /// The main path, then the backup if there is one.
     pub paths: Vec<PathConfig>,
     pub stations: BTreeMap<BusId, Stations>,
+}
+
+impl PeerConfig {
+    pub fn lists(&self, bus: BusId, station: Address) -> bool {
+        self.stations.get(&bus).is_some_and(|stations| stations.listed.contains(&station))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

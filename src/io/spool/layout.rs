@@ -62,7 +62,9 @@ impl Reading {
             reading.damaged += usize::from(damaged);
         }
         // A block that never reached the disk reads as zeros, and may have held whole records.
-        if body.windows(3).any(|bytes| bytes == [0; 3]) {
+        let has_hole = body.windows(3).any(|bytes| bytes == [0; 3]);
+        let cut_after_opening_zero = body == [0] || body.ends_with(&[0, 0]);
+        if has_hole || cut_after_opening_zero {
             reading.damaged = reading.damaged.max(1);
         }
         Ok(reading)

@@ -57,7 +57,7 @@ fn a_file_cut_at_any_byte_keeps_its_whole_records_and_takes_more() {
         // A record is whole without its closing zero.
         let mut whole: Vec<_> = places.iter().filter(|(_, place)| place.end - 1 <= cut).map(|(id, _)| *id).collect();
         let torn = (1..places[0].1.start).contains(&cut)
-            || places.iter().any(|(_, place)| (place.start + 2..place.end - 1).contains(&cut));
+            || places.iter().any(|(_, place)| (place.start + 1..place.end - 1).contains(&cut));
 
         let mut spool = open(&dir);
         assert_eq!((ids(&spool), spool.damaged()), (whole.clone(), torn.into()), "cut at {cut}");

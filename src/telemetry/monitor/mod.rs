@@ -1,10 +1,16 @@
 //! Events as the monitor shows them.
 
+mod capture;
+mod filter;
 mod narrator;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::time::SystemTime;
 
+pub use capture::Capture;
+pub use filter::Filter;
 pub use narrator::Narrator;
 use serde::{Deserialize, Serialize};
 

@@ -1,0 +1,90 @@
+//! S-Bus frames as a pcap file of Ether-S-Bus, the only form that Wireshark decodes.
+//!
+//! The addresses are made up: on the nth port seen, the master is 127.n.0.1 and station s is
+//! 127.n.1.s. Wireshark pairs a reply with its command by these and by the sequence number.
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::SystemTime;
+
+use pcap_file::DataLink;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
+
+use super::{Line, Place};
+use crate::config::Name;
+use crate::wire::Family;
+use crate::wire::sbus::ether::{DEFAULT_PORT, Datagram, Sequence};
+use crate::wire::sbus::{Station, Telegram};
+
+const MASTER_PORT: u16 = 50_500;
+
+pub struct Capture<W: Write> {
+    file: PcapWriter<W>,
+    ports: HashMap<Name, u8>,
+    /// The command that each station has yet to answer, by the station's made-up address.
+    open: HashMap<Ipv4Addr, Sequence>,
+    latest: Sequence,
+}
+
+impl<W: Write> Capture<W> {
+    pub fn new(file: W) -> io::Result<Self> {
+        let header = PcapHeader { datalink: DataLink::RAW, ..PcapHeader::default() };
+        let file = PcapWriter::with_header(file, header).map_err(io::Error::other)?;
+        Ok(Self { file, ports: HashMap::new(), open: HashMap::new(), latest: Sequence(0) })
+    }
+
+    /// Skips a line that is not an intact S-Bus frame on a port.
+    pub fn add(&mut self, line: &Line) -> io::Result<()> {
+        let (Place::Port(port), Some(telegram)) = (&line.place, &line.telegram) else { return Ok(()) };
+        let next = (self.ports.len() + 1) as u8;
+        let net = *self.ports.entry(port.clone()).or_insert(next);
+        let number = line.station.and_then(|station| station.address.number(Family::Sbus));
+        let station = SocketAddrV4::new([127, net, 1, number.unwrap_or(Station::BROADCAST.0)].into(), DEFAULT_PORT);
+        let master = SocketAddrV4::new([127, net, 0, 1].into(), MASTER_PORT);
+
+        // A client on an Ether-S-Bus port has several requests open, which only its own numbers tell apart.
+        let own = Datagram::parse(&line.bytes).ok().map(|datagram| datagram.sequence);
+        let (from, to, sequence) = match telegram {
+            Telegram::Command(_) => {
+                let sequence = self.unused_sequence();
+                self.open.insert(*station.ip(), sequence);
+                (master, station, sequence)
+            }
+            Telegram::Reply(_) => {
+                (station, master, self.open.remove(station.ip()).unwrap_or_else(|| self.unused_sequence()))
+            }
+        };
+        let packet = udp(from, to, &Datagram { sequence: own.unwrap_or(sequence), telegram: telegram.clone() }.emit());
+        let time = line.time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let packet = PcapPacket::new(time, packet.len() as u32, packet).map_err(io::Error::other)?;
+        self.file.write_packet(&packet).map(drop).map_err(io::Error::other)
+    }
+
+    /// After a gap in the lines, a reply may be to a command that was missed.
+    pub fn forget_commands(&mut self) {
+        self.open.clear();
+    }
+
+    fn unused_sequence(&mut self) -> Sequence {
+        self.latest = self.latest.next();
+        self.latest
+    }
+}
+
+/// An IPv4 packet. UDP's checksum is optional, and left out.
+fn udp(from: SocketAddrV4, to: SocketAddrV4, payload: &[u8]) -> Vec<u8> {
+    const VERSION_AND_LENGTH: u16 = 0x4500;
+    const TTL_AND_PROTOCOL: u16 = 0x4011;
+    const CHECKSUM: usize = 5;
+    let halves = |address: SocketAddrV4| [(address.ip().to_bits() >> 16) as u16, address.ip().to_bits() as u16];
+    let length = 8 + payload.len() as u16;
+    let mut ip =
+        [&[VERSION_AND_LENGTH, 20 + length, 0, 0, TTL_AND_PROTOCOL, 0][..], &halves(from), &halves(to)].concat();
+    ip[CHECKSUM] = !ip.iter().fold(0, |sum: u16, &word| {
+        let (sum, carry) = sum.overflowing_add(word);
+        sum + u16::from(carry)
+    });
+    let words = ip.into_iter().chain([from.port(), to.port(), length, 0]);
+    words.flat_map(u16::to_be_bytes).chain(payload.iter().copied()).collect()
+}

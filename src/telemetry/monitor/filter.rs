@@ -1,0 +1,55 @@
+//! Which lines the operator wants to see.
+
+use std::collections::{HashMap, HashSet};
+
+use super::{Line, Place};
+use crate::config::{Config, Name, PeerConfig};
+use crate::engine::StationId;
+use crate::wire::{Address, BusId, Family, dcn};
+
+/// An empty list admits everything.
+pub struct Filter {
+    ports: Vec<Name>,
+    peers: Vec<PeerConfig>,
+    stations: HashSet<StationId>,
+    /// The bus of each port.
+    buses: HashMap<Name, BusId>,
+}
+
+impl Filter {
+    pub fn new(config: &Config, ports: &[Name], peers: &[Name], stations: Vec<StationId>) -> Self {
+        Self {
+            ports: ports.to_vec(),
+            peers: config.peers.iter().filter(|peer| peers.contains(&peer.name)).cloned().collect(),
+            stations: stations.into_iter().collect(),
+            buses: config.ports.iter().map(|port| (port.name.clone(), port.bus)).collect(),
+        }
+    }
+
+    /// What `text` can mean, in any protocol.
+    pub fn stations_called(text: &str) -> Vec<StationId> {
+        let number = text.strip_prefix("0x").map_or_else(|| text.parse(), |digits| u8::from_str_radix(digits, 16)).ok();
+        let address = |family| match (family, text.as_bytes()) {
+            (Family::Dcn, &[a, b]) if [a, b].into_iter().all(dcn::is_address_char) => Some(Address::from_chars([a, b])),
+            (Family::Dcn, _) => Address::from_number(family, number?),
+            (Family::Sbus | Family::Railbus, _) => number.map(Address::from),
+        };
+        [Family::Sbus, Family::Dcn, Family::Railbus]
+            .into_iter()
+            .filter_map(|family| Some(StationId { family, address: address(family)? }))
+            .collect()
+    }
+
+    pub fn admits(&self, line: &Line) -> bool {
+        let port = if let Place::Port(port) = &line.place { Some(port) } else { None };
+        // A frame on a port names no peer, but its station may be one that the peer lists.
+        let on_bus = port.and_then(|port| self.buses.get(port)).zip(line.station);
+        let concerns = |peer: &PeerConfig| {
+            line.peer.as_ref() == Some(&peer.name)
+                || on_bus.is_some_and(|(bus, station)| peer.lists(*bus, station.address))
+        };
+        (self.ports.is_empty() || port.is_some_and(|port| self.ports.contains(port)))
+            && (self.peers.is_empty() || self.peers.iter().any(concerns))
+            && (self.stations.is_empty() || line.station.is_some_and(|station| self.stations.contains(&station)))
+    }
+}
