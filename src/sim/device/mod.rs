@@ -5,11 +5,60 @@ mod outbox;
 mod pcd;
 mod relay;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use gpio::GpioModule;
 pub use pcd::Pcd;
 pub use relay::RelayModule;
+
+use crate::wire::Family;
+use crate::wire::sbus::{Framing, Station};
+
+/// The device that stands in for each serial protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Model {
+    Pcd(Framing),
+    Gpio,
+    Relay,
+}
+
+impl Model {
+    pub const ALL: [Self; 4] = [Self::Pcd(Framing::Data), Self::Pcd(Framing::Break), Self::Gpio, Self::Relay];
+
+    pub fn at(self, address: u8) -> Box<dyn Device> {
+        match self {
+            Self::Pcd(framing) => Box::new(Pcd::new(Station(address), framing)),
+            Self::Gpio => Box::new(GpioModule::new(address)),
+            Self::Relay => Box::new(RelayModule::new(address)),
+        }
+    }
+
+    /// Its port's `protocol` in a config.
+    pub fn protocol(self) -> &'static str {
+        match self {
+            Self::Pcd(Framing::Data) => "sbus-data",
+            Self::Pcd(Framing::Break) => "sbus-break",
+            Self::Gpio => "dcn",
+            Self::Relay => "railbus",
+        }
+    }
+
+    pub fn family(self) -> Family {
+        match self {
+            Self::Pcd(_) => Family::Sbus,
+            Self::Gpio => Family::Dcn,
+            Self::Relay => Family::Railbus,
+        }
+    }
+
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Pcd(_) => "PCD",
+            Self::Gpio => "GPIO module",
+            Self::Relay => "relay module",
+        }
+    }
+}
 
 /// Something that listens on a serial bus and may answer.
 pub trait Device: Send {
@@ -27,8 +76,7 @@ pub trait Device: Send {
 }
 
 /// Everything that `device` says if it hears `bytes` at `now` and then nothing, with the delay of each frame.
-#[cfg(test)]
-fn exchange(device: &mut impl Device, now: Instant, bytes: &[u8]) -> Vec<(std::time::Duration, Vec<u8>)> {
+pub fn exchange(device: &mut impl Device, now: Instant, bytes: &[u8]) -> Vec<(Duration, Vec<u8>)> {
     device.hear(now, bytes);
     let mut said = Vec::new();
     while let Some(at) = device.deadline() {

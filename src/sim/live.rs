@@ -1,1 +1,0 @@
-//! The simulated parts in real time, on ptys and loopback sockets.

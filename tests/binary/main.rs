@@ -1,0 +1,8 @@
+//! The built binary, as its users meet it: real processes, ptys and loopback sockets.
+//!
+//! Nothing here measures speed. A test waits long for what must happen, so a busy machine only
+//! makes it slower.
+
+mod rig;
+
+mod polling;
