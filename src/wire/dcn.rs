@@ -138,7 +138,9 @@ impl Framer {
                 (State::Collecting, 0x00 | 0xFF | b'\n') if self.line.is_empty() => {}
                 (State::Collecting, _) if self.line.len() == MAX_LINE => {
                     self.line.clear();
-                    self.state = if matches!(byte, b'\r' | b'\n') { State::Collecting } else { State::Skipping };
+                    self.state = State::Skipping;
+                    // This very byte may end the line, or start a packet.
+                    self.unread.push_front(byte);
                     return Some(Err(Damage::TooLong));
                 }
                 (State::Collecting, _) => {

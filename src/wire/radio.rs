@@ -5,7 +5,9 @@
 
 use super::NodeId;
 
-const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_IBM_3740);
+/// An inverted CRC. A plain one still checks with a zero appended, which is what COBS makes of one
+/// flipped bit in the closing delimiter.
+const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_GENIBUS);
 const LAST: u8 = 0x80;
 /// Two zeros, the COBS byte, two node ids, the serial number, the index and the CRC.
 pub const OVERHEAD: usize = 11;

@@ -99,24 +99,26 @@ impl Framer {
     fn most_probable(&self, due: Option<Due>) -> Option<Reading<'_>> {
         let bytes = &self.buffer[..];
         let skips: &[usize] = if self.start == Start::Marked { &SKIPS_AFTER_MARK } else { &SKIPS };
-        let commands = || skips.iter().filter_map(move |&skip| tabled_command(bytes, skip));
+        let commands = || {
+            let readings = skips.iter().filter_map(move |&skip| tabled_command(bytes, skip));
+            readings.filter(|reading| self.start == Start::Marked || !swallows_a_command(bytes, reading))
+        };
         let answers =
             || due.into_iter().flat_map(move |due| (0..=2).flat_map(move |skip| replies(bytes, skip, due.expected)));
         let exact = |reading: &Reading| reading.rest.is_empty();
         let padded = |reading: &Reading| only_strays(reading.rest);
+        let before_command = |reading: &Reading| SKIPS.iter().any(|&skip| tabled_command(reading.rest, skip).is_some());
         let open_ended =
             |masters| due.filter(|due| due.masters == masters).and_then(|due| open_ended_reply(bytes, due.expected));
 
         None.or_else(|| commands().find(exact).filter(|_| self.start == Start::Marked))
-            .or_else(|| answers().find(|reading| reading.skipped == 0 && exact(reading)))
+            .or_else(|| answers().find(|reading| reading.skipped == 0 && (exact(reading) || before_command(reading))))
             .or_else(|| commands().find(|reading| exact(reading) && !resembles_padded_reply(reading)))
             .or_else(|| answers().find(padded))
             .or_else(|| open_ended(Masters::OnlyUs))
             .or_else(|| commands().find(exact))
             .or_else(|| commands().find(padded))
-            .or_else(|| {
-                answers().find(|reading| SKIPS.iter().any(|&skip| tabled_command(reading.rest, skip).is_some()))
-            })
+            .or_else(|| answers().find(before_command))
             .or_else(|| commands().next())
             .or_else(|| open_ended(Masters::Others))
             .or_else(|| skips.iter().find_map(|&skip| open_ended_command(bytes, skip)))
@@ -138,6 +140,12 @@ impl Framer {
 fn resembles_padded_reply(reading: &Reading) -> bool {
     reading.skipped > 1
         || matches!(&reading.telegram, Telegram::Command(command) if command.station() == Station(0) && command.is_read())
+}
+
+/// Two frames that check also check as one. So a break read as zero, a command for station 10 and
+/// a quick reply can together pass for command `0A` to station 0.
+fn swallows_a_command(bytes: &[u8], reading: &Reading) -> bool {
+    reading.skipped == 0 && tabled_command(bytes, 1).is_some_and(|inner| inner.rest.len() > reading.rest.len())
 }
 
 fn after_strays(bytes: &[u8], skip: usize) -> Option<&[u8]> {
