@@ -1,7 +1,7 @@
 //! Pre-shared keys and their files.
 
 use std::os::unix::fs::PermissionsExt;
-use std::{fmt, fs};
+use std::{fmt, fs, io};
 
 use zeroize::Zeroizing;
 
@@ -9,6 +9,8 @@ use super::reader::{Fault, Value};
 use super::{text, values};
 
 const MAX_FILE: u64 = 4096;
+/// More hex digits in a row than an id in a path has, and fewer than a key that was cut short.
+const KEY_LIKE: usize = 40;
 const ACCESS_FOR_OTHERS: u32 = 0o007;
 
 #[derive(Clone, PartialEq, Eq)]
@@ -59,7 +61,6 @@ pub enum Keys {
 
 pub fn read(value: &Value) -> Result<Key, Fault> {
     let mut bytes = [0; 32];
-    // Said without the value, which would put the key in a log.
     if value.as_str().is_some_and(|text| hex::decode_to_slice(text.trim(), &mut [0; 32]).is_ok()) {
         return Err(value.fault("this is a key; put it in a file, and name that file here"));
     }
@@ -69,9 +70,11 @@ pub fn read(value: &Value) -> Result<Key, Fault> {
     }
     let shown = path.display();
     let content = Zeroizing::new(text::read(&path, MAX_FILE).map_err(|cause| {
-        value.fault(format!(
-            "cannot read {shown}: {cause}; copy the other node's key there, or make one with `farbus keygen`"
-        ))
+        let cure = match cause.kind() {
+            io::ErrorKind::PermissionDenied => "let the node's user read it, as with `chgrp farbus` and `chmod 640`",
+            _ => "copy the other node's key there, or make one with `farbus keygen`",
+        };
+        value.fault(format!("cannot read {shown}: {cause}; {cure}"))
     })?);
     hex::decode_to_slice(content.trim(), &mut bytes).map_err(|_| {
         value.fault(format!("{shown} does not hold a key; expected the 64 hex digits that `farbus keygen` prints"))
@@ -80,4 +83,13 @@ pub fn read(value: &Value) -> Result<Key, Fault> {
         value.warn(format!("the key is readable by other users; fix its permissions with `chmod o= {shown}`"));
     }
     Ok(bytes.into())
+}
+
+/// Messages quote the file, and get logged. A key pasted in the wrong place must stay out of them.
+pub fn concealed(message: &str) -> String {
+    let conceal = |piece: &str| {
+        let rest = piece.trim_start_matches(|c: char| c.is_ascii_hexdigit());
+        if piece.len() - rest.len() > KEY_LIKE { format!("<key>{rest}") } else { piece.into() }
+    };
+    message.split_inclusive(|c: char| !c.is_ascii_hexdigit()).map(conceal).collect()
 }

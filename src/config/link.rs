@@ -14,6 +14,7 @@ const XBEE: &[&str] = &["max_packet", "packet_time", "mesh_delay", "rts_cts"];
 /// Well inside the 30 s after which the strictest NATs forget a UDP flow.
 const UDP_KEEPALIVE: Duration = Duration::from_secs(10);
 const RADIO_KEEPALIVE: Duration = Duration::from_secs(60);
+pub const MAX_MESH_DELAY: Duration = Duration::from_secs(30);
 const DEFAULT_REKEY: Duration = Duration::from_secs(12 * 3600);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -118,6 +119,7 @@ fn udp(table: &Table) -> Result<(LinkKind, Duration), Fault> {
 
 fn xbee(table: &Table) -> Result<(LinkKind, Duration), Fault> {
     table.allow_for("an XBee link", &[COMMON, XBEE, serial::KEYS])?;
+    let longest_delay = humantime::format_duration(MAX_MESH_DELAY).to_string();
     let radio = RadioConfig {
         line: serial::read(table)?,
         max_packet: table
@@ -126,7 +128,7 @@ fn xbee(table: &Table) -> Result<(LinkKind, Duration), Fault> {
         packet_time: table
             .read("packet_time", |value| value.duration("0ms", "10s"))?
             .unwrap_or(Duration::from_millis(72)),
-        mesh_delay: table.read("mesh_delay", |value| value.duration("0ms", "30s"))?.unwrap_or_default(),
+        mesh_delay: table.read("mesh_delay", |value| value.duration("0ms", &longest_delay))?.unwrap_or_default(),
     };
     Ok((LinkKind::Xbee(radio), RADIO_KEEPALIVE))
 }

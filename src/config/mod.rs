@@ -20,7 +20,7 @@ use std::time::Duration;
 use std::{fmt, fs, io};
 
 pub use key::{Key, Keys, Security};
-pub use link::{LinkConfig, LinkKind, RadioConfig, Redundancy, UdpConfig};
+pub use link::{LinkConfig, LinkKind, MAX_MESH_DELAY, RadioConfig, Redundancy, UdpConfig};
 pub use peer::{HopConfig, PathConfig, PeerConfig};
 pub use port::{Access, Mode, NumberCheck, PortConfig, PortKind, SpeedChange, Timing};
 pub use profiles::{PROFILES, Profile};

@@ -284,6 +284,9 @@ fn ether(table: &Table, access: Access) -> Result<PortKind, Fault> {
         }
         (None, Some(value)) => {
             table.allow_for("an Ether-S-Bus port with `connect`", &[COMMON, ASKING, CONNECT])?;
+            if let (Access::ReadOnly, Some(value)) = (access, table.get("read_only")) {
+                value.warn("this does not shield the PCD; set it on the ports where masters and clients are heard");
+            }
             Ok(PortKind::EtherConnect { host: values::host(&value)? })
         }
         _ => {

@@ -12,7 +12,7 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::{Keys, Remark};
+use super::{Keys, Remark, key};
 
 /// A message about the text at a byte offset.
 #[derive(Debug)]
@@ -43,7 +43,7 @@ impl<'a> Source<'a> {
                 Some(value) if !value.contains(['"', '\'']) => "; text and durations go in quotes, like \"300ms\"",
                 _ => "",
             };
-            let shown: String = line.chars().take(80).collect();
+            let shown: String = key::concealed(line).chars().take(80).collect();
             Fault { at, message: format!("`{shown}`: {}{hint}", error.message().trim()) }
         })
     }
@@ -53,7 +53,7 @@ impl<'a> Source<'a> {
     }
 
     pub fn locate(&self, fault: Fault) -> Remark {
-        Remark { file: self.path.to_owned(), line: self.line(fault.at), message: fault.message }
+        Remark { file: self.path.to_owned(), line: self.line(fault.at), message: key::concealed(&fault.message) }
     }
 
     pub fn into_warnings(self) -> Vec<Remark> {
@@ -243,7 +243,10 @@ impl<'a> Value<'a> {
 
     /// `None` for the word "off".
     pub fn unless_off<T>(&self, read: impl FnOnce(&Self) -> Result<T, Fault>) -> Result<Option<T>, Fault> {
-        if self.as_str() == Some("off") { Ok(None) } else { read(self).map(Some) }
+        if self.choice(&[("off", ())]).is_ok() {
+            return Ok(None);
+        }
+        read(self).map(Some).map_err(|fault| Fault { message: fault.message + "; \"off\" turns it off", ..fault })
     }
 }
 
