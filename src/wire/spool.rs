@@ -103,7 +103,8 @@ impl Record {
         let mut plain = vec![VERSION];
         codec::put(&mut plain, stored);
         plain.extend(codec::crc32(&[&plain]));
-        cobs::encode_vec_including_sentinels(&plain)
+        // Not `encode_vec_including_sentinels`: it pads long records with a third zero, which reads as a hole.
+        [&[0], &cobs::encode_vec(&plain)[..], &[0]].concat()
     }
 
     /// Every record of a file, in order.

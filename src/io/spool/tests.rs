@@ -104,6 +104,14 @@ fn damage_is_reported_once_and_the_file_is_kept() {
 }
 
 #[test]
+fn a_long_write_is_not_taken_for_damage() {
+    let command = Command::new(Station(2), &[&[0x0E, 253, 0, 100][..], &[0; 252]].concat()).unwrap();
+    let long = Record::Stored(EntryId(1), Write { id: WriteId([1; 8]), stored_at: WallTime(0), command });
+    let reading = Reading::parse(&[long.emit(), stored(2).emit()].concat()).unwrap();
+    assert_eq!((reading.records, reading.damaged), (2, 0));
+}
+
+#[test]
 fn a_file_of_a_later_version_is_refused_untouched() {
     let mut record = vec![2, 0xAA];
     record.extend(crc::Crc::<u32>::new(&crc::CRC_32_ISCSI).checksum(&record).to_be_bytes());
