@@ -1,5 +1,102 @@
-//! Logs to standard error.
+//! Logs to standard error, a line for each record.
+//!
+//! `FARBUS_LOG` sets the level: `warn` has faults, `info` their ends too, `debug` every frame and
+//! packet in words, and `trace` their bytes.
 
+use std::io::{self, IsTerminal};
+use std::time::SystemTime;
+use std::{env, fmt};
+
+use tracing::level_filters::LevelFilter;
+use tracing::{Level, Subscriber};
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, MakeWriter};
+use tracing_subscriber::registry::LookupSpan;
+
+use super::monitor::Narrator;
+use crate::engine::Event;
+use crate::text::printable;
+
+const VARIABLE: &str = "FARBUS_LOG";
+
+/// Does nothing if the process has a log already.
 pub fn init() {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    let wanted = env::var(VARIABLE).ok().filter(|level| !level.is_empty());
+    let level = wanted.as_deref().map_or(Ok(LevelFilter::INFO), str::parse);
+    let subscriber = subscriber(*level.as_ref().unwrap_or(&LevelFilter::INFO), Style::of_stderr(), io::stderr);
+    if tracing::subscriber::set_global_default(subscriber).is_ok() && level.is_err() {
+        tracing::warn!("{VARIABLE} is not one of off, error, warn, info, debug and trace; using info");
+    }
+}
+
+pub(super) fn subscriber<W>(level: LevelFilter, style: Style, writer: W) -> impl Subscriber + Send + Sync
+where
+    W: for<'a> MakeWriter<'a> + Send + Sync + 'static,
+{
+    // Reporting that standard error is closed, on standard error, would panic.
+    let builder = tracing_subscriber::fmt().log_internal_errors(false);
+    builder.with_max_level(level).with_writer(writer).event_format(style).finish()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Style {
+    /// The journal adds the time, and takes the priority from a prefix.
+    Journal,
+    Plain,
+    Coloured,
+}
+
+impl Style {
+    fn of_stderr() -> Self {
+        // The variable is inherited by programs whose output goes elsewhere, so it names the stream.
+        let stream = rustix::fs::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
+        if stream.is_ok_and(|stream| env::var("JOURNAL_STREAM") == Ok(stream)) {
+            Self::Journal
+        } else if io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()) {
+            Self::Coloured
+        } else {
+            Self::Plain
+        }
+    }
+}
+
+impl<S, N> FormatEvent<S, N> for Style
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
+    fn format_event(&self, context: &FmtContext<S, N>, mut out: Writer, event: &tracing::Event) -> fmt::Result {
+        let mut message = String::new();
+        context.format_fields(Writer::new(&mut message), event)?;
+        let (message, level) = (printable(&message), *event.metadata().level());
+        let (priority, colour) = match level {
+            Level::ERROR => (3, 31),
+            Level::WARN => (4, 33),
+            Level::INFO => (6, 32),
+            _ => (7, 34),
+        };
+        let time = humantime::format_rfc3339_millis(SystemTime::now());
+        match self {
+            Self::Journal => writeln!(out, "<{priority}>{message}"),
+            Self::Plain => writeln!(out, "{time} {level:>5} {message}"),
+            Self::Coloured => writeln!(out, "{time} \x1b[{colour}m{level:>5}\x1b[0m {message}"),
+        }
+    }
+}
+
+/// Logs what the monitor would show, if the level asks for it.
+#[derive(Default)]
+pub(super) struct Traffic(Narrator);
+
+impl Traffic {
+    pub fn log(&mut self, event: &Event) {
+        if !tracing::enabled!(Level::DEBUG) {
+            return;
+        }
+        let Some(line) = self.0.describe(SystemTime::now(), event) else { return };
+        tracing::debug!("{}", line.summary());
+        if !line.bytes.is_empty() {
+            tracing::trace!("{}", crate::text::spaced_hex(&line.bytes));
+        }
+    }
 }

@@ -1,13 +1,41 @@
 //! Engine events become metrics, logs, status and captures.
-#![allow(unused)]
+//!
+//! An event only adds to plain numbers ([`ledger`]) and, if it is trouble, to the list of
+//! [`faults`]. Pages are put together when somebody asks, so an unwatched node pays next to nothing,
+//! and what a reload removes is gone from the next page. Nothing but the log is global: the demo
+//! runs several nodes in one process.
 
+mod diagnosis;
+mod faults;
+mod ledger;
 pub mod logging;
+mod metrics;
 pub mod monitor;
+mod stations;
+pub mod status;
+mod table;
+#[cfg(test)]
+mod tests;
 
 use std::time::{Duration, Instant};
 
+pub use status::Status;
+
+use self::faults::Faults;
+use self::ledger::Ledger;
+use self::metrics::Durations;
 use crate::config::{Config, Host, Name};
-use crate::engine::{Event, Snapshot};
+use crate::engine::{Ending, Event, PortEvent, Snapshot};
+
+/// The status page. It fetches a [`Status`] from `status.json`, and nothing else.
+pub const PAGE: &str = concat!(
+    include_str!("page/index.html"),
+    "<style>\n",
+    include_str!("page/style.css"),
+    "</style>\n<script>\n",
+    include_str!("page/script.js"),
+    "</script>\n",
+);
 
 /// What the drivers report. The event loop passes on each change once.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,26 +57,60 @@ pub enum Part {
     LookUp(Host),
 }
 
-#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
-pub struct Status {}
-
-pub struct Telemetry;
+pub struct Telemetry {
+    ledger: Ledger,
+    durations: Durations,
+    faults: Faults,
+    traffic: logging::Traffic,
+}
 
 impl Telemetry {
     /// How often [`Self::sample`] wants to be called.
     pub const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
 
     pub fn new(config: &Config) -> Self {
-        Self
+        Self {
+            ledger: Ledger::new(config),
+            durations: Durations::new(config),
+            faults: Faults::default(),
+            traffic: logging::Traffic::default(),
+        }
     }
-    pub fn reconfigure(&mut self, config: &Config) {}
-    pub fn record(&mut self, now: Instant, event: &Event) {}
-    pub fn notice(&mut self, now: Instant, notice: Notice) {}
-    pub fn sample(&mut self, now: Instant, snapshot: &Snapshot) {}
+
+    /// Ports, links and peers that keep their names keep their counts.
+    pub fn reconfigure(&mut self, config: &Config) {
+        self.ledger.reconfigure(config);
+        self.durations.reconfigure(config);
+        self.faults.retain(|subject| self.ledger.knows(subject));
+    }
+
+    pub fn record(&mut self, now: Instant, event: &Event) {
+        self.traffic.log(event);
+        self.ledger.record(now, event);
+        if let Event::Port(_, PortEvent::Transaction { peer: Some(peer), ending: Ending::Answered, took, .. }) = event {
+            self.durations.record(peer, *took);
+        }
+        diagnosis::of_event(&mut self.faults.at(now), &self.ledger, event);
+    }
+
+    pub fn notice(&mut self, now: Instant, notice: Notice) {
+        self.ledger.notice(&notice);
+        diagnosis::of_notice(&mut self.faults.at(now), notice);
+    }
+
+    /// Adds a point to the plots, and notices the faults that no event announces.
+    pub fn sample(&mut self, now: Instant, snapshot: &Snapshot) {
+        self.ledger.sample(now, snapshot);
+        self.durations.fold();
+        diagnosis::of_snapshot(&mut self.faults.at(now), &self.ledger, snapshot);
+    }
+
+    /// The page for Prometheus.
     pub fn metrics(&mut self, now: Instant, snapshot: &Snapshot) -> String {
-        String::new()
+        metrics::render(now, &self.ledger, snapshot) + &self.durations.render()
     }
+
     pub fn status(&mut self, now: Instant, snapshot: &Snapshot) -> Status {
-        Status {}
+        Status::new(now, &self.ledger, &self.faults, snapshot)
     }
 }

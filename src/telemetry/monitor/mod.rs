@@ -53,8 +53,9 @@ pub struct Line {
     pub telegram: Option<Telegram>,
 }
 
-impl fmt::Display for Line {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl Line {
+    /// Without time and bytes.
+    pub fn summary(&self) -> String {
         let (kind, name) = match &self.place {
             Place::Port(name) => ("port", name),
             Place::Link(name) => ("link", name),
@@ -65,8 +66,13 @@ impl fmt::Display for Line {
             Action::Dropped => "drop",
             Action::Noted => "",
         };
-        let time = humantime::format_rfc3339_millis(self.time);
-        f.write_str(&printable(&format!("{time}  {kind} {:<8} {action:<4} {}", name.as_str(), self.meaning)))?;
+        printable(&format!("{kind} {:<8} {action:<4} {}", name.as_str(), self.meaning))
+    }
+}
+
+impl fmt::Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}  {}", humantime::format_rfc3339_millis(self.time), self.summary())?;
         if self.bytes.is_empty() { Ok(()) } else { write!(f, "  [{}]", spaced_hex(&self.bytes)) }
     }
 }

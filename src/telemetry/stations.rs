@@ -1,0 +1,127 @@
+//! How each station has been answering, and what it is called in a label.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use super::ledger::Counts;
+use super::status::StationState;
+use crate::config::{Config, Name};
+use crate::engine::{Ending, StationId};
+use crate::wire::link::Failure;
+use crate::wire::{Address, Family};
+
+/// One or two requests without an answer are a bad moment on the link. This many in a row are not.
+const MISSES: u8 = 3;
+/// A mistyped or retired station must not stay a fault for ever.
+pub const FORGOTTEN: Duration = Duration::from_secs(3600);
+
+/// Whatever is heard on a port, it has at most 256 numbers, what the config lists, and `other`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum StationLabel {
+    Number(u8),
+    /// A DCN address with letters that the config spells out.
+    Listed(Address),
+    Other,
+}
+
+impl fmt::Display for StationLabel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(f),
+            Self::Listed(address) => address.text(Family::Dcn).fmt(f),
+            Self::Other => f.write_str("other"),
+        }
+    }
+}
+
+/// Keeps text from the wire out of labels.
+#[derive(Default)]
+pub struct Labels {
+    listed_dcn: HashSet<Address>,
+}
+
+impl Labels {
+    pub fn new(config: &Config) -> Self {
+        let on_ports = config.ports.iter().filter_map(|port| Some((&port.bus, port.stations.as_ref()?)));
+        let lists = on_ports.chain(config.peers.iter().flat_map(|peer| &peer.stations));
+        let dcn = lists.filter(|(bus, _)| bus.family() == Family::Dcn);
+        Self { listed_dcn: dcn.flat_map(|(_, stations)| &stations.listed).copied().collect() }
+    }
+
+    pub fn of(&self, StationId { family, address }: StationId) -> StationLabel {
+        match address.number(family) {
+            Some(number) => StationLabel::Number(number),
+            None if self.listed_dcn.contains(&address) => StationLabel::Listed(address),
+            None => StationLabel::Other,
+        }
+    }
+}
+
+/// An [`Ending`], with few enough variants to have a series for each station.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::EnumIter)]
+#[strum(serialize_all = "snake_case")]
+pub enum Outcome {
+    Answered,
+    Delivered,
+    Abandoned,
+    Silent,
+    Failed,
+}
+
+impl From<Ending> for Outcome {
+    fn from(ending: Ending) -> Self {
+        match ending {
+            Ending::Answered => Self::Answered,
+            Ending::Delivered => Self::Delivered,
+            Ending::Abandoned => Self::Abandoned,
+            Ending::Failed(Failure::Silent) => Self::Silent,
+            Ending::Failed(_) => Self::Failed,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Station {
+    /// The peer that its latest request went to.
+    pub peer: Option<Name>,
+    pub state: StationState,
+    pub outcomes: Counts<Outcome>,
+    pub wire_link_fails: u64,
+    pub last_answer: Option<Instant>,
+    last_miss: Option<Instant>,
+    misses_in_a_row: u8,
+}
+
+impl Station {
+    pub fn ended(&mut self, now: Instant, peer: Option<&Name>, ending: Ending) {
+        let outcome = ending.into();
+        self.outcomes.add(outcome, 1);
+        self.peer = peer.cloned();
+        match outcome {
+            Outcome::Answered => {
+                (self.state, self.last_answer, self.misses_in_a_row) = (StationState::Answering, Some(now), 0);
+            }
+            Outcome::Delivered => {}
+            Outcome::Abandoned | Outcome::Silent | Outcome::Failed => {
+                self.last_miss = Some(now);
+                self.misses_in_a_row = self.misses_in_a_row.saturating_add(1);
+                if self.misses_in_a_row >= MISSES && self.state != StationState::Silent {
+                    self.state = StationState::Unanswered;
+                }
+            }
+        }
+    }
+
+    pub fn fell_silent(&mut self, now: Instant) {
+        self.wire_link_fails += 1;
+        (self.state, self.last_miss) = (StationState::Silent, Some(now));
+    }
+
+    pub fn age(&mut self, now: Instant) {
+        let failing = matches!(self.state, StationState::Silent | StationState::Unanswered);
+        if failing && self.last_miss.is_some_and(|then| now.duration_since(then) > FORGOTTEN) {
+            (self.state, self.misses_in_a_row) = (StationState::Unknown, 0);
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! A [`Status`] for a terminal.
+
+use std::fmt::{self, Display, Formatter};
+
+use super::status::{FaultStatus, LinkStatus, PeerStatus, PortStatus, Report, StationStatus, Status, Tally};
+use crate::text::printable;
+
+impl Display for Status {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let name = self.name.as_ref().map(|name| format!(" \"{name}\"")).unwrap_or_default();
+        let title = format!("node {}{name}, farbus {}", self.id, self.version);
+        writeln!(f, "{}, running for {}", printable(&title), span(self.uptime_seconds))?;
+
+        let reports = self.peers.iter().filter_map(|peer| Some(report(peer, peer.report.as_ref()?)));
+        table(f, PORT, self.ports.iter().map(port))?;
+        table(f, LINK, self.links.iter().map(link))?;
+        table(f, PEER, self.peers.iter().map(peer))?;
+        table(f, REPORT, reports)?;
+        table(f, STATION, self.stations.iter().map(station))?;
+        table(f, FAULT, self.faults.iter().map(fault))
+    }
+}
+
+/// Prints nothing if there are no rows.
+fn table<const N: usize>(f: &mut Formatter, head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> fmt::Result {
+    let rows: Vec<_> = rows.map(|row| row.map(|cell| printable(&cell))).collect();
+    if rows.is_empty() {
+        return Ok(());
+    }
+    let head = head.map(String::from);
+    let lines = || [&head].into_iter().chain(&rows);
+    let widths: [_; N] = std::array::from_fn(|i| lines().map(|row| row[i].chars().count()).max().unwrap_or(0));
+    writeln!(f)?;
+    for row in lines() {
+        let line: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        writeln!(f, "{}", line.trim_end())?;
+    }
+    Ok(())
+}
+
+const PORT: [&str; 8] = ["PORT", "STATE", "PROTOCOL", "IN", "OUT", "QUEUED", "SPOOL", "DROPPED"];
+
+fn port(port: &PortStatus) -> [String; 8] {
+    let spool = port.spool.as_ref().map(|spool| format!("{} waiting, {} set aside", spool.pending, spool.set_aside));
+    [
+        port.name.to_string(),
+        state(port.up),
+        port.protocol.clone(),
+        or_dash(port.frames.get("in")),
+        or_dash(port.frames.get("out")),
+        port.queued.to_string(),
+        or_dash(spool),
+        drops(&port.dropped),
+    ]
+}
+
+const LINK: [&str; 8] = ["LINK", "STATE", "IN", "OUT", "RESENT", "QUEUED", "ON AIR", "DROPPED"];
+
+fn link(link: &LinkStatus) -> [String; 8] {
+    [
+        link.name.to_string(),
+        state(link.up),
+        or_dash(link.packets.get("in")),
+        or_dash(link.packets.get("out")),
+        link.retransmissions.to_string(),
+        link.queued.to_string(),
+        or_dash(link.duty.map(percent)),
+        drops(&link.dropped),
+    ]
+}
+
+const PEER: [&str; 8] = ["PEER", "STATE", "ID", "PATH", "ROUND TRIP", "LOSS", "HEARD", "ADDRESS"];
+
+fn peer(peer: &PeerStatus) -> [String; 8] {
+    [
+        peer.name.to_string(),
+        state(peer.up),
+        peer.id.to_string(),
+        <&str>::from(peer.path).into(),
+        or_dash(peer.round_trip_seconds.filter(|_| peer.up).map(|seconds| format!("{:.1} ms", seconds * 1000.0))),
+        or_dash(peer.up.then(|| percent(peer.loss))),
+        ago(peer.last_heard_seconds),
+        or_dash(peer.address),
+    ]
+}
+
+const REPORT: [&str; 8] = ["REPORT OF", "AGE", "RUNNING", "PORTS UP", "BAD FRAMES", "WIRE_LINK_FAIL", "LOSS", "SPOOL"];
+
+fn report(peer: &PeerStatus, Report { age_seconds, health }: &Report) -> [String; 8] {
+    [
+        peer.name.to_string(),
+        span(*age_seconds),
+        span(health.uptime_seconds.into()),
+        format!("{} of {}", health.ports_up, health.ports),
+        health.bad_frames.to_string(),
+        health.wire_link_fails.to_string(),
+        format!("{}%", health.loss_percent),
+        format!("{} waiting, {} set aside", health.spool_entries, health.spool_set_aside),
+    ]
+}
+
+const STATION: [&str; 7] = ["STATION", "STATE", "PORT", "PEER", "ANSWERED", "MISSED", "LAST ANSWER"];
+
+fn station(station: &StationStatus) -> [String; 7] {
+    let missed: u64 = ["silent", "abandoned", "failed"].iter().filter_map(|&key| station.outcomes.get(key)).sum();
+    [
+        station.station.clone(),
+        station.state.to_string(),
+        station.port.to_string(),
+        or_dash(station.peer.as_ref()),
+        or_dash(station.outcomes.get("answered")),
+        missed.to_string(),
+        ago(station.last_answer_seconds),
+    ]
+}
+
+const FAULT: [&str; 4] = ["FAULT", "WHEN", "TIMES", "WHAT"];
+
+fn fault(fault: &FaultStatus) -> [String; 4] {
+    let when = if fault.standing { format!("for {}", span(fault.age_seconds)) } else { ago(Some(fault.age_seconds)) };
+    [fault.area.to_string(), when, fault.count.to_string(), format!("{}: {}", fault.subject, fault.text)]
+}
+
+fn state(up: bool) -> String {
+    if up { "up" } else { "DOWN" }.into()
+}
+
+fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}
+
+fn drops(tally: &Tally) -> String {
+    let seen = tally.iter().filter(|(_, count)| **count > 0).map(|(reason, count)| format!("{count} {reason}"));
+    or_dash(seen.reduce(|list, next| format!("{list}, {next}")))
+}
+
+fn ago(seconds: Option<u64>) -> String {
+    seconds.map_or("never".into(), |seconds| format!("{} ago", span(seconds)))
+}
+
+fn span(seconds: u64) -> String {
+    let units = [(86_400, "days"), (3600, "h"), (60, "min")];
+    let (size, unit) = units.into_iter().find(|(size, _)| seconds >= 2 * size).unwrap_or((1, "s"));
+    format!("{} {unit}", seconds / size)
+}

@@ -1,0 +1,160 @@
+//! What is logged, how often, and what the list of faults says.
+
+use super::*;
+use crate::telemetry::Part;
+use crate::telemetry::faults::{MAX_SHOWN, QUIET};
+use crate::telemetry::stations::FORGOTTEN;
+use crate::telemetry::status::Area;
+
+#[test]
+fn a_noisy_wire_is_logged_once_until_it_has_been_quiet() {
+    let mut bench = Bench::new();
+    for _ in 0..1000 {
+        bench.now += QUIET / 2;
+        bench.drop_frame(FrameDrop::BadCrc);
+    }
+    bench.expect_log(&["<4>port bus: dropped a frame: its checksum does not match."]);
+    bench.now += QUIET;
+    bench.drop_frame(FrameDrop::BadCrc);
+    bench.expect_log(&["<4>port bus: dropped a frame"]);
+    let [fault] = &bench.status().faults[..] else { panic!("not one fault") };
+    assert_eq!((fault.area, fault.count, fault.standing), (Area::Wire, 1001, false));
+}
+
+#[test]
+fn what_a_healthy_link_does_is_no_fault() {
+    let mut bench = Bench::new();
+    bench.poll(2, Ending::Answered);
+    bench.drop_frame(FrameDrop::Suppressed);
+    bench.link("wan", LinkEvent::Retransmitted);
+    bench.link("wan", LinkEvent::Dropped { reason: PacketDrop::Replay, peer: None });
+    bench.sample(100);
+    bench.expect_log(&[]);
+    assert_eq!(bench.status().faults, []);
+}
+
+#[test]
+fn wire_link_fail_is_logged_once_for_each_outage_of_each_station() {
+    let mut bench = Bench::new();
+    let fail = |bench: &mut Bench, number| bench.port("bus", PortEvent::WireLinkFail { station: station(number) });
+    for number in [2, 3, 2, 3, 2] {
+        fail(&mut bench, number);
+    }
+    bench.poll(2, Ending::Answered);
+    bench.poll(2, Ending::Answered);
+    fail(&mut bench, 2);
+    bench.expect_log(&[
+        "<4>port bus, station 2: WIRE_LINK_FAIL",
+        "<4>port bus, station 3: WIRE_LINK_FAIL",
+        "<6>port bus, station 2: answers again",
+        "<4>port bus, station 2: WIRE_LINK_FAIL",
+    ]);
+    bench.expect_series(r#"farbus_wire_link_fail_total{port="bus",station="2"} 4"#);
+}
+
+#[test]
+fn a_silent_station_that_nobody_asks_any_more_stops_being_a_fault() {
+    let mut bench = Bench::new();
+    bench.port("bus", PortEvent::WireLinkFail { station: station(99) });
+    bench.sample(100);
+    bench.expect_log(&["<4>port bus, station 99: WIRE_LINK_FAIL"]);
+    bench.now += FORGOTTEN;
+    bench.sample(2);
+    bench.expect_log(&["<6>port bus, station 99: is no longer asked"]);
+    assert!(!bench.metrics().contains("farbus_station_up"));
+}
+
+#[test]
+fn an_impatient_master_is_explained() {
+    let mut bench = Bench::new();
+    bench.poll(2, Ending::Abandoned);
+    bench.poll(2, Ending::Abandoned);
+    bench.expect_log(&["<4>port bus, station 2: master gave up before the reply, and sent something else after 60 ms"]);
+    assert!(bench.status().faults[0].text.contains("raise the master's timeout"));
+}
+
+#[test]
+fn a_peer_that_never_answers_becomes_a_fault_without_an_event() {
+    let mut bench = Bench::new();
+    bench.snapshot.peers[0].health = Health::Down;
+    bench.sample(3);
+    bench.expect_log(&[]);
+    bench.sample(100);
+    bench.peer(PeerEvent::Up);
+    assert!(!bench.status().faults[0].standing);
+    bench.peer(PeerEvent::Down);
+    bench.sample(100);
+    bench.expect_log(&["<4>peer pump: does not answer", "<6>peer pump: up", "<4>peer pump: down"]);
+}
+
+#[test]
+fn loss_is_a_fault_only_when_it_lasts_and_does_not_flap() {
+    let mut bench = Bench::new();
+    for (loss, samples, logged) in [
+        (0.5, 3, &[][..]),
+        (0.0, 3, &[]),
+        (0.2, 20, &["<4>peer pump: more than one packet in ten is lost"]),
+        (0.08, 20, &[]),
+        (0.2, 20, &[]),
+        (0.0, 20, &["<6>peer pump: loss is low again"]),
+    ] {
+        bench.snapshot.peers[0].loss = loss;
+        bench.sample(samples);
+        bench.expect_log(logged);
+    }
+}
+
+#[test]
+fn a_standing_fault_is_not_crowded_out_and_does_not_expire() {
+    let mut bench = Bench::new();
+    bench.notice(Notice::Failing(Part::Port(name("dcn")), "it is unplugged".into()));
+    for number in 0..200 {
+        bench.now += MS;
+        bench.poll(number, Ending::Abandoned);
+    }
+    let faults = bench.status().faults;
+    assert_eq!(faults.len(), MAX_SHOWN);
+    assert_eq!([&faults[0].subject, &faults[1].subject], ["port dcn", "port bus, station 199"]);
+    bench.now += Duration::from_secs(2 * 86_400);
+    assert_eq!(bench.status().faults.len(), 1);
+}
+
+#[test]
+fn a_refused_reload_stands_until_one_is_applied_and_its_text_stays_text() {
+    let mut bench = Bench::new();
+    bench.notice(Notice::ReloadRefused("a\n<3>b\u{1b}[2J".into()));
+    assert!(bench.status().faults[0].standing);
+    bench.notice(Notice::Reloaded);
+    bench.expect_log(&[
+        r"<4>config: reload refused, and the old config keeps running: a\n<3>b\u{1b}[2J",
+        "<6>config: reloaded",
+    ]);
+    assert!(!bench.status().faults[0].standing);
+}
+
+#[test]
+fn frames_and_their_bytes_have_levels_of_their_own() {
+    for (level, wanted) in [
+        (LevelFilter::INFO, &[][..]),
+        (LevelFilter::DEBUG, &["<7>port bus      drop it repeats a request"]),
+        (LevelFilter::TRACE, &["<7>port bus      drop it repeats a request", "<7>B5 00"]),
+    ] {
+        let mut bench = Bench::logging(level, Style::Journal);
+        bench.drop_frame(FrameDrop::Suppressed);
+        bench.expect_log(wanted);
+    }
+}
+
+#[test]
+fn outside_the_journal_a_line_has_its_time_and_only_a_terminal_gets_colour() {
+    for (style, rest) in
+        [(Style::Plain, " INFO peer pump: up\n"), (Style::Coloured, "\x1b[32m INFO\x1b[0m peer pump: up\n")]
+    {
+        let mut bench = Bench::logging(LevelFilter::INFO, style);
+        bench.peer(PeerEvent::Up);
+        let log = bench.take_log();
+        let (time, line) = log.split_once(' ').unwrap();
+        assert!(humantime::parse_rfc3339(time).is_ok(), "{time}");
+        assert_eq!(line, rest);
+    }
+}
