@@ -69,7 +69,7 @@ pub fn read(value: &Value) -> Result<Key, Fault> {
         return Ok(bytes.into());
     }
     let shown = path.display();
-    let content = Zeroizing::new(text::read(&path, MAX_FILE).map_err(|cause| {
+    let content = Zeroizing::new(text::read(&path, MAX_FILE).map(|text| text.content).map_err(|cause| {
         let cure = match cause.kind() {
             io::ErrorKind::PermissionDenied => "let the node's user read it, as with `chgrp farbus` and `chmod 640`",
             _ => "copy the other node's key there, or make one with `farbus keygen`",

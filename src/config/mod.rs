@@ -38,6 +38,7 @@ const DEFAULT_STATE_DIR: &str = "/var/lib/farbus";
 const DEFAULT_METRICS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 9464);
 const VERSION: u8 = 1;
 const MAX_FILE: u64 = 8 << 20;
+const MISREAD: &str = "this line looks like neither UTF-8 nor Windows-1252, so it is misread; save the file as UTF-8";
 pub const MAX_PORTS: usize = 128;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -80,7 +81,11 @@ pub enum Error {
 impl Config {
     pub fn load(path: &Path, keys: Keys) -> Result<Self, Error> {
         let text = text::read(path, MAX_FILE).map_err(|cause| Error::Unreadable { path: path.to_owned(), cause })?;
-        Ok(Self::parse(&text, path, keys)?)
+        let misread = text.misread_line.map(|line| Remark { file: path.to_owned(), line, message: MISREAD.into() });
+        let mut config = Self::parse(&text.content, path, keys)
+            .map_err(|error| misread.iter().find(|misread| misread.line == error.line).cloned().unwrap_or(error))?;
+        config.warnings.extend(misread);
+        Ok(config)
     }
 
     /// `path` names the file in messages, and anchors the relative paths in it.

@@ -167,7 +167,7 @@ impl<'a> Value<'a> {
 
     pub fn expected(&self, what: impl Display) -> Fault {
         let found = match self.value {
-            DeValue::String(text) => format!("\"{}\"", text.chars().take(60).collect::<String>()),
+            DeValue::String(text) => format!("\"{}\"", key::concealed(text).chars().take(60).collect::<String>()),
             DeValue::Integer(_) | DeValue::Float(_) | DeValue::Boolean(_) => self.literal(),
             other => format!("this {}", other.type_str()),
         };
@@ -207,10 +207,11 @@ impl<'a> Value<'a> {
     pub fn integer<T: TryFrom<i64> + PartialOrd + Display>(&self, range: RangeInclusive<T>) -> Result<T, Fault> {
         let number =
             self.value.as_integer().and_then(|number| i64::from_str_radix(number.as_str(), number.radix()).ok());
+        let quotes = if self.as_str().is_some() { " without quotes" } else { "" };
         number
             .and_then(|number| T::try_from(number).ok())
             .filter(|number| range.contains(number))
-            .ok_or_else(|| self.expected(format!("a whole number from {} to {}", range.start(), range.end())))
+            .ok_or_else(|| self.expected(format!("a whole number from {} to {}{quotes}", range.start(), range.end())))
     }
 
     /// Text that `T` can parse.
