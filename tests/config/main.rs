@@ -1,0 +1,10 @@
+//! The config file: what it means, what is said when it is wrong, and the commands around it.
+
+mod commands;
+mod encodings;
+mod keys;
+mod manual;
+mod meaning;
+mod messages;
+mod profiles;
+mod support;
