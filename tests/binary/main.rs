@@ -6,3 +6,4 @@
 mod rig;
 
 mod polling;
+mod xbee;
