@@ -175,6 +175,9 @@ class Rig:
         self._cleanup.callback(process.stop)
         return process
 
+    def process(self, name):
+        return next(process for process in self._processes if process.log_path.stem == name)
+
     def node(self, name, node_id, tables, node_keys="", **popen):
         """Starts a node and waits until it serves metrics.
 

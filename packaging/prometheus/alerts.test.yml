@@ -1,0 +1,150 @@
+# Each case has a series that must fire, beside those that look alike and must not.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a node that cannot be scraped, and not another job's
+    interval: 1m
+    input_series:
+      - { series: 'up{job="farbus",instance="centre"}', values: 1 0x9 }
+      - { series: 'up{job="other",instance="printer"}', values: 0x10 }
+    alert_rule_test:
+      - { alertname: FarbusNodeDown, eval_time: 2m }
+      - alertname: FarbusNodeDown
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { job: farbus, instance: centre, severity: critical, area: node }
+            exp_annotations: { summary: "centre cannot be scraped, so its other alerts are blind." }
+
+  - name: a refused reload, for half an hour
+    interval: 1m
+    input_series:
+      - { series: 'farbus_config_reloads_total{instance="centre",result="refused"}', values: 0 1x40 }
+      - { series: 'farbus_config_reloads_total{instance="centre",result="applied"}', values: 0+1x40 }
+    alert_rule_test:
+      - alertname: FarbusReloadRefused
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { instance: centre, result: refused, severity: warning, area: node }
+            exp_annotations: { summary: centre refused a config. It would not start with that file. }
+      - { alertname: FarbusReloadRefused, eval_time: 35m }
+
+  - name: a peer that stays down, and not one that blinks
+    interval: 1m
+    input_series:
+      - { series: 'farbus_peer_up{instance="centre",peer="pump"}', values: 1 0 0 0 1 }
+      - { series: 'farbus_peer_up{instance="centre",peer="well"}', values: 1 1 0 1 1 }
+    alert_rule_test:
+      - alertname: FarbusPeerDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { instance: centre, peer: pump, severity: critical, area: link }
+            exp_annotations: { summary: centre cannot reach pump. }
+      - { alertname: FarbusPeerDown, eval_time: 4m }
+
+  - name: backup and loss, only for a peer that is up
+    interval: 1m
+    input_series:
+      - { series: 'farbus_peer_up{instance="centre",peer="pump"}', values: 1x20 }
+      - { series: 'farbus_peer_path_active{instance="centre",peer="pump",path="backup"}', values: 1x20 }
+      - { series: 'farbus_peer_loss_ratio{instance="centre",peer="pump"}', values: 0.25x20 }
+      - { series: 'farbus_peer_up{instance="centre",peer="dead"}', values: 0x20 }
+      - { series: 'farbus_peer_path_active{instance="centre",peer="dead",path="backup"}', values: 1x20 }
+      - { series: 'farbus_peer_loss_ratio{instance="centre",peer="dead"}', values: 1x20 }
+      - { series: 'farbus_peer_up{instance="centre",peer="well"}', values: 1x20 }
+      - { series: 'farbus_peer_path_active{instance="centre",peer="well",path="main"}', values: 1x20 }
+      - { series: 'farbus_peer_loss_ratio{instance="centre",peer="well"}', values: 0.02x9 0.9 0.02x9 }
+    alert_rule_test:
+      - alertname: FarbusOnBackup
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { instance: centre, peer: pump, path: backup, severity: warning, area: link }
+            exp_annotations: { summary: centre reaches pump only by the backup path. }
+      - alertname: FarbusHighLoss
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { instance: centre, peer: pump, severity: warning, area: link }
+            exp_annotations: { summary: 25% of the packets from pump are lost. }
+
+  - name: a silent station, and not one that answers, was asked once or is behind a dead peer
+    interval: 1m
+    input_series:
+      - { series: 'farbus_peer_up{instance="centre",peer="pump"}', values: 1x10 }
+      - { series: 'farbus_peer_up{instance="centre",peer="dead"}', values: 0x10 }
+      - { series: 'farbus_station_up{instance="centre",port="bus",station="2",peer="pump"}', values: 0x10 }
+      - { series: 'farbus_station_up{instance="centre",port="bus",station="3",peer="pump"}', values: 1x10 }
+      - { series: 'farbus_station_up{instance="centre",port="bus",station="4",peer="pump"}', values: 0x10 }
+      - { series: 'farbus_station_up{instance="centre",port="bus",station="5",peer="dead"}', values: 0x10 }
+      - { series: 'farbus_station_requests_total{instance="centre",port="bus",station="2"}', values: 0+9x10 }
+      - { series: 'farbus_station_requests_total{instance="centre",port="bus",station="3"}', values: 0+9x10 }
+      - { series: 'farbus_station_requests_total{instance="centre",port="bus",station="4"}', values: 1x10 }
+      - { series: 'farbus_station_requests_total{instance="centre",port="bus",station="5"}', values: 0+9x10 }
+    alert_rule_test:
+      - alertname: FarbusStationSilent
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { instance: centre, port: bus, station: "2", peer: pump, severity: critical, area: device }
+            exp_annotations: { summary: Station 2 on port bus does not answer. }
+
+  - name: missing devices, here and in a report that is not out of date
+    interval: 1m
+    input_series:
+      - { series: 'farbus_link_up{instance="centre",link="radio"}', values: 0x5 }
+      - { series: 'farbus_link_up{instance="centre",link="wan"}', values: 1x5 }
+      - { series: 'farbus_port_up{instance="centre",port="bus"}', values: 0x5 }
+      - { series: 'farbus_port_up{instance="centre",port="scada"}', values: 1x5 }
+      - { series: 'farbus_peer_up{instance="centre",peer="pump"}', values: 1x5 }
+      - { series: 'farbus_remote_ports_down{instance="centre",peer="pump"}', values: 1x5 }
+      - { series: 'farbus_peer_up{instance="centre",peer="dead"}', values: 0x5 }
+      - { series: 'farbus_remote_ports_down{instance="centre",peer="dead"}', values: 1x5 }
+    alert_rule_test:
+      - alertname: FarbusLinkMissing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { instance: centre, link: radio, severity: critical, area: link }
+            exp_annotations: { summary: centre cannot open the radio or socket of link radio. }
+      - alertname: FarbusPortMissing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { instance: centre, port: bus, severity: critical, area: wire }
+            exp_annotations: { summary: centre cannot open bus. }
+          - exp_labels: { instance: centre, peer: pump, severity: critical, area: wire }
+            exp_annotations: { summary: pump cannot open a port. }
+
+  - name: CRC errors, also with no good frame at all, and not a trace on a busy bus or a single one
+    interval: 1m
+    input_series:
+      - { series: 'farbus_frames_dropped_total{port="deaf",reason="bad_crc"}', values: 0+10x15 }
+      - { series: 'farbus_frames_total{port="deaf",direction="in"}', values: 0x15 }
+      - { series: 'farbus_frames_dropped_total{port="busy",reason="bad_crc"}', values: 0+2x15 }
+      - { series: 'farbus_frames_total{port="busy",direction="in"}', values: 0+1000x15 }
+      - { series: 'farbus_frames_dropped_total{port="quiet",reason="bad_crc"}', values: 0x3 1x11 }
+      - { series: 'farbus_frames_total{port="quiet",direction="in"}', values: 0+1x15 }
+    alert_rule_test:
+      - alertname: FarbusCrcErrors
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { port: deaf, reason: bad_crc, severity: warning, area: wire }
+            exp_annotations: { summary: Frames on port deaf arrive damaged. }
+
+  - name: a spool that ages or holds refused writes, here and at a peer
+    interval: 1m
+    input_series:
+      - { series: 'farbus_spool_oldest_age_seconds{instance="centre",port="bus"}', values: 0+60x20 }
+      - { series: 'farbus_remote_spool_oldest_age_seconds{instance="centre",peer="pump"}', values: 0+60x20 }
+      - { series: 'farbus_spool_set_aside_entries{instance="centre",port="bus"}', values: 0x20 }
+      - { series: 'farbus_remote_spool_set_aside_entries{instance="centre",peer="pump"}', values: 2x20 }
+    alert_rule_test:
+      - { alertname: FarbusSpoolAgeing, eval_time: 15m }
+      - alertname: FarbusSpoolAgeing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { instance: centre, port: bus, severity: warning, area: link }
+            exp_annotations: { summary: A write has waited 20m 0s at centre. }
+          - exp_labels: { instance: centre, peer: pump, severity: warning, area: link }
+            exp_annotations: { summary: A write has waited 20m 0s at pump. }
+      - alertname: FarbusWritesSetAside
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { instance: centre, peer: pump, severity: warning, area: device }
+            exp_annotations: { summary: Writes wait for the operator at pump; see farbus spool. }

@@ -1,0 +1,91 @@
+# After a change: promtool test rules alerts.test.yml
+# `area` says where to look first, as on the status page.
+groups:
+  - name: farbus
+    rules:
+      - alert: FarbusNodeDown
+        expr: up{job="farbus"} == 0
+        for: 2m
+        labels: { severity: critical, area: node }
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped, so its other alerts are blind."
+
+      - alert: FarbusReloadRefused
+        expr: increase(farbus_config_reloads_total{result="refused"}[30m]) > 0
+        labels: { severity: warning, area: node }
+        annotations:
+          summary: "{{ $labels.instance }} refused a config. It would not start with that file."
+
+      - alert: FarbusPeerDown
+        expr: farbus_peer_up == 0
+        for: 1m
+        labels: { severity: critical, area: link }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $labels.peer }}."
+
+      - alert: FarbusOnBackup
+        expr: farbus_peer_path_active{path="backup"} == 1 and ignoring (path) farbus_peer_up == 1
+        for: 5m
+        labels: { severity: warning, area: link }
+        annotations:
+          summary: "{{ $labels.instance }} reaches {{ $labels.peer }} only by the backup path."
+
+      - alert: FarbusHighLoss
+        expr: avg_over_time(farbus_peer_loss_ratio[5m]) > 0.1 and farbus_peer_up == 1
+        for: 10m
+        labels: { severity: warning, area: link }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the packets from {{ $labels.peer }} are lost."
+
+      - alert: FarbusLinkMissing
+        expr: farbus_link_up == 0
+        for: 1m
+        labels: { severity: critical, area: link }
+        annotations:
+          summary: "{{ $labels.instance }} cannot open the radio or socket of link {{ $labels.link }}."
+
+      # A station that is no longer asked is no fault, and one behind a dead peer has FarbusPeerDown.
+      - alert: FarbusStationSilent
+        expr: |
+          farbus_station_up == 0
+          and on (instance, port, station) increase(farbus_station_requests_total[15m]) > 0
+          unless on (instance, peer) farbus_peer_up == 0
+        for: 5m
+        labels: { severity: critical, area: device }
+        annotations:
+          summary: "Station {{ $labels.station }} on port {{ $labels.port }} does not answer."
+
+      # The remote_ series in the rules below need `peer_health`.
+      - alert: FarbusPortMissing
+        expr: farbus_port_up == 0 or (farbus_remote_ports_down > 0 and farbus_peer_up == 1)
+        for: 1m
+        labels: { severity: critical, area: wire }
+        annotations:
+          summary: "{{ or $labels.peer $labels.instance }} cannot open {{ or $labels.port \"a port\" }}."
+
+      # At least five, and more than one frame in a hundred.
+      - alert: FarbusCrcErrors
+        expr: |
+          increase(farbus_frames_dropped_total{reason="bad_crc"}[10m]) >= 5
+          and ignoring (reason) (
+            increase(farbus_frames_dropped_total{reason="bad_crc"}[10m])
+            > ignoring (reason, direction) 0.01 * increase(farbus_frames_total{direction="in"}[10m])
+          )
+        for: 5m
+        labels: { severity: warning, area: wire }
+        annotations:
+          summary: "Frames on port {{ $labels.port }} arrive damaged."
+
+      - alert: FarbusSpoolAgeing
+        expr: farbus_spool_oldest_age_seconds > 900 or farbus_remote_spool_oldest_age_seconds > 900
+        for: 1m
+        labels: { severity: warning, area: link }
+        annotations:
+          summary: "A write has waited {{ $value | humanizeDuration }} at {{ or $labels.peer $labels.instance }}."
+
+      - alert: FarbusWritesSetAside
+        expr: farbus_spool_set_aside_entries > 0 or farbus_remote_spool_set_aside_entries > 0
+        for: 1m
+        labels: { severity: warning, area: device }
+        annotations:
+          summary: "Writes wait for the operator at {{ or $labels.peer $labels.instance }}; see farbus spool."
