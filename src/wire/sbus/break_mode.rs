@@ -143,9 +143,11 @@ fn resembles_padded_reply(reading: &Reading) -> bool {
 }
 
 /// Two frames that check also check as one. So a break read as zero, a command for station 10 and
-/// a quick reply can together pass for command `0A` to station 0.
+/// a quick reply can together pass for command `0A` to station 0. A reply is longer than a CRC: one
+/// or two bytes more are only zeros at the end of station 0's own CRC.
 fn swallows_a_command(bytes: &[u8], reading: &Reading) -> bool {
-    reading.skipped == 0 && tabled_command(bytes, 1).is_some_and(|inner| inner.rest.len() > reading.rest.len())
+    reading.skipped == 0
+        && tabled_command(bytes, 1).is_some_and(|inner| inner.rest.len() > reading.rest.len() + CRC_LEN)
 }
 
 fn after_strays(bytes: &[u8], skip: usize) -> Option<&[u8]> {
