@@ -236,6 +236,12 @@ impl Control {
     }
 }
 
+impl AsFd for Control {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
 fn ignored() -> io::Error {
     io::Error::other("the driver ignores the setting")
 }

@@ -5,5 +5,9 @@
 
 mod rig;
 
+mod demo;
 mod polling;
+mod serial_faults;
+mod service;
+mod simulate;
 mod xbee;

@@ -35,6 +35,7 @@ const FIRST_CLOCK: Clock = Clock([0x02, 0x01, 0x26, 0x01, 0x05, 0x12, 0x00, 0x00
 pub struct Pcd {
     station: Station,
     framing: Framing,
+    answer_delay: Duration,
     framer: Framer,
     last_heard: Option<Instant>,
     /// What another station owes the master. In break mode only this tells its reply from a command.
@@ -50,6 +51,7 @@ impl Pcd {
         Self {
             station,
             framing,
+            answer_delay: ANSWER_DELAY,
             framer: Framer::new(framing),
             last_heard: None,
             neighbour: None,
@@ -58,6 +60,10 @@ impl Pcd {
             clock: FIRST_CLOCK,
             writes: 0,
         }
+    }
+
+    pub fn answering_at_once(self) -> Self {
+        Self { answer_delay: Duration::ZERO, ..self }
     }
 
     /// Carries out a command. `None` if it is for another station or calls for no answer.
@@ -130,7 +136,9 @@ impl Pcd {
             self.neighbour = None;
             let Frame::Intact(Telegram::Command(command)) = heard.frame else { continue };
             match self.execute(&command) {
-                Some(reply) => self.outbox.put(last_heard + ANSWER_DELAY, self.framing.emit(&Telegram::Reply(reply))),
+                Some(reply) => {
+                    self.outbox.put(last_heard + self.answer_delay, self.framing.emit(&Telegram::Reply(reply)))
+                }
                 None => self.neighbour = command.expected().map(|expected| Due { expected, masters: Masters::Others }),
             }
         }

@@ -86,16 +86,16 @@ impl Master {
     fn converse(&self, poll: &Poll) -> io::Result<Vec<u8>> {
         for send in 0..self.patience.sends {
             // A master listens only after it has sent.
-            self.wire.take()?;
+            let missed = self.wire.take()?;
             self.wire.send(&poll.request)?;
             let sent = Instant::now();
             let deadline = sent + self.patience.timeout;
             let mut heard = self.wire.receive(deadline)?;
+            if send > 0 && (!missed.is_empty() || sent.elapsed() < CROSSING) {
+                self.announce(poll);
+            }
             if heard.is_empty() {
                 continue;
-            }
-            if send > 0 && sent.elapsed() < CROSSING {
-                self.announce(poll);
             }
             // A reply that has begun is heard out.
             while heard.len() < poll.reply.len() {
