@@ -49,7 +49,7 @@ impl fmt::Display for Name {
 }
 
 /// Where to send: an address, or a name that has to be looked up.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Host {
     Address(SocketAddr),
     Named { name: String, port: u16 },

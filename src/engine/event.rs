@@ -181,6 +181,8 @@ pub enum PacketDrop {
     QueueFull,
     #[error("its deadline has passed")]
     Expired,
+    #[error("a newer request from the same master arrived first")]
+    Overtaken,
     #[error("a fragment of it is missing")]
     Incomplete,
 }

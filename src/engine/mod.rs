@@ -1,18 +1,42 @@
 //! Every decision that a node makes. No I/O, no clock, no tokio.
-#![allow(unused)]
+//!
+//! A request is a [`call::Call`]. A port, a peer or the operator makes it, [`Routes`] says where
+//! it goes, a port or a peer serves it, and the [`Switchboard`] brings the outcome back. Parts
+//! never call each other: they queue [`Step`]s, and this file passes them on.
 
+mod call;
+mod context;
+mod destination;
 mod event;
 mod interface;
+mod net;
+mod operator;
+mod port;
+mod recent;
+mod routes;
 mod snapshot;
 pub mod spool;
+mod switchboard;
+mod timers;
 
+use std::mem;
 use std::time::Instant;
 
+use call::{Call, CallId, Place, Step};
+use context::Context;
+pub use destination::canonical;
 pub use event::*;
 pub use interface::*;
+use net::Net;
+use operator::Operator;
+use port::{Port, Seated};
+use routes::Routes;
 pub use snapshot::*;
+use switchboard::Switchboard;
+use timers::Part;
 
 use crate::config::Config;
+use crate::wire::link::{Class, Failure, HealthReport, Outcome};
 
 /// Lets the simulator show that it notices a broken promise. No config reaches it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,45 +46,268 @@ pub enum DuplicateDetection {
     Off,
 }
 
-pub struct Engine;
+pub struct Engine {
+    cx: Context,
+    started: Instant,
+    devices_made: u32,
+    /// In the config's order.
+    ports: Vec<Port>,
+    net: Net,
+    operator: Operator,
+    routes: Routes,
+    switchboard: Switchboard,
+}
 
 impl Engine {
     /// `seed` must differ from one start to the next: it is how peers notice a restart.
     pub fn new(now: Instant, config: &Config, seed: u64) -> Self {
-        todo!()
+        let (ports, operator, routes, switchboard) = Default::default();
+        let (cx, net) = (Context::new(now, seed), Net::new(config.id));
+        let mut engine = Self { cx, started: now, devices_made: 0, ports, net, operator, routes, switchboard };
+        engine.reconfigure(now, config);
+        engine
     }
+
     pub fn set_duplicate_detection(&mut self, detection: DuplicateDetection) {
-        todo!()
+        self.net.detection = detection;
     }
+
     /// Ports, links and peers whose settings are the same carry on undisturbed.
     pub fn reconfigure(&mut self, now: Instant, config: &Config) {
-        todo!()
+        self.set_time(now);
+        let mut gone = self.reconfigure_ports(config);
+        let new_device = || next_device(&mut self.devices_made);
+        gone.extend(self.net.reconfigure(&mut self.cx, config, new_device).into_iter().map(Place::Peer));
+        self.routes = Routes::default();
+        self.ports.iter().for_each(|port| self.routes.add_port(Place::Port(port.device()), &port.config));
+        config.peers.iter().for_each(|peer| self.routes.add_peer(peer));
+        self.settle();
+        for place in gone {
+            let cut_off = |call| Step::Finish(call, place, Outcome::Failed(Failure::Interrupted));
+            self.cx.steps.extend(self.switchboard.at(place).into_iter().map(cut_off));
+            self.cx.steps.extend(self.switchboard.from(place).into_iter().map(Step::Abandon));
+        }
+        self.settle();
     }
+
+    /// Returns the ports that are gone.
+    fn reconfigure_ports(&mut self, config: &Config) -> Vec<Place> {
+        let (mut kept, mut gone): (Vec<_>, Vec<_>) = mem::take(&mut self.ports)
+            .into_iter()
+            .partition(|port| config.ports.iter().any(|new| port.can_become(new)));
+        gone.iter_mut().for_each(|port| port.seat(&mut self.cx, &mut self.routes).retire());
+        let taken: Vec<_> = kept.iter().map(Port::slot).collect();
+        let mut slots = (0..u8::MAX).filter(|slot| !taken.contains(slot));
+        for config in &config.ports {
+            let mut port = match kept.iter().position(|port| port.can_become(config)) {
+                Some(at) => kept.swap_remove(at),
+                None => Port::new(&mut self.cx, next_device(&mut self.devices_made), slots.next().unwrap_or(0), config),
+            };
+            port.config = config.clone();
+            self.cx.timers.stir(Part::Port(port.device()));
+            self.ports.push(port);
+        }
+        gone.iter().map(|port| Place::Port(port.device())).collect()
+    }
+
     /// The devices that need a driver: ports, then links, in the config's order.
     pub fn devices(&self) -> impl Iterator<Item = (DeviceId, DeviceConfig<'_>)> {
-        std::iter::empty()
+        let ports = self.ports.iter().map(|port| (port.device(), DeviceConfig::Port(&port.config)));
+        ports.chain(self.net.links().map(|(device, config)| (device, DeviceConfig::Link(config))))
     }
+
     pub fn handle(&mut self, now: Instant, input: Input) {
-        todo!()
+        self.set_time(now);
+        match input {
+            Input::Device(device, input) => match self.port(device) {
+                Some(mut port) => port.input(input),
+                None => self.net.input(&mut self.cx, device, input),
+            },
+            Input::Spool(device, input) => self.port(device).map_or((), |mut port| port.stored(input)),
+            Input::Resolved(host, addresses) => {
+                for port in &mut self.ports {
+                    port.seat(&mut self.cx, &mut self.routes).resolved(&host, &addresses);
+                }
+                self.net.resolved(&mut self.cx, &host, &addresses);
+            }
+            Input::WallClock(time) => self.cx.set_wall_clock(time),
+            Input::Order(ticket, order) => {
+                if let Err(refusal) = self.order(ticket, order) {
+                    self.cx.outputs.push_back(Output::Verdict(ticket, Verdict::Refused(refusal)));
+                }
+            }
+        }
+        self.settle();
     }
+
     pub fn handle_timeout(&mut self, now: Instant) {
-        todo!()
+        self.set_time(now);
+        self.cx.timers.stir_due(self.cx.now);
+        self.settle();
     }
+
     /// Tells the peers that this node is going away.
     pub fn shut_down(&mut self, now: Instant) {
-        todo!()
+        self.set_time(now);
+        self.net.shut_down(&mut self.cx);
+        self.settle();
     }
+
     pub fn poll_output(&mut self) -> Option<Output> {
-        todo!()
+        self.cx.outputs.pop_front()
     }
+
     pub fn poll_event(&mut self) -> Option<Event> {
-        todo!()
+        self.cx.events.pop_front()
     }
+
     /// When to call [`Self::handle_timeout`] next.
     pub fn deadline(&self) -> Option<Instant> {
-        todo!()
+        self.cx.timers.deadline()
     }
+
     pub fn snapshot(&self, now: Instant) -> Snapshot {
-        todo!()
+        Snapshot {
+            uptime: now.saturating_duration_since(self.started),
+            ports: self.ports.iter().map(|port| port.state(&self.cx, now)).collect(),
+            links: self.net.link_states(),
+            peers: self.net.peer_states(now),
+        }
+    }
+
+    fn set_time(&mut self, now: Instant) {
+        self.cx.now = self.cx.now.max(now);
+    }
+
+    fn order(&mut self, ticket: Ticket, order: Order) -> Result<(), Refusal> {
+        match order {
+            Order::Query(bus, command) => self.operator.ask(&mut self.cx, ticket, bus, &command, Class::Query),
+            Order::Probe(bus, command) => self.operator.ask(&mut self.cx, ticket, bus, &command, Class::Probe),
+            Order::Ping(name) => {
+                let id = self.net.find(&name).ok_or(Refusal::NoSuchPeer)?;
+                self.net.with_peer(&mut self.cx, id, |peer, post| peer.ping(post, ticket));
+            }
+            Order::Spool(name, order) => {
+                let port = self.ports.iter().find(|port| port.config.name == name && port.config.has_spool());
+                let mut port =
+                    port.map(Port::device).and_then(|device| self.port(device)).ok_or(Refusal::NoSuchSpool)?;
+                port.order(ticket, order);
+            }
+        }
+        Ok(())
+    }
+
+    /// The port of `device`, which is advanced afterwards.
+    fn port(&mut self, device: DeviceId) -> Option<Seated<'_>> {
+        let port = self.ports.iter_mut().find(|port| port.device() == device)?;
+        self.cx.timers.stir(Part::Port(device));
+        Some(port.seat(&mut self.cx, &mut self.routes))
+    }
+
+    /// Passes on steps and advances parts until nothing more follows from this moment.
+    fn settle(&mut self) {
+        loop {
+            if let Some(step) = self.cx.steps.pop_front() {
+                self.pass_on(step);
+            } else if self.net.run_errand(&mut self.cx, |cx| health_report(cx, self.started, &self.ports)) {
+                continue;
+            } else if let Some(part) = self.cx.timers.next_stirred() {
+                self.advance(part);
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn advance(&mut self, part: Part) {
+        self.cx.take_wake();
+        match part {
+            Part::Port(device) => {
+                if let Some(port) = self.ports.iter_mut().find(|port| port.device() == device) {
+                    port.seat(&mut self.cx, &mut self.routes).advance();
+                }
+            }
+            Part::Peer(id) => self.net.advance_peer(&mut self.cx, id),
+            Part::Link(device) => self.net.advance_link(&mut self.cx, device),
+        }
+        let wake = self.cx.take_wake();
+        self.cx.timers.set(part, wake);
+    }
+
+    fn pass_on(&mut self, step: Step) {
+        match step {
+            Step::Ask(call) => {
+                let legs = self.routes.find(self.cx.now, call.id.origin, call.bus, call.aim);
+                match self.switchboard.connect(&call, &legs) {
+                    Ok(()) => {
+                        std::iter::repeat_n(call, legs.len()).zip(legs).for_each(|(call, leg)| self.serve(leg, call))
+                    }
+                    Err(outcome) => self.conclude(call.id, call.id.origin, outcome),
+                }
+            }
+            Step::Abandon(call) => self.switchboard.legs(call).into_iter().for_each(|leg| self.cancel(leg, call)),
+            Step::Finish(call, leg, outcome) => {
+                let Some(conclusion) = self.switchboard.finish(call, leg, outcome) else { return };
+                if let Some((bus, address)) = conclusion.answered_by {
+                    self.routes.learn(bus, address, leg);
+                }
+                conclusion.needless.into_iter().for_each(|leg| self.cancel(leg, call));
+                self.conclude(call, leg, conclusion.outcome);
+            }
+        }
+    }
+
+    fn serve(&mut self, leg: Place, call: Call) {
+        let id = call.id;
+        let served = match leg {
+            Place::Port(device) => self.port(device).map(|mut port| port.serve(call)),
+            Place::Peer(peer) => self.net.with_peer(&mut self.cx, peer, |peer, post| peer.serve(post.cx, call)),
+            Place::Operator => None,
+        };
+        if served.is_none() {
+            self.cx.steps.push_back(Step::Finish(id, leg, Outcome::Failed(Failure::NoRoute)));
+        }
+    }
+
+    fn cancel(&mut self, leg: Place, call: CallId) {
+        match leg {
+            Place::Port(device) => self.port(device).map(|mut port| port.cancel(call)),
+            Place::Peer(peer) => self.net.with_peer(&mut self.cx, peer, |peer, post| peer.cancel(post, call)),
+            Place::Operator => None,
+        };
+    }
+
+    /// Tells the origin of `call` what came back from `leg`.
+    fn conclude(&mut self, call: CallId, leg: Place, outcome: Outcome) {
+        let through = if let Place::Peer(peer) = leg { self.net.name(peer) } else { None };
+        match call.origin {
+            Place::Port(device) => self.port(device).map(|mut port| port.conclude(call, outcome, through)),
+            Place::Peer(peer) => {
+                self.net.with_peer(&mut self.cx, peer, |peer, post| peer.conclude(post, call, outcome))
+            }
+            Place::Operator => self.operator.conclude(&mut self.cx, call, outcome),
+        };
+    }
+}
+
+fn next_device(made: &mut u32) -> DeviceId {
+    *made += 1;
+    DeviceId(*made)
+}
+
+fn health_report(cx: &Context, started: Instant, ports: &[Port]) -> HealthReport {
+    let states: Vec<_> = ports.iter().map(|port| port.state(cx, cx.now)).collect();
+    let spools = || states.iter().filter_map(|port| port.spool);
+    let clamp = |count: u64| count.try_into().unwrap_or(u32::MAX);
+    HealthReport {
+        uptime_seconds: clamp((cx.now - started).as_secs()),
+        ports: states.len() as u16,
+        ports_up: states.iter().filter(|port| port.health == Health::Up).count() as u16,
+        bad_frames: cx.tally.bad_frames,
+        wire_link_fails: cx.tally.wire_link_fails,
+        spool_entries: clamp(spools().map(|spool| spool.pending as u64).sum()),
+        spool_set_aside: clamp(spools().map(|spool| spool.set_aside as u64).sum()),
+        spool_oldest_seconds: clamp(spools().map(|spool| spool.oldest.as_secs()).max().unwrap_or(0)),
+        loss_percent: 0,
     }
 }

@@ -94,7 +94,7 @@ fn of_frame(reason: FrameDrop) -> Option<(Area, &'static str)> {
 fn of_packet(reason: PacketDrop) -> Option<(Area, &'static str)> {
     use PacketDrop::*;
     Some(match reason {
-        Replay | StaleEpoch | Expired => return None,
+        Replay | StaleEpoch | Expired | Overtaken => return None,
         BadAuth => (Area::Link, "If a peer stays down, compare the key files at both ends."),
         Corrupt => (Area::Link, "A few are normal after a restart; many mean noise or a stranger."),
         Incomplete => (Area::Link, "Check the signal, `max_packet` and `packet_time`."),

@@ -35,7 +35,7 @@ impl fmt::Display for RequestId {
 pub struct SendNumber(pub u8);
 
 /// One master or client at the asking node. A lane's requests run in order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub struct Lane(pub u16);
 
 /// Names a stored write across restarts of its sender.

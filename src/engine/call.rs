@@ -1,0 +1,59 @@
+//! A request on its way through this node. Ports and peers both make calls and serve them,
+//! and neither knows which kind is at the other end.
+
+use std::time::Instant;
+
+use super::DeviceId;
+use crate::wire::link::{Class, Lane, Outcome};
+use crate::wire::{Address, BusId, NodeId};
+
+/// Where a call comes from or goes to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Place {
+    Port(DeviceId),
+    Peer(NodeId),
+    Operator,
+}
+
+/// Never reused while the node runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CallId {
+    pub origin: Place,
+    pub serial: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Aim {
+    Device(Address),
+    Everyone,
+    /// Whoever made this earlier call.
+    Asker(CallId),
+}
+
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub id: CallId,
+    pub lane: Lane,
+    pub class: Class,
+    pub bus: BusId,
+    pub aim: Aim,
+    pub payload: Vec<u8>,
+    /// The likely length of the answer, which on a radio decides how long it takes.
+    pub answer_len: usize,
+    pub expires: Instant,
+}
+
+/// What one place has to say to another.
+#[derive(Debug)]
+pub enum Step {
+    Ask(Call),
+    /// The origin no longer waits. Whatever has not happened yet should not.
+    Abandon(CallId),
+    /// Every place that is given a call finishes it. A peer may follow that up with a late outcome.
+    Finish(CallId, Place, Outcome),
+}
+
+/// The lane of one `client` of the port in `slot`. A serial master is client 0.
+pub fn lane(slot: u8, client: u8) -> Lane {
+    Lane(u16::from_be_bytes([client, slot]))
+}

@@ -1,0 +1,124 @@
+//! What two nodes know of each other's run and clock. Neither needs the time of day or a saved counter.
+
+use std::time::{Duration, Instant};
+
+use crate::config::Name;
+use crate::engine::context::Context;
+use crate::wire::NodeId;
+use crate::wire::link::{Deadline, Epoch, Pairing, Stamp};
+
+/// Two crystals differ by 200 parts in a million at most.
+const DRIFT_DIVISOR: u64 = 5000;
+
+/// This node and one peer.
+pub struct Acquaintance {
+    pub id: NodeId,
+    pub name: Name,
+    epoch: Epoch,
+    began: Instant,
+    remote: Option<Remote>,
+}
+
+struct Remote {
+    /// Its clock read at least this when ours read `at`.
+    stamp: Stamp,
+    at: Instant,
+    refreshed: Instant,
+    /// When we took this epoch for the current one.
+    adopted: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Recognition {
+    Known,
+    First,
+    /// It is a new run, which began no later than this.
+    Restarted {
+        by: Option<Instant>,
+    },
+    /// It is a run that has been replaced since.
+    Stale,
+}
+
+impl Acquaintance {
+    pub fn new(cx: &mut Context, id: NodeId, name: Name) -> Self {
+        Self { id, name, epoch: Epoch(cx.random.u32(..).to_be_bytes()), began: cx.now, remote: None }
+    }
+
+    pub fn stamp(&self, now: Instant) -> Stamp {
+        Stamp { epoch: self.epoch, millis: millis(now - self.began) }
+    }
+
+    /// When we made `stamp`, if we did.
+    pub fn moment_of(&self, now: Instant, stamp: Stamp) -> Option<Instant> {
+        let is_ours = stamp.epoch == self.epoch && stamp.millis <= self.stamp(now).millis;
+        is_ours.then(|| self.began + Duration::from_millis(stamp.millis))
+    }
+
+    pub fn remote_epoch(&self) -> Option<Epoch> {
+        self.remote.as_ref().map(|remote| remote.stamp.epoch)
+    }
+
+    pub fn pairing(&self) -> Option<Pairing> {
+        self.remote_epoch().map(|remote| Pairing::of(self.epoch, remote))
+    }
+
+    pub fn refreshed(&self) -> Option<Instant> {
+        self.remote.as_ref().map(|remote| remote.refreshed)
+    }
+
+    /// The peer has answered something that left at `challenged`, and its `stamp` came at `heard`.
+    ///
+    /// Epochs have no order. But only one run of a node lives at a time, so one that was alive
+    /// after we adopted another is the newer of the two.
+    pub fn meet(&mut self, now: Instant, stamp: Stamp, heard: Instant, challenged: Instant) -> Recognition {
+        if self.observe(stamp, heard) {
+            return Recognition::Known;
+        }
+        let recognition = match &self.remote {
+            Some(remote) if challenged < remote.adopted => return Recognition::Stale,
+            Some(_) => Recognition::Restarted { by: heard.checked_sub(Duration::from_millis(stamp.millis)) },
+            None => Recognition::First,
+        };
+        self.remote = Some(Remote { stamp, at: heard, refreshed: heard, adopted: now });
+        recognition
+    }
+
+    /// Takes note of a stamp, unless it is of another run.
+    pub fn observe(&mut self, stamp: Stamp, heard: Instant) -> bool {
+        let Some(remote) = self.remote.as_mut().filter(|remote| remote.stamp.epoch == stamp.epoch) else {
+            return false;
+        };
+        remote.refreshed = remote.refreshed.max(heard);
+        if heard >= remote.at && stamp.millis > remote.at_least(heard) {
+            (remote.stamp, remote.at) = (stamp, heard);
+        }
+        true
+    }
+
+    /// `stamp` was made after `challenged`. If we thought the clock further on by then, it has stood still.
+    pub fn check(&mut self, now: Instant, stamp: Stamp, challenged: Instant) {
+        if let Some(remote) = self.remote.as_mut().filter(|remote| remote.stamp.epoch == stamp.epoch)
+            && challenged >= remote.at
+            && stamp.millis.saturating_add(1) < remote.at_least(challenged)
+        {
+            (remote.stamp, remote.at) = (stamp, now);
+        }
+    }
+
+    /// A reading that the peer's clock reaches no later than `expires`.
+    pub fn deadline(&self, expires: Instant) -> Option<Deadline> {
+        self.remote.as_ref().map(|remote| Deadline::at(remote.at_least(expires)))
+    }
+}
+
+impl Remote {
+    fn at_least(&self, moment: Instant) -> u64 {
+        let elapsed = millis(moment.saturating_duration_since(self.at));
+        self.stamp.millis.saturating_add(elapsed - elapsed.div_ceil(DRIFT_DIVISOR))
+    }
+}
+
+fn millis(duration: Duration) -> u64 {
+    duration.as_millis().try_into().unwrap_or(u64::MAX)
+}

@@ -1,0 +1,156 @@
+//! One neighbour on one link: where it is, the sessions with it, and how much of its traffic is lost.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use super::link::Link;
+use super::post::{Handling, Parcel, Post, Subject, Tag, Urgency};
+use super::sessions::{Opened, Sessions};
+use super::window::{Novelty, Window};
+use crate::config::{self, HopConfig, Host};
+use crate::engine::context::Context;
+use crate::engine::destination::Destination;
+use crate::engine::{DeviceId, Direction, LinkEvent, PacketContent, PacketDrop};
+use crate::wire::NodeId;
+use crate::wire::link::{Advice, Header, Message, Request, SendNumber, Stamp};
+
+/// Sending twice is asked for at this many gaps in the short span, and until there are fewer in
+/// the long one: from about 6% loss, down to about 2%.
+const GAPS_OF_A_LOSSY_LINK: u32 = 3;
+const SHORT_SPAN: u32 = 48;
+const LONG_SPAN: u32 = 128;
+
+pub struct Hop {
+    pub link: DeviceId,
+    pub sessions: Sessions,
+    /// Where its last fresh packet came from.
+    pub address: Option<SocketAddr>,
+    neighbour: NodeId,
+    configured: Option<Destination>,
+    greetings: usize,
+    window: Window,
+    our_advice: Advice,
+    their_advice: Advice,
+}
+
+impl Hop {
+    pub fn new(cx: &mut Context, us: NodeId, neighbour: NodeId, link: DeviceId, config: &HopConfig) -> Self {
+        Self {
+            link,
+            sessions: Sessions::new(cx, &config.security, us, neighbour),
+            address: None,
+            neighbour,
+            configured: config.address.as_ref().map(Destination::new),
+            greetings: 0,
+            window: Window::EMPTY,
+            our_advice: Advice::SendOnce,
+            their_advice: Advice::SendOnce,
+        }
+    }
+
+    pub fn loss(&self) -> f64 {
+        self.window.loss()
+    }
+
+    pub fn is_lossy(&self) -> bool {
+        [self.our_advice, self.their_advice].contains(&Advice::SendTwice)
+    }
+
+    /// Whether this is news.
+    pub fn resolved(&mut self, link: &Link, host: &Host, found: &[SocketAddr]) -> bool {
+        let reachable = |address: &SocketAddr| link.config.listen().is_some_and(|ours| config::reaches(ours, *address));
+        self.configured.as_mut().is_some_and(|known| known.resolved(host, found.iter().copied().filter(reachable)))
+    }
+
+    /// The neighbour is quiet: its name is looked up again.
+    pub fn doubt(&mut self, cx: &mut Context) {
+        if let Some(configured) = &mut self.configured {
+            configured.doubt(cx);
+        }
+    }
+
+    /// Greetings go to each address that the neighbour may have, in turn.
+    pub fn greet(&mut self, post: &mut Post, stamp: Stamp) {
+        let configured = self.configured.as_ref().map_or(&[][..], Destination::addresses);
+        let candidates: Vec<_> = configured.iter().copied().chain(self.address).collect();
+        let address = candidates.get(self.greetings % candidates.len().max(1)).copied();
+        let Some(link) = post.links.get_mut(&self.link).filter(|link| link.can_send(address)) else { return };
+        self.greetings = self.greetings.wrapping_add(1);
+        let handling =
+            Handling { tag: Some(Tag(self.neighbour, Subject::Greeting)), ..Handling::plain(Urgency::Request) };
+        self.sessions.greet(post.cx.random.u64(..).to_be_bytes(), stamp, |packet| {
+            report(link, post.cx, self.neighbour, Direction::Out, PacketContent::Greeting, &packet);
+            link.send(post.cx, self.neighbour, address, packet, handling)
+        });
+    }
+
+    /// The welcome goes to where the greeting came from, which proves nothing yet.
+    pub fn welcome(&mut self, post: &mut Post, arrival: &Arrival, stamp: Stamp) -> Result<(), PacketDrop> {
+        let packet = self.sessions.welcome(post.cx, arrival.header, arrival.body, stamp)?;
+        let link = post.links.get_mut(&self.link).ok_or(PacketDrop::NoRoute)?;
+        arrival.report(link, post.cx, PacketContent::Greeting);
+        report(link, post.cx, self.neighbour, Direction::Out, PacketContent::Welcome, &packet);
+        link.send(post.cx, self.neighbour, arrival.source, packet, Handling::plain(Urgency::Answer));
+        Ok(())
+    }
+
+    /// Learns from a packet that has passed its checks. Returns whether it is the newest so far.
+    pub fn note(&mut self, header: Header, opened: &Opened) -> bool {
+        self.window = opened.window;
+        let span = if self.our_advice == Advice::SendTwice { LONG_SPAN } else { SHORT_SPAN };
+        let lossy = self.window.gaps(span) >= GAPS_OF_A_LOSSY_LINK;
+        self.our_advice = if lossy { Advice::SendTwice } else { Advice::SendOnce };
+        if opened.novelty == Novelty::Newest {
+            self.their_advice = header.advice;
+        }
+        opened.novelty == Novelty::Newest
+    }
+
+    /// Returns when the packet begins to leave, if it can.
+    pub fn send(&mut self, post: &mut Post, parcel: Parcel) -> Option<Instant> {
+        let link = post.links.get_mut(&self.link).filter(|link| link.can_send(self.address))?;
+        if let PacketContent::Message { message: Message::Request(Request { send: SendNumber(1..), .. }), .. } =
+            parcel.content
+        {
+            link.report(post.cx, LinkEvent::Retransmitted);
+        }
+        let twice = self.their_advice == Advice::SendTwice && link.may_send_twice();
+        let mut departure = None;
+        // Each copy has its own counter, so that the neighbour goes on seeing the true loss.
+        for content in std::iter::repeat_n(parcel.content, 1 + usize::from(twice)) {
+            let packet = self.sessions.seal(parcel.kind, self.our_advice, &parcel.plain)?;
+            report(link, post.cx, self.neighbour, Direction::Out, content, &packet);
+            departure = Some(link.send(post.cx, self.neighbour, self.address, packet, parcel.handling));
+        }
+        departure
+    }
+}
+
+/// A packet as it came in, not yet checked.
+pub struct Arrival<'a> {
+    pub link: DeviceId,
+    /// `None` on a radio.
+    pub source: Option<SocketAddr>,
+    pub packet: &'a [u8],
+    pub header: Header,
+    pub body: &'a [u8],
+}
+
+impl Arrival<'_> {
+    pub fn report(&self, link: &Link, cx: &mut Context, content: PacketContent) {
+        report(link, cx, self.header.from, Direction::In, content, self.packet);
+    }
+}
+
+fn report(
+    link: &Link,
+    cx: &mut Context,
+    neighbour: NodeId,
+    direction: Direction,
+    content: PacketContent,
+    packet: &[u8],
+) {
+    if let Some(peer) = link.neighbours.get(&neighbour).cloned() {
+        link.report(cx, LinkEvent::Packet { direction, peer, content, bytes: packet.to_vec() });
+    }
+}

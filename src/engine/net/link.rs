@@ -1,0 +1,161 @@
+//! A link: a UDP socket or a radio, which carries sealed packets to any number of neighbours.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use super::post::{Handling, Tag};
+use super::radio::{Transmitter, Waiting};
+use super::reassembly::Reassembly;
+use crate::config::{LinkConfig, LinkKind, Name, Redundancy};
+use crate::engine::context::Context;
+use crate::engine::timers::Part;
+use crate::engine::{DeviceId, Event, Health, Lead, LinkEvent, LinkState, Output, PacketDrop};
+use crate::wire::NodeId;
+use crate::wire::radio::Framer;
+
+pub struct Link {
+    pub config: LinkConfig,
+    pub device: DeviceId,
+    pub health: Health,
+    pub neighbours: HashMap<NodeId, Name>,
+    us: NodeId,
+    radio: Option<Radio>,
+}
+
+struct Radio {
+    transmitter: Transmitter,
+    framer: Framer,
+    /// Only for neighbours, so that made-up senders take no room.
+    senders: HashMap<NodeId, Reassembly>,
+    packet_time: Duration,
+}
+
+impl Link {
+    pub fn new(now: Instant, us: NodeId, device: DeviceId, config: &LinkConfig) -> Self {
+        let radio = match &config.kind {
+            LinkKind::Udp(_) => None,
+            LinkKind::Xbee(radio) => Some(Radio {
+                transmitter: Transmitter::new(now, us, radio),
+                framer: Framer::default(),
+                senders: HashMap::new(),
+                packet_time: radio.packet_time,
+            }),
+        };
+        Self { config: config.clone(), device, health: Health::Down, neighbours: HashMap::new(), us, radio }
+    }
+
+    pub fn set_health(&mut self, health: Health) {
+        self.health = health;
+        if let Some(radio) = &mut self.radio {
+            radio.transmitter.clear();
+            radio.framer = Framer::default();
+        }
+    }
+
+    pub fn is_radio(&self) -> bool {
+        self.radio.is_some()
+    }
+
+    pub fn may_send_twice(&self) -> bool {
+        matches!(&self.config.kind, LinkKind::Udp(udp) if udp.redundancy == Redundancy::OnLoss)
+    }
+
+    pub fn mesh_delay(&self) -> Duration {
+        match &self.config.kind {
+            LinkKind::Udp(_) => Duration::ZERO,
+            LinkKind::Xbee(radio) => radio.mesh_delay,
+        }
+    }
+
+    /// The part of a packet's way that its length decides.
+    pub fn transit(&self, packet_len: usize) -> Duration {
+        self.radio.as_ref().map_or(Duration::ZERO, |radio| radio.transmitter.transit(packet_len))
+    }
+
+    /// Whether a packet for a neighbour at `address` can leave. Only UDP needs an address.
+    pub fn can_send(&self, address: Option<SocketAddr>) -> bool {
+        self.health == Health::Up && (self.is_radio() || address.is_some())
+    }
+
+    /// Returns when the packet begins to leave.
+    pub fn send(
+        &mut self,
+        cx: &mut Context,
+        to: NodeId,
+        address: Option<SocketAddr>,
+        packet: Vec<u8>,
+        handling: Handling,
+    ) -> Instant {
+        let Some(radio) = &mut self.radio else {
+            cx.outputs.extend(address.map(|address| Output::Datagram(self.device, address, packet)));
+            return cx.now;
+        };
+        let (start, displaced) = radio.transmitter.push(cx.now, Waiting { to, packet, handling });
+        cx.timers.stir(Part::Link(self.device));
+        if let Some(displaced) = displaced {
+            self.report_drop(cx, PacketDrop::QueueFull, displaced.to);
+        }
+        start
+    }
+
+    pub fn withdraw(&mut self, tag: Tag) {
+        if let Some(radio) = &mut self.radio {
+            radio.transmitter.withdraw(tag);
+        }
+    }
+
+    /// The packets for this node that a radio's output completes.
+    pub fn hear(&mut self, cx: &mut Context, bytes: &[u8]) -> Vec<Vec<u8>> {
+        let Some(radio) = &mut self.radio else { return Vec::new() };
+        let (mut packets, mut drops) = (Vec::new(), Vec::new());
+        for fragment in radio.framer.push(bytes) {
+            match fragment {
+                Err(_) => drops.push((PacketDrop::Corrupt, self.us)),
+                // Everyone on the channel hears everything.
+                Ok(fragment) if fragment.to != self.us => {}
+                Ok(fragment) if !self.neighbours.contains_key(&fragment.from) => {
+                    drops.push((PacketDrop::UnknownPeer, fragment.from));
+                }
+                Ok(fragment) => {
+                    let from = fragment.from;
+                    let reassembly = radio.senders.entry(from).or_default();
+                    packets.extend(reassembly.push(cx.now, fragment, radio.packet_time));
+                    drops.extend((0..reassembly.take_lost()).map(|_| (PacketDrop::Incomplete, from)));
+                }
+            }
+        }
+        drops.into_iter().for_each(|(reason, from)| self.report_drop(cx, reason, from));
+        packets
+    }
+
+    pub fn advance(&mut self, cx: &mut Context) {
+        while let Some(radio) = &mut self.radio
+            && radio.transmitter.next_write().is_some_and(|moment| cx.reached(moment))
+            && let Some(next) = radio.transmitter.pop(cx.now)
+        {
+            let airtime = radio.packet_time;
+            match next {
+                Ok(fragment) => {
+                    cx.outputs.push_back(Output::Write(self.device, Lead::Nothing, fragment));
+                    self.report(cx, LinkEvent::Airtime(airtime));
+                }
+                Err(stale) => self.report_drop(cx, PacketDrop::Expired, stale.to),
+            }
+        }
+    }
+
+    pub fn report(&self, cx: &mut Context, event: LinkEvent) {
+        cx.events.push_back(Event::Link(self.config.name.clone(), event));
+    }
+
+    /// The report names `node` if it is a neighbour on this link.
+    pub fn report_drop(&self, cx: &mut Context, reason: PacketDrop, node: NodeId) {
+        self.report(cx, LinkEvent::Dropped { reason, peer: self.neighbours.get(&node).cloned() });
+    }
+
+    pub fn state(&self) -> LinkState {
+        let queued = self.radio.as_ref().map_or(0, |radio| radio.transmitter.len());
+        LinkState { name: self.config.name.clone(), health: self.health, queued }
+    }
+}

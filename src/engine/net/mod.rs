@@ -1,0 +1,247 @@
+//! Getting calls to other nodes. Nothing here knows what a payload means.
+//!
+//! From the bottom up: a [`Link`] moves packets, a [`hop::Hop`] seals them for one neighbour, a
+//! [`Path`] reaches a peer directly or through a relay, and a [`Peer`] delivers requests from end
+//! to end over whichever of its paths works.
+
+mod answering;
+mod asking;
+mod clock;
+mod estimate;
+mod hop;
+mod link;
+mod path;
+mod peer;
+mod post;
+mod radio;
+mod reassembly;
+mod receive;
+mod seal;
+mod sessions;
+mod window;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::mem;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use hop::Hop;
+use link::Link;
+use path::{Path, Way};
+use peer::Peer;
+use post::{Errand, Post};
+
+use super::context::Context;
+use super::timers::Part;
+use super::{DeviceId, DeviceInput, DuplicateDetection, Health, LinkState, PathRole, PeerState};
+use crate::config::{Config, Host, LinkConfig, Name, PathConfig, PeerConfig};
+use crate::wire::NodeId;
+use crate::wire::link::{HealthReport, Message, Signal};
+
+pub struct Net {
+    us: NodeId,
+    pub detection: DuplicateDetection,
+    /// How often to fetch each peer's health report.
+    reports: Option<Duration>,
+    links: BTreeMap<DeviceId, Link>,
+    peers: HashMap<NodeId, Peer>,
+    /// In the config's order.
+    link_order: Vec<DeviceId>,
+    peer_order: Vec<NodeId>,
+    /// The peers behind each relay.
+    behind: HashMap<NodeId, Vec<NodeId>>,
+    errands: VecDeque<Errand>,
+}
+
+impl Net {
+    pub fn new(us: NodeId) -> Self {
+        let (links, peers, link_order, peer_order, behind, errands) = Default::default();
+        let detection = DuplicateDetection::On;
+        Self { us, detection, reports: None, links, peers, link_order, peer_order, behind, errands }
+    }
+
+    /// Returns the peers that are gone.
+    pub fn reconfigure(
+        &mut self,
+        cx: &mut Context,
+        config: &Config,
+        mut new_device: impl FnMut() -> DeviceId,
+    ) -> Vec<NodeId> {
+        let mut old_peers = mem::take(&mut self.peers);
+        let kept: Vec<_> = config.peers.iter().map(|peer| old_peers.remove(&peer.id)).collect();
+        let gone: Vec<_> = self.peer_order.iter().copied().filter(|id| old_peers.contains_key(id)).collect();
+        for id in &gone {
+            old_peers.entry(*id).and_modify(|peer| peer.take_leave(&mut self.post(cx)));
+        }
+
+        let mut old_links = mem::take(&mut self.links);
+        self.link_order.clear();
+        for config in &config.links {
+            let is_same = |link: &&Link| (&link.config.name, &link.config.kind) == (&config.name, &config.kind);
+            let device = old_links.values().find(is_same).map_or_else(&mut new_device, |link| link.device);
+            let mut link = old_links.remove(&device).unwrap_or_else(|| Link::new(cx.now, self.us, device, config));
+            link.config = config.clone();
+            link.neighbours.clear();
+            self.links.insert(device, link);
+            self.link_order.push(device);
+        }
+
+        self.reports = config.peer_health;
+        self.peer_order = config.peers.iter().map(|peer| peer.id).collect();
+        self.behind.clear();
+        for (config, kept) in config.peers.iter().zip(kept) {
+            let mut peer = kept.unwrap_or_else(|| Peer::new(cx, config));
+            peer.who.name = config.name.clone();
+            peer.paths = self.lay_paths(cx, config, mem::take(&mut peer.paths));
+            self.peers.insert(config.id, peer);
+            cx.timers.stir(Part::Peer(config.id));
+        }
+        gone
+    }
+
+    /// Keeps those of the `old` paths that have not changed.
+    fn lay_paths(&mut self, cx: &mut Context, peer: &PeerConfig, mut old: Vec<Path>) -> Vec<Path> {
+        let mut paths = Vec::with_capacity(peer.paths.len());
+        for (config, role) in peer.paths.iter().zip([PathRole::Main, PathRole::Backup]) {
+            let way = match config {
+                PathConfig::Direct(hop) => {
+                    let Some(link) = self.links.values_mut().find(|link| link.config.name == hop.link) else { break };
+                    link.neighbours.insert(peer.id, peer.name.clone());
+                    Way::Direct(Box::new(Hop::new(cx, self.us, peer.id, link.device, hop)))
+                }
+                PathConfig::Via { relay, .. } => {
+                    self.behind.entry(*relay).or_default().push(peer.id);
+                    Way::Via(*relay)
+                }
+            };
+            let new = Path::new(cx, config, role, way);
+            let link = |path: &Path| path.hop().map(|hop| hop.link);
+            let same = old.iter().position(|path| path.config == new.config && link(path) == link(&new));
+            let mut path = same.map_or(new, |at| old.remove(at));
+            path.role = role;
+            paths.push(path);
+        }
+        paths
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = (DeviceId, &LinkConfig)> {
+        self.link_order.iter().filter_map(|device| Some((*device, &self.links.get(device)?.config)))
+    }
+
+    pub fn find(&self, name: &Name) -> Option<NodeId> {
+        self.peers.values().find(|peer| peer.who.name == *name).map(|peer| peer.who.id)
+    }
+
+    pub fn name(&self, id: NodeId) -> Option<Name> {
+        self.peers.get(&id).map(|peer| peer.who.name.clone())
+    }
+
+    /// Acts on a peer, and has it advanced afterwards.
+    pub fn with_peer<T>(
+        &mut self,
+        cx: &mut Context,
+        id: NodeId,
+        act: impl FnOnce(&mut Peer, &mut Post) -> T,
+    ) -> Option<T> {
+        let peer = self.peers.get_mut(&id)?;
+        cx.timers.stir(Part::Peer(id));
+        Some(act(peer, &mut Post { cx, us: self.us, links: &mut self.links, errands: &mut self.errands }))
+    }
+
+    fn with_each_peer(&mut self, cx: &mut Context, mut act: impl FnMut(&mut Peer, &mut Post)) {
+        for id in self.peer_order.clone() {
+            self.with_peer(cx, id, &mut act);
+        }
+    }
+
+    fn post<'a>(&'a mut self, cx: &'a mut Context) -> Post<'a> {
+        Post { cx, us: self.us, links: &mut self.links, errands: &mut self.errands }
+    }
+
+    pub fn input(&mut self, cx: &mut Context, device: DeviceId, input: DeviceInput) {
+        let Some(link) = self.links.get_mut(&device) else { return };
+        match input {
+            DeviceInput::Opened | DeviceInput::Closed => {
+                link.set_health(if input == DeviceInput::Opened { Health::Up } else { Health::Down });
+                self.with_each_peer(cx, |peer, post| {
+                    let on_link = peer.paths.iter_mut().filter(|path| path.hop().is_some_and(|hop| hop.link == device));
+                    on_link.for_each(|path| path.hurry(post.cx.now));
+                });
+            }
+            DeviceInput::Datagram(source, packet) => self.receive(cx, device, Some(source), &packet),
+            DeviceInput::Bytes(bytes) => {
+                link.hear(cx, &bytes).into_iter().for_each(|packet| self.receive(cx, device, None, &packet));
+            }
+            DeviceInput::Break => {}
+        }
+    }
+
+    pub fn resolved(&mut self, cx: &mut Context, host: &Host, addresses: &[SocketAddr]) {
+        for peer in self.peers.values_mut() {
+            for path in &mut peer.paths {
+                let is_news =
+                    |hop: &mut Hop| self.links.get(&hop.link).is_some_and(|link| hop.resolved(link, host, addresses));
+                if path.hop_mut().is_some_and(is_news) {
+                    path.hurry(cx.now);
+                    cx.timers.stir(Part::Peer(peer.who.id));
+                }
+            }
+        }
+    }
+
+    pub fn shut_down(&mut self, cx: &mut Context) {
+        self.with_each_peer(cx, Peer::take_leave);
+    }
+
+    pub fn advance_peer(&mut self, cx: &mut Context, id: NodeId) {
+        if let Some(peer) = self.peers.get_mut(&id) {
+            peer.advance(
+                &mut Post { cx, us: self.us, links: &mut self.links, errands: &mut self.errands },
+                self.reports,
+            );
+        }
+    }
+
+    pub fn advance_link(&mut self, cx: &mut Context, device: DeviceId) {
+        if let Some(link) = self.links.get_mut(&device) {
+            link.advance(cx);
+        }
+    }
+
+    /// Runs one errand, if there is any. `report` describes this node.
+    pub fn run_errand(&mut self, cx: &mut Context, report: impl FnOnce(&Context) -> HealthReport) -> bool {
+        match self.errands.pop_front() {
+            None => return false,
+            Some(Errand::Hand(relay, parcel)) => drop(self.hand(cx, relay, parcel)),
+            Some(Errand::Reached(relay)) => {
+                for id in self.behind.get(&relay).cloned().unwrap_or_default() {
+                    self.with_peer(cx, id, |peer, post| {
+                        let behind = peer.paths.iter_mut().filter(|path| path.relay() == Some(relay));
+                        behind.for_each(|path| path.hurry(post.cx.now));
+                    });
+                }
+            }
+            Some(Errand::Report(id, role)) => {
+                let report = report(cx);
+                self.with_peer(cx, id, |peer, post| {
+                    let loss = peer.paths.get(role as usize).and_then(Path::hop).map_or(0.0, Hop::loss);
+                    let report = HealthReport { loss_percent: (100.0 * loss).round() as u8, ..report };
+                    peer.send(post, role, Message::Signal(Signal::Health(report)));
+                });
+            }
+        }
+        true
+    }
+
+    pub fn link_states(&self) -> Vec<LinkState> {
+        self.link_order.iter().filter_map(|device| self.links.get(device)).map(Link::state).collect()
+    }
+
+    pub fn peer_states(&self, now: Instant) -> Vec<PeerState> {
+        let state = |peer: &Peer| match peer.active_path().and_then(Path::relay).and_then(|id| self.peers.get(&id)) {
+            Some(relay) => PeerState { loss: relay.state(now).loss, ..peer.state(now) },
+            None => peer.state(now),
+        };
+        self.peer_order.iter().filter_map(|id| self.peers.get(id)).map(state).collect()
+    }
+}

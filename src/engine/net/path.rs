@@ -1,0 +1,372 @@
+//! One way to a peer, direct or through a relay: whether it works, and how long it takes.
+//!
+//! Only answers show that a path works, since hearing the peer proves one direction alone.
+
+use std::time::{Duration, Instant};
+
+use super::clock::Acquaintance;
+use super::estimate::Estimate;
+use super::hop::Hop;
+use super::link::Link;
+use super::post::{Errand, Handling, Parcel, Post, Urgency};
+use crate::config::PathConfig;
+use crate::engine::context::Context;
+use crate::engine::recent::Recent;
+use crate::engine::{Health, PacketContent, PathRole};
+use crate::wire::NodeId;
+use crate::wire::link::{Kind, Message, Relayed, Signal, Stamp};
+
+const SECOND: Duration = Duration::from_secs(1);
+/// The least time between two pings.
+const PROBE_GAP: Duration = Duration::from_millis(300);
+/// An answer that is overdue by this much makes a fast path suspect, so that a backup takes over.
+const SUSPECT_AFTER: Duration = SECOND;
+const DOWN_AFTER: Duration = Duration::from_secs(5);
+/// For this long after the start or a failure, the peer is greeted once a second.
+const EAGER_FOR: Duration = Duration::from_secs(10);
+const LONGEST_GREETING_PAUSE: Duration = Duration::from_secs(300);
+/// A path that has failed gets its traffic back after this many answers, a second apart.
+const PROOFS: u8 = 3;
+
+/// What a timer allows beyond the mean round trip. Where packets get lost, an early
+/// retransmission costs less than a late one; elsewhere it is the other way round.
+const MARGIN_WHEN_LOSSY: Duration = Duration::from_millis(6);
+const MARGIN_WHEN_CLEAN: Duration = Duration::from_millis(30);
+const SHORTEST_TIMEOUT: Duration = Duration::from_millis(30);
+
+/// Header, seal and message envelope, near enough for timing.
+const ENVELOPE: usize = 32;
+const HANDSHAKE_LEN: usize = 64;
+/// What each byte of payload may cost beyond a relay, where there may be a radio at 9600 baud.
+const RELAYED_BYTE: Duration = Duration::from_millis(2);
+pub const MAX_RELAYS: u8 = 8;
+
+pub struct Path {
+    pub config: PathConfig,
+    pub role: PathRole,
+    pub way: Way,
+    standing: Standing,
+    /// When the answer to the oldest unanswered question was due.
+    overdue: Option<Instant>,
+    heard: Instant,
+    /// The answers that it still owes after a failure, and when it gave the last.
+    probation: (u8, Instant),
+    /// Without the part that packet lengths decide.
+    delay: Option<Estimate>,
+    round_trip: Option<Estimate>,
+    /// The clock reading in each ping, and when it left.
+    pings: Recent<(u64, Instant), 8>,
+    greeted: Option<Instant>,
+    greeting_pause: Duration,
+    /// Between 0 and 1, drawn anew at each ping and greeting, so that nodes do not fall into step.
+    luck: f32,
+}
+
+pub enum Way {
+    Direct(Box<Hop>),
+    Via(NodeId),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Up,
+    Suspect,
+    Down { since: Instant },
+}
+
+/// Whether requests wait that this path should be carrying.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Demand {
+    Idle,
+    Waiting,
+}
+
+/// How fit a path is for requests; higher is better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fitness {
+    Suspect,
+    OnProbation,
+    Trusted,
+}
+
+impl Path {
+    pub fn new(cx: &mut Context, config: &PathConfig, role: PathRole, way: Way) -> Self {
+        Self {
+            config: config.clone(),
+            role,
+            way,
+            standing: Standing::Down { since: cx.now },
+            overdue: None,
+            heard: cx.now,
+            probation: (0, cx.now),
+            delay: None,
+            round_trip: None,
+            pings: Recent::default(),
+            greeted: None,
+            greeting_pause: SECOND,
+            luck: cx.random.f32(),
+        }
+    }
+
+    pub fn hop(&self) -> Option<&Hop> {
+        match &self.way {
+            Way::Direct(hop) => Some(hop),
+            Way::Via(_) => None,
+        }
+    }
+
+    pub fn hop_mut(&mut self) -> Option<&mut Hop> {
+        match &mut self.way {
+            Way::Direct(hop) => Some(hop),
+            Way::Via(_) => None,
+        }
+    }
+
+    pub fn relay(&self) -> Option<NodeId> {
+        match self.way {
+            Way::Direct(_) => None,
+            Way::Via(relay) => Some(relay),
+        }
+    }
+
+    /// `None` while it is down.
+    pub fn fitness(&self) -> Option<Fitness> {
+        match (self.standing, self.probation) {
+            (Standing::Up, (0, _)) => Some(Fitness::Trusted),
+            (Standing::Up, _) => Some(Fitness::OnProbation),
+            (Standing::Suspect, _) => Some(Fitness::Suspect),
+            (Standing::Down { .. }, _) => None,
+        }
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trip.map(|estimate| estimate.mean)
+    }
+
+    /// Whether senders on this path can collide.
+    pub fn is_shared(&self, post: &Post) -> bool {
+        self.link(post).is_none_or(Link::is_radio)
+    }
+
+    fn link<'a>(&self, post: &'a Post) -> Option<&'a Link> {
+        post.links.get(&self.hop()?.link)
+    }
+}
+
+/// Sending, and timing the answers.
+impl Path {
+    /// Returns when the message begins to leave.
+    pub fn send(&mut self, post: &mut Post, peer: &Acquaintance, message: Message) -> Instant {
+        self.send_with(post, peer, Handling::of(&message, peer.id), message)
+    }
+
+    pub fn send_with(&mut self, post: &mut Post, peer: &Acquaintance, handling: Handling, message: Message) -> Instant {
+        let plain = message.emit();
+        let content = PacketContent::Message { peer: peer.name.clone(), message };
+        let departure = match &mut self.way {
+            Way::Direct(hop) => hop.send(post, Parcel { kind: Kind::Direct, plain, content, handling }),
+            Way::Via(relay) => {
+                let pairing = peer.pairing().unwrap_or_default();
+                let plain = Relayed { from: post.us, to: peer.id, relays_left: MAX_RELAYS, pairing }.emit(&plain);
+                post.errands.push_back(Errand::Hand(*relay, Parcel { kind: Kind::Relayed, plain, content, handling }));
+                None
+            }
+        };
+        departure.unwrap_or(post.cx.now)
+    }
+
+    /// Returns the ping's stamp, and when it leaves.
+    pub fn ping(&mut self, post: &mut Post, peer: &Acquaintance, urgency: Urgency) -> (Stamp, Instant) {
+        let stamp = peer.stamp(post.cx.now);
+        let message = Message::Signal(Signal::Ping(stamp));
+        let handling =
+            if urgency == Urgency::Bulk { Handling::of(&message, peer.id) } else { Handling::plain(urgency) };
+        let departure = self.send_with(post, peer, handling, message);
+        self.pings.push((stamp.millis, departure));
+        self.luck = post.cx.random.f32();
+        self.expect(departure + self.timeout(post, [0, 0]));
+        (stamp, departure)
+    }
+
+    /// Pings, unless it has just done so.
+    pub fn nudge(&mut self, post: &mut Post, peer: &Acquaintance) {
+        if self.next_ping(post).is_none_or(|next| next <= post.cx.now) {
+            self.ping(post, peer, Urgency::Request);
+        }
+    }
+
+    /// How long after a question begins to leave its answer is overdue. `lens` are their payloads'.
+    pub fn timeout(&self, post: &Post, lens: [usize; 2]) -> Duration {
+        let flight = match (self.delay, self.link(post)) {
+            (Some(Estimate { mean, deviation }), _) => {
+                let lossy = self.hop().is_some_and(Hop::is_lossy);
+                let margin = if lossy { MARGIN_WHEN_LOSSY } else { MARGIN_WHEN_CLEAN.max(mean / 2) };
+                SHORTEST_TIMEOUT.max(mean + margin.max(4 * deviation))
+            }
+            (None, Some(link)) => PROBE_GAP + 2 * link.mesh_delay(),
+            (None, None) => SECOND,
+        };
+        let unknown = self.relay().map_or(Duration::ZERO, |_| RELAYED_BYTE * (lens[0] + lens[1]) as u32);
+        flight + self.transit(post, lens) + unknown
+    }
+
+    /// A question and its answer with payloads of `lens` took this long.
+    pub fn measure(&mut self, post: &Post, took: Duration, lens: [usize; 2]) {
+        let delay = took.saturating_sub(self.transit(post, lens));
+        Estimate::update(&mut self.delay, delay);
+        Estimate::update(&mut self.round_trip, took);
+    }
+
+    pub fn measure_handshake(&mut self, post: &Post, took: Duration) {
+        self.measure(post, took, [HANDSHAKE_LEN - ENVELOPE; 2]);
+    }
+
+    pub fn measure_pong(&mut self, post: &Post, echo: Stamp) {
+        let ping = self.pings.iter().find(|(millis, _)| *millis == echo.millis).copied();
+        if let Some((_, departure)) = ping {
+            self.measure(post, post.cx.now.saturating_duration_since(departure), [0, 0]);
+        }
+    }
+
+    fn transit(&self, post: &Post, lens: [usize; 2]) -> Duration {
+        self.link(post).map_or(Duration::ZERO, |link| lens.iter().map(|len| link.transit(ENVELOPE + len)).sum())
+    }
+}
+
+/// Whether it works.
+impl Path {
+    pub fn expect(&mut self, answer_by: Instant) {
+        self.overdue = Some(self.overdue.map_or(answer_by, |overdue| overdue.min(answer_by)));
+    }
+
+    pub fn hear(&mut self, now: Instant) {
+        self.heard = now;
+    }
+
+    /// Something has got through and back. Returns whether that was in doubt.
+    pub fn hear_answer(&mut self, now: Instant) -> bool {
+        if let (owed @ 1.., last) = self.probation
+            && (owed == PROOFS || now >= last + SECOND)
+        {
+            self.probation = (owed - 1, now);
+        }
+        self.overdue = None;
+        self.greeting_pause = SECOND;
+        std::mem::replace(&mut self.standing, Standing::Up) != Standing::Up
+    }
+
+    fn fail(&mut self, now: Instant) {
+        if self.fitness().is_some() {
+            self.standing = Standing::Down { since: now };
+            self.probation = (PROOFS, now);
+        }
+    }
+
+    /// Something has changed that may let a greeting through.
+    pub fn hurry(&mut self, now: Instant) {
+        if self.fitness().is_none() {
+            self.standing = Standing::Down { since: now };
+            (self.greeted, self.greeting_pause) = (None, SECOND);
+        }
+    }
+
+    /// The peer has stopped or restarted. That is no fault of the path's.
+    pub fn start_over(&mut self, now: Instant) {
+        self.standing = Standing::Down { since: now };
+        (self.overdue, self.probation) = (None, (0, now));
+        // The peer's new run greets by itself, if it can.
+        (self.greeted, self.greeting_pause) = (Some(now), SECOND);
+    }
+
+    /// Draws the conclusions from silence.
+    pub fn judge(&mut self, post: &mut Post) {
+        if self.link(post).is_some_and(|link| link.health == Health::Down) {
+            self.fail(post.cx.now);
+        }
+        let Some(overdue) = self.overdue.filter(|_| self.fitness().is_some()) else { return };
+        let gap = self.probe_gap(post);
+        if post.cx.reached(overdue + DOWN_AFTER.max(6 * gap)) {
+            self.fail(post.cx.now);
+        } else if self.standing == Standing::Up && post.cx.reached(overdue + SUSPECT_AFTER.max(gap + gap / 2)) {
+            self.standing = Standing::Suspect;
+            self.probation = (PROOFS, post.cx.now);
+        }
+    }
+
+    /// Pings and greets as far as that is due.
+    pub fn probe(&mut self, post: &mut Post, peer: &Acquaintance, demand: Demand) {
+        if self.link(post).is_some_and(|link| link.health == Health::Down) {
+            return;
+        }
+        while self.ping_due(post).is_some_and(|due| post.cx.reached(due)) {
+            self.ping(post, peer, Urgency::Bulk);
+        }
+        while self.greeting_due(post, demand).is_some_and(|due| post.cx.reached(due)) {
+            self.greet(post, peer);
+        }
+    }
+
+    fn probe_gap(&self, post: &Post) -> Duration {
+        PROBE_GAP.max(self.timeout(post, [0, 0]))
+    }
+
+    fn next_ping(&self, post: &Post) -> Option<Instant> {
+        let gap = self.probe_gap(post);
+        self.pings.iter().next().map(|&(_, last)| last + gap + self.jitter(post, gap))
+    }
+
+    fn jitter(&self, post: &Post, span: Duration) -> Duration {
+        if self.is_shared(post) { span.mul_f32(self.luck / 2.0) } else { Duration::ZERO }
+    }
+
+    fn ping_due(&self, post: &Post) -> Option<Instant> {
+        self.fitness()?;
+        let due = match (self.overdue, self.probation) {
+            (Some(overdue), _) => overdue + self.probe_gap(post) / 2,
+            (None, (1.., last)) => last + SECOND,
+            (None, (0, _)) => self.heard + self.keepalive().mul_f32(1.0 - self.luck / 10.0),
+        };
+        self.next_ping(post).max(Some(due))
+    }
+
+    fn greeting_due(&self, post: &Post, demand: Demand) -> Option<Instant> {
+        let (wanted, eager) = match (self.standing, self.hop().zip(self.link(post))) {
+            (Standing::Down { since }, _) => (since, self.greeted.is_none_or(|last| last < since + EAGER_FOR)),
+            (Standing::Suspect, Some(_)) => (self.heard, true),
+            (Standing::Up, Some((hop, link))) => (hop.sessions.rekey_at(link.config.rekey)?, true),
+            (_, None) => return None,
+        };
+        // Greetings may take a quarter of a radio's time: all of that for a peer that traffic waits for.
+        let sharing = self.link(post).filter(|_| demand == Demand::Idle).map_or(1, |link| link.neighbours.len());
+        let airtime = self.link(post).map_or(Duration::ZERO, |link| link.transit(HANDSHAKE_LEN) * sharing as u32);
+        let Some(last) = self.greeted else { return Some(wanted + airtime.mul_f32(2.0 * self.luck)) };
+        let pause = if eager || demand == Demand::Waiting { SECOND } else { self.greeting_pause };
+        Some(wanted.max(last + pause.max(6 * airtime).mul_f32(0.95 - self.luck / 3.0)))
+    }
+
+    /// Through a relay there is no handshake, and a ping does its work.
+    fn greet(&mut self, post: &mut Post, peer: &Acquaintance) {
+        let now = post.cx.now;
+        let is_quiet = self.standing != Standing::Up;
+        match self.hop_mut() {
+            Some(hop) => {
+                if is_quiet {
+                    hop.doubt(post.cx);
+                }
+                hop.greet(post, peer.stamp(now));
+            }
+            None => drop(self.ping(post, peer, Urgency::Bulk)),
+        }
+        (self.greeted, self.luck) = (Some(now), post.cx.random.f32());
+        if matches!(self.standing, Standing::Down { since } if now >= since + EAGER_FOR) {
+            self.greeting_pause = (2 * self.greeting_pause).min(self.keepalive()).min(LONGEST_GREETING_PAUSE);
+        }
+    }
+
+    fn keepalive(&self) -> Duration {
+        match &self.config {
+            PathConfig::Direct(hop) => hop.keepalive,
+            PathConfig::Via { keepalive, .. } => *keepalive,
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! The sessions with one neighbour on one link.
+//!
+//! Anyone can replay a greeting, so one that we answer only offers a session. The session counts
+//! once a packet arrives in it, which takes the key and this very welcome. Older sessions stay
+//! open for receiving, so a change of keys loses nothing that is under way.
+
+use std::time::{Duration, Instant};
+
+use super::seal::{Greeted, Greeting, Parties, Seal};
+use super::window::{Novelty, Window};
+use crate::config::Security;
+use crate::engine::PacketDrop;
+use crate::engine::context::Context;
+use crate::engine::recent::Recent;
+use crate::wire::NodeId;
+use crate::wire::link::{Advice, Epoch, Header, Kind, Stamp};
+
+/// Half of the counter's range, which leaves the other half for getting the handshake through.
+const REKEY_AFTER_PACKETS: u16 = 1 << 15;
+/// Shorter than the three days after which a deadline wraps around.
+const SESSION_LIFE: Duration = Duration::from_secs(48 * 3600);
+const OFFER_LIFE: Duration = Duration::from_secs(120);
+
+pub struct Sessions {
+    security: Security,
+    us: NodeId,
+    them: NodeId,
+    /// Ours that have had no welcome. On a slow radio, several are under way at once.
+    greetings: Recent<Sent, 8>,
+    greetings_sent: u16,
+    /// How theirs began, which is with something random.
+    greetings_heard: Recent<[u8; 8], 64>,
+    offered: Recent<(Session, Meeting), 8>,
+    /// We send in the newest.
+    confirmed: Recent<Session, 3>,
+}
+
+struct Sent {
+    number: u16,
+    greeting: Greeting,
+    at: Instant,
+}
+
+struct Session {
+    seal: Seal,
+    epoch: Epoch,
+    began: Instant,
+    sent: u16,
+    window: Window,
+}
+
+/// What a finished handshake proves about the neighbour.
+#[derive(Clone, Copy)]
+pub struct Meeting {
+    pub stamp: Stamp,
+    pub stamp_heard: Instant,
+    /// When our part left, after which the neighbour must have been alive to answer it.
+    pub challenged: Instant,
+}
+
+pub struct Opened {
+    pub plain: Vec<u8>,
+    pub novelty: Novelty,
+    pub window: Window,
+    /// Present for the first packet of a session that we offered.
+    pub meeting: Option<Meeting>,
+}
+
+impl Sessions {
+    pub fn new(cx: &mut Context, security: &Security, us: NodeId, them: NodeId) -> Self {
+        let (greetings, greetings_heard, offered, confirmed) = Default::default();
+        let (security, greetings_sent) = (security.clone(), cx.random.u16(..));
+        Self { security, us, them, greetings, greetings_sent, greetings_heard, offered, confirmed }
+    }
+
+    /// Makes a greeting, and has `send` send it and say when it leaves.
+    pub fn greet(&mut self, nonce: [u8; 8], stamp: Stamp, send: impl FnOnce(Vec<u8>) -> Instant) {
+        self.greetings_sent = self.greetings_sent.wrapping_add(1);
+        let number = self.greetings_sent;
+        let (parties, header) =
+            (Parties { initiator: self.us, responder: self.them }, self.header(Kind::Greeting, number));
+        if let Some((greeting, packet)) = Greeting::new(&self.security, parties, header, stamp, nonce) {
+            self.greetings.push(Sent { number, greeting, at: send(packet) });
+        }
+    }
+
+    /// Answers a greeting with a welcome packet.
+    pub fn welcome(
+        &mut self,
+        cx: &mut Context,
+        header: Header,
+        body: &[u8],
+        stamp: Stamp,
+    ) -> Result<Vec<u8>, PacketDrop> {
+        let parties = Parties { initiator: self.them, responder: self.us };
+        let greeted = Greeted::read(&self.security, parties, header, body).ok_or(self.rejection())?;
+        let start = *body.first_chunk().ok_or(PacketDrop::Corrupt)?;
+        if self.greetings_heard.iter().any(|heard| *heard == start) {
+            return Err(PacketDrop::Replay);
+        }
+        self.greetings_heard.push(start);
+        let meeting = Meeting { stamp: greeted.stamp, stamp_heard: cx.now, challenged: cx.now };
+        let header = self.header(Kind::Welcome, header.counter);
+        let (seal, packet) = greeted.welcome(header, stamp, cx.random.u64(..).to_be_bytes()).ok_or(self.rejection())?;
+        self.offered.push((Session::new(seal, meeting), meeting));
+        Ok(packet)
+    }
+
+    pub fn read_welcome(&mut self, now: Instant, header: Header, body: &[u8]) -> Result<Meeting, PacketDrop> {
+        let rejection = self.rejection();
+        let Some(sent) = self.greetings.iter_mut().find(|sent| sent.number == header.counter) else {
+            // Most likely another welcome got here first.
+            let is_recent = self.greetings_sent.wrapping_sub(header.counter) < 64;
+            return Err(if is_recent { PacketDrop::Replay } else { rejection });
+        };
+        let stamp = sent.greeting.read_welcome(header, body).ok_or(rejection)?;
+        let sent = self.greetings.take(|sent| sent.number == header.counter).ok_or(rejection)?;
+        let meeting = Meeting { stamp, stamp_heard: now, challenged: sent.at };
+        self.confirmed.push(Session::new(sent.greeting.into_seal().ok_or(rejection)?, meeting));
+        self.greetings.clear();
+        Ok(meeting)
+    }
+
+    pub fn seal(&mut self, kind: Kind, advice: Advice, plain: &[u8]) -> Option<Vec<u8>> {
+        let session = self.confirmed.iter_mut().next()?;
+        let header = Header { kind, advice, from: self.us, counter: session.sent };
+        session.sent = session.sent.checked_add(1)?;
+        session.seal.seal(header, plain)
+    }
+
+    pub fn open(&mut self, now: Instant, header: Header, body: &[u8]) -> Result<Opened, PacketDrop> {
+        self.confirmed.retain(|session| now < session.began + SESSION_LIFE);
+        self.offered.retain(|(session, _)| now < session.began + OFFER_LIFE);
+        let rejection = self.rejection();
+        let offered = self.offered.iter_mut().map(|(session, meeting)| (session, Some(*meeting)));
+        let (session, meeting, plain) = (self.confirmed.iter_mut().map(|session| (session, None)).chain(offered))
+            .find_map(|(session, meeting)| session.seal.open(header, body).map(|plain| (session, meeting, plain)))
+            .ok_or(rejection)?;
+        let novelty = session.window.admit(header.counter).ok_or(PacketDrop::Replay)?;
+        let window = session.window;
+        if let Some((session, _)) = self.offered.take(|(session, _)| session.window.has_begun()) {
+            self.confirmed.push(session);
+        }
+        Ok(Opened { plain, novelty, window, meeting })
+    }
+
+    /// When the session that we send in should be replaced.
+    pub fn rekey_at(&self, age: Duration) -> Option<Instant> {
+        let session = self.confirmed.iter().next()?;
+        // One end is a little more patient, so that the two do not both start.
+        let age = if self.us < self.them { age } else { age + age / 8 };
+        Some(if session.sent >= REKEY_AFTER_PACKETS { session.began } else { session.began + age })
+    }
+
+    /// Ends the sessions with every other run of the neighbour; with `None`, all of them.
+    pub fn keep_only(&mut self, epoch: Option<Epoch>) {
+        self.confirmed.retain(|session| Some(session.epoch) == epoch);
+    }
+
+    fn header(&self, kind: Kind, counter: u16) -> Header {
+        Header { kind, advice: Advice::SendOnce, from: self.us, counter }
+    }
+
+    fn rejection(&self) -> PacketDrop {
+        match self.security {
+            Security::Keyed(_) => PacketDrop::BadAuth,
+            Security::Insecure => PacketDrop::Corrupt,
+        }
+    }
+}
+
+impl Session {
+    fn new(seal: Seal, meeting: Meeting) -> Self {
+        Self { seal, epoch: meeting.stamp.epoch, began: meeting.stamp_heard, sent: 0, window: Window::EMPTY }
+    }
+}

@@ -1,0 +1,189 @@
+//! Ports: where calls meet a bus. Each protocol is one [`Conversation`].
+
+mod attempt;
+mod dcn;
+mod desk;
+mod ether_connect;
+mod ether_listen;
+mod line;
+mod queue;
+mod railbus;
+mod sbus;
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+pub use desk::{Ask, Desk};
+use desk::{Books, Timeliness};
+
+use super::call::{Call, CallId};
+use super::context::Context;
+use super::routes::Routes;
+use super::spool::Spool;
+use super::{DeviceId, DeviceInput, FrameDrop, Health, PortState, SpoolInput, SpoolOrder, Ticket};
+use crate::config::{Host, Mode, Name, PortConfig, PortKind};
+use crate::wire::link::{Failure, Outcome};
+
+/// The rules of one bus protocol. Every input is followed by [`Self::advance`].
+trait Conversation: Send {
+    /// Bytes, a break or a datagram.
+    fn hear(&mut self, desk: &mut Desk, input: DeviceInput);
+
+    /// The device is gone: forget what was half heard, and end what was under way.
+    fn hang_up(&mut self, desk: &mut Desk);
+
+    /// Does whatever is due, which includes starting on the next job.
+    fn advance(&mut self, desk: &mut Desk);
+
+    /// A call that this port made and has not abandoned has ended.
+    fn conclude(&mut self, _desk: &mut Desk, _call: CallId, _outcome: Outcome) {}
+
+    fn late_answer(&mut self, desk: &mut Desk, _payload: &[u8]) {
+        desk.report_drop(FrameDrop::LateReply, None);
+    }
+
+    fn resolved(&mut self, _host: &Host, _addresses: &[SocketAddr]) {}
+
+    fn stored(&mut self, _desk: &mut Desk, _input: SpoolInput) {}
+
+    fn spool(&self) -> Option<&Spool> {
+        None
+    }
+
+    fn spool_mut(&mut self) -> Option<&mut Spool> {
+        None
+    }
+}
+
+pub struct Port {
+    pub config: PortConfig,
+    health: Health,
+    books: Books,
+    conversation: Box<dyn Conversation>,
+}
+
+/// A port, with all that it needs to act.
+pub struct Seated<'a> {
+    desk: Desk<'a>,
+    health: &'a mut Health,
+    conversation: &'a mut dyn Conversation,
+}
+
+impl Port {
+    pub fn new(cx: &mut Context, device: DeviceId, slot: u8, config: &PortConfig) -> Self {
+        let conversation: Box<dyn Conversation> = match &config.kind {
+            PortKind::Sbus { line, framing, mode, access, numbers } => {
+                let spool = match *mode {
+                    Mode::MasterSlave => None,
+                    Mode::SlavePlus { spool_limit } => Some(Spool::new(spool_limit)),
+                };
+                Box::new(sbus::Sbus::new(line::Line::new(cx.now, line), *framing, *access, *numbers, spool))
+            }
+            PortKind::EtherListen { allow, access, .. } => Box::new(ether_listen::Listener::new(allow, *access)),
+            PortKind::EtherConnect { host } => Box::new(ether_connect::Connection::new(cx, host)),
+            PortKind::Dcn { line } => Box::new(dcn::Dcn::new(line::Line::new(cx.now, line))),
+            PortKind::Railbus { line, speed_change } => {
+                Box::new(railbus::Railbus::new(line::Line::new(cx.now, line), *speed_change))
+            }
+        };
+        let books = Books::new(device, config.name.clone(), config.bus, slot);
+        Self { config: config.clone(), health: Health::Down, books, conversation }
+    }
+
+    pub fn device(&self) -> DeviceId {
+        self.books.device
+    }
+
+    pub fn slot(&self) -> u8 {
+        self.books.slot
+    }
+
+    /// Whether `config` differs in nothing but stations and timing, which can change under way.
+    pub fn can_become(&self, config: &PortConfig) -> bool {
+        (&self.config.name, self.config.bus, &self.config.kind) == (&config.name, config.bus, &config.kind)
+    }
+
+    pub fn seat<'a>(&'a mut self, cx: &'a mut Context, routes: &'a mut Routes) -> Seated<'a> {
+        let desk = Desk { cx, routes, books: &mut self.books, timing: self.config.timing };
+        Seated { desk, health: &mut self.health, conversation: &mut *self.conversation }
+    }
+
+    pub fn state(&self, cx: &Context, now: Instant) -> PortState {
+        PortState {
+            name: self.config.name.clone(),
+            health: self.health,
+            queued: self.books.queue.len(),
+            spool: self.conversation.spool().map(|spool| spool.state(cx.wall_clock(now))),
+        }
+    }
+}
+
+impl Seated<'_> {
+    pub fn input(&mut self, input: DeviceInput) {
+        match (input, *self.health) {
+            (DeviceInput::Opened, _) => *self.health = Health::Up,
+            (_, Health::Down) => {}
+            (DeviceInput::Closed, Health::Up) => {
+                *self.health = Health::Down;
+                self.conversation.hang_up(&mut self.desk);
+                while let Some(job) = self.desk.books.queue.pop() {
+                    self.desk.refuse(&job, Failure::PortDown);
+                }
+            }
+            (input, Health::Up) => self.conversation.hear(&mut self.desk, input),
+        }
+    }
+
+    /// The port leaves the config.
+    pub fn retire(&mut self) {
+        self.input(DeviceInput::Closed);
+        if let Some(spool) = self.conversation.spool_mut() {
+            spool.retire(&mut self.desk);
+        }
+    }
+
+    pub fn serve(&mut self, job: Call) {
+        if *self.health == Health::Down {
+            self.desk.refuse(&job, Failure::PortDown);
+        } else if let Err(job) = self.desk.books.queue.push(job) {
+            self.desk.refuse(&job, Failure::Busy);
+        }
+    }
+
+    pub fn cancel(&mut self, call: CallId) {
+        self.desk.cancel(call);
+    }
+
+    /// `peer` is the one that the outcome came from.
+    pub fn conclude(&mut self, call: CallId, outcome: Outcome, peer: Option<Name>) {
+        match (self.desk.close(call, &outcome, peer), outcome) {
+            (Timeliness::InTime, outcome) => self.conversation.conclude(&mut self.desk, call, outcome),
+            (Timeliness::Late, Outcome::Answered(payload)) => self.conversation.late_answer(&mut self.desk, &payload),
+            (Timeliness::Late, _) => {}
+        }
+    }
+
+    pub fn resolved(&mut self, host: &Host, addresses: &[SocketAddr]) {
+        self.conversation.resolved(host, addresses);
+    }
+
+    pub fn stored(&mut self, input: SpoolInput) {
+        self.conversation.stored(&mut self.desk, input);
+    }
+
+    pub fn order(&mut self, ticket: Ticket, order: SpoolOrder) {
+        if let Some(spool) = self.conversation.spool_mut() {
+            spool.order(&mut self.desk, ticket, order);
+        }
+    }
+
+    pub fn advance(&mut self) {
+        while let Some(job) = self.desk.books.queue.pop_expired(self.desk.cx.now) {
+            self.desk.refuse(&job, Failure::Expired);
+        }
+        self.conversation.advance(&mut self.desk);
+        if let Some(expiry) = self.desk.books.queue.next_expiry() {
+            self.desk.cx.wake_at(expiry);
+        }
+    }
+}

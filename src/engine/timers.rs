@@ -1,0 +1,52 @@
+//! When each part of the engine is next advanced.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Instant;
+
+use super::DeviceId;
+use crate::wire::NodeId;
+
+/// Parts that are due together are advanced in this order, which is the order in which a request leaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Part {
+    Port(DeviceId),
+    Peer(NodeId),
+    Link(DeviceId),
+}
+
+#[derive(Default)]
+pub struct Timers {
+    /// Parts that something has happened to.
+    stirred: BTreeSet<Part>,
+    by_time: BTreeSet<(Instant, Part)>,
+    by_part: HashMap<Part, Instant>,
+}
+
+impl Timers {
+    pub fn stir(&mut self, part: Part) {
+        self.stirred.insert(part);
+    }
+
+    pub fn set(&mut self, part: Part, moment: Option<Instant>) {
+        let before = match moment {
+            Some(moment) => self.by_part.insert(part, moment),
+            None => self.by_part.remove(&part),
+        };
+        if before != moment {
+            before.map(|before| self.by_time.remove(&(before, part)));
+            self.by_time.extend(moment.map(|moment| (moment, part)));
+        }
+    }
+
+    pub fn stir_due(&mut self, now: Instant) {
+        self.stirred.extend(self.by_time.iter().take_while(|(moment, _)| *moment <= now).map(|(_, part)| part));
+    }
+
+    pub fn next_stirred(&mut self) -> Option<Part> {
+        self.stirred.pop_first()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.by_time.first().map(|(moment, _)| *moment)
+    }
+}
