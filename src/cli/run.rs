@@ -1,10 +1,116 @@
 //! `farbus run`
 
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinHandle;
+
+use super::{ConfigFile, block_on};
+use crate::config::{Config, Keys};
+use crate::io::{Handle, Node, control, http, spool};
+use crate::telemetry::logging;
+
+/// Run a node
+///
+/// It runs until SIGTERM or SIGINT. SIGHUP makes it read its config again.
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    #[command(flatten)]
+    config: ConfigFile,
+}
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
-        anyhow::bail!("not built yet")
+        block_on(self.serve())
+    }
+
+    async fn serve(self) -> anyhow::Result<()> {
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut hang_up = signal(SignalKind::hangup())?;
+        let config = self.config.load(Keys::Read)?;
+        logging::init();
+        tracing::info!("farbus {} starts as node {}", env!("CARGO_PKG_VERSION"), config.id);
+        warn_of(&config);
+
+        let (state_dir, address) = (config.state_dir.clone(), config.http);
+        let node = Node::start(config).await?;
+        let mut listener = Listener::start(address, &node);
+        let control = tokio::spawn(control::serve(state_dir, node.clone()));
+        tokio::spawn(feed_watchdog(node.clone()));
+        notify(NotifyState::Ready);
+
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                _ = hang_up.recv() => self.reload(&node, &mut listener).await?,
+            }
+        }
+        notify(NotifyState::Stopping);
+        control.abort();
+        node.stop().await;
+        tracing::info!("farbus has stopped");
+        Ok(())
+    }
+
+    async fn reload(&self, node: &Handle, listener: &mut Listener) -> anyhow::Result<()> {
+        let path = self.config.path.clone();
+        let load = move || Config::load(&path, Keys::Read).inspect(warn_of).map_err(|error| error.to_string());
+        let config = tokio::task::spawn_blocking(load).await?;
+        let address = config.as_ref().ok().and_then(|config| config.http);
+        if node.reload(config).await?.is_ok() && address != listener.address {
+            listener.stop().await;
+            *listener = Listener::start(address, node);
+        }
+        Ok(())
+    }
+}
+
+/// The metrics listener, if the config has one.
+struct Listener {
+    address: Option<SocketAddr>,
+    task: Option<JoinHandle<()>>,
+}
+
+impl Listener {
+    fn start(address: Option<SocketAddr>, node: &Handle) -> Self {
+        Self { address, task: address.map(|address| tokio::spawn(http::serve(address, node.clone()))) }
+    }
+
+    async fn stop(&mut self) {
+        if let Some(task) = self.task.take() {
+            task.abort();
+            let _ = task.await;
+        }
+    }
+}
+
+fn warn_of(config: &Config) {
+    for warning in &config.warnings {
+        tracing::warn!("{warning}");
+    }
+    let is_served = |name: &_| config.ports.iter().any(|port| port.name == *name && port.has_spool());
+    for name in spool::ports_with_entries(&config.state_dir).iter().filter(|name| !is_served(name)) {
+        tracing::warn!(
+            "stored writes wait for port \"{name}\", which this config does not have with mode = \"slave-plus\""
+        );
+    }
+}
+
+/// Each feed takes a turn of the event loop, so a loop that hangs starves the watchdog.
+async fn feed_watchdog(node: Handle) {
+    let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    while node.pulse().await.is_ok() {
+        notify(NotifyState::Watchdog);
+        tokio::time::sleep(Duration::from_millis(10).max(limit / 3)).await;
+    }
+}
+
+/// Does nothing without systemd.
+fn notify(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::debug!("cannot notify systemd: {error}");
     }
 }

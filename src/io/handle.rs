@@ -20,7 +20,8 @@ pub(super) enum Call {
     Metrics(oneshot::Sender<String>),
     Status(oneshot::Sender<Status>),
     Order(Order, oneshot::Sender<Verdict>),
-    Reload(Result<Box<Config>, String>, oneshot::Sender<()>),
+    Reload(Result<Box<Config>, String>, oneshot::Sender<Result<(), String>>),
+    Pulse(oneshot::Sender<()>),
     Stop,
 }
 
@@ -43,8 +44,13 @@ impl Handle {
         self.call(|answer| Call::Order(order, answer)).await
     }
 
-    /// Applies a new config, or reports why there is none.
-    pub async fn reload(&self, config: Result<Config, String>) -> Result<(), Stopped> {
+    /// Returns once the loop has taken a turn.
+    pub async fn pulse(&self) -> Result<(), Stopped> {
+        self.call(Call::Pulse).await
+    }
+
+    /// Applies a new config, or logs and returns why the old one stays.
+    pub async fn reload(&self, config: Result<Config, String>) -> Result<Result<(), String>, Stopped> {
         self.call(|done| Call::Reload(config.map(Box::new), done)).await
     }
 

@@ -1,6 +1,7 @@
 //! The event loop and its drivers. They move bytes and report what happened; the engine decides.
 
 pub mod control;
+mod driver;
 mod handle;
 pub mod http;
 mod node;

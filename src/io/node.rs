@@ -1,14 +1,225 @@
-//! The event loop.
-#![allow(unused)]
+//! The event loop: it feeds the engine, and carries out what the engine decides.
 
-use super::Handle;
+use std::collections::HashMap;
+use std::io;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::time::{Interval, MissedTickBehavior, Sleep};
+
+use super::driver::{Drivers, Report, Resolver};
+use super::handle::Call;
+use super::{Handle, Sighting};
 use crate::config::Config;
+use crate::engine::{DeviceInput, Engine, Input, Output, Ticket, Verdict};
+use crate::telemetry::{Notice, Telemetry};
+use crate::wire::NodeId;
 
-pub struct Node;
+/// How many reports may wait. Beyond that drivers stop reading, and the kernel holds or drops input.
+const REPORTS: usize = 64;
+const CALLS: usize = 16;
+/// How far a monitor may fall behind before it misses events.
+const SIGHTINGS: usize = 1024;
+/// A device that takes longer to open does not hold up the start.
+const START_PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Node {
+    id: NodeId,
+    state_dir: PathBuf,
+    engine: Engine,
+    telemetry: Telemetry,
+    drivers: Drivers,
+    resolver: Resolver,
+    reports: mpsc::Receiver<Report>,
+    calls: mpsc::Receiver<Call>,
+    sightings: broadcast::Sender<Sighting>,
+    orders: HashMap<Ticket, oneshot::Sender<Verdict>>,
+    tickets: u64,
+    /// Set for the engine's deadline or earlier.
+    alarm: Pin<Box<Sleep>>,
+    samples: Interval,
+}
 
 impl Node {
     /// Spawns the loop and its drivers on the current runtime. Returns once every port and link has been tried.
-    pub async fn start(config: Config) -> std::io::Result<Handle> {
-        todo!()
+    pub async fn start(config: Config) -> io::Result<Handle> {
+        let seed = getrandom::u64().map_err(|error| io::Error::other(format!("no random numbers: {error}")))?;
+        let ((report, reports), (call, calls)) = (mpsc::channel(REPORTS), mpsc::channel(CALLS));
+        let mut node = Self {
+            id: config.id,
+            engine: Engine::new(Instant::now(), &config, seed),
+            telemetry: Telemetry::new(&config),
+            drivers: Drivers::new(report, &config.state_dir),
+            state_dir: config.state_dir,
+            resolver: Resolver::default(),
+            reports,
+            calls,
+            sightings: broadcast::Sender::new(SIGHTINGS),
+            orders: HashMap::new(),
+            tickets: 0,
+            alarm: Box::pin(tokio::time::sleep(Duration::ZERO)),
+            samples: tokio::time::interval(Telemetry::SAMPLE_INTERVAL),
+        };
+        node.samples.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        if let Err(error) = node.try_devices().await {
+            node.drivers.stop().await;
+            return Err(error);
+        }
+        let handle = Handle { calls: call, sightings: node.sightings.clone() };
+        tokio::spawn(node.run());
+        Ok(handle)
+    }
+
+    async fn try_devices(&mut self) -> io::Result<()> {
+        self.input(Input::WallClock(SystemTime::now().into()));
+        let mut tried = self.drivers.follow(&self.engine);
+        let give_up = tokio::time::Instant::now() + START_PATIENCE;
+        // Nothing is sent yet: a second node with the same config must not greet the first one's peers.
+        let mut early = Vec::new();
+        loop {
+            tokio::select! {
+                biased;
+                () = tokio::time::sleep_until(give_up) => break,
+                Some(report) = self.reports.recv() => match report {
+                    Report::SpoolLocked(path) => {
+                        let cause = format!("another process has locked {}; is this node running already?", path.display());
+                        return Err(io::Error::new(io::ErrorKind::ResourceBusy, cause));
+                    }
+                    // What is heard before the node is ready counts as heard before its start.
+                    Report::Input(Input::Device(_, DeviceInput::Bytes(_) | DeviceInput::Break | DeviceInput::Datagram(..))) => {}
+                    report => early.push(report),
+                },
+                None = tried.recv() => break,
+            }
+        }
+        early.into_iter().for_each(|report| self.take_report(report));
+        Ok(())
+    }
+
+    async fn run(mut self) {
+        while self.turn().await.is_continue() {}
+        self.engine.shut_down(Instant::now());
+        self.flush();
+        self.reports.close();
+        self.drivers.stop().await;
+    }
+
+    /// Waits for one thing to happen, and deals with it.
+    async fn turn(&mut self) -> ControlFlow<()> {
+        let is_timed = self.set_alarm();
+        // A flood of input must starve nothing, so it comes last.
+        tokio::select! {
+            biased;
+            () = &mut self.alarm, if is_timed => self.ring(),
+            call = self.calls.recv() => return call.map_or(ControlFlow::Break(()), |call| self.take_call(call)),
+            _ = self.samples.tick() => self.sample(),
+            Some((input, notice)) = self.resolver.next() => {
+                notice.into_iter().for_each(|notice| self.telemetry.notice(Instant::now(), notice));
+                self.input(input);
+            }
+            Some(report) = self.reports.recv() => self.take_report(report),
+        }
+        ControlFlow::Continue(())
+    }
+
+    /// Returns whether the engine waits for anything. An alarm that is too early is left alone:
+    /// most deadlines are cancelled long before they come, and moving one costs a system call.
+    fn set_alarm(&mut self) -> bool {
+        let Some(deadline) = self.engine.deadline().map(tokio::time::Instant::from_std) else { return false };
+        if self.alarm.is_elapsed() || deadline < self.alarm.deadline() {
+            self.alarm.as_mut().reset(deadline);
+        }
+        true
+    }
+
+    /// Input that is waiting goes first: after a stall of this process, silence is not the wire's.
+    fn ring(&mut self) {
+        for _ in 0..REPORTS {
+            let Ok(report) = self.reports.try_recv() else { break };
+            self.take_report(report);
+        }
+        self.engine.handle_timeout(Instant::now());
+        self.flush();
+    }
+
+    fn take_report(&mut self, report: Report) {
+        match report {
+            Report::Input(input) => self.input(input),
+            Report::Notice(notice) => self.telemetry.notice(Instant::now(), notice),
+            // After a reload this is one more failing spool, and its driver has said so.
+            Report::SpoolLocked(_) => {}
+        }
+    }
+
+    /// A caller that has gone away gets no answer, which is all that a failed send means.
+    fn take_call(&mut self, call: Call) -> ControlFlow<()> {
+        let now = Instant::now();
+        match call {
+            Call::Metrics(answer) => drop(answer.send(self.telemetry.metrics(now, &self.engine.snapshot(now)))),
+            Call::Status(answer) => drop(answer.send(self.telemetry.status(now, &self.engine.snapshot(now)))),
+            Call::Order(order, answer) => {
+                self.tickets += 1;
+                self.orders.insert(Ticket(self.tickets), answer);
+                self.input(Input::Order(Ticket(self.tickets), order));
+            }
+            Call::Reload(config, answer) => {
+                let result = config.and_then(|config| self.reload(now, &config));
+                self.telemetry.notice(now, result.clone().map_or_else(Notice::ReloadRefused, |()| Notice::Reloaded));
+                drop(answer.send(result));
+            }
+            Call::Pulse(answer) => answer.send(()).unwrap_or(()),
+            Call::Stop => return ControlFlow::Break(()),
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn reload(&mut self, now: Instant, config: &Config) -> Result<(), String> {
+        for (key, is_same) in [("id", config.id == self.id), ("state_dir", config.state_dir == self.state_dir)] {
+            if !is_same {
+                return Err(format!("a change of `{key}` needs a restart"));
+            }
+        }
+        self.telemetry.reconfigure(config);
+        self.engine.reconfigure(now, config);
+        // Goodbyes leave through the old devices.
+        self.flush();
+        self.drivers.follow(&self.engine);
+        Ok(())
+    }
+
+    fn sample(&mut self) {
+        let now = Instant::now();
+        self.input(Input::WallClock(SystemTime::now().into()));
+        self.telemetry.sample(now, &self.engine.snapshot(now));
+    }
+
+    fn input(&mut self, input: Input) {
+        self.engine.handle(Instant::now(), input);
+        self.flush();
+    }
+
+    fn flush(&mut self) {
+        while let Some(output) = self.engine.poll_output() {
+            match output {
+                Output::Write(device, lead, bytes) => self.drivers.write(device, lead, bytes),
+                Output::Datagram(device, to, bytes) => self.drivers.send(device, to, &bytes),
+                Output::Store(device, record) => self.drivers.store(device, record),
+                Output::Resolve(host) => self.resolver.look_up(host),
+                Output::Verdict(ticket, verdict) => {
+                    drop(self.orders.remove(&ticket).map(|answer| answer.send(verdict)))
+                }
+            }
+        }
+        let now = Instant::now();
+        while let Some(event) = self.engine.poll_event() {
+            self.telemetry.record(now, &event);
+            if self.sightings.receiver_count() > 0 {
+                let _ = self.sightings.send(Arc::new((SystemTime::now(), event)));
+            }
+        }
     }
 }
