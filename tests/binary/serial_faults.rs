@@ -1,7 +1,7 @@
 //! What adapters and RS-485 wires do in the field, as far as a pty can play it.
 
-use std::fs::{self, File};
-use std::os::unix::fs::{OpenOptionsExt, symlink};
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt, symlink};
 use std::thread;
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use rustix::process::Signal;
 use rustix::termios::{self, Action, LocalModes, OptionalActions};
 
 use crate::rig::sbus::{read, write};
-use crate::rig::{Bus, Node, Pair, Rig, Setup, wait_for};
+use crate::rig::{Bus, Node, Pair, Rig, Setup, launched_by, wait_for};
 
 /// Long enough for several attempts to reopen a device.
 const A_WHILE: Duration = Duration::from_secs(3);
@@ -100,6 +100,22 @@ fn a_device_that_another_program_has_locked_is_called_in_use_until_it_is_free() 
     flock(&other, FlockOperation::Unlock).unwrap();
     expect_port(&node, "slave", 1);
     master.exchange(&slave, &read(Data, 2, 0));
+}
+
+#[test]
+fn a_device_that_is_forbidden_names_a_group_and_is_picked_up_once_it_is_allowed() {
+    let rig = Rig::new();
+    let bus = rig.bus("bus");
+    let mut node = rig.configure(1, &bus.port("sbus-data"));
+    fs::set_permissions(bus.path(), Permissions::from_mode(0o000)).unwrap();
+    let mut run = node.command(&["run"]);
+    if rustix::process::geteuid().is_root() {
+        run = launched_by(&["setpriv", "--bounding-set=-dac_override", "--inh-caps=-all"], &run);
+    }
+    node.start_with(&mut run);
+    node.process().expect_line("add this user to the group \"");
+    fs::set_permissions(bus.path(), Permissions::from_mode(0o600)).unwrap();
+    expect_port(&node, "bus", 1);
 }
 
 #[test]

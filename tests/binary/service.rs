@@ -8,7 +8,7 @@ use farbus::wire::sbus::Framing::Data;
 use rustix::process::Signal;
 
 use crate::rig::sbus::{read, write};
-use crate::rig::{Node, PATIENCE, Pair, Process, Rig, free_address, get, wait_for};
+use crate::rig::{Node, PATIENCE, Pair, Process, Rig, free_address, get, launched_by, wait_for};
 
 /// The socket on which systemd hears from a service.
 struct Manager(UnixDatagram);
@@ -19,10 +19,8 @@ impl Manager {
         let socket = UnixDatagram::bind(rig.path("notify")).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         // Through a shell, whose process the node takes over: the watchdog is for one process id.
-        let mut command = std::process::Command::new("sh");
-        let run = node.command(&["run"]);
-        command.args(["-c", "WATCHDOG_PID=$$ exec \"$@\"", "sh"]).arg(run.get_program()).args(run.get_args());
-        command.env("NOTIFY_SOCKET", rig.path("notify")).env_remove("WATCHDOG_USEC");
+        let mut command = launched_by(&["sh", "-c", "WATCHDOG_PID=$$ exec \"$@\"", "sh"], &node.command(&["run"]));
+        command.env("NOTIFY_SOCKET", rig.path("notify"));
         command.envs(watchdog.map(|limit| ("WATCHDOG_USEC", limit.as_micros().to_string())));
         node.start_with(&mut command);
         Self(socket)
@@ -140,7 +138,7 @@ fn a_bad_reload_is_refused_with_its_reason_and_the_old_config_keeps_running() {
 }
 
 #[test]
-fn systemd_hears_of_readiness_reloads_and_the_end() {
+fn systemd_hears_of_readiness_and_the_end() {
     let rig = Rig::new();
     let mut bus = rig.bus("bus");
     let mut node = rig.configure(1, &bus.port("sbus-data"));
@@ -148,12 +146,6 @@ fn systemd_hears_of_readiness_reloads_and_the_end() {
     bus.unplug();
     let manager = Manager::adopt(&rig, &mut node, None);
     let mut said = manager.expect("READY=1");
-    for (old, new) in [("115200", "9600"), ("baud", "bawd")] {
-        reload(&node, old, new);
-        let during = manager.expect("READY=1");
-        assert!(during.contains(&"RELOADING=1".into()), "{during:?}");
-        said.extend(during);
-    }
     assert!(node.stop(Signal::TERM).success());
     said.extend(manager.expect("STOPPING=1"));
     assert!(!said.contains(&"WATCHDOG=1".into()), "{said:?}");

@@ -21,7 +21,7 @@ const BAD: Style = AnsiColor::Red.on_default().bold();
 const OURS: Style = AnsiColor::Cyan.on_default();
 
 /// The most packets of one poll that are drawn.
-const DOTS: u64 = 10;
+const DOTS: u64 = 14;
 
 pub struct Screen {
     scene: Scene,
@@ -50,9 +50,10 @@ impl Screen {
         let air = self.scene.air();
         let (link, airtime) = match link {
             Link::Udp => ("UDP", String::new()),
-            Link::Xbee => {
-                ("XBee", format!(" after {} ms on the air at {} baud", air.packet_time.as_millis(), air.baud))
-            }
+            Link::Xbee => (
+                "XBee",
+                format!("\nThe radios run at {} baud and add {} ms a packet.", air.baud, air.packet_time.as_millis()),
+            ),
         };
         let (noun, stations) = (model.noun(), STATIONS.map(|station| station.to_string()).join(", "));
         let (loss, delay) = ((loss * 1e4).round() / 100.0, delay.as_millis());
@@ -65,7 +66,7 @@ impl Screen {
             paint(MEH, format!("~~~ {link} ~~~"))
         )?;
         writeln!(self.out, "The two nodes are real. The master, the {noun}s and the link are simulated.")?;
-        writeln!(self.out, "Each way, the link loses {loss}% of the packets and takes {delay} ms{airtime}.\n")?;
+        writeln!(self.out, "Each way, the link loses {loss}% of the packets and takes {delay} ms.{airtime}\n")?;
         self.fact("Status page", paint(OURS, format!("http://{}/", stage.status_page)))?;
         if let Some(duration) = duration {
             let duration = humantime::format_duration(duration);
@@ -80,7 +81,7 @@ impl Screen {
     pub fn begin(&mut self, packets: Packets) -> io::Result<()> {
         self.packets = [packets; 2];
         let [question, answer] = self.widths();
-        let head = format!("{:question$}    {:answer$} {:>7}  packets, × lost", "poll", "answer", "took");
+        let head = format!("{:question$}    {:answer$} {:>7}  link (× lost)", "poll", "answer", "took");
         writeln!(self.out, "\n{}", paint(DIM, head))
     }
 
@@ -140,7 +141,7 @@ impl Screen {
 
 fn dots(Packets { sent, lost, .. }: Packets) -> String {
     if sent > DOTS {
-        return format!("{} ● {}", sent - lost, paint(MEH, format!("{lost} ×")));
+        return paint(MEH, format!("{lost} of {sent} lost"));
     }
     paint(MEH, "×".repeat(lost as usize)) + &"●".repeat((sent - lost) as usize)
 }

@@ -42,6 +42,19 @@ pub fn farbus(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command
     command
 }
 
+/// `command` behind a program and its arguments, which set something up and then become it.
+pub fn launched_by(launcher: &[&str], command: &Command) -> Command {
+    let mut launch = Command::new(launcher[0]);
+    launch.args(&launcher[1..]).arg(command.get_program()).args(command.get_args());
+    for (name, value) in command.get_envs() {
+        match value {
+            Some(value) => launch.env(name, value),
+            None => launch.env_remove(name),
+        };
+    }
+    launch
+}
+
 #[track_caller]
 pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + PATIENCE;
