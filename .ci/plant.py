@@ -64,7 +64,7 @@ class Plant:
         self.noise = b""
         radios, (bus, pcds) = rig.pty_pair("air"), rig.pty_pair("bus")
         self.air = rig.process("air")
-        rig.start("pcds", [FARBUS, "simulate", "--device", pcds, "--station", 2, "--station", 3])
+        rig.start("pcds", [FARBUS, "simulate", "--device", pcds, "--station", "2,3", "--quiet"])
 
         def links(end):
             return f"""

@@ -1,12 +1,13 @@
 //! Which events are trouble, where the trouble lies, and what to tell the operator.
 
 use super::faults::{Kind, Reporter, Subject};
-use super::ledger::Ledger;
+use super::ledger::{Ledger, Peer};
 use super::status::{Area, StationState};
 use super::{Notice, Part};
 use crate::config::Name;
 use crate::engine::{
     Ending, Event, FrameDrop, Health, LinkEvent, PacketDrop, PathRole, PeerEvent, PeerState, PortEvent, Snapshot,
+    StationId,
 };
 
 /// How many samples a new peer has to answer its first greeting: half a minute.
@@ -26,6 +27,8 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, event: &Event) {
             faults.incident(subject, kind, area, format_args!("dropped a packet{whose}: {reason}. {advice}"));
         }
         Event::Link(..) => {}
+        // At the start, the backup may merely have been the first to answer its greeting.
+        Event::Peer(peer, PeerEvent::Switched(_)) if ledger.peers.get(peer).is_some_and(Peer::is_new) => {}
         Event::Peer(peer, event) => on_peer(faults, Subject::Peer(peer.clone()), event),
     }
 }
@@ -49,6 +52,7 @@ fn on_port(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &PortEven
         | PortEvent::Asked { station, ending: Ending::Answered } => {
             faults.end(subject(station), Kind::Out, "answers again");
         }
+        PortEvent::Transaction { station, ending: Ending::Abandoned, .. } if is_out(faults, ledger, port, station) => {}
         PortEvent::Transaction { station, ending: Ending::Abandoned, took, .. } => faults.incident(
             subject(station),
             Kind::GaveUp,
@@ -67,6 +71,14 @@ fn on_port(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &PortEven
         ),
         PortEvent::Frame { .. } | PortEvent::Transaction { .. } | PortEvent::Asked { .. } => {}
     }
+}
+
+/// Whether a fault that stands explains why the station does not answer, however long its master waits.
+fn is_out(faults: &Reporter, ledger: &Ledger, port: &Name, station: StationId) -> bool {
+    let label = ledger.labels.of(station);
+    let peer = ledger.ports.get(port).and_then(|port| port.stations.get(&label)?.peer.clone());
+    let mut subjects = peer.map(Subject::Peer).into_iter().chain([Subject::Station(port.clone(), label)]);
+    subjects.any(|subject| faults.stands(subject, Kind::Out))
 }
 
 /// `None` for what happens in good health, or is reported in another way.
@@ -116,7 +128,7 @@ fn on_peer(faults: &mut Reporter, peer: Subject, event: &PeerEvent) {
         PeerEvent::Switched(PathRole::Backup) => {
             faults.begin(peer, Kind::OnBackup, Area::Link, "on its backup path, as the main path does not answer.");
         }
-        PeerEvent::Switched(PathRole::Main) => faults.end(peer, Kind::OnBackup, "back on its main path"),
+        PeerEvent::Switched(PathRole::Main) => faults.end(peer, Kind::OnBackup, "requests take the main path again"),
         PeerEvent::Moved(address) => tracing::info!("{peer}: now at {address}"),
     }
 }
@@ -174,15 +186,15 @@ pub fn of_snapshot(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) 
 }
 
 fn of_peer_state(faults: &mut Reporter, ledger: &Ledger, state: &PeerState) {
-    let Some(history) = ledger.peers.get(&state.name).map(|peer| &peer.history) else { return };
+    let Some(counts @ Peer { history, .. }) = ledger.peers.get(&state.name) else { return };
     let peer = || Subject::Peer(state.name.clone());
     if state.health == Health::Down && history.len() > GRACE && !faults.stands(peer(), Kind::Out) {
         let text = "does not answer. Check that it runs, and the address, firewall, node ids and key at both ends.";
         faults.begin(peer(), Kind::Out, Area::Link, text);
     }
-    // A reload that changes the peer's paths starts it on the main one, without an event.
-    if state.path == PathRole::Main {
-        on_peer(faults, peer(), &PeerEvent::Switched(PathRole::Main));
+    // For a switch at the start, and for a reload, which changes paths without an event.
+    if !counts.is_new() {
+        on_peer(faults, peer(), &PeerEvent::Switched(state.path));
     }
     let throughout = |holds: fn(f32) -> bool| {
         let latest = history.iter().rev().map_while(|point| point.filter(|point| holds(point.loss)));

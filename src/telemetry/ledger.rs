@@ -9,8 +9,10 @@ use super::Notice;
 use super::faults::Subject;
 use super::stations::{Labels, Station, StationLabel};
 use crate::config::{Config, Host, LinkKind, Name, PathConfig, PortKind};
-use crate::engine::{Direction, Event, FrameDrop, Health, LinkEvent, PacketDrop, PeerEvent, PortEvent, Snapshot};
-use crate::wire::NodeId;
+use crate::engine::{
+    BusFrame, Direction, Event, FrameDrop, Health, LinkEvent, PacketDrop, PeerEvent, PortEvent, Snapshot, StationId,
+};
+use crate::wire::{BusId, Family, NodeId, dcn};
 
 /// Ten minutes of samples.
 pub const HISTORY: usize = 120;
@@ -56,6 +58,7 @@ impl Flow {
 #[derive(Default)]
 pub struct Port {
     pub protocol: &'static str,
+    bus: Option<BusId>,
     pub flow: Flow,
     pub dropped: Counts<FrameDrop>,
     pub stations: BTreeMap<StationLabel, Station>,
@@ -65,10 +68,22 @@ pub struct Port {
 impl Port {
     fn record(&mut self, now: Instant, event: &PortEvent, labels: &Labels) {
         match event {
-            PortEvent::Frame { direction, bytes, .. } => self.flow.add(*direction, bytes),
+            PortEvent::Frame { direction, bytes, frame, .. } => {
+                self.flow.add(*direction, bytes);
+                // DCN has no replies as such, but each packet names its sender.
+                if let BusFrame::Dcn(dcn::Line { kind: dcn::Kind::Addressed { from, .. }, .. }) = *frame
+                    && let Some(sender) =
+                        self.stations.get_mut(&labels.of(StationId { family: Family::Dcn, address: from }))
+                {
+                    sender.last_answer = Some(now);
+                }
+            }
             PortEvent::Dropped { reason, .. } => self.dropped.add(*reason, 1),
             PortEvent::Transaction { station, peer, ending, .. } => {
-                self.station(labels.of(*station)).ended(now, peer.as_ref(), *ending);
+                // The engine learns the peer from the outcome, and an abandoned request has none.
+                let listed = || labels.peer(self.bus?, *station);
+                let peer = peer.as_ref().or_else(listed);
+                self.station(labels.of(*station)).ended(now, peer, *ending);
             }
             PortEvent::Asked { station, ending } => self.station(labels.of(*station)).ended(now, None, *ending),
             PortEvent::WireLinkFail { station } => self.station(labels.of(*station)).fell_silent(now),
@@ -124,6 +139,13 @@ pub struct Peer {
     pub history: VecDeque<Option<Point>>,
 }
 
+impl Peer {
+    /// Whether it was configured less than a sample interval or two ago.
+    pub fn is_new(&self) -> bool {
+        self.history.len() < 2
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Point {
     pub round_trip_seconds: Option<f32>,
@@ -172,7 +194,11 @@ impl Ledger {
         }
         self.name = config.name.clone();
         self.ports = (config.ports.iter())
-            .map(|port| carry(&mut self.ports, &port.name, |counts| counts.protocol = port.protocol()))
+            .map(|port| {
+                carry(&mut self.ports, &port.name, |counts| {
+                    (counts.protocol, counts.bus) = (port.protocol(), Some(port.bus))
+                })
+            })
             .collect();
         self.links = (config.links.iter())
             .map(|link| {

@@ -200,7 +200,7 @@ impl Durations {
 
     pub fn new(config: &Config) -> Self {
         let recorder = PrometheusBuilder::new().set_buckets(&BUCKETS).expect("there are buckets").build_recorder();
-        let help = "Time from a master's request to its answer, for the requests that a peer answered.";
+        let help = "Time from a master's request to its answer, or to its delivery if no answer is due.";
         recorder.describe_histogram(Self::NAME.into(), None, help.into());
         let mut durations = Self { recorder, peers: HashMap::new(), unfolded: 0 };
         durations.register(config);

@@ -87,7 +87,11 @@ impl Telemetry {
     pub fn record(&mut self, now: Instant, event: &Event) {
         self.traffic.log(event);
         self.ledger.record(now, event);
-        if let Event::Port(_, PortEvent::Transaction { peer: Some(peer), ending: Ending::Answered, took, .. }) = event {
+        if let Event::Port(
+            _,
+            PortEvent::Transaction { peer: Some(peer), ending: Ending::Answered | Ending::Delivered, took, .. },
+        ) = event
+        {
             self.durations.record(peer, *took);
         }
         diagnosis::of_event(&mut self.faults.at(now), &self.ledger, event);

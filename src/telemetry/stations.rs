@@ -1,6 +1,6 @@
 //! How each station has been answering, and what it is called in a label.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use super::status::StationState;
 use crate::config::{Config, Name};
 use crate::engine::{Ending, StationId};
 use crate::wire::link::Failure;
-use crate::wire::{Address, Family};
+use crate::wire::{Address, BusId, Family};
 
 /// One or two requests without an answer are a bad moment on the link. This many in a row are not.
 const MISSES: u8 = 3;
@@ -39,14 +39,27 @@ impl fmt::Display for StationLabel {
 #[derive(Default)]
 pub struct Labels {
     listed_dcn: HashSet<Address>,
+    peers: HashMap<(BusId, Address), Name>,
 }
 
 impl Labels {
     pub fn new(config: &Config) -> Self {
-        let on_ports = config.ports.iter().filter_map(|port| Some((&port.bus, port.stations.as_ref()?)));
-        let lists = on_ports.chain(config.peers.iter().flat_map(|peer| &peer.stations));
-        let dcn = lists.filter(|(bus, _)| bus.family() == Family::Dcn);
-        Self { listed_dcn: dcn.flat_map(|(_, stations)| &stations.listed).copied().collect() }
+        let mut labels = Self::default();
+        let on_ports = config.ports.iter().filter_map(|port| Some((port.bus, port.stations.as_ref()?, None)));
+        let at_peers = (config.peers.iter())
+            .flat_map(|peer| peer.stations.iter().map(|(&bus, stations)| (bus, stations, Some(&peer.name))));
+        for (bus, stations, peer) in on_ports.chain(at_peers) {
+            for &address in &stations.listed {
+                labels.listed_dcn.extend((bus.family() == Family::Dcn).then_some(address));
+                labels.peers.extend(peer.map(|peer| ((bus, address), peer.clone())));
+            }
+        }
+        labels
+    }
+
+    /// The peer that the config lists this station for.
+    pub fn peer(&self, bus: BusId, station: StationId) -> Option<&Name> {
+        self.peers.get(&(bus, station.address))
     }
 
     pub fn of(&self, StationId { family, address }: StationId) -> StationLabel {
@@ -97,12 +110,18 @@ impl Station {
     pub fn ended(&mut self, now: Instant, peer: Option<&Name>, ending: Ending) {
         let outcome = ending.into();
         self.outcomes.add(outcome, 1);
-        self.peer = peer.cloned();
+        if peer.is_some() || ending != Ending::Abandoned {
+            self.peer = peer.cloned();
+        }
         match outcome {
             Outcome::Answered => {
                 (self.state, self.last_answer, self.misses_in_a_row) = (StationState::Answering, Some(now), 0);
             }
-            Outcome::Delivered => {}
+            // The way is open again, which is all that DCN ever shows.
+            Outcome::Delivered => match self.state {
+                StationState::Unanswered | StationState::Unknown => self.forget(),
+                StationState::Answering | StationState::Silent => {}
+            },
             Outcome::Abandoned | Outcome::Silent | Outcome::Failed => {
                 self.last_miss = Some(now);
                 self.misses_in_a_row = self.misses_in_a_row.saturating_add(1);
@@ -121,7 +140,11 @@ impl Station {
     pub fn age(&mut self, now: Instant) {
         let failing = matches!(self.state, StationState::Silent | StationState::Unanswered);
         if failing && self.last_miss.is_some_and(|then| now.duration_since(then) > FORGOTTEN) {
-            (self.state, self.misses_in_a_row) = (StationState::Unknown, 0);
+            self.forget();
         }
+    }
+
+    fn forget(&mut self) {
+        (self.state, self.misses_in_a_row) = (StationState::Unknown, 0);
     }
 }

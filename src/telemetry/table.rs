@@ -99,7 +99,7 @@ fn report(peer: &PeerStatus, Report { age_seconds, health }: &Report) -> [String
     ]
 }
 
-const STATION: [&str; 7] = ["STATION", "STATE", "PORT", "PEER", "ANSWERED", "MISSED", "LAST ANSWER"];
+const STATION: [&str; 7] = ["STATION", "STATE", "PORT", "PEER", "REQUESTS", "MISSED", "LAST ANSWER"];
 
 fn station(station: &StationStatus) -> [String; 7] {
     let missed: u64 = ["silent", "abandoned", "failed"].iter().filter_map(|&key| station.outcomes.get(key)).sum();
@@ -108,7 +108,7 @@ fn station(station: &StationStatus) -> [String; 7] {
         station.state.to_string(),
         station.port.to_string(),
         or_dash(station.peer.as_ref()),
-        or_dash(station.outcomes.get("answered")),
+        station.outcomes.values().sum::<u64>().to_string(),
         missed.to_string(),
         ago(station.last_answer_seconds),
     ]

@@ -121,7 +121,7 @@ function stationRow({ station, port, peer, state, outcomes, last_answer_seconds 
   return html("tr", "",
     html("td", "", html("b", "", station), " ", html("span", "quiet", peer === null ? port : `${port} → ${peer}`)),
     html("td", "", badge(STATION_TONES[state], state)),
-    html("td", "number", count(outcomes.answered)),
+    html("td", "number wide", count(Object.values(outcomes).reduce((sum, number) => sum + number))),
     html("td", "number", count(outcomes.silent + outcomes.abandoned + outcomes.failed)),
     html("td", "number", ago(last_answer_seconds)));
 }

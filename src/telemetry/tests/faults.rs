@@ -74,6 +74,27 @@ fn an_impatient_master_is_explained() {
 }
 
 #[test]
+fn the_master_is_not_blamed_for_a_silent_station_or_a_dead_peer() {
+    let mut bench = Bench::new();
+    bench.port("bus", PortEvent::WireLinkFail { station: station(2) });
+    bench.poll(2, Ending::Abandoned);
+    bench.peer(PeerEvent::Down);
+    bench.poll(3, Ending::Abandoned);
+    bench.expect_log(&["<4>port bus, station 2: WIRE_LINK_FAIL", "<4>peer pump: down"]);
+}
+
+#[test]
+fn a_backup_that_answers_first_at_the_start_is_a_fault_only_if_it_stays_in_use() {
+    let mut bench = Bench::new();
+    bench.peer(PeerEvent::Switched(PathRole::Backup));
+    bench.expect_log(&[]);
+    bench.snapshot.peers[0].path = PathRole::Backup;
+    bench.sample(5);
+    bench.peer(PeerEvent::Switched(PathRole::Main));
+    bench.expect_log(&["<4>peer pump: on its backup path", "<6>peer pump: requests take the main path again"]);
+}
+
+#[test]
 fn a_peer_that_never_answers_becomes_a_fault_without_an_event() {
     let mut bench = Bench::new();
     bench.snapshot.peers[0].health = Health::Down;

@@ -124,7 +124,7 @@ impl Bench {
     }
 
     fn poll(&mut self, number: u8, ending: Ending) {
-        let peer = Some(name("pump"));
+        let peer = (ending != Ending::Abandoned).then(|| name("pump"));
         self.port("bus", PortEvent::Transaction { station: station(number), peer, ending, took: 60 * MS });
     }
 

@@ -75,9 +75,31 @@ fn a_station_is_unanswered_after_three_misses_in_a_row() {
         (Ending::Abandoned, StationState::Unanswered),
         (Ending::Answered, StationState::Answering),
         (Ending::Abandoned, StationState::Answering),
+        (Ending::Abandoned, StationState::Answering),
+        (Ending::Abandoned, StationState::Unanswered),
+        (Ending::Delivered, StationState::Unknown),
     ] {
         bench.poll(2, ending);
         assert_eq!(bench.status().stations[0].state, state, "after {ending:?}");
+    }
+}
+
+#[test]
+fn a_station_that_never_answered_is_still_known_by_its_peer() {
+    let mut bench = Bench::new();
+    (0..3).for_each(|_| bench.poll(2, Ending::Abandoned));
+    bench.expect_series(r#"farbus_station_up{port="bus",station="2",peer="pump"} 0"#);
+}
+
+#[test]
+fn a_packet_from_a_dcn_station_is_its_last_answer() {
+    let mut bench = Bench::new();
+    let station = StationId { family: Family::Dcn, address: Address::from_chars(*b"07") };
+    bench.port("dcn", PortEvent::Asked { station, ending: Ending::Delivered });
+    for (packet, last_answer) in [(b"/0007:PING:XX\r", None), (b"/0700:PONG:XX\r", Some(0))] {
+        let frame = BusFrame::Dcn(crate::wire::dcn::Line::parse(packet));
+        bench.port("dcn", PortEvent::Frame { direction: Direction::In, station: None, frame, bytes: packet.into() });
+        assert_eq!(bench.status().stations[0].last_answer_seconds, last_answer);
     }
 }
 
@@ -161,9 +183,9 @@ fn the_status_reads_as_tables() {
     for table in [
         "PEER  STATE  ID  PATH  ROUND TRIP  LOSS  HEARD    ADDRESS\n\
          pump  up     2   main  40.0 ms     0%    0 s ago  -\n",
-        "STATION  STATE      PORT  PEER  ANSWERED  MISSED  LAST ANSWER\n\
+        "STATION  STATE      PORT  PEER  REQUESTS  MISSED  LAST ANSWER\n\
          2        answering  bus   pump  1         0       5 s ago\n\
-         3        silent     bus   pump  0         1       never\n",
+         3        silent     bus   pump  1         1       never\n",
         "0 waiting, 0 set aside  1 bad_crc\n",
         "device  for 5 s  1      port bus, station 3: WIRE_LINK_FAIL",
     ] {

@@ -36,7 +36,7 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 pub fn farbus(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
     let mut command = Command::new(std::env::var_os("FARBUS").unwrap_or(env!("CARGO_BIN_EXE_farbus").into()));
     command.args(arguments);
-    for inherited in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "RUST_LOG", "CLICOLOR_FORCE"] {
+    for inherited in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "FARBUS_LOG", "CLICOLOR_FORCE"] {
         command.env_remove(inherited);
     }
     command
