@@ -10,4 +10,5 @@ mod polling;
 mod serial_faults;
 mod service;
 mod simulate;
+mod status;
 mod xbee;
