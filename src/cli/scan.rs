@@ -43,7 +43,7 @@ impl Args {
         let bar = ProgressBar::new(stations.len() as u64).with_style(style).with_finish(ProgressFinish::AndClear);
         let mut tally = Tally::default();
         let mut silent_peers = BTreeSet::new();
-        for station in bar.wrap_iter(stations.into_iter()) {
+        for station in stations {
             bar.set_message(station.to_string());
             let peer = bus.peer_with(station);
             // Each station of a peer that is down would take `suppress` to say the same.
@@ -65,6 +65,7 @@ impl Args {
                 }
                 (Err(failure), _) => tally.miss(station, failure.to_string()),
             }
+            bar.inc(1);
         }
         bar.finish_and_clear();
         tally.report()

@@ -5,10 +5,13 @@
 
 mod rig;
 
+mod commissioning;
 mod demo;
+mod monitor;
 mod polling;
 mod serial_faults;
 mod service;
 mod simulate;
+mod spool;
 mod status;
 mod xbee;

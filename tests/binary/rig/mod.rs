@@ -55,6 +55,25 @@ pub fn launched_by(launcher: &[&str], command: &Command) -> Command {
     launch
 }
 
+/// Runs a command to its end, and returns its standard output.
+#[track_caller]
+pub fn succeeds(command: Command) -> String {
+    String::from_utf8(finish(command).success().get_output().stdout.clone()).unwrap()
+}
+
+/// Runs a command that must fail with this complaint, and returns its standard output.
+#[track_caller]
+pub fn fails(command: Command, complaint: &str) -> String {
+    let output = finish(command).failure().get_output().clone();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert!(errors.contains(complaint), "no {complaint:?} in {errors:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn finish(command: Command) -> assert_cmd::assert::Assert {
+    assert_cmd::Command::from_std(command).timeout(PATIENCE).assert()
+}
+
 #[track_caller]
 pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + PATIENCE;

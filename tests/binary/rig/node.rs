@@ -35,6 +35,11 @@ impl Node {
         command
     }
 
+    /// The same, from arguments with spaces between them.
+    pub fn line(&self, line: &str) -> Command {
+        self.command(&line.split(' ').collect::<Vec<_>>())
+    }
+
     /// Returns once the node has tried all its ports and links.
     pub fn start(&mut self) {
         self.start_with(&mut self.command(&["run"]));
