@@ -46,7 +46,7 @@ pub enum PortEvent {
     Frame { direction: Direction, station: Option<StationId>, frame: BusFrame, bytes: Vec<u8> },
     /// `bytes` are given for a damaged frame, which has no [`Self::Frame`] event.
     Dropped { reason: FrameDrop, station: Option<StationId>, bytes: Vec<u8> },
-    /// A request heard on this port has ended. `peer` is `None` if it stayed on this node.
+    /// A request heard on this port has ended. `peer` is `None` if it stayed on this node, or was abandoned.
     Transaction { station: StationId, peer: Option<Name>, ending: Ending, took: Duration },
     /// This node has asked a device on this port. A probe that meets silence is not reported.
     Asked { station: StationId, ending: Ending },
@@ -101,7 +101,7 @@ pub enum FrameDrop {
     Busy,
     #[error("the station's port is down")]
     PortDown,
-    #[error("the far end restarted, so it may or may not have run")]
+    #[error("a node or a port restarted, so it may or may not have run")]
     Interrupted,
     #[error("it is not a read, and the port has `read_only`")]
     ReadOnly,
@@ -177,12 +177,14 @@ pub enum PacketDrop {
     NoRoute,
     #[error("it has crossed too many relays")]
     HopLimit,
-    #[error("the radio's queue is full")]
+    #[error("its queue is full")]
     QueueFull,
     #[error("its deadline has passed")]
     Expired,
     #[error("a newer request from the same master arrived first")]
     Overtaken,
+    #[error("the system would not send it")]
+    Unsent,
     #[error("a fragment of it is missing")]
     Incomplete,
 }

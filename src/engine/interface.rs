@@ -43,6 +43,8 @@ pub enum DeviceInput {
     Bytes(Vec<u8>),
     Break,
     Datagram(SocketAddr, Vec<u8>),
+    /// The system would not take a frame or a datagram.
+    Unsent,
 }
 
 #[derive(Debug)]

@@ -9,6 +9,7 @@ mod context;
 mod destination;
 mod event;
 mod interface;
+mod ledger;
 mod net;
 mod operator;
 mod port;
@@ -20,7 +21,7 @@ mod switchboard;
 mod timers;
 
 use std::mem;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use call::{Call, CallId, Place, Step};
 use context::Context;
@@ -99,11 +100,22 @@ impl Engine {
         let taken: Vec<_> = kept.iter().map(Port::slot).collect();
         let mut slots = (0..u8::MAX).filter(|slot| !taken.contains(slot));
         for config in &config.ports {
-            let mut port = match kept.iter().position(|port| port.can_become(config)) {
-                Some(at) => kept.swap_remove(at),
-                None => Port::new(&mut self.cx, next_device(&mut self.devices_made), slots.next().unwrap_or(0), config),
+            let port = match kept.iter().position(|port| port.can_become(config)) {
+                Some(at) => kept.swap_remove(at).reconfigured(config),
+                None => {
+                    // A device may still owe the port that this one replaces an answer.
+                    let replaces =
+                        gone.iter().any(|old| old.config.name == config.name || old.config.line() == config.line());
+                    let settling = if replaces { config.timing.timeout + config.timing.guard } else { Duration::ZERO };
+                    Port::new(
+                        &mut self.cx,
+                        next_device(&mut self.devices_made),
+                        slots.next().unwrap_or(0),
+                        config,
+                        settling,
+                    )
+                }
             };
-            port.config = config.clone();
             self.cx.timers.stir(Part::Port(port.device()));
             self.ports.push(port);
         }
@@ -123,7 +135,11 @@ impl Engine {
                 Some(mut port) => port.input(input),
                 None => self.net.input(&mut self.cx, device, input),
             },
-            Input::Spool(device, input) => self.port(device).map_or((), |mut port| port.stored(input)),
+            Input::Spool(device, input) => {
+                if let Some(mut port) = self.port(device) {
+                    port.stored(input);
+                }
+            }
             Input::Resolved(host, addresses) => {
                 for port in &mut self.ports {
                     port.seat(&mut self.cx, &mut self.routes).resolved(&host, &addresses);

@@ -3,39 +3,28 @@
 use std::collections::HashMap;
 
 use super::call::{Aim, Call, CallId, Place};
-use super::recent::Recent;
-use crate::wire::link::{Class, Failure, Outcome, WriteId};
-use crate::wire::{Address, BusId, NodeId};
-
-/// A sender has one deposit under way for each station, and one for each of its spools.
-const REMEMBERED_DEPOSITS: usize = 8;
+use super::ledger::{Booking, Ledger};
+use crate::wire::link::{Class, Failure, Outcome};
+use crate::wire::{Address, BusId};
 
 #[derive(Default)]
 pub struct Switchboard {
     open: HashMap<CallId, Open>,
-    /// What became of stored writes at this node's ports. It outlives their senders' restarts.
-    ledger: HashMap<Account, Recent<(WriteId, Option<Outcome>), REMEMBERED_DEPOSITS>>,
+    ledger: Ledger,
 }
 
 struct Open {
     /// The places that have not finished.
     legs: Vec<Place>,
     device: Option<(BusId, Address)>,
-    deposit: Option<(Account, WriteId)>,
+    deposit: Option<Booking>,
     progress: Progress,
 }
 
 enum Progress {
     /// The best that any leg has come back with.
     Waiting(Option<Outcome>),
-    Answered,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Account {
-    /// `None` for this node.
-    sender: Option<NodeId>,
-    device: (BusId, Address),
+    Concluded,
 }
 
 /// What the origin of a call is to hear.
@@ -56,30 +45,13 @@ impl Switchboard {
         };
         let deposit = match (call.class, device, legs) {
             (_, _, []) => return Err(Outcome::Failed(Failure::NoRoute)),
-            (Class::Deposit(write), Some(device), [Place::Port(_)]) => Some(self.deposit(call.id, device, write)?),
+            (Class::Deposit(write), Some((_, address)), [Place::Port(_)]) => {
+                Some(self.ledger.book(call, address, write)?)
+            }
             _ => None,
         };
         self.open.insert(call.id, Open { legs: legs.to_vec(), device, deposit, progress: Progress::Waiting(None) });
         Ok(())
-    }
-
-    fn deposit(
-        &mut self,
-        call: CallId,
-        device: (BusId, Address),
-        write: WriteId,
-    ) -> Result<(Account, WriteId), Outcome> {
-        let sender = match call.origin {
-            Place::Peer(peer) => Some(peer),
-            Place::Port(_) | Place::Operator => None,
-        };
-        let account = Account { sender, device };
-        let writes = self.ledger.entry(account).or_default();
-        if let Some((_, outcome)) = writes.iter().find(|(known, _)| *known == write) {
-            return Err(outcome.clone().unwrap_or(Outcome::Failed(Failure::Busy)));
-        }
-        writes.push((write, None));
-        Ok((account, write))
     }
 
     pub fn legs(&self, call: CallId) -> Vec<Place> {
@@ -91,18 +63,19 @@ impl Switchboard {
         let bare = |outcome| Conclusion { outcome, answered_by: None, needless: Vec::new() };
         let Some(open) = self.open.get_mut(&call) else { return Some(bare(outcome)) };
         open.legs.retain(|&place| place != leg);
-        if let Some((account, write)) = open.deposit {
-            let writes = self.ledger.entry(account).or_default();
-            writes.retain(|(known, _)| *known != write);
-            if matches!(outcome, Outcome::Answered(_)) {
-                writes.push((write, Some(outcome.clone())));
-            }
+        if let Some(booking) = open.deposit {
+            self.ledger.settle(booking, &outcome);
         }
         let conclusion = match (&mut open.progress, outcome) {
-            (Progress::Answered, _) => None,
+            (Progress::Concluded, _) => None,
             (Progress::Waiting(_), outcome @ Outcome::Answered(_)) => {
-                open.progress = Progress::Answered;
+                open.progress = Progress::Concluded;
                 Some(Conclusion { outcome, answered_by: open.device, needless: open.legs.clone() })
+            }
+            // A port that is blocked must not hold up the peer's lane to the others.
+            (Progress::Waiting(_), Outcome::Delivered) if matches!(call.origin, Place::Peer(_)) => {
+                open.progress = Progress::Concluded;
+                Some(bare(Outcome::Delivered))
             }
             (Progress::Waiting(best), outcome) => {
                 if best.as_ref().is_none_or(|best| merit(&outcome) > merit(best)) {

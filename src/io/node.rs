@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
-use super::driver::{Drivers, Report, Resolver};
+use super::driver::{Drivers, Report, Resolver, Unsent};
 use super::handle::Call;
 use super::{Handle, Sighting};
 use crate::config::Config;
@@ -155,23 +155,22 @@ impl Node {
         }
     }
 
-    /// A caller that has gone away gets no answer, which is all that a failed send means.
     fn take_call(&mut self, call: Call) -> ControlFlow<()> {
         let now = Instant::now();
         match call {
-            Call::Metrics(answer) => drop(answer.send(self.telemetry.metrics(now, &self.engine.snapshot(now)))),
-            Call::Status(answer) => drop(answer.send(self.telemetry.status(now, &self.engine.snapshot(now)))),
-            Call::Order(order, answer) => {
+            Call::Metrics(caller) => answer(caller, self.telemetry.metrics(now, &self.engine.snapshot(now))),
+            Call::Status(caller) => answer(caller, self.telemetry.status(now, &self.engine.snapshot(now))),
+            Call::Order(order, caller) => {
                 self.tickets += 1;
-                self.orders.insert(Ticket(self.tickets), answer);
+                self.orders.insert(Ticket(self.tickets), caller);
                 self.input(Input::Order(Ticket(self.tickets), order));
             }
-            Call::Reload(config, answer) => {
+            Call::Reload(config, caller) => {
                 let result = config.and_then(|config| self.reload(now, &config));
                 self.telemetry.notice(now, result.clone().map_or_else(Notice::ReloadRefused, |()| Notice::Reloaded));
-                drop(answer.send(result));
+                answer(caller, result);
             }
-            Call::Pulse(answer) => answer.send(()).unwrap_or(()),
+            Call::Pulse(caller) => answer(caller, ()),
             Call::Stop => return ControlFlow::Break(()),
         }
         ControlFlow::Continue(())
@@ -204,14 +203,8 @@ impl Node {
 
     fn flush(&mut self) {
         while let Some(output) = self.engine.poll_output() {
-            match output {
-                Output::Write(device, lead, bytes) => self.drivers.write(device, lead, bytes),
-                Output::Datagram(device, to, bytes) => self.drivers.send(device, to, &bytes),
-                Output::Store(device, record) => self.drivers.store(device, record),
-                Output::Resolve(host) => self.resolver.look_up(host),
-                Output::Verdict(ticket, verdict) => {
-                    drop(self.orders.remove(&ticket).map(|answer| answer.send(verdict)))
-                }
+            if let Err(Unsent(device)) = self.carry_out(output) {
+                self.engine.handle(Instant::now(), Input::Device(device, DeviceInput::Unsent));
             }
         }
         let now = Instant::now();
@@ -222,4 +215,24 @@ impl Node {
             }
         }
     }
+
+    fn carry_out(&mut self, output: Output) -> Result<(), Unsent> {
+        match output {
+            Output::Write(device, lead, bytes) => self.drivers.write(device, lead, bytes)?,
+            Output::Datagram(device, to, bytes) => self.drivers.send(device, to, &bytes)?,
+            Output::Store(device, record) => self.drivers.store(device, record),
+            Output::Resolve(host) => self.resolver.look_up(host),
+            Output::Verdict(ticket, verdict) => {
+                if let Some(caller) = self.orders.remove(&ticket) {
+                    answer(caller, verdict);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A caller that has gone away needs no answer.
+fn answer<T>(caller: oneshot::Sender<T>, value: T) {
+    let _ = caller.send(value);
 }

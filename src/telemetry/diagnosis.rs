@@ -111,6 +111,7 @@ fn of_packet(reason: PacketDrop) -> Option<(Area, &'static str)> {
         Corrupt => (Area::Link, "A few are normal after a restart; many mean noise or a stranger."),
         Incomplete => (Area::Link, "Check the signal, `max_packet` and `packet_time`."),
         QueueFull => (Area::Link, "Poll less often, or read less at a time."),
+        Unsent => (Area::Link, "Check this box's network: its route to the peer, and its firewall."),
         Version => (Area::Node, "Run the same release at both ends."),
         UnknownPeer => (Area::Node, "Check the `id` of each node and peer."),
         WrongHop | HopLimit => (Area::Node, "Check `via` on every node of the path."),

@@ -4,10 +4,10 @@
 //! running twice or after a newer one, and it is kept for as long as both nodes run. The stored
 //! replies only save the asker from a lost one.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap};
 use std::time::Instant;
 
-use super::asking::WINDOW;
+use super::askers::Askers;
 use crate::engine::call::{Aim, Call, CallId, Place, Step};
 use crate::engine::context::Context;
 use crate::engine::recent::Recent;
@@ -15,19 +15,24 @@ use crate::engine::{DuplicateDetection, PacketDrop, PathRole};
 use crate::wire::NodeId;
 use crate::wire::link::{Class, Failure, Lane, Message, Outcome, Reply, Request, RequestId, SendNumber, Signal};
 
-/// Far enough from both ends of the range that no count reaches either.
+/// Far enough from both ends of the range that no widened id reaches either.
 const ORIGIN: u64 = 1 << 48;
+const MAX_EARLY: usize = 256;
+const STORED_REPLIES: usize = 256;
 
 pub struct Answering {
     peer: NodeId,
     /// The highest id so far, from which the next ones are widened.
     highest: Option<u64>,
-    lanes: HashMap<Lane, Queue>,
-    working: BTreeMap<CallId, Lane>,
-    /// For what this node sends to the asker.
-    served: Recent<(CallId, RequestId), 64>,
+    /// The last id that each lane has admitted.
+    admitted: HashMap<Lane, u64>,
+    /// Requests that have overtaken the one before them.
+    early: BTreeMap<(Lane, u64), Arrived>,
+    working: BTreeMap<CallId, (Admission, Interest)>,
+    done: Recent<(Admission, Outcome), STORED_REPLIES>,
     /// A cancel can overtake its request.
     cancelled: Recent<RequestId, 16>,
+    pub askers: Askers,
 }
 
 /// A request as it arrived.
@@ -41,42 +46,35 @@ pub struct Arrived {
     pub expires: Option<Instant>,
 }
 
-#[derive(Default)]
-struct Queue {
-    latest: u64,
-    /// Oldest first.
-    records: VecDeque<Record>,
-    /// Requests that have overtaken the one before them.
-    early: BTreeMap<u64, Arrived>,
-}
-
-struct Record {
+struct Admission {
     id: RequestId,
-    call: CallId,
+    lane: Lane,
     class: Class,
     at: Instant,
     first_send: SendNumber,
     last_send: SendNumber,
     /// Where the asker listens: the path of the last send.
     path: PathRole,
-    stage: Stage,
 }
 
-#[derive(PartialEq, Eq)]
-enum Stage {
-    Working,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Interest {
+    Awaited,
     Abandoned,
-    Done(Outcome),
 }
 
 impl Answering {
     pub fn new(peer: NodeId) -> Self {
-        let (lanes, working, served, cancelled) = Default::default();
-        Self { peer, highest: None, lanes, working, served, cancelled }
-    }
-
-    pub fn request_of(&self, call: CallId) -> Option<RequestId> {
-        self.served.iter().find(|(served, _)| *served == call).map(|(_, id)| *id)
+        Self {
+            peer,
+            highest: None,
+            admitted: HashMap::new(),
+            early: BTreeMap::new(),
+            working: BTreeMap::new(),
+            done: Recent::default(),
+            cancelled: Recent::default(),
+            askers: Askers::default(),
+        }
     }
 
     /// Returns what to say at once, if the request is known.
@@ -88,47 +86,79 @@ impl Answering {
     ) -> Result<Option<Message>, PacketDrop> {
         let Request { id, lane, class, .. } = arrived.request;
         let number = id.widen(self.highest.unwrap_or(ORIGIN));
-        let queue = self.lanes.entry(lane).or_default();
-        if number <= queue.latest && detection == DuplicateDetection::On {
-            let record = queue.records.iter_mut().find(|record| record.id == id).ok_or(PacketDrop::Overtaken)?;
-            return Ok(record.ask_again(&arrived));
+        if number <= self.last_admitted(lane) && detection == DuplicateDetection::On {
+            return self.hear_again(&arrived);
         }
         arrived.expires.ok_or(PacketDrop::Expired)?;
-        if class == Class::Poll && queue.early.range(number + 1..).next().is_some() {
+        if class == Class::Poll && self.early.range((lane, number + 1)..=(lane, u64::MAX)).next().is_some() {
             return Err(PacketDrop::Overtaken);
         }
         self.highest = self.highest.max(Some(number));
-        queue.replace_polls(cx, number);
-        queue.early.insert(number, arrived);
-        if queue.early.len() > 2 * WINDOW {
-            queue.early.pop_first();
+        self.replace_polls(cx, lane, number);
+        if self.early.len() >= MAX_EARLY && !self.is_in_order(number, &arrived.request) {
+            return Err(PacketDrop::QueueFull);
         }
-        while let Some((number, arrived)) = self.lanes.get_mut(&lane).and_then(Queue::next_in_order) {
+        self.early.insert((lane, number), arrived);
+        while let Some((number, arrived)) = self.next_in_order(lane) {
             self.admit(cx, number, arrived);
         }
         Ok(None)
     }
 
+    fn hear_again(&mut self, Arrived { request, path, .. }: &Arrived) -> Result<Option<Message>, PacketDrop> {
+        let Request { id, send, .. } = *request;
+        let working = self.working.values_mut().map(|(admission, _)| (admission, None));
+        let done = self.done.iter_mut().map(|(admission, outcome)| (admission, Some(&*outcome)));
+        let (admission, outcome) =
+            working.chain(done).find(|(known, _)| known.id == id).ok_or(PacketDrop::Overtaken)?;
+        // The second copy of a packet that was sent twice needs no answer.
+        if admission.last_send == send {
+            return Ok(None);
+        }
+        (admission.last_send, admission.path) = (send, *path);
+        Ok(Some(match outcome {
+            None => Message::Signal(Signal::Working(id, send)),
+            Some(outcome) => Message::Reply(Reply { id, send, held: None, outcome: outcome.clone() }),
+        }))
+    }
+
+    /// A master asks one thing at a time, so request `number` shows that it has given up its earlier polls.
+    fn replace_polls(&mut self, cx: &mut Context, lane: Lane, number: u64) {
+        let is_replaced = |admission: &Admission| (admission.lane, admission.class) == (lane, Class::Poll);
+        self.abandon(cx, is_replaced);
+        self.done.retain(|(admission, _)| !is_replaced(admission));
+        self.early.retain(|&key, early| {
+            let is_replaced = ((lane, 0)..(lane, number)).contains(&key) && early.request.class == Class::Poll;
+            !is_replaced && early.expires.is_some_and(|expires| cx.now < expires)
+        });
+    }
+
+    fn last_admitted(&self, lane: Lane) -> u64 {
+        self.admitted.get(&lane).copied().unwrap_or(0)
+    }
+
+    /// A request names its predecessor only for as long as that one is still being sent.
+    fn is_in_order(&self, number: u64, request: &Request) -> bool {
+        request.after.is_none_or(|after| after.widen(number) <= self.last_admitted(request.lane))
+    }
+
+    /// The oldest request of `lane` that need not wait. Any before it have been given up by their sender.
+    fn next_in_order(&mut self, lane: Lane) -> Option<(u64, Arrived)> {
+        let mut waiting = self.early.range((lane, 0)..=(lane, u64::MAX));
+        let (&next, _) = waiting.find(|((_, number), early)| self.is_in_order(*number, &early.request))?;
+        self.early.retain(|key, _| !((lane, 0)..next).contains(key));
+        self.early.remove(&next).map(|arrived| (next.1, arrived))
+    }
+
     fn admit(&mut self, cx: &mut Context, number: u64, Arrived { request, aim, path, at, expires }: Arrived) {
         let Request { id, send, lane, class, bus, payload, .. } = request;
         let call = cx.new_call(Place::Peer(self.peer));
-        let queue = self.lanes.entry(lane).or_default();
-        queue.latest = queue.latest.max(number);
-        queue.forget_old();
-        queue.records.push_back(Record {
-            id,
-            call,
-            class,
-            at,
-            first_send: send,
-            last_send: send,
-            path,
-            stage: Stage::Working,
-        });
-        self.working.insert(call, lane);
-        self.served.push((call, id));
+        self.admitted.insert(lane, number);
+        let admission = Admission { id, lane, class, at, first_send: send, last_send: send, path };
+        self.working.insert(call, (admission, Interest::Awaited));
+        self.askers.note(bus, id, call);
         let refusal = |failure| Step::Finish(call, call.origin, Outcome::Failed(failure));
-        cx.steps.push_back(match (aim, expires.filter(|&expires| cx.now < expires)) {
+        cx.steps.push_back(match (aim, expires) {
             _ if self.cancelled.iter().any(|cancelled| *cancelled == id) => refusal(Failure::Overtaken),
             (_, None) => refusal(Failure::Expired),
             (None, _) => refusal(Failure::NoRoute),
@@ -140,81 +170,32 @@ impl Answering {
 
     pub fn hear_cancel(&mut self, cx: &mut Context, id: RequestId) {
         self.cancelled.push(id);
-        for lane in self.working.values() {
-            let records = self.lanes.get_mut(lane).into_iter().flat_map(|queue| &mut queue.records);
-            records.filter(|record| record.id == id).for_each(|record| record.abandon(cx));
-        }
+        self.abandon(cx, |admission| admission.id == id);
     }
 
     /// Returns the reply, and the path to send it on.
     pub fn conclude(&mut self, now: Instant, call: CallId, outcome: Outcome) -> Option<(PathRole, Message)> {
-        let queue = self.lanes.get_mut(&self.working.remove(&call)?)?;
-        let record = queue.records.iter_mut().find(|record| record.call == call)?;
-        let stage = std::mem::replace(&mut record.stage, Stage::Done(outcome.clone()));
+        let (admission, interest) = self.working.remove(&call)?;
+        let Admission { id, first_send: send, at, path, .. } = admission;
+        self.done.push((admission, outcome.clone()));
         // The asker counts a late answer and a silent device, and has no use for the rest.
         let is_news =
-            stage == Stage::Working || matches!(outcome, Outcome::Answered(_) | Outcome::Failed(Failure::Silent));
-        let reply = Reply { id: record.id, send: record.first_send, held: Some(now - record.at), outcome };
-        is_news.then_some((record.path, Message::Reply(reply)))
+            interest == Interest::Awaited || matches!(outcome, Outcome::Answered(_) | Outcome::Failed(Failure::Silent));
+        is_news.then(|| (path, Message::Reply(Reply { id, send, held: Some(now - at), outcome })))
     }
 
     /// Nobody waits for the old run's requests. What it posted is still delivered.
     pub fn peer_restarted(&mut self, cx: &mut Context) {
-        for (call, lane) in &self.working {
-            let records = self.lanes.get_mut(lane).into_iter().flat_map(|queue| &mut queue.records);
-            records
-                .filter(|record| record.call == *call && record.class != Class::Post)
-                .for_each(|record| record.abandon(cx));
-        }
+        self.abandon(cx, |admission| admission.class != Class::Post);
         *self = Self::new(self.peer);
     }
-}
 
-impl Queue {
-    /// A master asks one thing at a time, so request `number` shows that it has given up earlier polls.
-    fn replace_polls(&mut self, cx: &mut Context, number: u64) {
-        self.records.iter_mut().filter(|record| record.class == Class::Poll).for_each(|record| record.abandon(cx));
-        self.early.retain(|&early, arrived| early >= number || arrived.request.class != Class::Poll);
-    }
-
-    /// The oldest early request whose predecessor has been admitted, or is no longer being sent.
-    fn next_in_order(&mut self) -> Option<(u64, Arrived)> {
-        let follows =
-            |number, arrived: &Arrived| arrived.request.after.is_none_or(|after| after.widen(number) <= self.latest);
-        let (&number, _) = self.early.iter().find(|(number, arrived)| follows(**number, arrived))?;
-        self.early = self.early.split_off(&number);
-        self.early.pop_first()
-    }
-
-    /// Makes room for one more record.
-    fn forget_old(&mut self) {
-        let mut newer = self.records.len();
-        self.records.retain(|record| {
-            newer -= 1;
-            !matches!(record.stage, Stage::Done(_)) || record.class != Class::Poll && newer + 1 < WINDOW
-        });
-    }
-}
-
-impl Record {
-    /// The second copy of a packet that was sent twice needs no answer.
-    fn ask_again(&mut self, Arrived { request, path, .. }: &Arrived) -> Option<Message> {
-        if std::mem::replace(&mut self.last_send, request.send) == request.send {
-            return None;
-        }
-        self.path = *path;
-        Some(match &self.stage {
-            Stage::Working | Stage::Abandoned => Message::Signal(Signal::Working(self.id, request.send)),
-            Stage::Done(outcome) => {
-                Message::Reply(Reply { id: self.id, send: request.send, held: None, outcome: outcome.clone() })
+    fn abandon(&mut self, cx: &mut Context, matches: impl Fn(&Admission) -> bool) {
+        for (call, (admission, interest)) in &mut self.working {
+            if *interest == Interest::Awaited && matches(admission) {
+                *interest = Interest::Abandoned;
+                cx.steps.push_back(Step::Abandon(*call));
             }
-        })
-    }
-
-    fn abandon(&mut self, cx: &mut Context) {
-        if self.stage == Stage::Working {
-            self.stage = Stage::Abandoned;
-            cx.steps.push_back(Step::Abandon(self.call));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::link::Link;
-use super::post::{Handling, Parcel, Post, Subject, Tag, Urgency};
+use super::outbound::{Handling, Outbound, Parcel, Subject, Tag, Urgency};
 use super::sessions::{Opened, Sessions};
 use super::window::{Novelty, Window};
 use crate::config::{self, HopConfig, Host};
@@ -70,27 +70,27 @@ impl Hop {
     }
 
     /// Greetings go to each address that the neighbour may have, in turn.
-    pub fn greet(&mut self, post: &mut Post, stamp: Stamp) {
+    pub fn greet(&mut self, out: &mut Outbound, stamp: Stamp) {
         let configured = self.configured.as_ref().map_or(&[][..], Destination::addresses);
         let candidates: Vec<_> = configured.iter().copied().chain(self.address).collect();
         let address = candidates.get(self.greetings % candidates.len().max(1)).copied();
-        let Some(link) = post.links.get_mut(&self.link).filter(|link| link.can_send(address)) else { return };
+        let Some(link) = out.links.get_mut(&self.link).filter(|link| link.can_send(address)) else { return };
         self.greetings = self.greetings.wrapping_add(1);
         let handling =
             Handling { tag: Some(Tag(self.neighbour, Subject::Greeting)), ..Handling::plain(Urgency::Request) };
-        self.sessions.greet(post.cx.random.u64(..).to_be_bytes(), stamp, |packet| {
-            report(link, post.cx, self.neighbour, Direction::Out, PacketContent::Greeting, &packet);
-            link.send(post.cx, self.neighbour, address, packet, handling)
+        self.sessions.greet(out.cx.random.u64(..).to_be_bytes(), stamp, |packet| {
+            report(link, out.cx, self.neighbour, Direction::Out, PacketContent::Greeting, &packet);
+            link.send(out.cx, self.neighbour, address, packet, handling)
         });
     }
 
     /// The welcome goes to where the greeting came from, which proves nothing yet.
-    pub fn welcome(&mut self, post: &mut Post, arrival: &Arrival, stamp: Stamp) -> Result<(), PacketDrop> {
-        let packet = self.sessions.welcome(post.cx, arrival.header, arrival.body, stamp)?;
-        let link = post.links.get_mut(&self.link).ok_or(PacketDrop::NoRoute)?;
-        arrival.report(link, post.cx, PacketContent::Greeting);
-        report(link, post.cx, self.neighbour, Direction::Out, PacketContent::Welcome, &packet);
-        link.send(post.cx, self.neighbour, arrival.source, packet, Handling::plain(Urgency::Answer));
+    pub fn welcome(&mut self, out: &mut Outbound, arrival: &Arrival, stamp: Stamp) -> Result<(), PacketDrop> {
+        let packet = self.sessions.welcome(out.cx, arrival, stamp)?;
+        let link = out.links.get_mut(&self.link).ok_or(PacketDrop::NoRoute)?;
+        arrival.report(link, out.cx, PacketContent::Greeting);
+        report(link, out.cx, self.neighbour, Direction::Out, PacketContent::Welcome, &packet);
+        link.send(out.cx, self.neighbour, arrival.source, packet, Handling::plain(Urgency::Answer));
         Ok(())
     }
 
@@ -107,20 +107,20 @@ impl Hop {
     }
 
     /// Returns when the packet begins to leave, if it can.
-    pub fn send(&mut self, post: &mut Post, parcel: Parcel) -> Option<Instant> {
-        let link = post.links.get_mut(&self.link).filter(|link| link.can_send(self.address))?;
+    pub fn send(&mut self, out: &mut Outbound, parcel: Parcel) -> Option<Instant> {
+        let link = out.links.get_mut(&self.link).filter(|link| link.can_send(self.address))?;
         if let PacketContent::Message { message: Message::Request(Request { send: SendNumber(1..), .. }), .. } =
             parcel.content
         {
-            link.report(post.cx, LinkEvent::Retransmitted);
+            link.report(out.cx, LinkEvent::Retransmitted);
         }
         let twice = self.their_advice == Advice::SendTwice && link.may_send_twice();
         let mut departure = None;
         // Each copy has its own counter, so that the neighbour goes on seeing the true loss.
         for content in std::iter::repeat_n(parcel.content, 1 + usize::from(twice)) {
             let packet = self.sessions.seal(parcel.kind, self.our_advice, &parcel.plain)?;
-            report(link, post.cx, self.neighbour, Direction::Out, content, &packet);
-            departure = Some(link.send(post.cx, self.neighbour, self.address, packet, parcel.handling));
+            report(link, out.cx, self.neighbour, Direction::Out, content, &packet);
+            departure = Some(link.send(out.cx, self.neighbour, self.address, packet, parcel.handling));
         }
         departure
     }

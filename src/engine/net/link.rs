@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::post::{Handling, Tag};
+use super::outbound::{Handling, Tag};
 use super::radio::{Transmitter, Waiting};
 use super::reassembly::Reassembly;
 use crate::config::{LinkConfig, LinkKind, Name, Redundancy};

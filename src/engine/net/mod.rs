@@ -5,14 +5,17 @@
 //! to end over whichever of its paths works.
 
 mod answering;
+mod askers;
 mod asking;
 mod clock;
 mod estimate;
 mod hop;
 mod link;
+mod outbound;
 mod path;
+mod paths;
 mod peer;
-mod post;
+mod pending;
 mod radio;
 mod reassembly;
 mod receive;
@@ -27,13 +30,14 @@ use std::time::{Duration, Instant};
 
 use hop::Hop;
 use link::Link;
+use outbound::{Errand, Outbound};
 use path::{Path, Way};
+use paths::Paths;
 use peer::Peer;
-use post::{Errand, Post};
 
 use super::context::Context;
 use super::timers::Part;
-use super::{DeviceId, DeviceInput, DuplicateDetection, Health, LinkState, PathRole, PeerState};
+use super::{DeviceId, DeviceInput, DuplicateDetection, Health, LinkState, PacketDrop, PathRole, PeerState};
 use crate::config::{Config, Host, LinkConfig, Name, PathConfig, PeerConfig};
 use crate::wire::NodeId;
 use crate::wire::link::{HealthReport, Message, Signal};
@@ -55,9 +59,17 @@ pub struct Net {
 
 impl Net {
     pub fn new(us: NodeId) -> Self {
-        let (links, peers, link_order, peer_order, behind, errands) = Default::default();
-        let detection = DuplicateDetection::On;
-        Self { us, detection, reports: None, links, peers, link_order, peer_order, behind, errands }
+        Self {
+            us,
+            detection: DuplicateDetection::On,
+            reports: None,
+            links: BTreeMap::new(),
+            peers: HashMap::new(),
+            link_order: Vec::new(),
+            peer_order: Vec::new(),
+            behind: HashMap::new(),
+            errands: VecDeque::new(),
+        }
     }
 
     /// Returns the peers that are gone.
@@ -71,7 +83,7 @@ impl Net {
         let kept: Vec<_> = config.peers.iter().map(|peer| old_peers.remove(&peer.id)).collect();
         let gone: Vec<_> = self.peer_order.iter().copied().filter(|id| old_peers.contains_key(id)).collect();
         for id in &gone {
-            old_peers.entry(*id).and_modify(|peer| peer.take_leave(&mut self.post(cx)));
+            old_peers.entry(*id).and_modify(|peer| peer.take_leave(&mut self.outbound(cx)));
         }
 
         let mut old_links = mem::take(&mut self.links);
@@ -90,22 +102,27 @@ impl Net {
         self.peer_order = config.peers.iter().map(|peer| peer.id).collect();
         self.behind.clear();
         for (config, kept) in config.peers.iter().zip(kept) {
-            let mut peer = kept.unwrap_or_else(|| Peer::new(cx, config));
-            peer.who.name = config.name.clone();
-            peer.paths = self.lay_paths(cx, config, mem::take(&mut peer.paths));
+            let Some(mut paths) = self.lay_paths(cx, config) else { continue };
+            let peer = match kept {
+                None => Peer::new(cx, config, paths),
+                Some(mut peer) => {
+                    paths.inherit(&mut peer.paths);
+                    (peer.paths, peer.who.name) = (paths, config.name.clone());
+                    peer
+                }
+            };
             self.peers.insert(config.id, peer);
             cx.timers.stir(Part::Peer(config.id));
         }
         gone
     }
 
-    /// Keeps those of the `old` paths that have not changed.
-    fn lay_paths(&mut self, cx: &mut Context, peer: &PeerConfig, mut old: Vec<Path>) -> Vec<Path> {
-        let mut paths = Vec::with_capacity(peer.paths.len());
-        for (config, role) in peer.paths.iter().zip([PathRole::Main, PathRole::Backup]) {
+    /// A valid config always has a main path.
+    fn lay_paths(&mut self, cx: &mut Context, peer: &PeerConfig) -> Option<Paths> {
+        let mut paths = peer.paths.iter().zip([PathRole::Main, PathRole::Backup]).map_while(|(config, role)| {
             let way = match config {
                 PathConfig::Direct(hop) => {
-                    let Some(link) = self.links.values_mut().find(|link| link.config.name == hop.link) else { break };
+                    let link = self.links.values_mut().find(|link| link.config.name == hop.link)?;
                     link.neighbours.insert(peer.id, peer.name.clone());
                     Way::Direct(Box::new(Hop::new(cx, self.us, peer.id, link.device, hop)))
                 }
@@ -114,14 +131,9 @@ impl Net {
                     Way::Via(*relay)
                 }
             };
-            let new = Path::new(cx, config, role, way);
-            let link = |path: &Path| path.hop().map(|hop| hop.link);
-            let same = old.iter().position(|path| path.config == new.config && link(path) == link(&new));
-            let mut path = same.map_or(new, |at| old.remove(at));
-            path.role = role;
-            paths.push(path);
-        }
-        paths
+            Some(Path::new(cx, config, role, way))
+        });
+        Some(Paths::new(paths.next()?, paths.next()))
     }
 
     pub fn links(&self) -> impl Iterator<Item = (DeviceId, &LinkConfig)> {
@@ -141,21 +153,21 @@ impl Net {
         &mut self,
         cx: &mut Context,
         id: NodeId,
-        act: impl FnOnce(&mut Peer, &mut Post) -> T,
+        act: impl FnOnce(&mut Peer, &mut Outbound) -> T,
     ) -> Option<T> {
         let peer = self.peers.get_mut(&id)?;
         cx.timers.stir(Part::Peer(id));
-        Some(act(peer, &mut Post { cx, us: self.us, links: &mut self.links, errands: &mut self.errands }))
+        Some(act(peer, &mut Outbound { cx, us: self.us, links: &mut self.links, errands: &mut self.errands }))
     }
 
-    fn with_each_peer(&mut self, cx: &mut Context, mut act: impl FnMut(&mut Peer, &mut Post)) {
+    fn with_each_peer(&mut self, cx: &mut Context, mut act: impl FnMut(&mut Peer, &mut Outbound)) {
         for id in self.peer_order.clone() {
             self.with_peer(cx, id, &mut act);
         }
     }
 
-    fn post<'a>(&'a mut self, cx: &'a mut Context) -> Post<'a> {
-        Post { cx, us: self.us, links: &mut self.links, errands: &mut self.errands }
+    fn outbound<'a>(&'a mut self, cx: &'a mut Context) -> Outbound<'a> {
+        Outbound { cx, us: self.us, links: &mut self.links, errands: &mut self.errands }
     }
 
     pub fn input(&mut self, cx: &mut Context, device: DeviceId, input: DeviceInput) {
@@ -163,22 +175,23 @@ impl Net {
         match input {
             DeviceInput::Opened | DeviceInput::Closed => {
                 link.set_health(if input == DeviceInput::Opened { Health::Up } else { Health::Down });
-                self.with_each_peer(cx, |peer, post| {
+                self.with_each_peer(cx, |peer, out| {
                     let on_link = peer.paths.iter_mut().filter(|path| path.hop().is_some_and(|hop| hop.link == device));
-                    on_link.for_each(|path| path.hurry(post.cx.now));
+                    on_link.for_each(|path| path.hurry(out.cx.now));
                 });
             }
             DeviceInput::Datagram(source, packet) => self.receive(cx, device, Some(source), &packet),
             DeviceInput::Bytes(bytes) => {
                 link.hear(cx, &bytes).into_iter().for_each(|packet| self.receive(cx, device, None, &packet));
             }
+            DeviceInput::Unsent => link.report_drop(cx, PacketDrop::Unsent, self.us),
             DeviceInput::Break => {}
         }
     }
 
     pub fn resolved(&mut self, cx: &mut Context, host: &Host, addresses: &[SocketAddr]) {
         for peer in self.peers.values_mut() {
-            for path in &mut peer.paths {
+            for path in peer.paths.iter_mut() {
                 let is_news =
                     |hop: &mut Hop| self.links.get(&hop.link).is_some_and(|link| hop.resolved(link, host, addresses));
                 if path.hop_mut().is_some_and(is_news) {
@@ -196,7 +209,7 @@ impl Net {
     pub fn advance_peer(&mut self, cx: &mut Context, id: NodeId) {
         if let Some(peer) = self.peers.get_mut(&id) {
             peer.advance(
-                &mut Post { cx, us: self.us, links: &mut self.links, errands: &mut self.errands },
+                &mut Outbound { cx, us: self.us, links: &mut self.links, errands: &mut self.errands },
                 self.reports,
             );
         }
@@ -212,21 +225,24 @@ impl Net {
     pub fn run_errand(&mut self, cx: &mut Context, report: impl FnOnce(&Context) -> HealthReport) -> bool {
         match self.errands.pop_front() {
             None => return false,
-            Some(Errand::Hand(relay, parcel)) => drop(self.hand(cx, relay, parcel)),
+            Some(Errand::Hand(relay, parcel)) => {
+                // Its sender tries again, and it is the request's fate that is counted.
+                let _ = self.hand(cx, relay, parcel);
+            }
             Some(Errand::Reached(relay)) => {
                 for id in self.behind.get(&relay).cloned().unwrap_or_default() {
-                    self.with_peer(cx, id, |peer, post| {
+                    self.with_peer(cx, id, |peer, out| {
                         let behind = peer.paths.iter_mut().filter(|path| path.relay() == Some(relay));
-                        behind.for_each(|path| path.hurry(post.cx.now));
+                        behind.for_each(|path| path.hurry(out.cx.now));
                     });
                 }
             }
             Some(Errand::Report(id, role)) => {
                 let report = report(cx);
-                self.with_peer(cx, id, |peer, post| {
-                    let loss = peer.paths.get(role as usize).and_then(Path::hop).map_or(0.0, Hop::loss);
+                self.with_peer(cx, id, |peer, out| {
+                    let loss = peer.paths.get(role).hop().map_or(0.0, Hop::loss);
                     let report = HealthReport { loss_percent: (100.0 * loss).round() as u8, ..report };
-                    peer.send(post, role, Message::Signal(Signal::Health(report)));
+                    peer.send(out, role, Message::Signal(Signal::Health(report)));
                 });
             }
         }
@@ -238,7 +254,7 @@ impl Net {
     }
 
     pub fn peer_states(&self, now: Instant) -> Vec<PeerState> {
-        let state = |peer: &Peer| match peer.active_path().and_then(Path::relay).and_then(|id| self.peers.get(&id)) {
+        let state = |peer: &Peer| match peer.paths.active().relay().and_then(|id| self.peers.get(&id)) {
             Some(relay) => PeerState { loss: relay.state(now).loss, ..peer.state(now) },
             None => peer.state(now),
         };

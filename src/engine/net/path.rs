@@ -8,7 +8,7 @@ use super::clock::Acquaintance;
 use super::estimate::Estimate;
 use super::hop::Hop;
 use super::link::Link;
-use super::post::{Errand, Handling, Parcel, Post, Urgency};
+use super::outbound::{Errand, Handling, Outbound, Parcel, Urgency};
 use crate::config::PathConfig;
 use crate::engine::context::Context;
 use crate::engine::recent::Recent;
@@ -49,8 +49,7 @@ pub struct Path {
     /// When the answer to the oldest unanswered question was due.
     overdue: Option<Instant>,
     heard: Instant,
-    /// The answers that it still owes after a failure, and when it gave the last.
-    probation: (u8, Instant),
+    probation: Option<Probation>,
     /// Without the part that packet lengths decide.
     delay: Option<Estimate>,
     round_trip: Option<Estimate>,
@@ -59,7 +58,7 @@ pub struct Path {
     greeted: Option<Instant>,
     greeting_pause: Duration,
     /// Between 0 and 1, drawn anew at each ping and greeting, so that nodes do not fall into step.
-    luck: f32,
+    jitter_draw: f32,
 }
 
 pub enum Way {
@@ -72,6 +71,27 @@ enum Standing {
     Up,
     Suspect,
     Down { since: Instant },
+}
+
+/// After a failure: the answers that a path still owes, and when the next one counts.
+#[derive(Clone, Copy)]
+struct Probation {
+    owed: u8,
+    next_counts: Option<Instant>,
+}
+
+impl Probation {
+    fn new() -> Self {
+        Self { owed: PROOFS, next_counts: None }
+    }
+
+    /// `None` once it is served.
+    fn after_answer(self, now: Instant) -> Option<Self> {
+        if self.next_counts.is_some_and(|next| now < next) {
+            return Some(self);
+        }
+        (self.owed > 1).then(|| Self { owed: self.owed - 1, next_counts: Some(now + SECOND) })
+    }
 }
 
 /// Whether requests wait that this path should be carrying.
@@ -98,13 +118,38 @@ impl Path {
             standing: Standing::Down { since: cx.now },
             overdue: None,
             heard: cx.now,
-            probation: (0, cx.now),
+            probation: None,
             delay: None,
             round_trip: None,
             pings: Recent::default(),
             greeted: None,
             greeting_pause: SECOND,
-            luck: cx.random.f32(),
+            jitter_draw: cx.random.f32(),
+        }
+    }
+
+    /// Whether this path, just read from a config, goes the same way as `old`.
+    pub fn continues(&self, old: &Self) -> bool {
+        match (&self.config, &old.config) {
+            (PathConfig::Direct(new), PathConfig::Direct(old)) => new.link == old.link,
+            _ => self.relay() == old.relay(),
+        }
+    }
+
+    /// Takes over all of `old`; with another key or address, only where its neighbour was last heard.
+    pub fn inherit(&mut self, old: &mut Self) {
+        if let (PathConfig::Direct(new), PathConfig::Direct(before)) = (&self.config, &old.config)
+            && (&new.security, &new.address) != (&before.security, &before.address)
+        {
+            let address = old.hop().and_then(|hop| hop.address).filter(|_| new.address == before.address);
+            self.hop_mut().into_iter().for_each(|hop| hop.address = address);
+            return;
+        }
+        let (config, role, link) = (self.config.clone(), self.role, self.hop().map(|hop| hop.link));
+        std::mem::swap(self, old);
+        (self.config, self.role) = (config, role);
+        if let Some((hop, link)) = self.hop_mut().zip(link) {
+            hop.link = link;
         }
     }
 
@@ -132,7 +177,7 @@ impl Path {
     /// `None` while it is down.
     pub fn fitness(&self) -> Option<Fitness> {
         match (self.standing, self.probation) {
-            (Standing::Up, (0, _)) => Some(Fitness::Trusted),
+            (Standing::Up, None) => Some(Fitness::Trusted),
             (Standing::Up, _) => Some(Fitness::OnProbation),
             (Standing::Suspect, _) => Some(Fitness::Suspect),
             (Standing::Down { .. }, _) => None,
@@ -144,60 +189,66 @@ impl Path {
     }
 
     /// Whether senders on this path can collide.
-    pub fn is_shared(&self, post: &Post) -> bool {
-        self.link(post).is_none_or(Link::is_radio)
+    pub fn is_shared(&self, out: &Outbound) -> bool {
+        self.link(out).is_none_or(Link::is_radio)
     }
 
-    fn link<'a>(&self, post: &'a Post) -> Option<&'a Link> {
-        post.links.get(&self.hop()?.link)
+    fn link<'a>(&self, out: &'a Outbound) -> Option<&'a Link> {
+        out.links.get(&self.hop()?.link)
     }
 }
 
 /// Sending, and timing the answers.
 impl Path {
     /// Returns when the message begins to leave.
-    pub fn send(&mut self, post: &mut Post, peer: &Acquaintance, message: Message) -> Instant {
-        self.send_with(post, peer, Handling::of(&message, peer.id), message)
+    pub fn send(&mut self, out: &mut Outbound, peer: &Acquaintance, message: Message) -> Instant {
+        self.send_with(out, peer, Handling::of(&message, peer.id), message)
     }
 
-    pub fn send_with(&mut self, post: &mut Post, peer: &Acquaintance, handling: Handling, message: Message) -> Instant {
+    pub fn send_with(
+        &mut self,
+        out: &mut Outbound,
+        peer: &Acquaintance,
+        handling: Handling,
+        message: Message,
+    ) -> Instant {
         let plain = message.emit();
         let content = PacketContent::Message { peer: peer.name.clone(), message };
         let departure = match &mut self.way {
-            Way::Direct(hop) => hop.send(post, Parcel { kind: Kind::Direct, plain, content, handling }),
+            Way::Direct(hop) => hop.send(out, Parcel { kind: Kind::Direct, plain, content, handling }),
             Way::Via(relay) => {
                 let pairing = peer.pairing().unwrap_or_default();
-                let plain = Relayed { from: post.us, to: peer.id, relays_left: MAX_RELAYS, pairing }.emit(&plain);
-                post.errands.push_back(Errand::Hand(*relay, Parcel { kind: Kind::Relayed, plain, content, handling }));
+                let plain = Relayed { from: out.us, to: peer.id, relays_left: MAX_RELAYS, pairing }.emit(&plain);
+                out.errands.push_back(Errand::Hand(*relay, Parcel { kind: Kind::Relayed, plain, content, handling }));
                 None
             }
         };
-        departure.unwrap_or(post.cx.now)
+        departure.unwrap_or(out.cx.now)
     }
 
     /// Returns the ping's stamp, and when it leaves.
-    pub fn ping(&mut self, post: &mut Post, peer: &Acquaintance, urgency: Urgency) -> (Stamp, Instant) {
-        let stamp = peer.stamp(post.cx.now);
+    pub fn ping(&mut self, out: &mut Outbound, peer: &Acquaintance, urgency: Urgency) -> (Stamp, Instant) {
+        let stamp = peer.stamp(out.cx.now);
         let message = Message::Signal(Signal::Ping(stamp));
         let handling =
             if urgency == Urgency::Bulk { Handling::of(&message, peer.id) } else { Handling::plain(urgency) };
-        let departure = self.send_with(post, peer, handling, message);
+        let departure = self.send_with(out, peer, handling, message);
         self.pings.push((stamp.millis, departure));
-        self.luck = post.cx.random.f32();
-        self.expect(departure + self.timeout(post, [0, 0]));
+        self.jitter_draw = out.cx.random.f32();
+        self.expect(departure + self.timeout(out, [0, 0]));
         (stamp, departure)
     }
 
     /// Pings, unless it has just done so.
-    pub fn nudge(&mut self, post: &mut Post, peer: &Acquaintance) {
-        if self.next_ping(post).is_none_or(|next| next <= post.cx.now) {
-            self.ping(post, peer, Urgency::Request);
+    pub fn nudge(&mut self, out: &mut Outbound, peer: &Acquaintance) {
+        if self.next_ping(out).is_none_or(|next| next <= out.cx.now) {
+            self.ping(out, peer, Urgency::Request);
         }
     }
 
     /// How long after a question begins to leave its answer is overdue. `lens` are their payloads'.
-    pub fn timeout(&self, post: &Post, lens: [usize; 2]) -> Duration {
-        let flight = match (self.delay, self.link(post)) {
+    pub fn timeout(&self, out: &Outbound, lens: [usize; 2]) -> Duration {
+        let flight = match (self.delay, self.link(out)) {
             (Some(Estimate { mean, deviation }), _) => {
                 let lossy = self.hop().is_some_and(Hop::is_lossy);
                 let margin = if lossy { MARGIN_WHEN_LOSSY } else { MARGIN_WHEN_CLEAN.max(mean / 2) };
@@ -207,29 +258,29 @@ impl Path {
             (None, None) => SECOND,
         };
         let unknown = self.relay().map_or(Duration::ZERO, |_| RELAYED_BYTE * (lens[0] + lens[1]) as u32);
-        flight + self.transit(post, lens) + unknown
+        flight + self.transit(out, lens) + unknown
     }
 
     /// A question and its answer with payloads of `lens` took this long.
-    pub fn measure(&mut self, post: &Post, took: Duration, lens: [usize; 2]) {
-        let delay = took.saturating_sub(self.transit(post, lens));
+    pub fn measure(&mut self, out: &Outbound, took: Duration, lens: [usize; 2]) {
+        let delay = took.saturating_sub(self.transit(out, lens));
         Estimate::update(&mut self.delay, delay);
         Estimate::update(&mut self.round_trip, took);
     }
 
-    pub fn measure_handshake(&mut self, post: &Post, took: Duration) {
-        self.measure(post, took, [HANDSHAKE_LEN - ENVELOPE; 2]);
+    pub fn measure_handshake(&mut self, out: &Outbound, took: Duration) {
+        self.measure(out, took, [HANDSHAKE_LEN - ENVELOPE; 2]);
     }
 
-    pub fn measure_pong(&mut self, post: &Post, echo: Stamp) {
+    pub fn measure_pong(&mut self, out: &Outbound, echo: Stamp) {
         let ping = self.pings.iter().find(|(millis, _)| *millis == echo.millis).copied();
         if let Some((_, departure)) = ping {
-            self.measure(post, post.cx.now.saturating_duration_since(departure), [0, 0]);
+            self.measure(out, out.cx.now.saturating_duration_since(departure), [0, 0]);
         }
     }
 
-    fn transit(&self, post: &Post, lens: [usize; 2]) -> Duration {
-        self.link(post).map_or(Duration::ZERO, |link| lens.iter().map(|len| link.transit(ENVELOPE + len)).sum())
+    fn transit(&self, out: &Outbound, lens: [usize; 2]) -> Duration {
+        self.link(out).map_or(Duration::ZERO, |link| lens.iter().map(|len| link.transit(ENVELOPE + len)).sum())
     }
 }
 
@@ -245,11 +296,7 @@ impl Path {
 
     /// Something has got through and back. Returns whether that was in doubt.
     pub fn hear_answer(&mut self, now: Instant) -> bool {
-        if let (owed @ 1.., last) = self.probation
-            && (owed == PROOFS || now >= last + SECOND)
-        {
-            self.probation = (owed - 1, now);
-        }
+        self.probation = self.probation.and_then(|probation| probation.after_answer(now));
         self.overdue = None;
         self.greeting_pause = SECOND;
         std::mem::replace(&mut self.standing, Standing::Up) != Standing::Up
@@ -258,7 +305,7 @@ impl Path {
     fn fail(&mut self, now: Instant) {
         if self.fitness().is_some() {
             self.standing = Standing::Down { since: now };
-            self.probation = (PROOFS, now);
+            self.probation = Some(Probation::new());
         }
     }
 
@@ -273,91 +320,93 @@ impl Path {
     /// The peer has stopped or restarted. That is no fault of the path's.
     pub fn start_over(&mut self, now: Instant) {
         self.standing = Standing::Down { since: now };
-        (self.overdue, self.probation) = (None, (0, now));
+        (self.overdue, self.probation) = (None, None);
         // The peer's new run greets by itself, if it can.
         (self.greeted, self.greeting_pause) = (Some(now), SECOND);
     }
 
     /// Draws the conclusions from silence.
-    pub fn judge(&mut self, post: &mut Post) {
-        if self.link(post).is_some_and(|link| link.health == Health::Down) {
-            self.fail(post.cx.now);
+    pub fn judge(&mut self, out: &mut Outbound) {
+        if self.link(out).is_some_and(|link| link.health == Health::Down) {
+            self.fail(out.cx.now);
         }
         let Some(overdue) = self.overdue.filter(|_| self.fitness().is_some()) else { return };
-        let gap = self.probe_gap(post);
-        if post.cx.reached(overdue + DOWN_AFTER.max(6 * gap)) {
-            self.fail(post.cx.now);
-        } else if self.standing == Standing::Up && post.cx.reached(overdue + SUSPECT_AFTER.max(gap + gap / 2)) {
+        let gap = self.probe_gap(out);
+        if out.cx.reached(overdue + DOWN_AFTER.max(6 * gap)) {
+            self.fail(out.cx.now);
+        } else if self.standing == Standing::Up && out.cx.reached(overdue + SUSPECT_AFTER.max(gap + gap / 2)) {
             self.standing = Standing::Suspect;
-            self.probation = (PROOFS, post.cx.now);
+            self.probation = Some(Probation::new());
         }
     }
 
     /// Pings and greets as far as that is due.
-    pub fn probe(&mut self, post: &mut Post, peer: &Acquaintance, demand: Demand) {
-        if self.link(post).is_some_and(|link| link.health == Health::Down) {
+    pub fn probe(&mut self, out: &mut Outbound, peer: &Acquaintance, demand: Demand) {
+        if self.link(out).is_some_and(|link| link.health == Health::Down) {
             return;
         }
-        while self.ping_due(post).is_some_and(|due| post.cx.reached(due)) {
-            self.ping(post, peer, Urgency::Bulk);
+        while self.ping_due(out).is_some_and(|due| out.cx.reached(due)) {
+            self.ping(out, peer, Urgency::Bulk);
         }
-        while self.greeting_due(post, demand).is_some_and(|due| post.cx.reached(due)) {
-            self.greet(post, peer);
+        while self.greeting_due(out, demand).is_some_and(|due| out.cx.reached(due)) {
+            self.greet(out, peer);
         }
     }
 
-    fn probe_gap(&self, post: &Post) -> Duration {
-        PROBE_GAP.max(self.timeout(post, [0, 0]))
+    fn probe_gap(&self, out: &Outbound) -> Duration {
+        PROBE_GAP.max(self.timeout(out, [0, 0]))
     }
 
-    fn next_ping(&self, post: &Post) -> Option<Instant> {
-        let gap = self.probe_gap(post);
-        self.pings.iter().next().map(|&(_, last)| last + gap + self.jitter(post, gap))
+    fn next_ping(&self, out: &Outbound) -> Option<Instant> {
+        let gap = self.probe_gap(out);
+        self.pings.iter().next().map(|&(_, last)| last + gap + self.jitter(out, gap))
     }
 
-    fn jitter(&self, post: &Post, span: Duration) -> Duration {
-        if self.is_shared(post) { span.mul_f32(self.luck / 2.0) } else { Duration::ZERO }
+    fn jitter(&self, out: &Outbound, span: Duration) -> Duration {
+        if self.is_shared(out) { span.mul_f32(self.jitter_draw / 2.0) } else { Duration::ZERO }
     }
 
-    fn ping_due(&self, post: &Post) -> Option<Instant> {
+    fn ping_due(&self, out: &Outbound) -> Option<Instant> {
         self.fitness()?;
         let due = match (self.overdue, self.probation) {
-            (Some(overdue), _) => overdue + self.probe_gap(post) / 2,
-            (None, (1.., last)) => last + SECOND,
-            (None, (0, _)) => self.heard + self.keepalive().mul_f32(1.0 - self.luck / 10.0),
+            (Some(overdue), _) => overdue + self.probe_gap(out) / 2,
+            (None, Some(probation)) => probation.next_counts.unwrap_or(self.heard),
+            (None, None) => self.heard + self.keepalive().mul_f32(1.0 - self.jitter_draw / 10.0),
         };
-        self.next_ping(post).max(Some(due))
+        self.next_ping(out).max(Some(due))
     }
 
-    fn greeting_due(&self, post: &Post, demand: Demand) -> Option<Instant> {
-        let (wanted, eager) = match (self.standing, self.hop().zip(self.link(post))) {
+    fn greeting_due(&self, out: &Outbound, demand: Demand) -> Option<Instant> {
+        let (wanted, eager) = match (self.standing, self.hop().zip(self.link(out))) {
             (Standing::Down { since }, _) => (since, self.greeted.is_none_or(|last| last < since + EAGER_FOR)),
             (Standing::Suspect, Some(_)) => (self.heard, true),
             (Standing::Up, Some((hop, link))) => (hop.sessions.rekey_at(link.config.rekey)?, true),
             (_, None) => return None,
         };
         // Greetings may take a quarter of a radio's time: all of that for a peer that traffic waits for.
-        let sharing = self.link(post).filter(|_| demand == Demand::Idle).map_or(1, |link| link.neighbours.len());
-        let airtime = self.link(post).map_or(Duration::ZERO, |link| link.transit(HANDSHAKE_LEN) * sharing as u32);
-        let Some(last) = self.greeted else { return Some(wanted + airtime.mul_f32(2.0 * self.luck)) };
+        let sharing = self.link(out).filter(|_| demand == Demand::Idle).map_or(1, |link| link.neighbours.len());
+        let airtime = self.link(out).map_or(Duration::ZERO, |link| link.transit(HANDSHAKE_LEN) * sharing as u32);
+        let Some(last) = self.greeted else { return Some(wanted + airtime.mul_f32(2.0 * self.jitter_draw)) };
         let pause = if eager || demand == Demand::Waiting { SECOND } else { self.greeting_pause };
-        Some(wanted.max(last + pause.max(6 * airtime).mul_f32(0.95 - self.luck / 3.0)))
+        Some(wanted.max(last + pause.max(6 * airtime).mul_f32(0.95 - self.jitter_draw / 3.0)))
     }
 
     /// Through a relay there is no handshake, and a ping does its work.
-    fn greet(&mut self, post: &mut Post, peer: &Acquaintance) {
-        let now = post.cx.now;
+    fn greet(&mut self, out: &mut Outbound, peer: &Acquaintance) {
+        let now = out.cx.now;
         let is_quiet = self.standing != Standing::Up;
         match self.hop_mut() {
             Some(hop) => {
                 if is_quiet {
-                    hop.doubt(post.cx);
+                    hop.doubt(out.cx);
                 }
-                hop.greet(post, peer.stamp(now));
+                hop.greet(out, peer.stamp(now));
             }
-            None => drop(self.ping(post, peer, Urgency::Bulk)),
+            None => {
+                self.ping(out, peer, Urgency::Bulk);
+            }
         }
-        (self.greeted, self.luck) = (Some(now), post.cx.random.f32());
+        (self.greeted, self.jitter_draw) = (Some(now), out.cx.random.f32());
         if matches!(self.standing, Standing::Down { since } if now >= since + EAGER_FOR) {
             self.greeting_pause = (2 * self.greeting_pause).min(self.keepalive()).min(LONGEST_GREETING_PAUSE);
         }

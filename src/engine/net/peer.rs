@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use super::answering::{Answering, Arrived};
 use super::asking::Asking;
 use super::clock::{Acquaintance, Recognition};
-use super::path::{Demand, Fitness, Path};
-use super::post::{Errand, Post, Urgency};
+use super::outbound::{Errand, Outbound, Urgency};
+use super::path::{Demand, Path};
+use super::paths::Paths;
 use crate::config::PeerConfig;
 use crate::engine::call::{Aim, Call, CallId, Place, Step};
 use crate::engine::context::Context;
@@ -18,15 +19,15 @@ use crate::wire::link::{Failure, HealthReport, Message, Outcome, Request, Signal
 
 /// With traffic but no pings, the peer's clock is read this often, so that drift costs little of a request's life.
 const CLOCK_REFRESH: Duration = Duration::from_secs(600);
+const WANTED_FOR: Duration = Duration::from_secs(2);
 const PING_PATIENCE: Duration = Duration::from_secs(2);
 const MAX_PINGS: usize = 64;
 
 pub struct Peer {
     pub who: Acquaintance,
-    /// The main path, then the backup.
-    pub paths: Vec<Path>,
-    /// The path that requests take; the last one that did, while the peer is down.
-    active: PathRole,
+    pub paths: Paths,
+    /// Until when packets that this node relays count as waiting for the peer.
+    wanted_until: Option<Instant>,
     health: Health,
     heard: Option<Instant>,
     asking: Asking,
@@ -46,11 +47,11 @@ struct Ping {
 
 /// Calls.
 impl Peer {
-    pub fn new(cx: &mut Context, config: &PeerConfig) -> Self {
+    pub fn new(cx: &mut Context, config: &PeerConfig, paths: Paths) -> Self {
         Self {
             who: Acquaintance::new(cx, config.id, config.name.clone()),
-            paths: Vec::new(),
-            active: PathRole::Main,
+            paths,
+            wanted_until: None,
             health: Health::Down,
             heard: None,
             asking: Asking::new(config.id),
@@ -65,7 +66,7 @@ impl Peer {
         let target = match call.aim {
             Aim::Device(address) => Some(Target::Device(address)),
             Aim::Everyone => Some(Target::Everyone),
-            Aim::Asker(asker) => self.answering.request_of(asker).map(Target::Asker),
+            Aim::Asker(asker) => self.answering.askers.request_of(call.bus, asker).map(Target::Asker),
         };
         match target {
             Some(target) => self.asking.push(cx, call, target),
@@ -75,37 +76,35 @@ impl Peer {
         }
     }
 
-    pub fn cancel(&mut self, post: &mut Post, call: CallId) {
-        self.asking.cancel(post, call);
+    pub fn cancel(&mut self, out: &mut Outbound, call: CallId) {
+        self.asking.cancel(out, call);
     }
 
-    pub fn conclude(&mut self, post: &mut Post, call: CallId, outcome: Outcome) {
-        if let Some((role, reply)) = self.answering.conclude(post.cx.now, call, outcome) {
-            self.send(post, role, reply);
+    pub fn conclude(&mut self, out: &mut Outbound, call: CallId, outcome: Outcome) {
+        if let Some((role, reply)) = self.answering.conclude(out.cx.now, call, outcome) {
+            self.send(out, role, reply);
         }
     }
 
-    pub fn send(&mut self, post: &mut Post, role: PathRole, message: Message) {
-        if let Some(path) = self.paths.get_mut(role as usize) {
-            path.send(post, &self.who, message);
-        }
+    pub fn send(&mut self, out: &mut Outbound, role: PathRole, message: Message) {
+        self.paths.get(role).send(out, &self.who, message);
     }
 
-    pub fn ping(&mut self, post: &mut Post, ticket: Ticket) {
+    pub fn ping(&mut self, out: &mut Outbound, ticket: Ticket) {
         if self.pings.len() == MAX_PINGS {
-            return post.cx.outputs.push_back(Output::Verdict(ticket, Verdict::Refused(Refusal::Busy)));
+            return out.cx.outputs.push_back(Output::Verdict(ticket, Verdict::Refused(Refusal::Busy)));
         }
-        let Some(path) = self.paths.get_mut(self.active as usize) else { return };
-        let (stamp, left) = path.ping(post, &self.who, Urgency::Request);
-        self.pings.push(Ping { ticket, stamp, left, until: left + PING_PATIENCE.max(2 * path.timeout(post, [0, 0])) });
+        let path = self.paths.active_mut();
+        let (stamp, left) = path.ping(out, &self.who, Urgency::Request);
+        self.pings.push(Ping { ticket, stamp, left, until: left + PING_PATIENCE.max(2 * path.timeout(out, [0, 0])) });
     }
 
     /// The peer leaves the config, or this node stops.
-    pub fn take_leave(&mut self, post: &mut Post) {
+    pub fn take_leave(&mut self, out: &mut Outbound) {
         for path in self.paths.iter_mut().filter(|path| path.fitness().is_some()) {
-            path.send(post, &self.who, Message::Signal(Signal::Goodbye));
+            path.send(out, &self.who, Message::Signal(Signal::Goodbye));
         }
-        post.cx.outputs.extend(self.pings.drain(..).map(|ping| Output::Verdict(ping.ticket, Verdict::Pong(None))));
+        out.cx.outputs.extend(self.pings.drain(..).map(|ping| Output::Verdict(ping.ticket, Verdict::Pong(None))));
     }
 }
 
@@ -114,13 +113,13 @@ impl Peer {
     /// A handshake or a pong on path `role` proves that the run which made `stamp` was alive after `challenged`.
     pub fn meet(
         &mut self,
-        post: &mut Post,
+        out: &mut Outbound,
         role: PathRole,
         stamp: Stamp,
         heard: Instant,
         challenged: Instant,
     ) -> Result<(), PacketDrop> {
-        let recognition = self.who.meet(post.cx.now, stamp, heard, challenged);
+        let recognition = self.who.meet(out.cx.now, stamp, heard, challenged);
         for hop in self.paths.iter_mut().filter_map(Path::hop_mut) {
             hop.sessions.keep_only(self.who.remote_epoch());
         }
@@ -128,34 +127,32 @@ impl Peer {
             Recognition::Stale => return Err(PacketDrop::StaleEpoch),
             Recognition::Known | Recognition::First => {}
             Recognition::Restarted { by } => {
-                self.report(post.cx, PeerEvent::Restarted);
-                self.asking.peer_restarted(post, by);
-                self.answering.peer_restarted(post.cx);
-                for path in &mut self.paths {
-                    path.start_over(post.cx.now);
+                self.report(out.cx, PeerEvent::Restarted);
+                self.asking.peer_restarted(out, by);
+                self.answering.peer_restarted(out.cx);
+                for path in self.paths.iter_mut() {
+                    path.start_over(out.cx.now);
                 }
             }
         }
-        self.hear_answer(post.cx.now, role);
+        self.hear_answer(out.cx.now, role);
         Ok(())
     }
 
     pub fn hear(&mut self, now: Instant, role: PathRole) {
         self.heard = Some(now);
-        if let Some(path) = self.paths.get_mut(role as usize) {
-            path.hear(now);
-        }
+        self.paths.get(role).hear(now);
     }
 
     pub fn hear_answer(&mut self, now: Instant, role: PathRole) {
         self.hear(now, role);
-        if self.paths.get_mut(role as usize).is_some_and(|path| path.hear_answer(now)) && role == self.active {
+        if self.paths.get(role).hear_answer(now) && role == self.paths.active().role {
             self.asking.hurry(now);
         }
     }
 
     pub fn follow(&mut self, cx: &mut Context, role: PathRole, source: Option<SocketAddr>) {
-        if let Some((hop, source)) = self.paths.get_mut(role as usize).and_then(Path::hop_mut).zip(source)
+        if let Some((hop, source)) = self.paths.get(role).hop_mut().zip(source)
             && hop.address.replace(source).is_some_and(|before| before != source)
         {
             self.report(cx, PeerEvent::Moved(source));
@@ -163,83 +160,80 @@ impl Peer {
     }
 
     /// Pings on path `role`, unless it has just done so.
-    pub fn nudge(&mut self, post: &mut Post, role: PathRole) {
-        if let Some(path) = self.paths.get_mut(role as usize) {
-            path.nudge(post, &self.who);
-        }
+    pub fn nudge(&mut self, out: &mut Outbound, role: PathRole) {
+        self.paths.get(role).nudge(out, &self.who);
     }
 
     /// A message from the peer's current run, or a ping or pong from any.
     pub fn take(
         &mut self,
-        post: &mut Post,
+        out: &mut Outbound,
         role: PathRole,
         message: Message,
         detection: DuplicateDetection,
     ) -> Result<(), PacketDrop> {
-        let now = post.cx.now;
+        let now = out.cx.now;
         self.hear(now, role);
         match message {
-            Message::Signal(Signal::Ping(stamp)) => self.take_ping(post, role, stamp),
-            Message::Signal(Signal::Pong { stamp, echo }) => self.take_pong(post, role, stamp, echo)?,
+            Message::Signal(Signal::Ping(stamp)) => self.take_ping(out, role, stamp),
+            Message::Signal(Signal::Pong { stamp, echo }) => self.take_pong(out, role, stamp, echo)?,
             Message::Signal(Signal::Goodbye) => {
                 self.paths.iter_mut().for_each(|path| path.start_over(now));
                 return Ok(());
             }
-            Message::Signal(Signal::Cancel(id)) => self.answering.hear_cancel(post.cx, id),
-            Message::Signal(Signal::AskHealth) => post.errands.push_back(Errand::Report(self.who.id, role)),
-            Message::Request(request) => self.take_request(post, role, request, detection)?,
-            answer => self.take_answer(post, role, answer),
+            Message::Signal(Signal::Cancel(id)) => self.answering.hear_cancel(out.cx, id),
+            Message::Signal(Signal::AskHealth) => out.errands.push_back(Errand::Report(self.who.id, role)),
+            Message::Request(request) => self.take_request(out, role, request, detection)?,
+            answer => self.take_answer(out, role, answer),
         }
-        if self.paths.get(role as usize).is_some_and(|path| path.fitness().is_none()) {
-            self.nudge(post, role);
+        if self.paths.get(role).fitness().is_none() {
+            self.nudge(out, role);
         }
         Ok(())
     }
 
-    fn take_ping(&mut self, post: &mut Post, role: PathRole, echo: Stamp) {
+    fn take_ping(&mut self, out: &mut Outbound, role: PathRole, echo: Stamp) {
         // Our ping goes first, so that we know the peer's run by the time its requests come.
-        if !self.who.observe(echo, post.cx.now) {
-            self.nudge(post, role);
+        if !self.who.observe(echo, out.cx.now) {
+            self.nudge(out, role);
         }
-        self.send(post, role, Message::Signal(Signal::Pong { stamp: self.who.stamp(post.cx.now), echo }));
+        self.send(out, role, Message::Signal(Signal::Pong { stamp: self.who.stamp(out.cx.now), echo }));
     }
 
-    fn take_pong(&mut self, post: &mut Post, role: PathRole, stamp: Stamp, echo: Stamp) -> Result<(), PacketDrop> {
-        let now = post.cx.now;
+    fn take_pong(&mut self, out: &mut Outbound, role: PathRole, stamp: Stamp, echo: Stamp) -> Result<(), PacketDrop> {
+        let now = out.cx.now;
         let challenged = self.who.moment_of(now, echo).ok_or(PacketDrop::StaleEpoch)?;
         self.who.check(now, stamp, challenged);
-        self.meet(post, role, stamp, now, challenged)?;
-        if let Some(path) = self.paths.get_mut(role as usize) {
-            path.measure_pong(post, echo);
-        }
+        self.meet(out, role, stamp, now, challenged)?;
+        self.paths.get(role).measure_pong(out, echo);
         for ping in self.pings.extract_if(.., |ping| ping.stamp == echo) {
             let took = now.saturating_duration_since(ping.left);
-            post.cx.outputs.push_back(Output::Verdict(ping.ticket, Verdict::Pong(Some(took))));
+            out.cx.outputs.push_back(Output::Verdict(ping.ticket, Verdict::Pong(Some(took))));
         }
         Ok(())
     }
 
     fn take_request(
         &mut self,
-        post: &mut Post,
+        out: &mut Outbound,
         role: PathRole,
         request: Request,
         detection: DuplicateDetection,
     ) -> Result<(), PacketDrop> {
-        let at = post.cx.now;
+        let at = out.cx.now;
         let aim = match request.target {
             Target::Device(address) => Some(Aim::Device(address)),
             Target::Everyone => Some(Aim::Everyone),
-            Target::Asker(id) => self.asking.call_of(id).map(Aim::Asker),
+            Target::Asker(id) => self.asking.askers.call_of(request.bus, id).map(Aim::Asker),
         };
         let expires = request.deadline.left(self.who.stamp(at).millis).map(|left| at + left);
-        let heard = self.answering.hear(post.cx, Arrived { request, aim, path: role, at, expires }, detection);
+        let heard = self.answering.hear(out.cx, Arrived { request, aim, path: role, at, expires }, detection);
         match heard {
-            Ok(answer) => answer.into_iter().for_each(|answer| self.send(post, role, answer)),
+            Ok(None) => {}
+            Ok(Some(answer)) => self.send(out, role, answer),
             // The peer may have a poor idea of our clock, which a ping mends.
             Err(PacketDrop::Expired) => {
-                self.nudge(post, role);
+                self.nudge(out, role);
                 return Err(PacketDrop::Expired);
             }
             Err(reason) => return Err(reason),
@@ -247,68 +241,68 @@ impl Peer {
         Ok(())
     }
 
-    fn take_answer(&mut self, post: &mut Post, role: PathRole, answer: Message) {
-        let Some(path) = self.paths.get_mut(role as usize) else { return };
+    fn take_answer(&mut self, out: &mut Outbound, role: PathRole, answer: Message) {
+        let path = self.paths.get(role);
         match answer {
-            Message::Reply(reply) => self.asking.hear_reply(post, path, reply),
-            Message::Signal(Signal::Working(id, send)) => self.asking.hear_working(post, path, id, send),
-            Message::Signal(Signal::Health(report)) => self.report = Some((report, post.cx.now)),
+            Message::Reply(reply) => self.asking.hear_reply(out, path, reply),
+            Message::Signal(Signal::Working(id, send)) => self.asking.hear_working(out, path, id, send),
+            Message::Signal(Signal::Health(report)) => self.report = Some((report, out.cx.now)),
             _ => return,
         }
-        self.hear_answer(post.cx.now, role);
+        self.hear_answer(out.cx.now, role);
     }
 }
 
 /// Time passing.
 impl Peer {
     /// `reports` is how often to ask for the peer's health report.
-    pub fn advance(&mut self, post: &mut Post, reports: Option<Duration>) {
-        let now = post.cx.now;
-        self.paths.iter_mut().for_each(|path| path.judge(post));
-        self.choose_path(post);
-        let mut path = self.paths.get_mut(self.active as usize).filter(|_| self.health == Health::Up);
-        self.asking.advance(post, &self.who, path.as_deref_mut());
+    pub fn advance(&mut self, out: &mut Outbound, reports: Option<Duration>) {
+        let now = out.cx.now;
+        self.paths.iter_mut().for_each(|path| path.judge(out));
+        self.choose_path(out);
+        let mut path = (self.health == Health::Up).then(|| self.paths.active_mut());
+        self.asking.advance(out, &self.who, path.as_deref_mut());
         let is_busy = self.asking.len() > 0;
         if let Some(path) = path {
             if is_busy && self.who.refreshed().is_some_and(|refreshed| now >= refreshed + CLOCK_REFRESH) {
-                path.nudge(post, &self.who);
+                path.nudge(out, &self.who);
             }
             if let Some(interval) = reports
-                && self.report_asked.is_none_or(|asked| post.cx.reached(asked + interval))
+                && self.report_asked.is_none_or(|asked| out.cx.reached(asked + interval))
             {
-                path.send(post, &self.who, Message::Signal(Signal::AskHealth));
+                path.send(out, &self.who, Message::Signal(Signal::AskHealth));
                 self.report_asked = Some(now);
-                post.cx.wake_at(now + interval);
+                out.cx.wake_at(now + interval);
             }
         }
-        for path in &mut self.paths {
-            let is_needed = is_busy && (path.role == PathRole::Main || self.health == Health::Down);
-            path.probe(post, &self.who, if is_needed { Demand::Waiting } else { Demand::Idle });
+        let is_wanted = is_busy || self.wanted_until.is_some_and(|until| now < until);
+        for path in self.paths.iter_mut() {
+            let is_needed = is_wanted && (path.role == PathRole::Main || self.health == Health::Down);
+            path.probe(out, &self.who, if is_needed { Demand::Waiting } else { Demand::Idle });
         }
-        let unanswered: Vec<_> = self.pings.extract_if(.., |ping| post.cx.reached(ping.until)).collect();
-        post.cx.outputs.extend(unanswered.into_iter().map(|ping| Output::Verdict(ping.ticket, Verdict::Pong(None))));
+        let unanswered: Vec<_> = self.pings.extract_if(.., |ping| out.cx.reached(ping.until)).collect();
+        out.cx.outputs.extend(unanswered.into_iter().map(|ping| Output::Verdict(ping.ticket, Verdict::Pong(None))));
     }
 
-    /// The fittest of the paths that `usable` accepts; of two that are as fit, the main one.
-    pub fn best_path(&mut self, usable: impl Fn(&Path) -> bool) -> Option<&mut Path> {
-        let working = self.paths.iter_mut().rev().filter(|path| path.fitness().is_some() && usable(path));
-        working.max_by_key(|path| path.fitness())
+    /// A packet that is relayed through the peer has found no path to it.
+    pub fn miss(&mut self, now: Instant) {
+        self.wanted_until = Some(now + WANTED_FOR);
     }
 
-    fn choose_path(&mut self, post: &mut Post) {
-        let best = self.best_path(|_| true).map(|path| (path.role, path.fitness()));
-        let health = best.map_or(Health::Down, |_| Health::Up);
-        if std::mem::replace(&mut self.health, health) != health {
-            self.report(post.cx, if health == Health::Up { PeerEvent::Up } else { PeerEvent::Down });
-            post.errands.extend(best.map(|_| Errand::Reached(self.who.id)));
+    fn choose_path(&mut self, out: &mut Outbound) {
+        let switched = self.paths.choose();
+        let health = self.paths.active().fitness().map_or(Health::Down, |_| Health::Up);
+        match (std::mem::replace(&mut self.health, health), health) {
+            (Health::Down, Health::Up) => {
+                self.report(out.cx, PeerEvent::Up);
+                out.errands.push_back(Errand::Reached(self.who.id));
+            }
+            (Health::Up, Health::Down) => self.report(out.cx, PeerEvent::Down),
+            _ => {}
         }
-        // Between two suspect paths there is nothing to gain by changing.
-        let current = self.paths.get(self.active as usize).and_then(Path::fitness);
-        let is_better = |fitness| fitness != Some(Fitness::Suspect) || current.is_none();
-        if let Some((role, _)) = best.filter(|&(role, fitness)| role != self.active && is_better(fitness)) {
-            self.active = role;
-            self.report(post.cx, PeerEvent::Switched(role));
-            self.asking.hurry(post.cx.now);
+        if let Some(role) = switched {
+            self.report(out.cx, PeerEvent::Switched(role));
+            self.asking.hurry(out.cx.now);
         }
     }
 
@@ -316,19 +310,16 @@ impl Peer {
         cx.events.push_back(Event::Peer(self.who.name.clone(), event));
     }
 
-    pub fn active_path(&self) -> Option<&Path> {
-        self.paths.get(self.active as usize)
-    }
-
     pub fn state(&self, now: Instant) -> PeerState {
-        let hop = self.active_path().and_then(Path::hop);
+        let path = self.paths.active();
+        let hop = path.hop();
         PeerState {
             id: self.who.id,
             name: self.who.name.clone(),
             health: self.health,
-            path: self.active,
+            path: path.role,
             address: hop.and_then(|hop| hop.address),
-            round_trip: self.active_path().and_then(Path::round_trip),
+            round_trip: path.round_trip(),
             loss: hop.map_or(0.0, |hop| hop.loss()),
             silent_for: self.heard.map(|heard| now.saturating_duration_since(heard)),
             queued: self.asking.len(),

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::post::{Handling, Tag};
+use super::outbound::{Handling, Tag};
 use crate::config::RadioConfig;
 use crate::wire::NodeId;
 use crate::wire::radio::{Fragment, OVERHEAD};

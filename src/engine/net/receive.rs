@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::Net;
 use super::hop::Arrival;
+use super::outbound::{Handling, Outbound, Parcel, Urgency};
 use super::path::Path;
 use super::peer::Peer;
-use super::post::{Handling, Parcel, Post, Urgency};
 use super::sessions::Meeting;
 use crate::engine::context::Context;
 use crate::engine::{DeviceId, PacketContent, PacketDrop, PathRole};
@@ -33,7 +33,7 @@ impl Net {
         let on_link = |path: &&Path| path.hop().is_some_and(|hop| hop.link == arrival.link);
         let path = self.peers.get(&neighbour).and_then(|peer| peer.paths.iter().find(on_link));
         let role = path.ok_or(PacketDrop::UnknownPeer)?.role;
-        let opened = self.with_peer(cx, neighbour, |peer, post| open(peer, post, role, arrival));
+        let opened = self.with_peer(cx, neighbour, |peer, out| open(peer, out, role, arrival));
         let Some(plain) = opened.transpose()?.flatten() else { return Ok(()) };
         if arrival.header.kind == Kind::Direct {
             return self.deliver(cx, arrival, neighbour, role, Message::parse(&plain)?);
@@ -46,7 +46,7 @@ impl Net {
         // A relay passes on what a later release may have added, and so does not insist on understanding it.
         let message = Message::parse(rest);
         if message.as_ref().is_ok_and(Message::answers) {
-            self.with_peer(cx, neighbour, |peer, post| peer.hear_answer(post.cx.now, role));
+            self.with_peer(cx, neighbour, |peer, out| peer.hear_answer(out.cx.now, role));
         }
         match origin {
             None if relayed.from != neighbour || relayed.to == self.us => Err(PacketDrop::WrongHop),
@@ -56,7 +56,7 @@ impl Net {
                 }
                 message if pairing == Some(relayed.pairing) => self.deliver(cx, arrival, relayed.from, role, message),
                 _ => {
-                    self.with_peer(cx, relayed.from, |peer, post| peer.nudge(post, role));
+                    self.with_peer(cx, relayed.from, |peer, out| peer.nudge(out, role));
                     Err(PacketDrop::StaleEpoch)
                 }
             },
@@ -73,9 +73,9 @@ impl Net {
         message: Message,
     ) -> Result<(), PacketDrop> {
         let detection = self.detection;
-        let taken = self.with_peer(cx, from, |peer, post| {
-            report(post, arrival, PacketContent::Message { peer: peer.who.name.clone(), message: message.clone() });
-            peer.take(post, role, message, detection)
+        let taken = self.with_peer(cx, from, |peer, out| {
+            report(out, arrival, PacketContent::Message { peer: peer.who.name.clone(), message: message.clone() });
+            peer.take(out, role, message, detection)
         });
         taken.unwrap_or(Ok(()))
     }
@@ -89,37 +89,35 @@ impl Net {
         message: Option<Message>,
     ) -> Result<(), PacketDrop> {
         let content = PacketContent::Transit { from: relayed.from, to: relayed.to };
-        report(&mut self.post(cx), arrival, content.clone());
+        report(&mut self.outbound(cx), arrival, content.clone());
         let relays_left = relayed.relays_left.checked_sub(1).ok_or(PacketDrop::HopLimit)?;
         let leads_on =
             |path: &Path| path.relay().is_none_or(|relay| ![arrival.header.from, relayed.from].contains(&relay));
         let destination = self.peers.get_mut(&relayed.to).ok_or(PacketDrop::NoRoute)?;
         // This node may never have exchanged a ping with a destination that it only relays for.
-        let next = match destination.best_path(leads_on) {
-            Some(path) => path.relay().unwrap_or(relayed.to),
-            None => destination
-                .paths
-                .iter()
-                .filter(|path| leads_on(path))
-                .find_map(Path::relay)
-                .ok_or(PacketDrop::NoRoute)?,
+        let next = match destination.paths.best(leads_on) {
+            Some(path) => path.relay(),
+            None => destination.paths.iter().filter(|path| leads_on(path)).find_map(Path::relay),
         };
         let urgency = message.as_ref().map_or(Urgency::Request, |message| Handling::of(message, relayed.to).urgency);
         let plain = Relayed { relays_left, ..relayed }.emit(rest);
         let parcel = Parcel { kind: Kind::Relayed, plain, content, handling: Handling::plain(urgency) };
-        self.hand(cx, next, parcel)
+        self.hand(cx, next.unwrap_or(relayed.to), parcel)
     }
 
     /// Gives a relayed packet to a neighbour.
     pub(super) fn hand(&mut self, cx: &mut Context, neighbour: NodeId, parcel: Parcel) -> Result<(), PacketDrop> {
-        let sent = self.with_peer(cx, neighbour, |peer, post| {
-            let path = peer.best_path(|path| path.hop().is_some())?;
+        let sent = self.with_peer(cx, neighbour, |peer, out| {
+            let Some(path) = peer.paths.best(|path| path.hop().is_some()) else {
+                peer.miss(out.cx.now);
+                return None;
+            };
             let asks = Relayed::parse(&parcel.plain)
                 .and_then(|(_, rest)| Message::parse(rest))
                 .is_ok_and(|message| message.asks());
-            let departure = path.hop_mut()?.send(post, parcel)?;
+            let departure = path.hop_mut()?.send(out, parcel)?;
             if asks {
-                path.expect(departure + path.timeout(post, [0, 0]) + ONWARD);
+                path.expect(departure + path.timeout(out, [0, 0]) + ONWARD);
             }
             Some(())
         });
@@ -128,31 +126,29 @@ impl Net {
 }
 
 /// Checks a packet from a neighbour. Returns its content, unless it is part of a handshake.
-fn open(peer: &mut Peer, post: &mut Post, role: PathRole, arrival: &Arrival) -> Result<Option<Vec<u8>>, PacketDrop> {
-    let (now, header) = (post.cx.now, arrival.header);
+fn open(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival) -> Result<Option<Vec<u8>>, PacketDrop> {
+    let (now, header) = (out.cx.now, arrival.header);
     let stamp = peer.who.stamp(now);
-    let hop = peer.paths.get_mut(role as usize).and_then(Path::hop_mut).ok_or(PacketDrop::UnknownPeer)?;
+    let hop = peer.paths.get(role).hop_mut().ok_or(PacketDrop::UnknownPeer)?;
     match header.kind {
-        Kind::Greeting => hop.welcome(post, arrival, stamp).map(|()| None),
+        Kind::Greeting => hop.welcome(out, arrival, stamp).map(|()| None),
         Kind::Welcome => {
             let meeting = hop.sessions.read_welcome(now, header, arrival.body)?;
-            report(post, arrival, PacketContent::Welcome);
-            meet(peer, post, role, meeting)?;
-            peer.follow(post.cx, role, arrival.source);
+            report(out, arrival, PacketContent::Welcome);
+            meet(peer, out, role, meeting)?;
+            peer.follow(out.cx, role, arrival.source);
             // The first packet in the session confirms it to the neighbour.
-            if let Some(path) = peer.paths.get_mut(role as usize) {
-                path.ping(post, &peer.who, Urgency::Answer);
-            }
+            peer.paths.get(role).ping(out, &peer.who, Urgency::Answer);
             Ok(None)
         }
         Kind::Direct | Kind::Relayed => {
             let opened = hop.sessions.open(now, header, arrival.body)?;
             let is_newest = hop.note(header, &opened);
             if let Some(meeting) = opened.meeting {
-                meet(peer, post, role, meeting)?;
+                meet(peer, out, role, meeting)?;
             }
             if is_newest {
-                peer.follow(post.cx, role, arrival.source);
+                peer.follow(out.cx, role, arrival.source);
             }
             peer.hear(now, role);
             Ok(Some(opened.plain))
@@ -160,16 +156,14 @@ fn open(peer: &mut Peer, post: &mut Post, role: PathRole, arrival: &Arrival) -> 
     }
 }
 
-fn meet(peer: &mut Peer, post: &mut Post, role: PathRole, meeting: Meeting) -> Result<(), PacketDrop> {
-    peer.meet(post, role, meeting.stamp, meeting.stamp_heard, meeting.challenged)?;
-    if let Some(path) = peer.paths.get_mut(role as usize) {
-        path.measure_handshake(post, post.cx.now.saturating_duration_since(meeting.challenged));
-    }
+fn meet(peer: &mut Peer, out: &mut Outbound, role: PathRole, meeting: Meeting) -> Result<(), PacketDrop> {
+    peer.meet(out, role, meeting.stamp, meeting.stamp_heard, meeting.challenged)?;
+    peer.paths.get(role).measure_handshake(out, out.cx.now.saturating_duration_since(meeting.challenged));
     Ok(())
 }
 
-fn report(post: &mut Post, arrival: &Arrival, content: PacketContent) {
-    if let Some(link) = post.links.get(&arrival.link) {
-        arrival.report(link, post.cx, content);
+fn report(out: &mut Outbound, arrival: &Arrival, content: PacketContent) {
+    if let Some(link) = out.links.get(&arrival.link) {
+        arrival.report(link, out.cx, content);
     }
 }

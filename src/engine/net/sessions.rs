@@ -4,8 +4,10 @@
 //! once a packet arrives in it, which takes the key and this very welcome. Older sessions stay
 //! open for receiving, so a change of keys loses nothing that is under way.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use super::hop::Arrival;
 use super::seal::{Greeted, Greeting, Parties, Seal};
 use super::window::{Novelty, Window};
 use crate::config::Security;
@@ -19,6 +21,8 @@ use crate::wire::link::{Advice, Epoch, Header, Kind, Stamp};
 const REKEY_AFTER_PACKETS: u16 = 1 << 15;
 /// Shorter than the three days after which a deadline wraps around.
 const SESSION_LIFE: Duration = Duration::from_secs(48 * 3600);
+/// A replay of recorded greetings from elsewhere cannot push out the neighbour's own.
+const OFFERS_PER_SOURCE: usize = 6;
 const OFFER_LIFE: Duration = Duration::from_secs(120);
 
 pub struct Sessions {
@@ -30,7 +34,7 @@ pub struct Sessions {
     greetings_sent: u16,
     /// How theirs began, which is with something random.
     greetings_heard: Recent<[u8; 8], 64>,
-    offered: Recent<(Session, Meeting), 8>,
+    offered: Recent<Offer, { 2 * OFFERS_PER_SOURCE }>,
     /// We send in the newest.
     confirmed: Recent<Session, 3>,
 }
@@ -39,6 +43,12 @@ struct Sent {
     number: u16,
     greeting: Greeting,
     at: Instant,
+}
+
+struct Offer {
+    session: Session,
+    meeting: Meeting,
+    source: Option<SocketAddr>,
 }
 
 struct Session {
@@ -85,13 +95,8 @@ impl Sessions {
     }
 
     /// Answers a greeting with a welcome packet.
-    pub fn welcome(
-        &mut self,
-        cx: &mut Context,
-        header: Header,
-        body: &[u8],
-        stamp: Stamp,
-    ) -> Result<Vec<u8>, PacketDrop> {
+    pub fn welcome(&mut self, cx: &mut Context, arrival: &Arrival, stamp: Stamp) -> Result<Vec<u8>, PacketDrop> {
+        let Arrival { header, body, source, .. } = *arrival;
         let parties = Parties { initiator: self.them, responder: self.us };
         let greeted = Greeted::read(&self.security, parties, header, body).ok_or(self.rejection())?;
         let start = *body.first_chunk().ok_or(PacketDrop::Corrupt)?;
@@ -102,7 +107,12 @@ impl Sessions {
         let meeting = Meeting { stamp: greeted.stamp, stamp_heard: cx.now, challenged: cx.now };
         let header = self.header(Kind::Welcome, header.counter);
         let (seal, packet) = greeted.welcome(header, stamp, cx.random.u64(..).to_be_bytes()).ok_or(self.rejection())?;
-        self.offered.push((Session::new(seal, meeting), meeting));
+        let mut from_source = 0;
+        self.offered.retain(|offer| {
+            from_source += usize::from(offer.source == source);
+            offer.source != source || from_source < OFFERS_PER_SOURCE
+        });
+        self.offered.push(Offer { session: Session::new(seal, meeting), meeting, source });
         Ok(packet)
     }
 
@@ -130,16 +140,16 @@ impl Sessions {
 
     pub fn open(&mut self, now: Instant, header: Header, body: &[u8]) -> Result<Opened, PacketDrop> {
         self.confirmed.retain(|session| now < session.began + SESSION_LIFE);
-        self.offered.retain(|(session, _)| now < session.began + OFFER_LIFE);
+        self.offered.retain(|offer| now < offer.session.began + OFFER_LIFE);
         let rejection = self.rejection();
-        let offered = self.offered.iter_mut().map(|(session, meeting)| (session, Some(*meeting)));
+        let offered = self.offered.iter_mut().map(|offer| (&mut offer.session, Some(offer.meeting)));
         let (session, meeting, plain) = (self.confirmed.iter_mut().map(|session| (session, None)).chain(offered))
             .find_map(|(session, meeting)| session.seal.open(header, body).map(|plain| (session, meeting, plain)))
             .ok_or(rejection)?;
         let novelty = session.window.admit(header.counter).ok_or(PacketDrop::Replay)?;
         let window = session.window;
-        if let Some((session, _)) = self.offered.take(|(session, _)| session.window.has_begun()) {
-            self.confirmed.push(session);
+        if let Some(offer) = self.offered.take(|offer| offer.session.window.has_begun()) {
+            self.confirmed.push(offer.session);
         }
         Ok(Opened { plain, novelty, window, meeting })
     }

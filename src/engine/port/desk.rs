@@ -44,8 +44,8 @@ pub struct Books {
     /// Sets this port's lanes apart from those of the node's other ports.
     pub slot: u8,
     pub queue: Queue,
-    /// The call that was taken from the queue last, unless it has been cancelled since.
-    wanted: Option<CallId>,
+    /// The last call that was cancelled after it had left the queue.
+    cancelled: Option<CallId>,
     made: HashMap<CallId, Made>,
     abandoned: Recent<(CallId, Made), 16>,
 }
@@ -61,7 +61,7 @@ struct Made {
 impl Books {
     pub fn new(device: DeviceId, name: Name, bus: BusId, slot: u8) -> Self {
         let (queue, made, abandoned) = Default::default();
-        Self { device, name, bus, slot, queue, wanted: None, made, abandoned }
+        Self { device, name, bus, slot, queue, cancelled: None, made, abandoned }
     }
 }
 
@@ -150,9 +150,7 @@ impl Desk<'_> {
 /// Calls that this port serves.
 impl Desk<'_> {
     pub fn next_job(&mut self) -> Option<Call> {
-        let job = self.books.queue.pop()?;
-        self.books.wanted = Some(job.id);
-        Some(job)
+        self.books.queue.pop()
     }
 
     /// Why `job` must not go on the wire (again), if there is a reason.
@@ -160,14 +158,14 @@ impl Desk<'_> {
         if job.expires <= self.cx.now {
             Some(Failure::Expired)
         } else {
-            (self.books.wanted != Some(job.id)).then_some(Failure::Overtaken)
+            (self.books.cancelled == Some(job.id)).then_some(Failure::Overtaken)
         }
     }
 
     pub(super) fn cancel(&mut self, call: CallId) {
-        self.books.wanted.take_if(|wanted| *wanted == call);
-        if let Some(job) = self.books.queue.remove(call) {
-            self.refuse(&job, Failure::Overtaken);
+        match self.books.queue.remove(call) {
+            Some(job) => self.refuse(&job, Failure::Overtaken),
+            None => self.books.cancelled = Some(call),
         }
     }
 

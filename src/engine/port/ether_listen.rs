@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::sbus::{aim, fitting_reply};
 use super::{Ask, Conversation, Desk};
-use crate::config::Access;
+use crate::config::{Access, PortKind};
 use crate::engine::call::CallId;
 use crate::engine::{BusFrame, DeviceInput, Direction, FrameDrop};
 use crate::wire::link::{Class, Failure, Outcome};
@@ -144,6 +144,12 @@ impl Conversation for Listener {
             }
             Ok(_) => desk.report_drop(FrameDrop::WrongReply, None),
             Err(damage) => desk.report_damage(damage, bytes),
+        }
+    }
+
+    fn reconfigure(&mut self, kind: &PortKind) {
+        if let PortKind::EtherListen { allow, access, .. } = kind {
+            (self.allow, self.access) = (allow.clone(), *access);
         }
     }
 

@@ -11,10 +11,11 @@ mod railbus;
 mod sbus;
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use desk::{Ask, Desk};
 use desk::{Books, Timeliness};
+use line::Line;
 
 use super::call::{Call, CallId};
 use super::context::Context;
@@ -41,6 +42,9 @@ trait Conversation: Send {
     fn late_answer(&mut self, desk: &mut Desk, _payload: &[u8]) {
         desk.report_drop(FrameDrop::LateReply, None);
     }
+
+    /// Takes on the settings that can change under way.
+    fn reconfigure(&mut self, _kind: &PortKind) {}
 
     fn resolved(&mut self, _host: &Host, _addresses: &[SocketAddr]) {}
 
@@ -70,21 +74,22 @@ pub struct Seated<'a> {
 }
 
 impl Port {
-    pub fn new(cx: &mut Context, device: DeviceId, slot: u8, config: &PortConfig) -> Self {
+    /// A serial port keeps off its wire for `settling`, unless another device speaks first.
+    pub fn new(cx: &mut Context, device: DeviceId, slot: u8, config: &PortConfig, settling: Duration) -> Self {
+        let now = cx.now;
+        let open = |settings| Line::new(now, settings, settling);
         let conversation: Box<dyn Conversation> = match &config.kind {
             PortKind::Sbus { line, framing, mode, access, numbers } => {
                 let spool = match *mode {
                     Mode::MasterSlave => None,
                     Mode::SlavePlus { spool_limit } => Some(Spool::new(spool_limit)),
                 };
-                Box::new(sbus::Sbus::new(line::Line::new(cx.now, line), *framing, *access, *numbers, spool))
+                Box::new(sbus::Sbus::new(open(line), *framing, *access, *numbers, spool))
             }
             PortKind::EtherListen { allow, access, .. } => Box::new(ether_listen::Listener::new(allow, *access)),
             PortKind::EtherConnect { host } => Box::new(ether_connect::Connection::new(cx, host)),
-            PortKind::Dcn { line } => Box::new(dcn::Dcn::new(line::Line::new(cx.now, line))),
-            PortKind::Railbus { line, speed_change } => {
-                Box::new(railbus::Railbus::new(line::Line::new(cx.now, line), *speed_change))
-            }
+            PortKind::Dcn { line } => Box::new(dcn::Dcn::new(open(line))),
+            PortKind::Railbus { line, speed_change } => Box::new(railbus::Railbus::new(open(line), *speed_change)),
         };
         let books = Books::new(device, config.name.clone(), config.bus, slot);
         Self { config: config.clone(), health: Health::Down, books, conversation }
@@ -98,9 +103,21 @@ impl Port {
         self.books.slot
     }
 
-    /// Whether `config` differs in nothing but stations and timing, which can change under way.
+    /// Whether `config` needs no other device or spool. Everything else can change under way.
     pub fn can_become(&self, config: &PortConfig) -> bool {
-        (&self.config.name, self.config.bus, &self.config.kind) == (&config.name, config.bus, &config.kind)
+        let old = &self.config;
+        let same_host = match (&old.kind, &config.kind) {
+            (PortKind::EtherConnect { host: old }, PortKind::EtherConnect { host: new }) => old == new,
+            _ => true,
+        };
+        let needs = |port: &PortConfig| (port.bus, port.protocol(), port.listen(), port.has_spool());
+        same_host && (&old.name, old.line(), needs(old)) == (&config.name, config.line(), needs(config))
+    }
+
+    pub fn reconfigured(mut self, config: &PortConfig) -> Self {
+        self.conversation.reconfigure(&config.kind);
+        self.config = config.clone();
+        self
     }
 
     pub fn seat<'a>(&'a mut self, cx: &'a mut Context, routes: &'a mut Routes) -> Seated<'a> {
@@ -123,6 +140,7 @@ impl Seated<'_> {
         match (input, *self.health) {
             (DeviceInput::Opened, _) => *self.health = Health::Up,
             (_, Health::Down) => {}
+            (DeviceInput::Unsent, Health::Up) => self.desk.report_drop(FrameDrop::PortDown, None),
             (DeviceInput::Closed, Health::Up) => {
                 *self.health = Health::Down;
                 self.conversation.hang_up(&mut self.desk);

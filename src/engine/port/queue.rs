@@ -6,7 +6,7 @@ use std::time::Instant;
 use crate::engine::call::{Call, CallId};
 
 const MAX_PER_MASTER: usize = 256;
-const MAX_MASTERS: usize = 4096;
+const MAX_CALLS: usize = 4096;
 
 #[derive(Default)]
 pub struct Queue {
@@ -18,11 +18,13 @@ impl Queue {
     /// Hands the call back if there is no room.
     pub fn push(&mut self, call: Call) -> Result<(), Call> {
         let same_master = |other: &Call| (other.id.origin, other.lane) == (call.id.origin, call.lane);
-        let masters = self.turns.len();
+        if self.len() == MAX_CALLS {
+            return Err(call);
+        }
         match self.turns.iter_mut().find(|calls| calls.front().is_some_and(same_master)) {
             Some(calls) if calls.len() < MAX_PER_MASTER => calls.push_back(call),
-            None if masters < MAX_MASTERS => self.turns.push_back([call].into()),
-            _ => return Err(call),
+            Some(_) => return Err(call),
+            None => self.turns.push_back([call].into()),
         }
         Ok(())
     }

@@ -25,7 +25,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 const MAX_UNSYNCED: usize = 512;
 
 pub(super) struct Spool {
-    limit: usize,
+    pub limit: usize,
     /// `None` until the file has been read.
     contents: Option<Contents>,
     /// Oldest first, each with the order that it carries out.

@@ -34,6 +34,9 @@ pub enum Report {
     SpoolLocked(PathBuf),
 }
 
+/// This device had no room for a frame or a datagram, which is lost as it could be on the way.
+pub struct Unsent(pub DeviceId);
+
 /// A driver's line to the event loop.
 struct Reporter {
     device: DeviceId,
@@ -120,16 +123,19 @@ impl Drivers {
         tried
     }
 
-    /// A frame that finds the queue full is lost, as on a dead wire. The driver reports the stall.
-    pub fn write(&self, device: DeviceId, lead: Lead, bytes: Vec<u8>) {
-        if let Some(Driver { outlet: Outlet::Serial(frames), .. }) = self.running.get(&device) {
-            let _ = frames.try_send((lead, bytes));
+    pub fn write(&self, device: DeviceId, lead: Lead, bytes: Vec<u8>) -> Result<(), Unsent> {
+        match self.running.get(&device) {
+            Some(Driver { outlet: Outlet::Serial(frames), .. }) => {
+                frames.try_send((lead, bytes)).map_err(|_| Unsent(device))
+            }
+            _ => Err(Unsent(device)),
         }
     }
 
-    pub fn send(&self, device: DeviceId, to: SocketAddr, bytes: &[u8]) {
-        if let Some(Driver { outlet: Outlet::Udp(outlet), .. }) = self.running.get(&device) {
-            outlet.send(to, bytes);
+    pub fn send(&self, device: DeviceId, to: SocketAddr, bytes: &[u8]) -> Result<(), Unsent> {
+        match self.running.get(&device) {
+            Some(Driver { outlet: Outlet::Udp(outlet), .. }) => outlet.send(to, bytes).map_err(|_| Unsent(device)),
+            _ => Err(Unsent(device)),
         }
     }
 

@@ -25,7 +25,8 @@ type Frames = Receiver<(Lead, Vec<u8>)>;
 
 #[derive(Debug, thiserror::Error)]
 enum Fault {
-    #[error("the device has gone; is the adapter plugged in?")]
+    /// In the words that opening it again will give, so that it is reported once.
+    #[error("{}", tty::OpenError::Missing)]
     Gone,
     #[error("the device does not send what it is given")]
     Stalled,

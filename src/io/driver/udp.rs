@@ -36,18 +36,17 @@ pub struct Outlet {
 }
 
 impl Outlet {
-    /// A datagram that cannot be sent is lost like any other.
-    pub fn send(&self, mut to: SocketAddr, bytes: &[u8]) {
-        let Some(bound) = &*self.bound.borrow() else { return };
+    pub fn send(&self, mut to: SocketAddr, bytes: &[u8]) -> io::Result<()> {
+        let Some(bound) = &*self.bound.borrow() else { return Err(io::ErrorKind::NotConnected.into()) };
         if let (IpAddr::V4(ip), true) = (to.ip(), bound.local.is_ipv6()) {
             to.set_ip(ip.to_ipv6_mapped().into());
         }
-        // A modem that has reconnected has a new interface of the same name, and needs a new socket.
-        if let Err(error) = SockRef::from(&bound.socket).send_to(bytes, &to.into())
-            && error.raw_os_error() == Some(libc::ENODEV)
-        {
-            let _ = self.faults.try_send(error);
-        }
+        SockRef::from(&bound.socket).send_to(bytes, &to.into()).map(drop).inspect_err(|error| {
+            // A modem that has reconnected has a new interface of the same name, and needs a new socket.
+            if error.raw_os_error() == Some(libc::ENODEV) {
+                let _ = self.faults.try_send(io::Error::from_raw_os_error(libc::ENODEV));
+            }
+        })
     }
 }
 

@@ -190,7 +190,7 @@ pub enum Failure {
     #[error("it is not a valid frame for that bus")]
     Malformed = 8,
     /// It may or may not have run.
-    #[error("the far end restarted, so it may or may not have run")]
+    #[error("a node or a port restarted, so it may or may not have run")]
     Interrupted = 9,
 }
 

@@ -13,6 +13,8 @@ use crate::wire::railbus::{Kind, Packet};
 
 /// How long after its `n` a write's `I` is still passed on.
 const RESULT_WINDOW: Duration = Duration::from_secs(30);
+/// Their own lane, so that they do not replace the open poll of a master on this wire.
+const FOLLOW_UPS: u8 = 1;
 
 #[derive(Default)]
 pub struct Asker {
@@ -43,8 +45,13 @@ impl Asker {
 
     pub fn hear_reply(&mut self, desk: &mut Desk, reply: &Packet) {
         let now = desk.cx.now;
-        let station = Some(reply.module.into());
-        if self.neighbours.take_if(|request| reply.answers(request)).is_some() {
+        self.unsettled.retain(|open| now < open.until);
+        // Two writes to one register can both be owed their `I`, and only its value tells them apart.
+        let confirmed_now = self.attempt.as_ref().is_some_and(|attempt| confirms(reply, &attempt.request));
+        let earlier = self.unsettled.take(|open| !confirmed_now && confirms(reply, &open.request));
+        if let Some(open) = earlier {
+            self.pass_on(desk, open, reply);
+        } else if self.neighbours.take_if(|request| reply.answers(request)).is_some() {
             self.hold_until = Some(now + desk.timing.gap);
         } else if let Some(attempt) = self.attempt.take_if(|attempt| reply.answers(&attempt.request)) {
             desk.finish(&attempt.job, Outcome::Answered(reply.bytes().to_vec()));
@@ -54,15 +61,23 @@ impl Asker {
                 let guard = attempt.guard(desk);
                 self.leave(attempt.request, None, guard);
             }
-        } else if let Some(mut open) = self.unsettled.take(|open| now < open.until && reply.answers(&open.request)) {
-            match open.asker {
-                Some(call) => drop(desk.ask(Ask::post(Aim::Asker(call), station, reply.bytes()))),
-                None => desk.report_drop(FrameDrop::LateReply, station),
-            }
-            open.asker.take_if(|_| !reply.promises_more());
-            self.unsettled.push(open);
+        } else if let Some(open) = self.unsettled.take(|open| reply.answers(&open.request)) {
+            self.pass_on(desk, open, reply);
         } else if self.attempt.is_some() {
-            desk.report_drop(FrameDrop::WrongReply, station);
+            desk.report_drop(FrameDrop::WrongReply, Some(reply.module.into()));
+        }
+    }
+
+    /// `reply` belongs to a request that has ended here.
+    fn pass_on(&mut self, desk: &mut Desk, open: Unsettled, reply: &Packet) {
+        let station = Some(reply.module.into());
+        let Some(call) = open.asker else {
+            desk.report_drop(FrameDrop::LateReply, station);
+            return self.unsettled.push(open);
+        };
+        desk.ask_for(FOLLOW_UPS, Ask::post(Aim::Asker(call), station, reply.bytes()), desk.expiry());
+        if reply.promises_more() {
+            self.unsettled.push(open);
         }
     }
 
@@ -91,7 +106,8 @@ impl Asker {
             (_, Some(failure)) => (Outcome::Failed(failure), None),
             (_, None) => {
                 desk.cx.wake_at(attempt.job.expires);
-                return self.attempt = Some(attempt);
+                self.attempt = Some(attempt);
+                return;
             }
         };
         desk.finish(&attempt.job, outcome);
@@ -122,7 +138,8 @@ impl Asker {
             desk.routes.learn(desk.books.bus, from.into(), job.id.origin);
             return desk.finish(&job, Outcome::Delivered);
         }
-        self.unsettled.retain(|open| !alike(&open.request, &request));
+        self.unsettled
+            .retain(|open| open.request != request && (open.asker.is_some() || !alike(&open.request, &request)));
         let attempt = Attempt::new(desk, job, request, left);
         desk.cx.wake_at(attempt.answer_by);
         // Silence says nothing about a write, and its master repeats it if it wants an answer.
@@ -133,6 +150,13 @@ impl Asker {
     fn leave(&mut self, request: Packet, asker: Option<CallId>, guard: Instant) {
         self.unsettled.push(Unsettled { request, asker, guard, until: guard + RESULT_WINDOW });
     }
+}
+
+/// Whether `reply` reports the very value that `request` wrote.
+fn confirms(reply: &Packet, request: &Packet) -> bool {
+    let same_value =
+        matches!((reply.kind, request.kind), (Kind::Written { value: a, .. }, Kind::Write { value: b, .. }) if a == b);
+    same_value && reply.answers(request)
 }
 
 /// Whether a reply to one could pass for a reply to the other.

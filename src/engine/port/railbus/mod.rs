@@ -14,12 +14,12 @@ use proxy::Proxy;
 
 use super::line::Line;
 use super::{Ask, Conversation, Desk};
-use crate::config::SpeedChange;
+use crate::config::{PortKind, SpeedChange};
 use crate::engine::call::{Aim, CallId};
 use crate::engine::{BusFrame, DeviceInput, Direction, Lead};
 use crate::wire::Activity;
 use crate::wire::link::{Failure, Outcome};
-use crate::wire::railbus::{ADDRESS_REGISTER, Framer, Kind, Packet, Pending};
+use crate::wire::railbus::{Framer, Kind, Packet, Pending};
 
 /// How long the rest of a packet may take to come.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -149,6 +149,12 @@ impl Conversation for Railbus {
         self.serve(desk);
     }
 
+    fn reconfigure(&mut self, kind: &PortKind) {
+        if let PortKind::Railbus { speed_change, .. } = *kind {
+            self.proxy.speed_change = speed_change;
+        }
+    }
+
     fn conclude(&mut self, desk: &mut Desk, call: CallId, outcome: Outcome) {
         self.proxy.conclude(desk, call, outcome);
     }
@@ -162,10 +168,6 @@ fn suits(aim: Aim, packet: &Packet) -> bool {
         Aim::Asker(_) => is_reply,
         Aim::Everyone => false,
     }
-}
-
-fn changes_an_address(packet: &Packet) -> bool {
-    matches!(packet.kind, Kind::Write { register: ADDRESS_REGISTER, .. })
 }
 
 fn report(desk: &mut Desk, direction: Direction, packet: &Packet) {

@@ -2,22 +2,24 @@
 
 use std::time::Instant;
 
-use super::{Wire, changes_an_address};
+use super::Wire;
 use crate::config::SpeedChange;
 use crate::engine::FrameDrop;
 use crate::engine::call::{Aim, Call, CallId};
 use crate::engine::port::{Ask, Desk};
 use crate::wire::link::{Class, Failure, Outcome};
-use crate::wire::railbus::{DEFAULT_BAUD, Kind, Packet, SPEED_REGISTER, notice};
+use crate::wire::railbus::{ADDRESS_REGISTER, DEFAULT_BAUD, Kind, Packet, SPEED_REGISTER, notice};
 
 /// A value with its terminator.
 const REPLY_LEN: usize = 19;
 
 pub struct Proxy {
-    speed_change: SpeedChange,
+    pub speed_change: SpeedChange,
     baud: u32,
     /// The master's last request, if it was for a remote module.
     last: Option<Request>,
+    /// A write that gives a module a new address, after which routes are learned anew.
+    readdressing: Option<CallId>,
 }
 
 struct Request {
@@ -39,7 +41,7 @@ enum Stage {
 
 impl Proxy {
     pub fn new(speed_change: SpeedChange, baud: u32) -> Self {
-        Self { speed_change, baud, last: None }
+        Self { speed_change, baud, last: None, readdressing: None }
     }
 
     pub fn is_open(&self) -> bool {
@@ -76,6 +78,9 @@ impl Proxy {
                 (Some(desk.ask(Ask { class, answer_len: REPLY_LEN, ..ask })), Stage::Forwarded)
             }
         };
+        if let Kind::Write { register: ADDRESS_REGISTER, .. } = packet.kind {
+            self.readdressing = call;
+        }
         self.last = Some(Request { packet, call, expires: desk.expiry(), stage });
     }
 
@@ -106,7 +111,7 @@ impl Proxy {
 
     pub fn conclude(&mut self, desk: &mut Desk, call: CallId, outcome: Outcome) {
         let last = self.last.take_if(|last| last.call == Some(call));
-        if last.as_ref().is_some_and(|last| changes_an_address(&last.packet)) {
+        if self.readdressing == Some(call) {
             desk.routes.forget(desk.books.bus);
         }
         match (last, outcome) {

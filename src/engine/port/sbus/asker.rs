@@ -57,7 +57,9 @@ impl Asker {
 
     pub fn hear_local_command(&mut self, desk: &Desk, command: &Command) {
         let Some(expected) = command.expected() else { return self.hear_routed_command(desk) };
-        self.hear_garble(desk);
+        if self.owed.is_some() {
+            self.hear_garble(desk);
+        }
         let until = desk.cx.now + desk.timing.timeout + desk.timing.guard;
         self.owed = Some(Owed { to: Master::Neighbour, station: command.station(), expected, until });
     }
@@ -65,9 +67,7 @@ impl Asker {
     /// Another master may have said something that a station here answers, and then nobody can
     /// tell whose the next reply is.
     pub fn hear_garble(&mut self, desk: &Desk) {
-        if self.owed.is_some() {
-            self.hold(desk.cx.now + desk.timing.timeout + desk.timing.guard);
-        }
+        self.hold(desk.cx.now + desk.timing.timeout + desk.timing.guard);
         self.write_off();
     }
 

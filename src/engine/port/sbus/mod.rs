@@ -14,7 +14,7 @@ use proxy::{Fate, Proxy};
 
 use super::line::Line;
 use super::{Ask, Conversation, Desk};
-use crate::config::{Access, NumberCheck};
+use crate::config::{Access, Mode, NumberCheck, PortKind};
 use crate::engine::call::{Aim, Call, CallId};
 use crate::engine::spool::Spool;
 use crate::engine::{BusFrame, DeviceInput, Direction, FrameDrop, Lead, SpoolInput};
@@ -96,8 +96,11 @@ impl Sbus {
     fn take_frame(&mut self, desk: &mut Desk, Heard { frame, bytes }: Heard) {
         let telegram = match frame {
             Frame::Intact(telegram) => telegram,
-            Frame::DamagedReply(damage) => return desk.report_damage(damage, bytes),
-            Frame::Damaged(damage) => {
+            Frame::DamagedReply(damage) if self.asker.station_due().is_some() => {
+                return desk.report_damage(damage, bytes);
+            }
+            // With no reply due, the damage may be in the very byte that says it is one.
+            Frame::Damaged(damage) | Frame::DamagedReply(damage) => {
                 self.proxy.close(desk);
                 if self.masters(desk.cx.now) == Masters::Others {
                     self.asker.hear_garble(desk);
@@ -161,7 +164,7 @@ impl Conversation for Sbus {
             self.asker.yield_to_master(desk, left);
         }
         self.asker.watch_time(desk, &self.wire);
-        if !self.proxy.is_open() {
+        if !self.proxy.master_may_be_waiting(desk) {
             self.asker.speak(desk, &mut self.wire);
         }
     }
@@ -172,6 +175,15 @@ impl Conversation for Sbus {
 
     fn late_answer(&mut self, desk: &mut Desk, payload: &[u8]) {
         self.proxy.late_answer(desk, payload);
+    }
+
+    fn reconfigure(&mut self, kind: &PortKind) {
+        if let PortKind::Sbus { access, numbers, mode, .. } = *kind {
+            (self.proxy.access, self.proxy.numbers) = (access, numbers);
+            if let (Some(spool), Mode::SlavePlus { spool_limit }) = (&mut self.proxy.spool, mode) {
+                spool.limit = spool_limit;
+            }
+        }
     }
 
     fn stored(&mut self, desk: &mut Desk, input: SpoolInput) {

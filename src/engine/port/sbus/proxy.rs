@@ -3,7 +3,7 @@
 //! A master has one request open, and its next command closes it. Only the answer to the open
 //! request reaches the wire, which is all that keeps one station's value from passing for another's.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Wire, aim, fitting_reply};
 use crate::config::{Access, NumberCheck};
@@ -16,11 +16,13 @@ use crate::wire::sbus::{Command, Reply, Station, Telegram};
 use crate::wire::spool::EntryId;
 
 pub struct Proxy {
-    access: Access,
-    numbers: NumberCheck,
+    pub access: Access,
+    pub numbers: NumberCheck,
     /// Present with SLAVE+.
     pub spool: Option<Spool>,
     open: Option<Open>,
+    /// Until when the master may be listening for the answer to its last command, even one that has failed.
+    listening_until: Option<Instant>,
 }
 
 struct Open {
@@ -49,11 +51,12 @@ pub enum Fate {
 
 impl Proxy {
     pub fn new(access: Access, numbers: NumberCheck, spool: Option<Spool>) -> Self {
-        Self { access, numbers, spool, open: None }
+        Self { access, numbers, spool, open: None, listening_until: None }
     }
 
-    pub fn is_open(&self) -> bool {
-        self.open.is_some()
+    /// If so, it would take the reply to a command of ours for its own.
+    pub fn master_may_be_waiting(&self, desk: &mut Desk) -> bool {
+        self.open.is_some() || self.listening_until.is_some_and(|until| !desk.cx.reached(until))
     }
 
     pub fn hear(&mut self, desk: &mut Desk, command: &Command) -> Fate {
@@ -67,6 +70,7 @@ impl Proxy {
                 self.open = stage.map(|stage| Open { command: command.clone(), expires: desk.expiry(), stage });
             }
         }
+        self.listening_until = self.open.as_ref().map(|_| desk.cx.now + masters_timeout(desk.timing.suppress));
         if routed && command.station() != Station::BROADCAST { Fate::Ours } else { Fate::Local }
     }
 
@@ -88,6 +92,7 @@ impl Proxy {
 
     /// The master has moved on.
     pub fn close(&mut self, desk: &mut Desk) {
+        self.listening_until = None;
         match self.open.take() {
             Some(Open { stage: Stage::Forwarded(call), .. }) => desk.abandon(call),
             Some(Open { stage: Stage::Answering(_), command, .. }) => {
@@ -143,11 +148,16 @@ impl Proxy {
             _ if desk.cx.reached(open.expires) => self.close(desk),
             Stage::Answering(reply) if wire.is_free(desk) => {
                 let left = wire.send(desk, open.command.station(), Telegram::Reply(reply.clone()));
-                self.open = None;
+                (self.open, self.listening_until) = (None, None);
                 return Some(left);
             }
             _ => {}
         }
         None
     }
+}
+
+/// `suppress` is set to a master's three sends times its timeout, less half a second.
+fn masters_timeout(suppress: Duration) -> Duration {
+    (suppress + Duration::from_millis(500)) / 3
 }

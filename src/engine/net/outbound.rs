@@ -9,7 +9,7 @@ use crate::engine::{DeviceId, PacketContent, PathRole};
 use crate::wire::NodeId;
 use crate::wire::link::{Class, Kind, Message, RequestId, Signal};
 
-pub struct Post<'a> {
+pub struct Outbound<'a> {
     pub cx: &'a mut Context,
     pub us: NodeId,
     pub links: &'a mut BTreeMap<DeviceId, Link>,
@@ -84,7 +84,7 @@ impl Handling {
     }
 }
 
-impl Post<'_> {
+impl Outbound<'_> {
     /// Takes back a packet that is still waiting for a radio.
     pub fn withdraw(&mut self, tag: Tag) {
         self.links.values_mut().for_each(|link| link.withdraw(tag));

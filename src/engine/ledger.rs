@@ -1,0 +1,71 @@
+//! What has become of stored writes at this node's ports, so that none runs twice.
+//!
+//! It outlives its senders' restarts, after which they ask again for the write that was under way.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::call::{Call, Place};
+use super::recent::Recent;
+use crate::config::MAX_PORTS;
+use crate::wire::link::{Failure, Lane, Outcome, WriteId};
+use crate::wire::{Address, BusId, NodeId};
+
+#[derive(Default)]
+pub struct Ledger(HashMap<Account, Writes>);
+
+/// By lane, which is one of the sender's spools. Each has one write under way for a device, so a
+/// busy spool cannot push out another's. A write is looked for in all, since lanes can change at a restart.
+type Writes = BTreeMap<Lane, Recent<(WriteId, Fate), 4>>;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Account {
+    /// `None` for this node.
+    sender: Option<NodeId>,
+    device: (BusId, Address),
+}
+
+enum Fate {
+    UnderWay,
+    Answered(Vec<u8>),
+}
+
+/// A write that is under way.
+#[derive(Clone, Copy)]
+pub struct Booking {
+    account: Account,
+    lane: Lane,
+    write: WriteId,
+}
+
+impl Ledger {
+    /// Books `write` for `address`, or gives the outcome that makes running it needless.
+    pub fn book(&mut self, call: &Call, address: Address, write: WriteId) -> Result<Booking, Outcome> {
+        let sender = if let Place::Peer(peer) = call.id.origin { Some(peer) } else { None };
+        let account = Account { sender, device: (call.bus, address) };
+        let writes = self.0.entry(account).or_default();
+        match writes.values().flat_map(Recent::iter).find(|(known, _)| *known == write) {
+            Some((_, Fate::Answered(answer))) => return Err(Outcome::Answered(answer.clone())),
+            Some((_, Fate::UnderWay)) => return Err(Outcome::Failed(Failure::Busy)),
+            None => {}
+        }
+        if writes.len() == MAX_PORTS && !writes.contains_key(&call.lane) {
+            writes.pop_first();
+        }
+        writes.entry(call.lane).or_default().push((write, Fate::UnderWay));
+        Ok(Booking { account, lane: call.lane, write })
+    }
+
+    /// A write that the device has not answered is forgotten, and may be tried again.
+    pub fn settle(&mut self, Booking { account, lane, write }: Booking, outcome: &Outcome) {
+        let writes = self.0.entry(account).or_default();
+        let recent = writes.entry(lane).or_default();
+        recent.retain(|(known, _)| *known != write);
+        if let Outcome::Answered(answer) = outcome {
+            recent.push((write, Fate::Answered(answer.clone())));
+        }
+        writes.retain(|_, recent| recent.iter().next().is_some());
+        if writes.is_empty() {
+            self.0.remove(&account);
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! Which call each recent request was, for what a device sends its asker after the request has ended.
+
+use std::collections::BTreeMap;
+
+use crate::engine::call::CallId;
+use crate::engine::recent::Recent;
+use crate::wire::BusId;
+use crate::wire::link::RequestId;
+
+/// Kept for each bus, so that fast polling on one does not wipe out the memory of another.
+#[derive(Default)]
+pub struct Askers(BTreeMap<BusId, Recent<(RequestId, CallId), 64>>);
+
+impl Askers {
+    pub fn note(&mut self, bus: BusId, id: RequestId, call: CallId) {
+        self.0.entry(bus).or_default().push((id, call));
+    }
+
+    pub fn call_of(&self, bus: BusId, id: RequestId) -> Option<CallId> {
+        self.0.get(&bus)?.iter().find(|(known, _)| *known == id).map(|(_, call)| *call)
+    }
+
+    pub fn request_of(&self, bus: BusId, call: CallId) -> Option<RequestId> {
+        self.0.get(&bus)?.iter().find(|(_, known)| *known == call).map(|(id, _)| *id)
+    }
+}

@@ -1,0 +1,70 @@
+//! A peer's main path and its backup, and which of them requests take.
+
+use std::iter;
+
+use super::path::{Fitness, Path};
+use crate::engine::PathRole;
+
+pub struct Paths {
+    main: Path,
+    backup: Option<Path>,
+    /// While neither works, the last one that did.
+    active: PathRole,
+}
+
+impl Paths {
+    pub fn new(main: Path, backup: Option<Path>) -> Self {
+        Self { main, backup, active: PathRole::Main }
+    }
+
+    /// Takes over from `old` whatever the new config has not changed.
+    pub fn inherit(&mut self, old: &mut Self) {
+        for path in self.iter_mut() {
+            if let Some(before) = old.iter_mut().find(|before| path.continues(before)) {
+                path.inherit(before);
+            }
+        }
+        self.active = self.get(old.active).role;
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Path> {
+        iter::once(&self.main).chain(&self.backup)
+    }
+
+    pub fn iter_mut(&mut self) -> impl DoubleEndedIterator<Item = &mut Path> {
+        iter::once(&mut self.main).chain(&mut self.backup)
+    }
+
+    /// The main path stands in for a backup that a reload has removed.
+    pub fn get(&mut self, role: PathRole) -> &mut Path {
+        match (role, &mut self.backup) {
+            (PathRole::Backup, Some(backup)) => backup,
+            _ => &mut self.main,
+        }
+    }
+
+    pub fn active(&self) -> &Path {
+        self.backup.as_ref().filter(|_| self.active == PathRole::Backup).unwrap_or(&self.main)
+    }
+
+    pub fn active_mut(&mut self) -> &mut Path {
+        self.get(self.active)
+    }
+
+    /// The fittest working path that `usable` accepts; of two that are as fit, the main one.
+    pub fn best(&mut self, usable: impl Fn(&Path) -> bool) -> Option<&mut Path> {
+        self.iter_mut().rev().filter(|path| path.fitness().is_some() && usable(path)).max_by_key(|path| path.fitness())
+    }
+
+    /// Changes to the best path, and returns it if that is a change.
+    pub fn choose(&mut self) -> Option<PathRole> {
+        let current = self.active().fitness();
+        let (role, fitness) = self.best(|_| true).map(|path| (path.role, path.fitness()))?;
+        // Between two suspect paths there is nothing to gain.
+        let is_change = role != self.active && (fitness != Some(Fitness::Suspect) || current.is_none());
+        is_change.then(|| {
+            self.active = role;
+            role
+        })
+    }
+}
