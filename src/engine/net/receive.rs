@@ -136,6 +136,7 @@ fn open(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival) 
             let meeting = hop.sessions.read_welcome(now, header, arrival.body)?;
             report(out, arrival, PacketContent::Welcome);
             meet(peer, out, role, meeting)?;
+            peer.paths.get(role).measure_handshake(out, now.saturating_duration_since(meeting.challenged));
             peer.follow(out.cx, role, arrival.source);
             // The first packet in the session confirms it to the neighbour.
             peer.paths.get(role).ping(out, &peer.who, Urgency::Answer);
@@ -146,6 +147,10 @@ fn open(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival) 
             let is_newest = hop.note(header, &opened);
             if let Some(meeting) = opened.meeting {
                 meet(peer, out, role, meeting)?;
+                // A later packet has also waited for the loss of the first to be noticed.
+                if header.counter == 0 {
+                    peer.paths.get(role).measure_handshake(out, now.saturating_duration_since(meeting.challenged));
+                }
             }
             if is_newest {
                 peer.follow(out.cx, role, arrival.source);
@@ -157,9 +162,7 @@ fn open(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival) 
 }
 
 fn meet(peer: &mut Peer, out: &mut Outbound, role: PathRole, meeting: Meeting) -> Result<(), PacketDrop> {
-    peer.meet(out, role, meeting.stamp, meeting.stamp_heard, meeting.challenged)?;
-    peer.paths.get(role).measure_handshake(out, out.cx.now.saturating_duration_since(meeting.challenged));
-    Ok(())
+    peer.meet(out, role, meeting.stamp, meeting.stamp_heard, meeting.challenged)
 }
 
 fn report(out: &mut Outbound, arrival: &Arrival, content: PacketContent) {
