@@ -48,6 +48,8 @@ pub struct Path {
     standing: Standing,
     /// When the answer to the oldest unanswered question was due.
     overdue: Option<Instant>,
+    /// When the latest question left.
+    asked: Instant,
     heard: Instant,
     probation: Option<Probation>,
     /// Without the part that packet lengths decide.
@@ -117,6 +119,7 @@ impl Path {
             way,
             standing: Standing::Down { since: cx.now },
             overdue: None,
+            asked: cx.now,
             heard: cx.now,
             probation: None,
             delay: None,
@@ -212,7 +215,7 @@ impl Path {
         handling: Handling,
         message: Message,
     ) -> Instant {
-        let plain = message.emit();
+        let (plain, asks) = (message.emit(), message.asks());
         let content = PacketContent::Message { peer: peer.name.clone(), message };
         let departure = match &mut self.way {
             Way::Direct(hop) => hop.send(out, Parcel { kind: Kind::Direct, plain, content, handling }),
@@ -223,7 +226,11 @@ impl Path {
                 None
             }
         };
-        departure.unwrap_or(out.cx.now)
+        let departure = departure.unwrap_or(out.cx.now);
+        if asks {
+            self.asked = departure;
+        }
+        departure
     }
 
     /// Returns the ping's stamp, and when it leaves.
@@ -369,6 +376,11 @@ impl Path {
     fn ping_due(&self, out: &Outbound) -> Option<Instant> {
         self.fitness()?;
         let due = match (self.overdue, self.probation) {
+            // Silence on a shared channel may be collisions, which more pings would only make worse.
+            (Some(overdue), _) if self.is_shared(out) => {
+                let pause = self.probe_gap(out) + self.asked.saturating_duration_since(overdue);
+                self.asked.max(overdue) + pause + self.jitter(out, pause)
+            }
             (Some(overdue), _) => overdue + self.probe_gap(out) / 2,
             (None, Some(probation)) => probation.next_counts.unwrap_or(self.heard),
             (None, None) => self.heard + self.keepalive().mul_f32(1.0 - self.jitter_draw / 10.0),
