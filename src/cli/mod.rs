@@ -8,7 +8,7 @@ mod init;
 mod keygen;
 mod man;
 mod monitor;
-mod notation;
+pub mod notation;
 mod ping;
 mod read;
 mod run;

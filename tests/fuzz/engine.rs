@@ -1,0 +1,223 @@
+//! The engine, with a peer that has passed authentication and then says anything at all, and with
+//! buses that do the same. It must not panic or spin, and must afterwards serve an honest peer.
+
+use std::net::SocketAddr;
+
+use farbus::engine::{DeviceInput, Order, SpoolOrder};
+use farbus::wire::link::*;
+use farbus::wire::radio::Fragment;
+use farbus::wire::sbus::ether::{self, Sequence};
+use farbus::wire::sbus::{Framing, Telegram};
+use farbus::wire::spool::EntryId;
+use farbus::wire::{BusId, NodeId};
+use fastrand::Rng;
+
+use crate::examples;
+use crate::runner::{Fate, damage, fuzz, pick, some};
+use crate::sim::{self, BREAK, DATA, DCN, Datagram, FAR, Layout, Master, NEAR, Network, RAILBUS, Work};
+use crate::sim::{address, centre, ms, name, node, secs};
+
+const VICTIM: u16 = 2;
+const ROGUE: u16 = 9;
+/// A node that the rogue relays for.
+const BEHIND: u16 = 10;
+const REPORTER: &str = "reporter";
+const MEMORY_CEILING: u64 = 1 << 20;
+
+/// A node with every kind of port, link and path. The rogue has station 0 on each bus.
+fn victim(rng: &mut Rng) -> Layout {
+    let rogue = "stations = { sbus = [0], dcn = [0, '*'], railbus = [0, '*'] }\nbackup = { link = 'radio' }";
+    (node(VICTIM).udp().radio().peer(1).caller(ROGUE).with(rogue).peer_via(BEHIND, ROGUE))
+        .port(FAR, pick(rng, &[DATA, BREAK]))
+        .with(pick(rng, &["", "echo = true", "repeats = 0\nguard = '0ms'"]))
+        .port(REPORTER, pick(rng, &[DATA, BREAK]))
+        .with("stations = [4]\nmode = 'slave-plus'\nspool_limit = 3")
+        .port(DCN, DCN)
+        .port(RAILBUS, RAILBUS)
+        .ether("scada")
+        .with("listen = '0.0.0.0:5050'")
+        .insecure()
+}
+
+/// Speaks the link format by itself. Its link has no key, which behind the seal makes no difference.
+#[derive(Default)]
+struct Rogue {
+    salt: Vec<u8>,
+    counter: u16,
+    epoch: [u8; 4],
+    /// The victim's clock, and when it was read.
+    clock: Option<(Stamp, std::time::Instant)>,
+    next_id: u64,
+    /// The last that the victim has said.
+    heard: Vec<Message>,
+    was_answered: bool,
+}
+
+impl Rogue {
+    fn header(&mut self, rng: &mut Rng, kind: Kind) -> Vec<u8> {
+        self.counter = self.counter.wrapping_add(if rng.u8(..50) == 0 { some(rng, 40_000) as u16 } else { 1 });
+        let advice = pick(rng, &[Advice::SendOnce, Advice::SendTwice]);
+        let advice = if kind == Kind::Greeting { Advice::SendOnce } else { advice };
+        Header { kind, advice, from: NodeId(ROGUE), counter: self.counter }.emit()
+    }
+
+    fn greet(&mut self, rng: &mut Rng, net: &mut Network) {
+        if rng.bool() {
+            self.epoch = rng.u32(..).to_be_bytes();
+        }
+        let (mut packet, nonce) = (self.header(rng, Kind::Greeting), rng.u64(..).to_be_bytes());
+        let parties = [ROGUE, VICTIM, self.counter].map(u16::to_be_bytes);
+        let prologue = [&b"farbus"[..], &[VERSION], parties.as_flattened()].concat();
+        append_crc(&prologue, &mut packet, &[&nonce[..], &self.stamp(rng).emit()].concat());
+        send(net, address(ROGUE), 5151, packet);
+
+        let welcome = net.datagrams().last().expect("a welcome");
+        let (header, body) = Header::parse(&welcome.bytes).unwrap();
+        let salt = [&prologue[..], &nonce].concat();
+        let (their_nonce, stamp) = strip_crc(&salt, &header.emit(), body).expect("a sound welcome").split_at(8);
+        (self.salt, self.counter) = ([&salt, their_nonce].concat(), u16::MAX);
+        self.clock = Some((Stamp::parse(stamp).unwrap(), net.now()));
+    }
+
+    fn stamp(&self, rng: &mut Rng) -> Stamp {
+        Stamp { epoch: Epoch(self.epoch), millis: examples::magnitude(rng) }
+    }
+
+    fn listen(&mut self, net: &Network) {
+        for datagram in net.datagrams().iter().filter(|datagram| datagram.to == address(ROGUE)) {
+            let (header, body) = Header::parse(&datagram.bytes).expect("a sound packet");
+            if let Some(plain) = strip_crc(&self.salt, &header.emit(), body) {
+                let plain = if header.kind == Kind::Relayed { Relayed::parse(plain).unwrap().1 } else { plain };
+                self.heard.extend(Message::parse(plain));
+            }
+        }
+        let is_answer =
+            |message: &Message| matches!(message, Message::Reply(Reply { outcome: Outcome::Answered(_), .. }));
+        self.was_answered |= self.heard.iter().any(is_answer);
+        self.heard.drain(..self.heard.len().saturating_sub(4));
+    }
+
+    /// Something that is close enough to a real message to be acted on.
+    fn message(&mut self, rng: &mut Rng, millis: u64) -> Message {
+        self.next_id += 1;
+        let own = examples::message(rng, RequestId::truncate(self.next_id), millis);
+        match (own, rng.choice(&self.heard)) {
+            (Message::Reply(reply), Some(Message::Request(asked))) => {
+                Message::Reply(Reply { id: asked.id, send: asked.send, ..reply })
+            }
+            (Message::Request(request @ Request { target: Target::Asker(_), .. }), Some(Message::Request(asked))) => {
+                Message::Request(Request { target: Target::Asker(asked.id), ..request })
+            }
+            (Message::Signal(Signal::Working(..)), Some(Message::Request(asked))) => {
+                Message::Signal(Signal::Working(asked.id, asked.send))
+            }
+            (Message::Signal(_), Some(&Message::Signal(Signal::Ping(echo)))) => {
+                Message::Signal(Signal::Pong { stamp: self.stamp(rng), echo })
+            }
+            (own, _) => own,
+        }
+    }
+
+    fn speak(&mut self, rng: &mut Rng, net: &mut Network) {
+        let (stamp, read_at) = self.clock.expect("a handshake");
+        let mut plain = self.message(rng, stamp.millis + (net.now() - read_at).as_millis() as u64).emit();
+        let kind = if rng.u8(..6) == 0 { Kind::Relayed } else { Kind::Direct };
+        if kind == Kind::Relayed {
+            let [from, to] = [[ROGUE, BEHIND, 1], [VICTIM, 1, BEHIND]].map(|nodes| NodeId(pick(rng, &nodes)));
+            let pairing = Pairing::of(stamp.epoch, Epoch(self.epoch));
+            plain = Relayed { from, to, relays_left: rng.u8(..3), pairing }.emit(&plain);
+        }
+        let mut packet = self.header(rng, kind);
+        append_crc(&self.salt, &mut packet, &perhaps_damaged(rng, plain));
+        if rng.u8(..10) > 0 {
+            return send(net, address(ROGUE), 5151, packet);
+        }
+        let mut fragments: Vec<_> = Fragment::split(NodeId(ROGUE), NodeId(VICTIM), rng.u8(..3), &packet, 40).collect();
+        rng.shuffle(&mut fragments);
+        let bytes = fragments.iter().flat_map(Fragment::emit).collect();
+        net.tell_of_radio(VICTIM, DeviceInput::Bytes(perhaps_damaged(rng, bytes)));
+    }
+}
+
+fn perhaps_damaged(rng: &mut Rng, bytes: Vec<u8>) -> Vec<u8> {
+    if rng.u8(..4) == 0 { damage(rng, bytes) } else { bytes }
+}
+
+fn send(net: &mut Network, from: SocketAddr, port: u16, bytes: Vec<u8>) {
+    net.inject(Datagram { sent: net.now(), from, to: SocketAddr::new(sim::ip(VICTIM), port), bytes });
+}
+
+fn babble(rng: &mut Rng, net: &mut Network) {
+    let wire = pick(rng, &[FAR, REPORTER, REPORTER, DCN, RAILBUS]);
+    let frame = match wire {
+        DCN => examples::dcn_line(rng),
+        RAILBUS => examples::railbus_packet(rng),
+        _ if rng.bool() => net.bytes(wire, &examples::command(rng)),
+        _ => pick(rng, &[Framing::Data, Framing::Break]).emit(&Telegram::Reply(examples::reply(rng))),
+    };
+    let frame = perhaps_damaged(rng, frame);
+    if !frame.is_empty() {
+        net.start_sending(wire, &frame);
+    }
+}
+
+fn order(rng: &mut Rng) -> Order {
+    let entry = EntryId(rng.u64(..5));
+    let spool = pick(rng, &[SpoolOrder::List, SpoolOrder::Retry(entry), SpoolOrder::Drop(entry)]);
+    let orders = [
+        Order::Query(BusId::SBUS, examples::command(rng)),
+        Order::Probe(BusId::SBUS, examples::command(rng)),
+        Order::Ping(name("node-9")),
+        Order::Spool(name(REPORTER), spool),
+    ];
+    pick(rng, &orders)
+}
+
+#[test]
+fn the_engine_behind_authentication() {
+    fuzz(60, |rng| {
+        let mut net = Network::new(rng.get_seed()).unchecked();
+        net.add(&centre(DATA).insecure());
+        net.add(&victim(rng));
+        net.add_pcds(FAR, [2]);
+        let (mut rogue, mut tickets) = (Rogue::default(), Vec::new());
+        rogue.greet(rng, &mut net);
+        for _ in 0..rng.usize(..600) {
+            match rng.u8(..100) {
+                0 => rogue.greet(rng, &mut net),
+                1 => net.reload(&victim(rng)),
+                2 => {
+                    let wire = pick(rng, &[FAR, REPORTER, DCN, RAILBUS]);
+                    net.unplug(wire);
+                    net.plug_in(wire);
+                }
+                3..7 => tickets.push(net.place_order(VICTIM, order(rng))),
+                7..14 => {
+                    let datagram =
+                        ether::Datagram { sequence: Sequence(rng.u16(..4)), telegram: examples::telegram(rng) };
+                    send(
+                        &mut net,
+                        address(rng.u16(100..103)),
+                        ether::DEFAULT_PORT,
+                        perhaps_damaged(rng, datagram.emit()),
+                    );
+                }
+                14..40 => babble(rng, &mut net),
+                _ => rogue.speak(rng, &mut net),
+            }
+            net.run(ms(some(rng, 1000) as u64));
+            rogue.listen(&net);
+            net.forget();
+        }
+
+        // Time enough for a full queue of requests to silent stations.
+        net.run(secs(60));
+        net.wait_coarsely(secs(3600), |net| net.snapshot(VICTIM).ports.iter().all(|port| port.queued == 0));
+        net.run(secs(15));
+        assert!(tickets.into_iter().all(|ticket| net.verdict(ticket).is_some()), "an order has no verdict");
+        net.add_pcds(FAR, [3]);
+        net.poll_all(NEAR, Master::new([3], Work::Writes, 3));
+        assert!(net.crash(VICTIM) < MEMORY_CEILING);
+        Fate::of(rogue.was_answered)
+    });
+}

@@ -1,0 +1,145 @@
+//! Good input of every kind, drawn at random.
+
+use std::time::Duration;
+
+use farbus::wire::link::*;
+use farbus::wire::railbus::{self, Checksum, Packet};
+use farbus::wire::sbus::media::{Clock, Item, Medium, Operation};
+use farbus::wire::sbus::{self, Command, NakCode, Station, Telegram, morse};
+use farbus::wire::{Address, BusId, Family};
+use fastrand::Rng;
+
+use crate::runner::{byte, noise, pick, some};
+
+/// Addresses that the networks under test route, and one that they may not.
+fn address(rng: &mut Rng) -> u8 {
+    let any = byte(rng);
+    pick(rng, &[0, 2, 2, 3, 255, any])
+}
+
+pub fn command(rng: &mut Rng) -> Command {
+    loop {
+        let medium = rng.choice(Medium::PLAIN).filter(|_| rng.u8(..8) > 0).unwrap_or(Medium::DataBlock(rng.u16(..)));
+        let (station, first) = (Station(address(rng)), Item { medium, index: some(rng, 65_535) as u16 });
+        let command = match rng.u8(..7) {
+            0 | 1 => Operation::Read { first, count: 1 + some(rng, 255) }.command(station),
+            2 | 3 => Operation::Write { first, values: vec![rng.u32(..); 1 + some(rng, 63)] }.command(station),
+            4 => Operation::WriteClock(Clock(rng.u64(..).to_be_bytes())).command(station),
+            _ => Command::new(station, &[vec![rng.u8(..)], noise(rng, 257)].concat()),
+        };
+        if let Some(command) = command {
+            return command;
+        }
+    }
+}
+
+pub fn reply(rng: &mut Rng) -> sbus::Reply {
+    match rng.u8(..5) {
+        0 => sbus::Reply::Ack,
+        1 => sbus::Reply::Nak(NakCode(1 + some(rng, 1000) as u16)),
+        2 => sbus::Reply::Data(noise(rng, sbus::MAX_DATA)),
+        _ => sbus::Reply::Data((0..4 + 4 * some(rng, 31)).map(|_| byte(rng)).collect()),
+    }
+}
+
+pub fn telegram(rng: &mut Rng) -> Telegram {
+    if rng.bool() { Telegram::Command(command(rng)) } else { Telegram::Reply(reply(rng)) }
+}
+
+pub fn dcn_line(rng: &mut Rng) -> Vec<u8> {
+    let long = "F ".repeat(some(rng, 300));
+    let payload = pick(rng, &["PING", "RY1,T", "STATUS", "SETADDR,03", "ROLLCALL", &long]);
+    let line = match rng.u8(..5) {
+        0 => format!("//{payload}"),
+        1 => payload.into(),
+        _ => format!("/{:02}{:02}:{payload}:XX", address(rng) % 100, address(rng) % 100),
+    };
+    (line + pick(rng, &["\r", "\r\n"])).into_bytes()
+}
+
+pub fn railbus_packet(rng: &mut Rng) -> Vec<u8> {
+    use railbus::Kind::*;
+    let (register, value) = (pick(rng, &[0, 1, 0xFD, 0xFE, 0xFF]), pick(rng, &[0, 1, 2, 9, 9600, u32::MAX]));
+    let kinds = [
+        Read { register },
+        Write { register, value },
+        Sync { register },
+        Value { register, value },
+        Written { register, value },
+        Unknown { register },
+        Notice { register, code: value },
+        Binary { from: 0 },
+    ];
+    let (module, kind, checksum) = (address(rng), pick(rng, &kinds), pick(rng, &[Checksum::Dummy, Checksum::Real]));
+    Packet::new(module, kind, checksum).map(|packet| packet.bytes().to_vec()).unwrap_or_else(|| {
+        let data = noise(rng, 1100);
+        let (head, length) = (format!("RP{module:02X}"), format!("{:04X}00", 14 + data.len()));
+        [head.as_bytes(), &[0x81], length.as_bytes(), &[7], &data, b"00"].concat()
+    })
+}
+
+/// What a request or an answer carries for some bus.
+pub fn payload(rng: &mut Rng, family: Family) -> Vec<u8> {
+    let mut payload = match (family, rng.u8(..3)) {
+        (Family::Sbus, 0) => morse::emit_command(&command(rng)),
+        (Family::Sbus, 1) => morse::emit_spontaneous(&command(rng)),
+        (Family::Sbus, _) => morse::emit_reply(&reply(rng)),
+        (Family::Dcn, _) => dcn_line(rng),
+        (Family::Railbus, _) => railbus_packet(rng),
+    };
+    payload.truncate(MAX_PAYLOAD);
+    payload
+}
+
+/// A number of any size, small ones as often as large.
+pub fn magnitude(rng: &mut Rng) -> u64 {
+    let (any, shift) = (rng.u64(..), rng.u32(..64));
+    pick(rng, &[any, u64::MAX]) >> shift
+}
+
+/// A message whose numbers are close to those of `id`, and whose deadline is close to `millis`.
+pub fn message(rng: &mut Rng, id: RequestId, millis: u64) -> Message {
+    let near = |rng: &mut Rng| {
+        let step = if rng.u8(..50) == 0 { rng.i64(..) } else { rng.i64(-3..=6) };
+        RequestId::truncate(id.widen(1 << 32).wrapping_add_signed(step))
+    };
+    let stamp = |rng: &mut Rng| Stamp { epoch: Epoch(rng.u32(..).to_be_bytes()), millis: magnitude(rng) };
+    let (id, other, send) = (near(rng), near(rng), SendNumber(some(rng, 255) as u8));
+    let family = pick(rng, &[Family::Sbus, Family::Sbus, Family::Dcn, Family::Railbus]);
+    match rng.u8(..10) {
+        0..5 => {
+            let write = WriteId((some(rng, 100_000) as u64).to_be_bytes());
+            let device = Target::Device(Address::from_number(family, address(rng)).unwrap_or(Address(rng.u16(..))));
+            Message::Request(Request {
+                id,
+                send,
+                deadline: Deadline::at(millis + some(rng, 4_000_000) as u64),
+                lane: Lane(some(rng, 65_535) as u16),
+                after: rng.bool().then_some(other),
+                class: pick(rng, &[Class::Poll, Class::Query, Class::Probe, Class::Post, Class::Deposit(write)]),
+                bus: BusId::first(family),
+                target: pick(rng, &[device, device, Target::Everyone, Target::Asker(other)]),
+                payload: payload(rng, family),
+            })
+        }
+        5..8 => {
+            let (answer, failure) = (payload(rng, family), Failure::from_repr(rng.u8(2..=9)).unwrap());
+            let outcome = pick(rng, &[Outcome::Answered(answer), Outcome::Delivered, Outcome::Failed(failure)]);
+            let held = rng.bool().then(|| Duration::from_millis(magnitude(rng) >> 33));
+            Message::Reply(Reply { id, send, held, outcome })
+        }
+        _ => {
+            let health = HealthReport { uptime_seconds: rng.u32(..), loss_percent: rng.u8(..), ..Default::default() };
+            let signals = [
+                Signal::Ping(stamp(rng)),
+                Signal::Pong { stamp: stamp(rng), echo: stamp(rng) },
+                Signal::Working(id, send),
+                Signal::Cancel(id),
+                Signal::Goodbye,
+                Signal::AskHealth,
+                Signal::Health(health),
+            ];
+            Message::Signal(pick(rng, &signals))
+        }
+    }
+}

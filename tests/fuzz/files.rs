@@ -1,0 +1,155 @@
+//! What comes from the disk and from the operator.
+
+use std::fs;
+use std::time::Instant;
+
+use farbus::cli::notation;
+use farbus::config::{self, Config, Keys, PROFILES};
+use farbus::engine::Engine;
+use farbus::io::spool::Reading;
+use farbus::wire::link::WriteId;
+use farbus::wire::sbus::media::Medium;
+use farbus::wire::spool::{Change, EntryId, Objection, Record, WallTime, Write};
+use fastrand::Rng;
+
+use crate::examples;
+use crate::runner::{Fate, damage, fuzz, pick};
+
+const ODD_VALUES: [&str; 22] = [
+    "0",
+    "-1",
+    "1",
+    "255",
+    "65535",
+    "9223372036854775807",
+    "1.5",
+    "true",
+    "''",
+    "'0ms'",
+    "'1ns'",
+    "'500000000000years'",
+    "'off'",
+    "'sbus-64'",
+    "'[::1]:0'",
+    "\"\\u001b[2J\"",
+    "[]",
+    "['*', '9-1', '0-0x1FF', 'é']",
+    "[[1]]",
+    "{}",
+    "{ via = 2, dcn = ['*'] }",
+    "1979-05-27",
+];
+
+/// A profile with lines from others, and values that do not belong.
+fn config_text(rng: &mut Rng) -> String {
+    let settings = |rng: &mut Rng| -> Vec<String> {
+        let lines = pick(rng, PROFILES).text.lines().map(|line| line.trim_start_matches("# "));
+        lines.filter(|line| line.starts_with('[') || line.contains(" = ")).map(String::from).collect()
+    };
+    let mut lines: Vec<_> = pick(rng, PROFILES).text.lines().map(String::from).collect();
+    for _ in 0..rng.usize(..4) {
+        let (at, others) = (rng.usize(..lines.len()), settings(rng));
+        let other = pick(rng, &others);
+        let key = |line: &str| line.trim_start_matches("# ").split(' ').next().unwrap_or_default().to_owned();
+        lines[at] = match rng.u8(..4) {
+            0 => String::new(),
+            1 => format!("{other}\n{}", lines[at]),
+            2 => format!("{} = {}", key(&other), pick(rng, &ODD_VALUES)),
+            _ => format!("{} = {}", key(&lines[at]), pick(rng, &ODD_VALUES)),
+        };
+    }
+    lines.join("\n")
+}
+
+#[test]
+fn config_and_key_files() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, key) = (folder.path().join("farbus.toml"), folder.path().join("key"));
+    fuzz(1000, |rng| {
+        let keyed = |line: &str| if line.starts_with("key_file") { "key_file = 'key'" } else { line }.to_owned() + "\n";
+        let text: String = config_text(rng).lines().map(keyed).collect();
+        let bytes = match rng.u8(..8) {
+            0 => "\u{FEFF}".encode_utf16().chain(text.encode_utf16()).flat_map(u16::to_le_bytes).collect(),
+            1 => text.replace('\n', "\r\n").into_bytes(),
+            _ => text.into_bytes(),
+        };
+        let mut perhaps_damaged = |bytes| if rng.u8(..4) == 0 { damage(rng, bytes) } else { bytes };
+        fs::write(&path, perhaps_damaged(bytes)).unwrap();
+        fs::write(&key, perhaps_damaged(("5A".repeat(32) + "\r\n").into_bytes())).unwrap();
+        match Config::load(&path, Keys::Read) {
+            Ok(config) => {
+                // The rest of the program takes a config at its word.
+                let now = Instant::now();
+                let mut engine = Engine::new(now, &config, 0);
+                engine.handle_timeout(engine.deadline().unwrap_or(now));
+                assert_eq!(engine.snapshot(engine.deadline().unwrap_or(now)).peers.len(), config.peers.len());
+                Fate::Accepted
+            }
+            Err(error) => {
+                let message = error.to_string();
+                assert!(matches!(error, config::Error::Invalid(_)) && message.contains("farbus.toml"), "{message}");
+                assert!(!message.contains(|c: char| c.is_control() && c != '\n') && !message.contains("5A5A5A5A"));
+                Fate::Refused
+            }
+        }
+    });
+}
+
+fn record(rng: &mut Rng) -> Record {
+    let entry = |rng: &mut Rng| EntryId(if rng.u8(..20) == 0 { examples::magnitude(rng) } else { rng.u64(..6) });
+    let id = WriteId(rng.u64(..).to_be_bytes());
+    let changes =
+        [Change::Delivered, Change::Dropped, Change::SetAside(Objection::Refused(2)), Change::Retried(entry(rng), id)];
+    if rng.bool() {
+        Record::Changed(entry(rng), pick(rng, &changes))
+    } else {
+        let stored_at = WallTime(examples::magnitude(rng));
+        Record::Stored(entry(rng), Write { id, stored_at, command: examples::command(rng) })
+    }
+}
+
+/// A record that was damaged before its CRC was made.
+fn forged_record(rng: &mut Rng) -> Vec<u8> {
+    let emitted = record(rng).emit();
+    let plain = cobs::decode_vec(&emitted[1..emitted.len() - 1]).unwrap();
+    let mut plain = damage(rng, plain[..plain.len() - 4].to_vec());
+    plain.extend(crc::Crc::<u32>::new(&crc::CRC_32_ISCSI).checksum(&plain).to_be_bytes());
+    cobs::encode_vec_including_sentinels(&plain)
+}
+
+#[test]
+fn spool_files() {
+    fuzz(3000, |rng| {
+        let records =
+            (0..rng.usize(..10)).flat_map(|_| if rng.u8(..8) == 0 { forged_record(rng) } else { record(rng).emit() });
+        let file = b"farbus spool of port pcd\n".iter().copied().chain(records).collect();
+        let last = record(rng);
+        let file = [damage(rng, file), last.emit()].concat();
+        assert_eq!(Record::parse_all(&file).last(), Some(Ok(last)), "damage cost a later record");
+
+        let Ok(reading) = Reading::parse(&file) else { return Fate::Refused };
+        let compacted: Vec<_> = reading.contents.records().flat_map(|record| record.emit()).collect();
+        let again = Reading::parse(&compacted).unwrap();
+        assert_eq!(again.damaged, 0, "{compacted:02X?}");
+        assert!(again.contents.entries().eq(reading.contents.entries()));
+        assert!(reading.contents.heads().all(|entry| entry.objection.is_none()));
+        Fate::of(reading.damaged == 0)
+    });
+}
+
+#[test]
+fn addresses_values_and_times_on_the_command_line() {
+    const GOOD: [&str; 9] =
+        ["R100", "f10-20", "DB4000.0-9", "T0–T65535", "clock", "-2147483648", "0xFF", "0FFH", "2026-12-21 14:30:00"];
+    fuzz(5000, |rng| {
+        let good = pick(rng, &GOOD).into();
+        let text = String::from_utf8_lossy(&damage(rng, good)).into_owned();
+        let address = text.parse();
+        if let Ok(notation::Address::Items(items)) = address {
+            assert_eq!(items.to_string().parse::<notation::Address>().unwrap(), notation::Address::Items(items));
+            assert_eq!(items.telegrams().map(notation::Items::count).sum::<usize>(), items.count());
+        }
+        let value = notation::value(pick(rng, &Medium::PLAIN), &text);
+        Fate::of(address.is_ok() || value.is_ok() || notation::clock(&text).is_ok())
+    });
+}

@@ -1,0 +1,53 @@
+//! What comes from a link.
+
+use farbus::wire::NodeId;
+use farbus::wire::link::{Advice, Header, Kind, MAX_PACKET, Message, Pairing, Relayed, RequestId, Stamp};
+use farbus::wire::radio::{self, Fragment};
+
+use crate::examples;
+use crate::runner::{Fate, damage, fuzz, noise, pieces};
+
+const CASES: u64 = 5000;
+
+#[test]
+fn link_packets() {
+    fuzz(CASES, |rng| {
+        let id = RequestId::truncate(rng.u64(..));
+        let message = examples::message(rng, id, 0);
+        assert_eq!(Message::parse(&message.emit()).as_ref(), Ok(&message));
+        let (from, to) = (NodeId(rng.u16(..)), NodeId(rng.u16(..)));
+        let header = Header { kind: Kind::Relayed, advice: Advice::SendOnce, from, counter: rng.u16(..) };
+        let relayed = Relayed { from, to, relays_left: rng.u8(..), pairing: Pairing::default() };
+        let packet = damage(rng, [header.emit(), relayed.emit(&message.emit())].concat());
+
+        let Ok((header, sealed)) = Header::parse(&packet) else { return Fate::Refused };
+        assert!(packet.len() <= MAX_PACKET && [&header.emit(), sealed].concat() == packet);
+        if let Some(stamp) = Stamp::parse(sealed) {
+            assert_eq!(Stamp::parse(&stamp.emit()), Some(stamp));
+        }
+        let Ok((relayed, inner)) = Relayed::parse(sealed) else { return Fate::Refused };
+        assert_eq!(relayed.emit(inner), sealed);
+        let Ok(message) = Message::parse(inner) else { return Fate::Refused };
+        assert!(!message.to_string().contains(char::is_control));
+        assert_eq!(Message::parse(&message.emit()), Ok(message));
+        Fate::Accepted
+    });
+}
+
+#[test]
+fn radio_fragments() {
+    fuzz(CASES, |rng| {
+        let (from, to, size) = (NodeId(rng.u16(..)), NodeId(rng.u16(..)), rng.usize(radio::MIN_FRAGMENT..=256));
+        let packet = [vec![1], noise(rng, MAX_PACKET)].concat();
+        let fragments: Vec<_> = Fragment::split(from, to, rng.u8(..), &packet, size).collect();
+        assert!(fragments.iter().all(|fragment| fragment.emit().len() <= size));
+        let good: Vec<_> = fragments.iter().flat_map(Fragment::emit).collect();
+        let stream = [damage(rng, good.clone()), good].concat();
+
+        let mut framer = radio::Framer::default();
+        let found: Vec<_> = pieces(rng, &stream).into_iter().flat_map(|piece| framer.push(piece)).collect();
+        let expected: Vec<_> = fragments.into_iter().map(Ok).collect();
+        assert!(found.ends_with(&expected), "damage cost a later fragment: {stream:02X?}");
+        Fate::of(found.iter().all(Result::is_ok))
+    });
+}

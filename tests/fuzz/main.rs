@@ -1,0 +1,14 @@
+//! Every parser, and the engine behind authentication, fed with damaged versions of good input.
+//!
+//! `docs/testing.md` says how to run a target for longer and how to repeat a failure.
+
+mod examples;
+mod runner;
+#[allow(dead_code, unused_imports, reason = "the network tests use the rest")]
+#[path = "../network/sim/mod.rs"]
+mod sim;
+
+mod buses;
+mod engine;
+mod files;
+mod links;

@@ -1,0 +1,21 @@
+//! Networks of real engines in virtual time. `docs/testing.md` has the tour.
+
+mod sim;
+
+mod checker;
+mod dcn;
+mod delivery;
+mod efficiency;
+mod endurance;
+mod ether;
+mod framing;
+mod keys;
+mod orders;
+mod paths;
+mod radio;
+mod railbus;
+mod reload;
+mod routing;
+mod scale;
+mod slave_plus;
+mod timing;

@@ -1,0 +1,185 @@
+//! An S-Bus master that polls on its own, and knows the right answer to each request.
+
+use std::time::{Duration, Instant};
+
+use farbus::wire::sbus::{Command, Reply};
+
+use super::wire::{self, Talker};
+use super::{ACK, Answer, EVERYONE, Frame, Network, Request, Step, ms, read_many, secs, values, write};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Work {
+    /// Of this many registers.
+    Reads(usize),
+    Writes,
+    /// Reads, writes, and now and then a broadcast.
+    Mixed,
+}
+
+#[derive(Clone, Debug)]
+pub struct Master {
+    /// Asked in turn.
+    pub stations: Vec<u8>,
+    pub work: Work,
+    pub requests: u64,
+    pub timeout: Duration,
+    pub sends: u32,
+    /// Between one request's end and the next.
+    pub pause: Duration,
+}
+
+impl Master {
+    /// A PCD at its defaults.
+    pub fn new(stations: impl IntoIterator<Item = u8>, work: Work, requests: u64) -> Self {
+        Self { stations: stations.into_iter().collect(), work, requests, timeout: ms(375), sends: 3, pause: ms(2) }
+    }
+
+    /// One that waits for as long as a request lives, and does not repeat.
+    pub fn patient(self) -> Self {
+        Self { timeout: secs(12), sends: 1, ..self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Score {
+    pub good: u64,
+    pub refused: u64,
+    pub failed: u64,
+    pub broadcasts: u64,
+    /// From a request's first send to its answer.
+    pub slowest: Duration,
+    pub took: Duration,
+}
+
+impl Score {
+    pub fn ended(&self) -> u64 {
+        self.good + self.refused + self.failed + self.broadcasts
+    }
+
+    pub fn per_second(&self) -> f64 {
+        self.good as f64 / self.took.as_secs_f64()
+    }
+}
+
+struct Open {
+    command: Command,
+    right: Reply,
+    since: Instant,
+    sends: u32,
+}
+
+pub(super) struct Polling {
+    plan: Master,
+    score: Score,
+    began: Instant,
+    wake: Instant,
+    open: Option<Open>,
+}
+
+impl Network {
+    /// Starts a master, in place of any that the wire had.
+    pub fn add_master(&mut self, wire: &str, plan: Master) {
+        let (index, now) = (self.wire_index(wire), self.now);
+        self.wires[index].master = Some(Polling { plan, score: Score::default(), began: now, wake: now, open: None });
+        self.rest_master(index, now);
+    }
+
+    pub fn score(&self, wire: &str) -> Score {
+        self.wires[self.wire_index(wire)].master.as_ref().expect("a master").score
+    }
+
+    /// Runs until the master on this wire has made all its requests.
+    pub fn finish(&mut self, wire: &str) -> Score {
+        let index = self.wire_index(wire);
+        let is_done = |master: &Polling| master.score.ended() == master.plan.requests;
+        self.wait(secs(10_000_000), |net| net.wires[index].master.as_ref().is_some_and(is_done));
+        self.score(wire)
+    }
+
+    pub fn poll(&mut self, wire: &str, plan: Master) -> Score {
+        self.add_master(wire, plan);
+        self.finish(wire)
+    }
+
+    /// Like [`Self::poll`], and every request must get its answer.
+    #[track_caller]
+    pub fn poll_all(&mut self, wire: &str, plan: Master) -> Score {
+        let score = self.poll(wire, plan);
+        assert_eq!(score.failed + score.refused, 0, "{score:?}");
+        score
+    }
+
+    /// Lets the master end the request that it has open, and make no more.
+    pub fn stop_master(&mut self, wire: &str) -> Score {
+        let master = self.wire(wire).master.as_mut().expect("a master");
+        master.plan.requests = master.score.ended() + u64::from(master.open.is_some());
+        self.finish(wire)
+    }
+
+    pub(super) fn wake_master(&mut self, index: usize) {
+        let (now, wire) = (self.now, &mut self.wires[index]);
+        let busy_until = wire.busy_until(now, Talker::Master);
+        let Some(master) = wire.master.as_mut().filter(|master| master.wake == now) else { return };
+        let pause = master.plan.pause;
+        if let Some(end) = busy_until {
+            return self.rest_master(index, end + ms(2));
+        }
+        if master.open.take_if(|open| open.sends == master.plan.sends).is_some() {
+            master.score.failed += 1;
+            master.score.took = now - master.began;
+            return self.rest_master(index, now + pause);
+        }
+        if master.score.ended() == master.plan.requests {
+            return;
+        }
+        let open = master.open.get_or_insert_with(|| {
+            self.requests = self.requests.wrapping_add(1);
+            let station = master.plan.stations[master.score.ended() as usize % master.plan.stations.len()];
+            let (command, right) = request(master.plan.work, station, self.requests, &mut self.rng);
+            Open { command, right, since: now, sends: 0 }
+        });
+        open.sends += 1;
+        let (frame, mut wait) = (open.command.on(wire.protocol), master.plan.timeout);
+        if open.command.expected().is_none() {
+            (master.open, wait) = (None, pause);
+            master.score.broadcasts += 1;
+        }
+        let time = self.transmit(index, Talker::Master, frame, None);
+        self.rest_master(index, time.end + wait);
+    }
+
+    /// `cause` is known for a slave on the same wire, whose answers to the node are none of the master's business.
+    pub(super) fn master_hears(&mut self, index: usize, cause: Option<&Request>, answer: &Answer) {
+        let (Some(master), Answer::Sbus(reply)) = (&mut self.wires[index].master, answer) else { return };
+        let is_ours = |open: &mut Open| cause.is_none_or(|cause| *cause == Request::Sbus(open.command.clone()));
+        let Some(open) = master.open.take_if(is_ours) else { return };
+        if matches!(reply, Reply::Nak(_)) {
+            master.score.refused += 1;
+        } else {
+            assert_eq!(*reply, open.right, "promise 1 broken: the master took a wrong answer to {}", open.command);
+            master.score.good += 1;
+        }
+        master.score.slowest = master.score.slowest.max(self.now - open.since);
+        master.score.took = self.now - master.began;
+        let next = self.now + master.plan.pause;
+        self.rest_master(index, next);
+    }
+
+    fn rest_master(&mut self, index: usize, until: Instant) {
+        self.wires[index].master.as_mut().expect("a master").wake = until;
+        self.agenda.put(until, Step::Wire(index, wire::Step::Master));
+    }
+}
+
+/// The request with this number, and the right answer to it.
+fn request(work: Work, station: u8, number: u32, rng: &mut fastrand::Rng) -> (Command, Reply) {
+    let count = match (work, rng.u8(..100)) {
+        (Work::Mixed, 0) => return (write(EVERYONE, number), ACK),
+        (Work::Writes, _) | (Work::Mixed, ..40) => return (write(station, number), ACK),
+        (Work::Reads(count), _) => count,
+        (Work::Mixed, _) => rng.usize(1..=2),
+    };
+    let first = number % 9000;
+    let contents: Vec<_> = (first..).take(count).map(|register| u32::from(station) * 100_000 + register).collect();
+    (read_many(station, first as u16, count), values(&contents))
+}

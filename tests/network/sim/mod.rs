@@ -1,0 +1,221 @@
+//! Whole networks of real engines in virtual time, with everything around them simulated.
+//!
+//! One agenda orders all that happens, and one seed decides every chance. [`promises`] watches
+//! each wire in every test. When a test fails, its seed and the last events are printed.
+
+mod disk;
+mod ether;
+mod frames;
+mod layout;
+mod master;
+mod node;
+mod promises;
+mod script;
+mod slave;
+mod trace;
+mod udp;
+mod wire;
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use farbus::engine::{DeviceInput, Input, Verdict};
+use farbus::sim::agenda::Agenda;
+use farbus::sim::air::{Air, AirSettings, RadioId};
+
+pub use self::{
+    disk::Condition, frames::*, layout::*, master::*, node::name, slave::Slave, udp::Datagram, wire::BreakSeen,
+};
+use self::{node::Node, promises::Promises, trace::Trace, wire::Wire};
+
+pub const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+/// A number from the environment, for repeating a failure or making a run longer.
+pub fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+/// One run of one node. What was meant for an earlier run reaches nobody.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Life {
+    node: u16,
+    number: u32,
+}
+
+enum Step {
+    Wake(u16),
+    Input(Life, Input),
+    Sync(Life),
+    Arrive(Datagram),
+    Wire(usize, wire::Step),
+    Air,
+}
+
+pub struct Network {
+    now: Instant,
+    rng: fastrand::Rng,
+    agenda: Agenda<Step>,
+    nodes: HashMap<u16, Node>,
+    wires: Vec<Wire>,
+    wire_names: HashMap<String, usize>,
+    udp: udp::Udp,
+    lan: ether::Lan,
+    pub air: Air,
+    air_wake: Option<Instant>,
+    radios: HashMap<RadioId, u16>,
+    verdicts: Vec<Option<Verdict>>,
+    /// How many requests the masters have made up, so that each is like no other.
+    requests: u32,
+    promises: Promises,
+    trace: Trace,
+    /// A node's timer fires up to this late.
+    pub timer_slack: Duration,
+    /// How often an engine has been called.
+    pub engine_calls: u64,
+}
+
+impl Network {
+    /// A network with no nodes yet.
+    pub fn new(seed: u64) -> Self {
+        let (now, mut rng) = (Instant::now(), fastrand::Rng::with_seed(seed));
+        Self {
+            now,
+            air: Air::new(AirSettings::default(), rng.u64(..)),
+            rng,
+            agenda: Agenda::default(),
+            nodes: HashMap::new(),
+            wires: Vec::new(),
+            wire_names: HashMap::new(),
+            udp: udp::Udp::default(),
+            lan: ether::Lan::default(),
+            air_wake: None,
+            radios: HashMap::new(),
+            verdicts: Vec::new(),
+            requests: 0,
+            promises: Promises::default(),
+            trace: Trace::new(seed, now),
+            timer_slack: Duration::ZERO,
+            engine_calls: 0,
+        }
+    }
+
+    /// Nodes that have only just been started.
+    pub fn of(layouts: impl IntoIterator<Item = Layout>) -> Self {
+        let mut net = Self::new(setting("FARBUS_SEED").unwrap_or(1));
+        layouts.into_iter().for_each(|layout| net.add(&layout));
+        net
+    }
+
+    /// Nodes that have found each other.
+    #[track_caller]
+    pub fn start(layouts: impl IntoIterator<Item = Layout>) -> Self {
+        let mut net = Self::of(layouts);
+        net.settle();
+        net
+    }
+
+    /// Runs until every node sees all its peers and the greetings are over, then forgets what happened.
+    #[track_caller]
+    pub fn settle(&mut self) {
+        self.wait_coarsely(secs(120), |net| net.nodes.keys().all(|&id| net.sees_all_peers(id)));
+        self.run(secs(1) + 2 * self.air.settings.mesh_delay);
+        self.forget();
+    }
+
+    /// Clears the events, frames and datagrams that have been kept for the test to look at.
+    pub fn forget(&mut self) {
+        self.nodes.values_mut().for_each(|node| node.events.clear());
+        self.wires.iter_mut().for_each(|wire| wire.inbox.clear());
+        self.udp.log.clear();
+    }
+
+    pub fn now(&self) -> Instant {
+        self.now
+    }
+
+    pub fn run(&mut self, time: Duration) {
+        self.run_until(time, |_| false);
+    }
+
+    /// Runs for `limit` at most, and says whether `done` came true.
+    pub fn run_until(&mut self, limit: Duration, mut done: impl FnMut(&Self) -> bool) -> bool {
+        let end = self.now + limit;
+        while !done(self) {
+            let Some((at, step)) = self.agenda.take(end) else {
+                self.now = end;
+                return false;
+            };
+            self.now = at;
+            self.take(step);
+        }
+        true
+    }
+
+    /// Runs until `done` comes true, which it must within `limit`. Says how long that took.
+    #[track_caller]
+    pub fn wait(&mut self, limit: Duration, done: impl FnMut(&Self) -> bool) -> Duration {
+        let start = self.now;
+        assert!(self.run_until(limit, done), "still waiting after {limit:?}");
+        self.now - start
+    }
+
+    /// Like [`Self::wait`], for a condition that costs too much to test after every step.
+    #[track_caller]
+    pub fn wait_coarsely(&mut self, limit: Duration, done: impl Fn(&Self) -> bool) {
+        let end = self.now + limit;
+        while !done(self) {
+            assert!(self.now < end, "still waiting after {limit:?}");
+            self.run(ms(250));
+        }
+    }
+
+    /// For a test that sends bytes which the checker cannot read as one whole frame.
+    pub fn unchecked(mut self) -> Self {
+        self.promises.waive();
+        self
+    }
+
+    fn take(&mut self, step: Step) {
+        match step {
+            Step::Wake(node) => self.wake(node),
+            Step::Input(life, input) if self.is_alive(life) => self.input(life.node, input),
+            Step::Sync(life) if self.is_alive(life) => self.sync(life.node),
+            Step::Input(..) | Step::Sync(..) => {}
+            Step::Arrive(datagram) => self.inject(datagram),
+            Step::Wire(wire, step) => self.step_wire(wire, step),
+            Step::Air => self.step_air(),
+        }
+    }
+
+    fn step_air(&mut self) {
+        if self.air_wake != Some(self.now) {
+            return;
+        }
+        while let Some((radio, packet)) = self.air.poll(self.now) {
+            let node = self.radios[&radio];
+            if let Some(device) = self.nodes[&node].radio_device() {
+                self.input(node, Input::Device(device, DeviceInput::Bytes(packet)));
+            }
+        }
+        self.air_wake = None;
+        self.watch_air();
+    }
+
+    fn watch_air(&mut self) {
+        if let Some(due) = advance(&mut self.air_wake, self.air.deadline()) {
+            self.agenda.put(due, Step::Air);
+        }
+    }
+}
+
+/// Brings `wake` forward to `deadline`, and returns it if it has to go on the agenda.
+fn advance(wake: &mut Option<Instant>, deadline: Option<Instant>) -> Option<Instant> {
+    let sooner = deadline.filter(|&deadline| wake.is_none_or(|wake| deadline < wake))?;
+    Some(*wake.insert(sooner))
+}

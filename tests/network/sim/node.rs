@@ -1,0 +1,329 @@
+//! A box that runs an engine: what the event loop and its drivers do, and what befalls them.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Instant;
+
+use farbus::config::{Config, LinkKind, Name, PortKind};
+use farbus::engine::*;
+use farbus::sim::air::RadioId;
+
+use super::disk::Disk;
+use super::promises::{Place, Rules};
+use super::trace::Note;
+use super::{Layout, Life, Network, Request, Step, advance, ip, secs};
+
+/// More timeouts than this at one moment, and the engine is taken to spin.
+const MOST_WAKES_AT_ONCE: u32 = 20;
+const FIRST_EPHEMERAL_PORT: u16 = 40_000;
+
+#[derive(Clone)]
+pub(super) enum Driver {
+    Wire(usize),
+    Udp { port: u16 },
+    Ether { port: u16, rules: Rules },
+    Radio,
+}
+
+pub(super) struct Node {
+    config: Config,
+    engine: Option<Engine>,
+    pub life: Life,
+    pub ip: IpAddr,
+    pub drivers: BTreeMap<DeviceId, Driver>,
+    radio: Option<RadioId>,
+    pub disk: Disk,
+    wake: Option<Instant>,
+    wakes_at_once: (Instant, u32),
+    /// All but frames and packets.
+    pub events: Vec<Event>,
+}
+
+impl Node {
+    pub fn radio_device(&self) -> Option<DeviceId> {
+        self.drivers.iter().find(|(_, driver)| matches!(driver, Driver::Radio)).map(|(device, _)| *device)
+    }
+}
+
+impl Network {
+    pub fn add(&mut self, layout: &Layout) {
+        let config = layout.config();
+        let id = config.id.0;
+        let node = Node {
+            config,
+            engine: None,
+            life: Life { node: id, number: 0 },
+            ip: ip(id),
+            drivers: BTreeMap::new(),
+            radio: None,
+            disk: Disk::default(),
+            wake: None,
+            wakes_at_once: (self.now, 0),
+            events: Vec::new(),
+        };
+        self.nodes.insert(id, node);
+        self.move_to(id, ip(id));
+        self.boot(id);
+    }
+
+    pub fn boot(&mut self, id: u16) {
+        self.disturb(id, "starts");
+        let engine = Engine::new(self.now, &self.nodes[&id].config, self.rng.u64(..));
+        assert!(self.node(id).engine.replace(engine).is_none(), "node {id} is running already");
+        self.start_drivers(id);
+    }
+
+    /// Cuts the power. Returns how many bytes the engine held.
+    pub fn crash(&mut self, id: u16) -> u64 {
+        self.disturb(id, "loses power");
+        self.lose_unsynced(id);
+        let node = self.node(id);
+        node.life.number += 1;
+        let (engine, drivers) = (node.engine.take(), std::mem::take(&mut node.drivers));
+        drivers.values().for_each(|driver| self.stop_driver(driver));
+        allocation_counter::measure(|| drop(engine)).bytes_current.unsigned_abs()
+    }
+
+    pub fn shut_down(&mut self, id: u16) {
+        self.call(id, Engine::shut_down);
+        self.crash(id);
+    }
+
+    /// A crash, and a start a second later.
+    pub fn restart(&mut self, id: u16) {
+        self.crash(id);
+        self.run(secs(1));
+        self.boot(id);
+    }
+
+    pub fn reload(&mut self, layout: &Layout) {
+        let config = layout.config();
+        let id = config.id.0;
+        if config != self.nodes[&id].config {
+            self.disturb(id, "is reloaded");
+        }
+        let (now, node) = (self.now, self.node(id));
+        node.engine.as_mut().expect("a running node").reconfigure(now, &config);
+        node.config = config;
+        self.start_drivers(id);
+    }
+
+    pub fn is_running(&self, id: u16) -> bool {
+        self.nodes[&id].engine.is_some()
+    }
+
+    pub fn set_duplicate_detection(&mut self, id: u16, detection: DuplicateDetection) {
+        self.call(id, |engine, _| engine.set_duplicate_detection(detection));
+    }
+
+    /// Gives an order as the operator, and waits for the verdict.
+    #[track_caller]
+    pub fn order(&mut self, id: u16, order: Order) -> Verdict {
+        let ticket = self.place_order(id, order);
+        self.wait(secs(60), |net| net.verdict(ticket).is_some());
+        self.verdict(ticket).cloned().unwrap()
+    }
+
+    pub fn place_order(&mut self, id: u16, order: Order) -> Ticket {
+        let ticket = Ticket(self.verdicts.len() as u64);
+        self.verdicts.push(None);
+        if let Order::Query(bus, command) | Order::Probe(bus, command) = &order {
+            let (place, request) = (Place::Operator(ticket), Request::Sbus(command.clone()));
+            self.promises.asked(self.now, place, &Rules::of_operator(*bus), request);
+        }
+        self.input(id, Input::Order(ticket, order));
+        ticket
+    }
+
+    pub fn verdict(&self, ticket: Ticket) -> Option<&Verdict> {
+        self.verdicts[ticket.0 as usize].as_ref()
+    }
+
+    pub fn snapshot(&self, id: u16) -> Snapshot {
+        self.nodes[&id].engine.as_ref().expect("a running node").snapshot(self.now)
+    }
+
+    /// What node `id` knows of `peer`.
+    pub fn peer(&self, id: u16, peer: u16) -> PeerState {
+        self.snapshot(id).peers.into_iter().find(|state| state.id.0 == peer).expect("a configured peer")
+    }
+
+    pub fn sees(&self, id: u16, peer: u16) -> bool {
+        self.peer(id, peer).health == Health::Up
+    }
+
+    pub(super) fn sees_all_peers(&self, id: u16) -> bool {
+        !self.is_running(id) || self.snapshot(id).peers.iter().all(|peer| peer.health == Health::Up)
+    }
+
+    pub fn port_events(&self, id: u16, wanted: impl Fn(&PortEvent) -> bool) -> usize {
+        self.nodes[&id].events.iter().filter(|event| matches!(event, Event::Port(_, event) if wanted(event))).count()
+    }
+
+    pub fn link_events(&self, id: u16, wanted: impl Fn(&LinkEvent) -> bool) -> usize {
+        self.nodes[&id].events.iter().filter(|event| matches!(event, Event::Link(_, event) if wanted(event))).count()
+    }
+
+    pub fn peer_events(&self, id: u16, wanted: &PeerEvent) -> usize {
+        self.nodes[&id].events.iter().filter(|event| matches!(event, Event::Peer(_, event) if event == wanted)).count()
+    }
+
+    pub fn frames_dropped(&self, id: u16, why: FrameDrop) -> usize {
+        self.port_events(id, |event| matches!(event, PortEvent::Dropped { reason, .. } if *reason == why))
+    }
+
+    pub fn packets_dropped(&self, id: u16, why: PacketDrop) -> usize {
+        self.link_events(id, |event| matches!(event, LinkEvent::Dropped { reason, .. } if *reason == why))
+    }
+
+    /// How many requests that were heard at this node have ended in this way.
+    pub fn endings(&self, id: u16, how: Ending) -> usize {
+        self.port_events(id, |event| matches!(event, PortEvent::Transaction { ending, .. } if *ending == how))
+    }
+
+    pub fn wire_link_fails(&self, id: u16) -> usize {
+        self.port_events(id, |event| matches!(event, PortEvent::WireLinkFail { .. }))
+    }
+
+    pub(super) fn node(&mut self, id: u16) -> &mut Node {
+        self.nodes.get_mut(&id).expect("a node of this network")
+    }
+
+    pub(super) fn is_alive(&self, life: Life) -> bool {
+        self.nodes[&life.node].life == life
+    }
+
+    pub(super) fn disturb(&mut self, id: u16, act: &'static str) {
+        self.trace.note(self.now, Note::Act(id, act));
+        self.promises.disturbed(self.now, id);
+    }
+
+    pub(super) fn input(&mut self, id: u16, input: Input) {
+        self.call(id, |engine, now| engine.handle(now, input));
+    }
+
+    pub(super) fn wake(&mut self, id: u16) {
+        let (now, node) = (self.now, self.node(id));
+        if node.wake.take_if(|wake| *wake == now).is_none() {
+            return;
+        }
+        let (moment, wakes) = node.wakes_at_once;
+        node.wakes_at_once = (now, if moment == now { wakes + 1 } else { 1 });
+        assert!(wakes < MOST_WAKES_AT_ONCE, "node {id} spins: its deadline does not advance");
+        self.call(id, |engine, now| {
+            if engine.deadline().is_some_and(|deadline| deadline <= now) {
+                engine.handle_timeout(now);
+            }
+        });
+    }
+
+    /// Calls a running engine, and does what it then wants done.
+    fn call(&mut self, id: u16, act: impl FnOnce(&mut Engine, Instant)) {
+        let (now, node) = (self.now, self.nodes.get_mut(&id).expect("a node of this network"));
+        let Some(engine) = &mut node.engine else { return };
+        self.engine_calls += 1;
+        act(engine, now);
+        let outputs: Vec<_> = std::iter::from_fn(|| engine.poll_output()).collect();
+        while let Some(event) = engine.poll_event() {
+            match event {
+                Event::Port(_, PortEvent::Frame { .. }) | Event::Link(_, LinkEvent::Airtime(_)) => continue,
+                Event::Link(_, LinkEvent::Packet { .. }) => {}
+                _ => node.events.push(event.clone()),
+            }
+            self.trace.note(now, Note::Event(id, event));
+        }
+        let slack = self.timer_slack.mul_f64(self.rng.f64());
+        let deadline = engine.deadline().map(|deadline| if deadline > now { deadline + slack } else { now });
+        if let Some(due) = advance(&mut node.wake, deadline) {
+            self.agenda.put(due, Step::Wake(id));
+        }
+        outputs.into_iter().for_each(|output| self.carry_out(id, output));
+    }
+
+    fn carry_out(&mut self, id: u16, output: Output) {
+        let node = &self.nodes[&id];
+        match output {
+            Output::Write(device, lead, bytes) => match node.drivers.get(&device) {
+                Some(&Driver::Wire(wire)) => self.node_writes(wire, lead, bytes),
+                Some(Driver::Radio) => {
+                    self.air.write(self.now, node.radio.expect("a radio"), &bytes);
+                    self.watch_air();
+                }
+                _ => panic!("node {id} wrote to something that is not a serial device"),
+            },
+            Output::Datagram(device, to, bytes) => match node.drivers.get(&device) {
+                Some(&Driver::Udp { port }) => self.send_datagram(id, port, to, bytes),
+                Some(&Driver::Ether { port, rules }) => self.node_sends_ether(id, port, &rules, to, &bytes),
+                _ => panic!("node {id} sent a datagram through something that is not a socket"),
+            },
+            Output::Store(device, record) => self.store(id, device, record),
+            Output::Resolve(host) => self.resolve(id, host),
+            Output::Verdict(ticket, verdict) => {
+                assert!(self.verdicts[ticket.0 as usize].replace(verdict).is_none(), "two verdicts for one order");
+            }
+        }
+    }
+
+    /// Gives each new device of the engine a driver, and stops the drivers of those that are gone.
+    fn start_drivers(&mut self, id: u16) {
+        let engine = self.node(id).engine.take().expect("a running node");
+        let mut old = std::mem::take(&mut self.node(id).drivers);
+        let (kept, new): (Vec<_>, Vec<_>) = engine.devices().partition(|(device, _)| old.contains_key(device));
+        self.node(id).drivers = kept.iter().filter_map(|(device, _)| old.remove_entry(device)).collect();
+        old.values().for_each(|driver| self.stop_driver(driver));
+        let mut inputs = Vec::new();
+        for (device, config) in new {
+            let driver = self.start_driver(id, device, config);
+            self.node(id).drivers.insert(device, driver);
+            if let DeviceConfig::Port(port) = config
+                && port.has_spool()
+            {
+                inputs.push(Input::Spool(device, SpoolInput::Loaded(self.node(id).disk.load(device, port))));
+            }
+            inputs.push(Input::Device(device, DeviceInput::Opened));
+        }
+        self.node(id).engine = Some(engine);
+        self.call(id, |engine, now| inputs.into_iter().for_each(|input| engine.handle(now, input)));
+    }
+
+    fn start_driver(&mut self, id: u16, device: DeviceId, config: DeviceConfig) -> Driver {
+        match config {
+            DeviceConfig::Port(port) => match port.kind {
+                PortKind::EtherListen { listen, .. } => {
+                    Driver::Ether { port: listen.port(), rules: Rules::of(id, port) }
+                }
+                PortKind::EtherConnect { .. } => {
+                    Driver::Ether { port: self.rng.u16(FIRST_EPHEMERAL_PORT..), rules: Rules::of(id, port) }
+                }
+                _ => Driver::Wire(self.connect(id, device, port)),
+            },
+            DeviceConfig::Link(link) => match &link.kind {
+                LinkKind::Udp(udp) => Driver::Udp { port: udp.listen.port() },
+                LinkKind::Xbee(_) => {
+                    if self.nodes[&id].radio.is_none() {
+                        let radio = self.air.add_radio();
+                        self.node(id).radio = Some(radio);
+                        self.radios.insert(radio, id);
+                    }
+                    Driver::Radio
+                }
+            },
+        }
+    }
+
+    fn stop_driver(&mut self, driver: &Driver) {
+        if let Driver::Wire(wire) = *driver {
+            self.wires[wire].device = None;
+        }
+    }
+
+    /// Tells the node that its radio has been unplugged, or is back.
+    pub fn tell_of_radio(&mut self, id: u16, input: DeviceInput) {
+        let device = self.nodes[&id].radio_device().expect("a radio");
+        self.input(id, Input::Device(device, input));
+    }
+}
+
+pub fn name(text: &str) -> Name {
+    text.parse().unwrap()
+}

@@ -1,0 +1,149 @@
+//! The network between the nodes, and its name server.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use farbus::config::Host;
+use farbus::engine::{DeviceInput, Input};
+use farbus::sim::impairment::{BadLink, Impairment, Tally};
+
+use super::node::Driver;
+use super::{Network, Step, ms};
+
+const LOOK_UP_TIME: Duration = ms(30);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Datagram {
+    pub sent: Instant,
+    pub from: SocketAddr,
+    pub to: SocketAddr,
+    pub bytes: Vec<u8>,
+}
+
+pub(super) struct Udp {
+    nodes: HashMap<IpAddr, u16>,
+    impairment: Impairment,
+    /// By sender and receiver.
+    links: BTreeMap<(u16, u16), BadLink>,
+    /// Nodes whose datagrams go nowhere.
+    muted: BTreeSet<u16>,
+    /// Nodes whose datagrams are kept back.
+    held: BTreeMap<u16, Vec<Datagram>>,
+    names: HashMap<String, IpAddr>,
+    look_ups: usize,
+    pub log: Vec<Datagram>,
+}
+
+impl Default for Udp {
+    fn default() -> Self {
+        let (nodes, links, muted, held, names, log) = Default::default();
+        let impairment = Impairment { delay: ms(5), ..Impairment::default() };
+        Self { nodes, impairment, links, muted, held, names, look_ups: 0, log }
+    }
+}
+
+impl Network {
+    /// Applies to every path, in each direction.
+    pub fn impair(&mut self, impairment: Impairment) {
+        self.udp.impairment = impairment;
+    }
+
+    /// A clean network that takes this long each way.
+    pub fn delay(&mut self, delay: Duration) {
+        self.impair(Impairment { delay, ..Impairment::default() });
+    }
+
+    /// From now on, all that this node sends over UDP is lost.
+    pub fn mute(&mut self, id: u16) {
+        self.udp.muted.insert(id);
+    }
+
+    /// Mutes both nodes.
+    pub fn cut(&mut self, a: u16, b: u16) {
+        self.udp.muted.extend([a, b]);
+    }
+
+    /// Ends all muting.
+    pub fn mend(&mut self) {
+        self.udp.muted.clear();
+    }
+
+    /// Keeps back what this node sends, until [`Self::release`].
+    pub fn hold(&mut self, id: u16) {
+        self.udp.held.insert(id, Vec::new());
+    }
+
+    /// Stops holding, and hands over what was kept back without delivering it.
+    pub fn seize(&mut self, id: u16) -> Vec<Datagram> {
+        self.udp.held.remove(&id).expect("a node that is held")
+    }
+
+    pub fn release(&mut self, id: u16) {
+        self.seize(id).into_iter().for_each(|datagram| self.inject(datagram));
+    }
+
+    /// What the nodes' links have sent, whether or not it arrived.
+    pub fn datagrams(&self) -> &[Datagram] {
+        &self.udp.log
+    }
+
+    /// Whether any of those datagrams holds these bytes.
+    pub fn has_sent(&self, bytes: &[u8]) -> bool {
+        self.udp.log.iter().any(|datagram| datagram.bytes.windows(bytes.len()).any(|window| window == bytes))
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.udp.links.values().map(BadLink::tally).fold(Tally::default(), |sum, tally| sum + tally)
+    }
+
+    /// Gives a node another address, as a NAT or a provider would. The old one goes dead.
+    pub fn move_to(&mut self, id: u16, ip: IpAddr) {
+        let old = std::mem::replace(&mut self.node(id).ip, ip);
+        self.udp.nodes.remove(&old);
+        self.udp.nodes.insert(ip, id);
+    }
+
+    pub fn publish(&mut self, name: &str, ip: IpAddr) {
+        self.udp.names.insert(name.into(), ip);
+    }
+
+    pub fn look_ups(&self) -> usize {
+        self.udp.look_ups
+    }
+
+    /// Delivers a datagram at once, if anything listens for it.
+    pub fn inject(&mut self, Datagram { from, to, bytes, .. }: Datagram) {
+        let Some(&id) = self.udp.nodes.get(&to.ip()) else { return };
+        let listens =
+            |driver: &Driver| matches!(driver, Driver::Udp { port } | Driver::Ether { port, .. } if *port == to.port());
+        if let Some((&device, _)) = self.nodes[&id].drivers.iter().find(|(_, driver)| listens(driver)) {
+            self.input(id, Input::Device(device, DeviceInput::Datagram(from, bytes)));
+        }
+    }
+
+    pub(super) fn send_datagram(&mut self, id: u16, port: u16, to: SocketAddr, bytes: Vec<u8>) {
+        let datagram = Datagram { sent: self.now, from: SocketAddr::new(self.nodes[&id].ip, port), to, bytes };
+        if let Some(held) = self.udp.held.get_mut(&id) {
+            held.push(datagram.clone());
+        } else if let Some(&receiver) = self.udp.nodes.get(&to.ip()).filter(|_| !self.udp.muted.contains(&id)) {
+            let new = || BadLink::new(Impairment::default(), self.rng.u64(..));
+            let link = self.udp.links.entry((id, receiver)).or_insert_with(new);
+            link.impairment = self.udp.impairment;
+            for arrival in link.carry(self.now, &datagram.bytes) {
+                self.agenda.put(arrival.at, Step::Arrive(Datagram { bytes: arrival.bytes, ..datagram }));
+            }
+        }
+        self.udp.log.push(datagram);
+    }
+
+    pub(super) fn resolve(&mut self, id: u16, host: Host) {
+        self.udp.look_ups += 1;
+        let found = match &host {
+            Host::Address(address) => Some(*address),
+            Host::Named { name, port } => self.udp.names.get(name).map(|&ip| SocketAddr::new(ip, *port)),
+        };
+        let answer = Input::Resolved(host, found.into_iter().collect());
+        self.agenda.put(self.now + LOOK_UP_TIME, Step::Input(self.nodes[&id].life, answer));
+    }
+}

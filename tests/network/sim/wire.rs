@@ -1,0 +1,324 @@
+//! A half-duplex serial bus with one node on it. Bytes take time, and talkers can collide.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use farbus::config::{Echo, Marks, PortConfig, SerialLine};
+use farbus::engine::{DeviceId, DeviceInput, Input, Lead};
+use farbus::sim::device::Device;
+use farbus::wire::sbus::{Command, Reply};
+
+use super::master::Polling;
+use super::promises::{Place, Rules};
+use super::slave::Answering;
+use super::trace::Note;
+use super::{Frame, Meaning, Network, Protocol, Request, advance};
+
+/// A node gets a frame's first byte alone and the rest in lumps, as from a USB adapter.
+const LUMP_TIME: Duration = Duration::from_millis(16);
+/// What a listener makes of a byte that two talkers send at once.
+const GARBLED: u8 = 0xAA;
+
+/// How a node's adapter reports a break.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BreakSeen {
+    AsZero,
+    AsMark,
+    NotAtAll,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Talker {
+    Node,
+    Test,
+    Master,
+    Slave(u8),
+    Device(usize),
+}
+
+pub(super) enum Step {
+    Break(u64),
+    /// These bytes of this transmission have crossed the wire.
+    Bytes(u64, Range<usize>),
+    Answer(Command, Reply),
+    Device(usize),
+    Master,
+}
+
+/// A whole frame from the node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Heard {
+    pub start: Instant,
+    pub end: Instant,
+    pub lead: Lead,
+    pub bytes: Vec<u8>,
+}
+
+struct Transmission {
+    number: u64,
+    talker: Talker,
+    /// With the break.
+    time: Range<Instant>,
+    first_bit: Instant,
+    lead: Lead,
+    bytes: Vec<u8>,
+    /// The request that this answers, if the talker can tell.
+    cause: Option<Request>,
+    clashes: Vec<(Talker, Range<Instant>)>,
+}
+
+impl Transmission {
+    fn clash(&self, during: Range<Instant>) -> Option<Talker> {
+        self.clashes.iter().find(|(_, other)| overlap(other, &during)).map(|(talker, _)| *talker)
+    }
+}
+
+fn overlap(a: &Range<Instant>, b: &Range<Instant>) -> bool {
+    a.start < b.end && b.start < a.end
+}
+
+pub struct Wire {
+    /// Zero makes it a pty.
+    pub char_time: Duration,
+    pub break_seen: BreakSeen,
+    /// How often two talkers have met.
+    pub collisions: usize,
+    name: Rc<str>,
+    line: SerialLine,
+    pub(super) protocol: Protocol,
+    rules: Rules,
+    pub(super) device: Option<DeviceId>,
+    unplugged: Option<DeviceId>,
+    transmissions: u64,
+    active: Vec<Transmission>,
+    pub(super) inbox: VecDeque<Heard>,
+    pub(super) master: Option<Polling>,
+    pub(super) slaves: BTreeMap<u8, Answering>,
+    devices: Vec<(Box<dyn Device>, Option<Instant>)>,
+}
+
+impl Wire {
+    fn new(port: &PortConfig, line: &SerialLine, rules: Rules) -> Self {
+        Self {
+            char_time: line.wire_time(1),
+            break_seen: if line.breaks.marks == Marks::On { BreakSeen::AsMark } else { BreakSeen::AsZero },
+            collisions: 0,
+            name: port.name.as_str().into(),
+            line: line.clone(),
+            protocol: Protocol::of(&port.kind),
+            rules,
+            device: None,
+            unplugged: None,
+            transmissions: 0,
+            active: Vec::new(),
+            inbox: VecDeque::new(),
+            master: None,
+            slaves: BTreeMap::new(),
+            devices: Vec::new(),
+        }
+    }
+
+    /// The end of a frame that is under way, if its first byte is across so that others can know of it.
+    pub(super) fn busy_until(&self, now: Instant, listener: Talker) -> Option<Instant> {
+        let is_known = |frame: &&Transmission| {
+            frame.talker != listener && frame.first_bit + self.char_time < now && frame.clashes.is_empty()
+        };
+        self.active.iter().filter(is_known).map(|frame| frame.time.end).find(|&end| end > now)
+    }
+
+    /// What the node's adapter makes of some bytes. It is deaf while it sends.
+    fn received(&self, frame: &Transmission, range: Range<usize>) -> Vec<u8> {
+        let hear = |index: usize| {
+            let start = frame.first_bit + self.char_time * index as u32;
+            match frame.clash(start..start + self.char_time) {
+                None => Some(frame.bytes[index]),
+                Some(Talker::Node) if self.line.echo == Echo::Absent => None,
+                Some(_) => Some(GARBLED),
+            }
+        };
+        let listens = frame.talker != Talker::Node || self.line.echo == Echo::Heard;
+        range.filter(|_| listens).filter_map(hear).collect()
+    }
+}
+
+impl Network {
+    pub fn wire(&mut self, name: &str) -> &mut Wire {
+        let index = self.wire_index(name);
+        &mut self.wires[index]
+    }
+
+    pub fn attach(&mut self, wire: &str, device: impl Device + 'static) {
+        self.wire(wire).devices.push((Box::new(device), None));
+    }
+
+    /// How many commands that change something the slaves and devices on a wire have carried out.
+    pub fn writes(&self, wire: &str) -> u64 {
+        let wire = &self.wires[self.wire_index(wire)];
+        let slaves = wire.slaves.values().map(|slave| slave.pcd.writes());
+        slaves.chain(wire.devices.iter().map(|(device, _)| device.writes())).sum()
+    }
+
+    pub fn unplug(&mut self, name: &str) {
+        let wire = self.wire(name);
+        wire.unplugged = wire.device.take();
+        if let (id, Some(device)) = (wire.rules.node, wire.unplugged) {
+            self.disturb(id, "loses an adapter");
+            self.input(id, Input::Device(device, DeviceInput::Closed));
+        }
+    }
+
+    pub fn plug_in(&mut self, name: &str) {
+        let wire = self.wire(name);
+        if let (id, Some(device)) = (wire.rules.node, wire.unplugged.take()) {
+            wire.device = Some(device);
+            self.disturb(id, "has its adapter back");
+            self.input(id, Input::Device(device, DeviceInput::Opened));
+        }
+    }
+
+    pub(super) fn wire_index(&self, name: &str) -> usize {
+        *self.wire_names.get(name).unwrap_or_else(|| panic!("no port is named {name}"))
+    }
+
+    /// Connects a port to the wire of its name, on which the other talkers stay as they were.
+    pub(super) fn connect(&mut self, id: u16, device: DeviceId, port: &PortConfig) -> usize {
+        let (line, rules) = (port.line().expect("a serial port"), Rules::of(id, port));
+        let index = *self.wire_names.entry(port.name.to_string()).or_insert(self.wires.len());
+        if index == self.wires.len() {
+            self.wires.push(Wire::new(port, line, rules));
+        }
+        let wire = &mut self.wires[index];
+        (wire.device, wire.unplugged) = (Some(device), None);
+        (wire.rules, wire.protocol, wire.line) = (rules, Protocol::of(&port.kind), line.clone());
+        index
+    }
+
+    pub(super) fn node_writes(&mut self, index: usize, lead: Lead, bytes: Vec<u8>) {
+        let wire = &self.wires[index];
+        assert!(wire.device.is_some(), "the node wrote to {}, which is closed", wire.name);
+        let (meaning, rules) = (wire.protocol.meaning(lead, &bytes), wire.rules);
+        let interrupts = wire.busy_until(self.now, Talker::Node).is_some();
+        let time = self.transmit(index, Talker::Node, (lead, bytes), None);
+        self.promises.node_spoke(time, Place::Wire(index), &rules, meaning, interrupts);
+    }
+
+    /// Starts a frame now, or after the talker's previous one.
+    pub(super) fn transmit(
+        &mut self,
+        index: usize,
+        talker: Talker,
+        (lead, bytes): (Lead, Vec<u8>),
+        cause: Option<Request>,
+    ) -> Range<Instant> {
+        let wire = &mut self.wires[index];
+        let own = wire.active.iter().filter(|frame| frame.talker == talker);
+        let start = own.map(|frame| frame.time.end).fold(self.now, Instant::max);
+        let break_chars = if lead == Lead::Break { wire.line.breaks.length.into() } else { 0 };
+        let first_bit = start + wire.char_time * break_chars;
+        let time = start..first_bit + wire.char_time * bytes.len() as u32;
+        let mut clashes = Vec::new();
+        for other in wire.active.iter_mut().filter(|other| overlap(&other.time, &time)) {
+            other.clashes.push((talker, time.clone()));
+            clashes.push((other.talker, other.time.clone()));
+            wire.collisions += 1;
+        }
+        wire.transmissions += 1;
+        let number = wire.transmissions;
+        let mut put = |at, step| self.agenda.put(at, super::Step::Wire(index, step));
+        if lead == Lead::Break {
+            put(start + wire.char_time, Step::Break(number));
+        }
+        let lump = (LUMP_TIME.div_duration_f32(wire.char_time) as usize).clamp(1, bytes.len().max(1));
+        let mut done = 0;
+        while done < bytes.len() {
+            let end = bytes.len().min(if done == 0 { 1 } else { done + lump });
+            put(first_bit + wire.char_time * end as u32, Step::Bytes(number, done..end));
+            done = end;
+        }
+        self.trace.note(start, Note::Frame(wire.name.clone(), talker, bytes.clone()));
+        wire.active.push(Transmission { number, talker, time: time.clone(), first_bit, lead, bytes, cause, clashes });
+        time
+    }
+
+    pub(super) fn step_wire(&mut self, index: usize, step: Step) {
+        let wire = &mut self.wires[index];
+        let find = |wire: &Wire, number| wire.active.iter().position(|frame| frame.number == number).unwrap();
+        match step {
+            Step::Break(number) => {
+                let frame = &wire.active[find(wire, number)];
+                let is_heard = frame.talker != Talker::Node || wire.line.echo == Echo::Heard;
+                match wire.break_seen {
+                    _ if !is_heard || frame.clash(frame.time.start..self.now).is_some() => {}
+                    BreakSeen::AsZero => self.tell_node(index, DeviceInput::Bytes(vec![0])),
+                    BreakSeen::AsMark => self.tell_node(index, DeviceInput::Break),
+                    BreakSeen::NotAtAll => {}
+                }
+            }
+            Step::Bytes(number, range) => {
+                let place = find(wire, number);
+                let received = wire.received(&wire.active[place], range.clone());
+                if range.end == wire.active[place].bytes.len() {
+                    let frame = wire.active.remove(place);
+                    self.end_frame(index, frame);
+                }
+                if !received.is_empty() {
+                    self.tell_node(index, DeviceInput::Bytes(received));
+                }
+            }
+            Step::Answer(command, reply) => {
+                let (talker, frame) = (Talker::Slave(command.station().0), reply.on(wire.protocol));
+                self.transmit(index, talker, frame, Some(Request::Sbus(command)));
+            }
+            Step::Device(device) => {
+                wire.devices[device].1.take_if(|wake| *wake == self.now);
+                while let Some(bytes) = self.wires[index].devices[device].0.poll(self.now) {
+                    self.transmit(index, Talker::Device(device), (Lead::Nothing, bytes), None);
+                }
+                self.watch_device(index, device);
+            }
+            Step::Master => self.wake_master(index),
+        }
+    }
+
+    fn tell_node(&mut self, index: usize, input: DeviceInput) {
+        if let Some(device) = self.wires[index].device {
+            self.input(self.wires[index].rules.node, Input::Device(device, input));
+        }
+    }
+
+    fn watch_device(&mut self, index: usize, number: usize) {
+        let (device, wake) = &mut self.wires[index].devices[number];
+        if let Some(due) = advance(wake, device.deadline().map(|deadline| deadline.max(self.now))) {
+            self.agenda.put(due, super::Step::Wire(index, Step::Device(number)));
+        }
+    }
+
+    /// Everyone but the node hears a frame whole, or not at all if it met another.
+    fn end_frame(&mut self, index: usize, frame: Transmission) {
+        let wire = &mut self.wires[index];
+        let is_intact = frame.clash(frame.first_bit..frame.time.end).is_none();
+        let meaning = wire.protocol.meaning(frame.lead, &frame.bytes).filter(|_| is_intact);
+        if frame.talker != Talker::Node {
+            let (time, place) = (frame.time.clone(), Place::Wire(index));
+            self.promises.other_spoke(time, place, &wire.rules, meaning.as_ref(), frame.cause.as_ref());
+        }
+        if !is_intact {
+            return;
+        }
+        for number in (0..wire.devices.len()).filter(|&number| frame.talker != Talker::Device(number)) {
+            self.wires[index].devices[number].0.hear(self.now, &frame.bytes);
+            self.watch_device(index, number);
+        }
+        match meaning {
+            Some(Meaning::Request(Request::Sbus(command))) => self.slaves_hear(index, &command),
+            Some(Meaning::Answer(answer)) => self.master_hears(index, frame.cause.as_ref(), &answer),
+            _ => {}
+        }
+        if frame.talker == Talker::Node {
+            let Transmission { time: Range { start, end }, lead, bytes, .. } = frame;
+            self.wires[index].inbox.push_back(Heard { start, end, lead, bytes });
+        }
+    }
+}
