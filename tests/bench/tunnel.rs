@@ -1,8 +1,8 @@
-//! farbus beside a transparent tunnel, on the same work in one run: `cargo bench`.
+//! farbus beside a transparent tunnel, on the same work in one run: `cargo bench --bench tunnel`.
 //!
 //! Both contenders are two processes between the same simulated master and PCDs, on ptys, with the
 //! same simulated network between them. The tunnel is socat. The tables go to standard output as
-//! Markdown, and the plot to `docs/loss.svg`. `cargo bench --bench tunnel -- --help` has the options.
+//! Markdown, and the plot to `docs/loss.svg`. `-- --help` after the command lists the options.
 
 mod contender;
 mod plot;
