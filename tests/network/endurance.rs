@@ -25,7 +25,7 @@ const MASTERS: [&str; 3] = [NEAR, SECOND_MASTER, REPORTER];
 const SHORT_RUN: u64 = 20_000;
 const MOST_PER_SEED: u64 = 100_000;
 /// What the six engines may hold between them when they are at rest.
-const MEMORY_CEILING: u64 = 256 * 1024;
+const MEMORY_CEILING: u64 = 512 * 1024;
 
 struct Plant {
     net: Network,

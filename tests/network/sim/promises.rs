@@ -92,12 +92,21 @@ struct Run {
     request: Request,
     end: Instant,
     repeats_left: u8,
+    hearing: Hearing,
+}
+
+/// Whether the node must have heard a device's answer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Hearing {
+    Doubtful,
+    Certain,
 }
 
 #[derive(Default)]
 struct Conversation {
     open: Option<Open>,
     run: Option<Run>,
+    last_answer_end: Option<Instant>,
     /// For each master, the number of its latest send that has run here.
     latest: HashMap<Place, u64>,
 }
@@ -201,7 +210,8 @@ impl Promises {
             return broken(2, format!("{request:02X?} is stale"));
         }
         let conversation = self.conversations.entry(place).or_default();
-        if let Some(run) = conversation.run.as_mut().filter(|run| run.request == *request && run.repeats_left > 0) {
+        let may_repeat = |run: &&mut Run| run.hearing == Hearing::Doubtful && run.repeats_left > 0;
+        if let Some(run) = conversation.run.as_mut().filter(may_repeat).filter(|run| run.request == *request) {
             (run.end, run.repeats_left) = (time.end, run.repeats_left - 1);
             return;
         }
@@ -221,7 +231,7 @@ impl Promises {
             conversation.latest.insert(send.from, send.number);
         }
         let repeats_left = if expects_answer(request) { rules.timing.repeats } else { 0 };
-        conversation.run = Some(Run { request: request.clone(), end: time.end, repeats_left });
+        conversation.run = Some(Run { request: request.clone(), end: time.end, repeats_left, hearing: Hearing::Doubtful });
     }
 
     /// A device has answered `cause`, or else the node's last request.
@@ -233,13 +243,17 @@ impl Promises {
         cause: Option<&Request>,
         answer: &Answer,
     ) {
-        let Some(run) = &mut self.conversations.entry(place).or_default().run else { return };
+        let Conversation { run: Some(run), last_answer_end, .. } = self.conversations.entry(place).or_default() else {
+            return;
+        };
+        // A late answer and a prompt one with no gap between them are one damaged frame in break mode.
+        let is_glued = last_answer_end.replace(time.end).is_some_and(|end| end > run.end && time.start < end + rules.timing.gap);
         let request = cause.unwrap_or(&run.request);
         let is_in_time = (run.end..run.end + rules.timing.timeout.saturating_sub(CLOSE_CALL)).contains(&time.start);
-        let settles = is_in_time && *request == run.request && fits(request, answer);
+        let settles = is_in_time && !is_glued && *request == run.request && fits(request, answer);
         if let Some(history) = self.histories.get_mut(&(rules.bus, request.clone())) {
             history.answers.push((time.end, answer.clone()));
-            history.settled = history.settled.max(settles.then_some(time.end));
+            history.settled = history.settled.max(settles.then_some(time.end)).filter(|_| !is_glued);
         }
         if let (Request::Sbus(command), Answer::Sbus(reply)) = (request, answer) {
             let queues =
@@ -249,8 +263,8 @@ impl Promises {
                 deposit.answer = Some((time.end, reply.clone()));
             }
         }
-        if settles {
-            run.repeats_left = 0;
+        if settles || is_glued {
+            run.hearing = if settles { Hearing::Certain } else { Hearing::Doubtful };
         }
     }
 
@@ -337,7 +351,7 @@ impl Promises {
             broken(2, format!("the stored write {command} runs twice or out of order"));
         }
         self.histories.entry((rules.bus, request.clone())).or_default();
-        self.conversations.entry(place).or_default().run = Some(Run { request: request.clone(), end, repeats_left: 0 });
+        self.conversations.entry(place).or_default().run = Some(Run { request: request.clone(), end, repeats_left: 0, hearing: Hearing::Doubtful });
         true
     }
 
