@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use farbus::engine::{DeviceInput, LinkEvent};
+use farbus::engine::{DeviceInput, LinkEvent, PeerEvent};
 use farbus::sim::air::{AirSettings, Overlap};
 
 use crate::sim::*;
@@ -97,7 +97,8 @@ fn a_radio_with_small_slow_packets_works_through_the_same_settings() {
     let lora = AirSettings { max_packet: 40, buffer: 80, packet_time: ms(400), ..AirSettings::default() };
     let mut net = polled_star(lora);
     net.poll_all(NEAR, Master::new([2, 3], Work::Reads(16), 20).patient());
-    assert_eq!((net.air.tally().overflowed, retransmissions(&net)), (0, 0));
+    // A keepalive may get in the way of one.
+    assert!(net.air.tally().overflowed == 0 && retransmissions(&net) <= 2);
 }
 
 #[test]
@@ -119,7 +120,20 @@ fn twenty_sites_that_start_together_all_come_up() {
     net.air.settings.overlap = Overlap::Collides;
     (2..22).map(|id| node(id).radio().radio_peer(1)).chain([centre]).for_each(|layout| net.add(&layout));
     net.wait_coarsely(secs(300), |net| (2..22).all(|id| net.sees(1, id)));
+    let before = net.air.tally().packets;
+    net.run(secs(600));
+    // A ping and a pong for each site and minute are 400.
+    assert!(net.air.tally().packets - before < 800, "{:?}", net.air.tally());
     assert_eq!(net.air.tally().overflowed, 0);
+}
+
+#[test]
+fn an_idle_site_on_a_lossy_channel_is_seldom_taken_for_dead() {
+    let mut net = radio_star(DATA, AirSettings { loss: 0.2, ..AirSettings::default() });
+    net.run(secs(3 * 3600));
+    assert!(net.peer_events(1, &PeerEvent::Down) <= 2, "{}", net.peer_events(1, &PeerEvent::Down));
+    net.crash(2);
+    net.wait_coarsely(secs(90), |net| !net.sees(1, 2));
 }
 
 #[test]

@@ -22,6 +22,8 @@ const PROBE_GAP: Duration = Duration::from_millis(300);
 /// An answer that is overdue by this much makes a fast path suspect, so that a backup takes over.
 const SUSPECT_AFTER: Duration = SECOND;
 const DOWN_AFTER: Duration = Duration::from_secs(5);
+/// Pings on a radio are further apart, so as many take longer.
+const RADIO_DOWN_AFTER: Duration = Duration::from_secs(20);
 /// For this long after the start or a failure, the peer is greeted once a second.
 const EAGER_FOR: Duration = Duration::from_secs(10);
 const LONGEST_GREETING_PAUSE: Duration = Duration::from_secs(300);
@@ -196,6 +198,10 @@ impl Path {
         self.link(out).is_none_or(Link::is_radio)
     }
 
+    fn is_radio(&self, out: &Outbound) -> bool {
+        self.link(out).is_some_and(Link::is_radio)
+    }
+
     fn link<'a>(&self, out: &'a Outbound) -> Option<&'a Link> {
         out.links.get(&self.hop()?.link)
     }
@@ -286,7 +292,8 @@ impl Path {
         }
     }
 
-    fn transit(&self, out: &Outbound, lens: [usize; 2]) -> Duration {
+    /// The part of a round trip that the lengths of its payloads decide.
+    pub fn transit(&self, out: &Outbound, lens: [usize; 2]) -> Duration {
         self.link(out).map_or(Duration::ZERO, |link| lens.iter().map(|len| link.transit(ENVELOPE + len)).sum())
     }
 }
@@ -307,6 +314,10 @@ impl Path {
         self.overdue = None;
         self.greeting_pause = SECOND;
         std::mem::replace(&mut self.standing, Standing::Up) != Standing::Up
+    }
+
+    pub fn end_probation(&mut self) {
+        self.probation = None;
     }
 
     fn fail(&mut self, now: Instant) {
@@ -339,7 +350,8 @@ impl Path {
         }
         let Some(overdue) = self.overdue.filter(|_| self.fitness().is_some()) else { return };
         let gap = self.probe_gap(out);
-        if out.cx.reached(overdue + DOWN_AFTER.max(6 * gap)) {
+        let down_after = if self.is_radio(out) { RADIO_DOWN_AFTER } else { DOWN_AFTER };
+        if out.cx.reached(overdue + down_after.max(6 * gap)) {
             self.fail(out.cx.now);
         } else if self.standing == Standing::Up && out.cx.reached(overdue + SUSPECT_AFTER.max(gap + gap / 2)) {
             self.standing = Standing::Suspect;
@@ -376,10 +388,10 @@ impl Path {
     fn ping_due(&self, out: &Outbound) -> Option<Instant> {
         self.fitness()?;
         let due = match (self.overdue, self.probation) {
-            // Silence on a shared channel may be collisions, which more pings would only make worse.
-            (Some(overdue), _) if self.is_shared(out) => {
-                let pause = self.probe_gap(out) + self.asked.saturating_duration_since(overdue);
-                self.asked.max(overdue) + pause + self.jitter(out, pause)
+            // Silence on a radio may be collisions, which more pings would only make worse.
+            (Some(overdue), _) if self.is_radio(out) => {
+                let pause = self.probe_gap(out) + self.asked.saturating_duration_since(overdue) / 4;
+                self.asked.max(overdue) + pause.mul_f32(0.5 + 3.0 * self.jitter_draw)
             }
             (Some(overdue), _) => overdue + self.probe_gap(out) / 2,
             (None, Some(probation)) => probation.next_counts.unwrap_or(self.heard),
@@ -390,17 +402,24 @@ impl Path {
 
     fn greeting_due(&self, out: &Outbound, demand: Demand) -> Option<Instant> {
         let (wanted, eager) = match (self.standing, self.hop().zip(self.link(out))) {
-            (Standing::Down { since }, _) => (since, self.greeted.is_none_or(|last| last < since + EAGER_FOR)),
-            (Standing::Suspect, Some(_)) => (self.heard, true),
+            (Standing::Down { since }, _) => (since, self.greeted.is_none_or(|last| self.is_eager(out, since, last))),
+            // The peer may have restarted and not know our address. On a radio it would be greeting us.
+            (Standing::Suspect, Some(_)) if !self.is_radio(out) => (self.heard, true),
             (Standing::Up, Some((hop, link))) => (hop.sessions.rekey_at(link.config.rekey)?, true),
-            (_, None) => return None,
+            _ => return None,
         };
         // Greetings may take a quarter of a radio's time: all of that for a peer that traffic waits for.
         let sharing = self.link(out).filter(|_| demand == Demand::Idle).map_or(1, |link| link.neighbours.len());
         let airtime = self.link(out).map_or(Duration::ZERO, |link| link.transit(HANDSHAKE_LEN) * sharing as u32);
         let Some(last) = self.greeted else { return Some(wanted + airtime.mul_f32(2.0 * self.jitter_draw)) };
         let pause = if eager || demand == Demand::Waiting { SECOND } else { self.greeting_pause };
-        Some(wanted.max(last + pause.max(6 * airtime).mul_f32(0.95 - self.jitter_draw / 3.0)))
+        let share = if self.is_radio(out) { 0.5 + self.jitter_draw } else { 0.95 - self.jitter_draw / 3.0 };
+        Some(wanted.max(last + pause.max(6 * airtime).mul_f32(share)))
+    }
+
+    /// A site cannot tell how many others share its radio channel, so there it backs off from the start.
+    fn is_eager(&self, out: &Outbound, down_since: Instant, moment: Instant) -> bool {
+        !self.is_radio(out) && moment < down_since + EAGER_FOR
     }
 
     /// Through a relay there is no handshake, and a ping does its work.
@@ -419,7 +438,7 @@ impl Path {
             }
         }
         (self.greeted, self.jitter_draw) = (Some(now), out.cx.random.f32());
-        if matches!(self.standing, Standing::Down { since } if now >= since + EAGER_FOR) {
+        if matches!(self.standing, Standing::Down { since } if !self.is_eager(out, since, now)) {
             self.greeting_pause = (2 * self.greeting_pause).min(self.keepalive()).min(LONGEST_GREETING_PAUSE);
         }
     }

@@ -2,6 +2,7 @@
 
 use std::iter;
 
+use super::outbound::Outbound;
 use super::path::{Fitness, Path};
 use crate::engine::PathRole;
 
@@ -54,6 +55,13 @@ impl Paths {
     /// The fittest working path that `usable` accepts; of two that are as fit, the main one.
     pub fn best(&mut self, usable: impl Fn(&Path) -> bool) -> Option<&mut Path> {
         self.iter_mut().rev().filter(|path| path.fitness().is_some() && usable(path)).max_by_key(|path| path.fitness())
+    }
+
+    /// Draws the conclusions from silence.
+    pub fn judge(&mut self, out: &mut Outbound) {
+        self.iter_mut().for_each(|path| path.judge(out));
+        // The last resort has nothing to win back, and the pings of its probation would crowd a radio.
+        self.get(PathRole::Backup).end_probation();
     }
 
     /// Changes to the best path, and returns it if that is a change.

@@ -258,7 +258,7 @@ impl Peer {
     /// `reports` is how often to ask for the peer's health report.
     pub fn advance(&mut self, out: &mut Outbound, reports: Option<Duration>) {
         let now = out.cx.now;
-        self.paths.iter_mut().for_each(|path| path.judge(out));
+        self.paths.judge(out);
         self.choose_path(out);
         let mut path = (self.health == Health::Up).then(|| self.paths.active_mut());
         self.asking.advance(out, &self.who, path.as_deref_mut());

@@ -145,6 +145,8 @@ impl Pending {
 
 fn back_off(out: &mut Outbound, path: &Path, timeout: Duration, retries: u8) -> Duration {
     let pause = timeout.mul_f32(BACK_OFF.powi(retries.min(10).into())).min(LONGEST_BACK_OFF.max(2 * timeout));
-    // Two senders whose packets collided must not try again in step.
-    pause + if path.is_shared(out) { out.cx.share_of(pause / 2) } else { Duration::ZERO }
+    // Two senders whose packets collided must not try again in step, so each retry doubles the
+    // number of round trips that they spread over.
+    let spread = (pause / 2).max(path.transit(out, [0, 0]) * (1 << retries.min(3)));
+    pause + if path.is_shared(out) { out.cx.share_of(spread) } else { Duration::ZERO }
 }

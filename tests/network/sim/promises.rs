@@ -231,7 +231,8 @@ impl Promises {
             conversation.latest.insert(send.from, send.number);
         }
         let repeats_left = if expects_answer(request) { rules.timing.repeats } else { 0 };
-        conversation.run = Some(Run { request: request.clone(), end: time.end, repeats_left, hearing: Hearing::Doubtful });
+        conversation.run =
+            Some(Run { request: request.clone(), end: time.end, repeats_left, hearing: Hearing::Doubtful });
     }
 
     /// A device has answered `cause`, or else the node's last request.
@@ -247,7 +248,8 @@ impl Promises {
             return;
         };
         // A late answer and a prompt one with no gap between them are one damaged frame in break mode.
-        let is_glued = last_answer_end.replace(time.end).is_some_and(|end| end > run.end && time.start < end + rules.timing.gap);
+        let is_glued =
+            last_answer_end.replace(time.end).is_some_and(|end| end > run.end && time.start < end + rules.timing.gap);
         let request = cause.unwrap_or(&run.request);
         let is_in_time = (run.end..run.end + rules.timing.timeout.saturating_sub(CLOSE_CALL)).contains(&time.start);
         let settles = is_in_time && !is_glued && *request == run.request && fits(request, answer);
@@ -351,7 +353,8 @@ impl Promises {
             broken(2, format!("the stored write {command} runs twice or out of order"));
         }
         self.histories.entry((rules.bus, request.clone())).or_default();
-        self.conversations.entry(place).or_default().run = Some(Run { request: request.clone(), end, repeats_left: 0, hearing: Hearing::Doubtful });
+        self.conversations.entry(place).or_default().run =
+            Some(Run { request: request.clone(), end, repeats_left: 0, hearing: Hearing::Doubtful });
         true
     }
 
