@@ -1,15 +1,16 @@
 //! `farbus run`
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinHandle;
 
-use super::{ConfigFile, block_on};
+use super::{ConfigFile, block_on, interruption};
 use crate::config::{Config, Keys};
-use crate::io::{Handle, Node, control, http, spool};
+use crate::io::{Handle, Node, control, http, spool, state_dir};
 use crate::telemetry::logging;
 
 /// Run a node
@@ -27,7 +28,9 @@ impl Args {
     }
 
     async fn serve(self) -> anyhow::Result<()> {
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut interrupted = pin!(interruption()?);
+        // With a handler, a limit on file size makes the spool's write fail instead of ending the process.
+        let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let mut hang_up = signal(SignalKind::hangup())?;
         let config = self.config.load(Keys::Read)?;
         logging::init();
@@ -36,6 +39,8 @@ impl Args {
 
         let (state_dir, address) = (config.state_dir.clone(), config.http);
         let node = Node::start(config).await?;
+        // The control socket reports a folder that cannot be written.
+        let _ = state_dir::mark_used(&state_dir);
         let mut listener = Listener::start(address, &node);
         let control = tokio::spawn(control::serve(state_dir, node.clone()));
         tokio::spawn(feed_watchdog(node.clone()));
@@ -43,8 +48,7 @@ impl Args {
 
         loop {
             tokio::select! {
-                _ = terminate.recv() => break,
-                _ = interrupt.recv() => break,
+                () = &mut interrupted => break,
                 _ = hang_up.recv() => self.reload(&node, &mut listener).await?,
             }
         }

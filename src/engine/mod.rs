@@ -21,7 +21,7 @@ mod switchboard;
 mod timers;
 
 use std::mem;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use call::{Call, CallId, Place, Step};
 use context::Context;
@@ -69,6 +69,11 @@ impl Engine {
         engine
     }
 
+    /// The node has run here before, so a device may still owe that run an answer.
+    pub fn follow_earlier_run(&mut self) {
+        self.ports.iter_mut().for_each(|port| port.inherit_wire(self.started));
+    }
+
     pub fn set_duplicate_detection(&mut self, detection: DuplicateDetection) {
         self.net.detection = detection;
     }
@@ -103,17 +108,12 @@ impl Engine {
             let port = match kept.iter().position(|port| port.can_become(config)) {
                 Some(at) => kept.swap_remove(at).reconfigured(config),
                 None => {
-                    // A device may still owe the port that this one replaces an answer.
-                    let replaces =
-                        gone.iter().any(|old| old.config.name == config.name || old.config.line() == config.line());
-                    let settling = if replaces { config.timing.timeout + config.timing.guard } else { Duration::ZERO };
-                    Port::new(
-                        &mut self.cx,
-                        next_device(&mut self.devices_made),
-                        slots.next().unwrap_or(0),
-                        config,
-                        settling,
-                    )
+                    let device = next_device(&mut self.devices_made);
+                    let mut port = Port::new(&mut self.cx, device, slots.next().unwrap_or(0), config);
+                    if gone.iter().any(|old| old.config.name == config.name || old.config.line() == config.line()) {
+                        port.inherit_wire(self.cx.now);
+                    }
+                    port
                 }
             };
             self.cx.timers.stir(Part::Port(port.device()));

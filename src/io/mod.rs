@@ -6,7 +6,7 @@ mod handle;
 pub mod http;
 mod node;
 pub mod spool;
-mod state_dir;
+pub mod state_dir;
 pub mod tty;
 pub mod xbee;
 

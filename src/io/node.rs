@@ -11,11 +11,11 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
-use super::driver::{Drivers, Report, Resolver, Unsent};
+use super::driver::{self, Drivers, Inboxes, Report, Resolver, Unsent};
 use super::handle::Call;
-use super::{Handle, Sighting};
+use super::{Handle, Sighting, state_dir};
 use crate::config::Config;
-use crate::engine::{DeviceInput, Engine, Input, Output, Ticket, Verdict};
+use crate::engine::{DeviceConfig, DeviceInput, Engine, Input, Output, Ticket, Verdict};
 use crate::telemetry::{Notice, Telemetry};
 use crate::wire::NodeId;
 
@@ -34,6 +34,7 @@ pub struct Node {
     telemetry: Telemetry,
     drivers: Drivers,
     resolver: Resolver,
+    wires: mpsc::Receiver<Report>,
     reports: mpsc::Receiver<Report>,
     calls: mpsc::Receiver<Call>,
     sightings: broadcast::Sender<Sighting>,
@@ -48,14 +49,16 @@ impl Node {
     /// Spawns the loop and its drivers on the current runtime. Returns once every port and link has been tried.
     pub async fn start(config: Config) -> io::Result<Handle> {
         let seed = getrandom::u64().map_err(|error| io::Error::other(format!("no random numbers: {error}")))?;
-        let ((report, reports), (call, calls)) = (mpsc::channel(REPORTS), mpsc::channel(CALLS));
+        let ((wire, wires), (report, reports)) = (mpsc::channel(REPORTS), mpsc::channel(REPORTS));
+        let (call, calls) = mpsc::channel(CALLS);
         let mut node = Self {
             id: config.id,
             engine: Engine::new(Instant::now(), &config, seed),
             telemetry: Telemetry::new(&config),
-            drivers: Drivers::new(report, &config.state_dir),
+            drivers: Drivers::new(Inboxes { wires: wire, others: report }, &config.state_dir),
             state_dir: config.state_dir,
             resolver: Resolver::default(),
+            wires,
             reports,
             calls,
             sightings: broadcast::Sender::new(SIGHTINGS),
@@ -65,6 +68,9 @@ impl Node {
             samples: tokio::time::interval(Telemetry::SAMPLE_INTERVAL),
         };
         node.samples.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        if state_dir::has_been_used(&node.state_dir) {
+            node.engine.follow_earlier_run();
+        }
         if let Err(error) = node.try_devices().await {
             node.drivers.stop().await;
             return Err(error);
@@ -84,7 +90,7 @@ impl Node {
             tokio::select! {
                 biased;
                 () = tokio::time::sleep_until(give_up) => break,
-                Some(report) = self.reports.recv() => match report {
+                Some(report) = next_report(&mut self.wires, &mut self.reports) => match report {
                     Report::SpoolLocked(path) => {
                         let cause = format!("another process has locked {}; is this node running already?", path.display());
                         return Err(io::Error::new(io::ErrorKind::ResourceBusy, cause));
@@ -104,6 +110,7 @@ impl Node {
         while self.turn().await.is_continue() {}
         self.engine.shut_down(Instant::now());
         self.flush();
+        self.wires.close();
         self.reports.close();
         self.drivers.stop().await;
     }
@@ -121,7 +128,7 @@ impl Node {
                 notice.into_iter().for_each(|notice| self.telemetry.notice(Instant::now(), notice));
                 self.input(input);
             }
-            Some(report) = self.reports.recv() => self.take_report(report),
+            Some(report) = next_report(&mut self.wires, &mut self.reports) => self.take_report(report),
         }
         ControlFlow::Continue(())
     }
@@ -138,8 +145,8 @@ impl Node {
 
     /// Input that is waiting goes first: after a stall of this process, silence is not the wire's.
     fn ring(&mut self) {
-        for _ in 0..REPORTS {
-            let Ok(report) = self.reports.try_recv() else { break };
+        for _ in 0..2 * REPORTS {
+            let Ok(report) = self.wires.try_recv().or_else(|_| self.reports.try_recv()) else { break };
             self.take_report(report);
         }
         self.engine.handle_timeout(Instant::now());
@@ -180,6 +187,14 @@ impl Node {
         for (key, is_same) in [("id", config.id == self.id), ("state_dir", config.state_dir == self.state_dir)] {
             if !is_same {
                 return Err(format!("a change of `{key}` needs a restart"));
+            }
+        }
+        // A remote site whose link is gone cannot be told to take the change back.
+        for (_, running) in self.engine.devices() {
+            if let DeviceConfig::Link(old) = running
+                && let Some(new) = config.links.iter().find(|new| new.name == old.name)
+            {
+                driver::try_link(old, new).map_err(|cause| format!("link \"{}\": {cause}", new.name))?;
             }
         }
         self.telemetry.reconfigure(config);
@@ -229,6 +244,16 @@ impl Node {
             }
         }
         Ok(())
+    }
+}
+
+/// The buses go first. After a stall of this process, an answer from the link and the master's
+/// next request may both be waiting, and the answer must find that the master has moved on.
+async fn next_report(wires: &mut mpsc::Receiver<Report>, others: &mut mpsc::Receiver<Report>) -> Option<Report> {
+    tokio::select! {
+        biased;
+        Some(report) = wires.recv() => Some(report),
+        report = others.recv() => report,
     }
 }
 

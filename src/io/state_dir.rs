@@ -5,6 +5,8 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 
+const USED: &str = "has-run";
+
 pub fn create(dir: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o750).create(dir)
 }
@@ -22,4 +24,14 @@ pub fn sync(dir: &Path) -> io::Result<()> {
 /// Whether `path` still leads to this file, which may have been deleted or replaced.
 pub fn leads_to(path: &Path, file: &Metadata) -> bool {
     fs::metadata(path).is_ok_and(|found| (found.dev(), found.ino()) == (file.dev(), file.ino()))
+}
+
+/// Leaves a sign for the next start, which then keeps off its buses until a reply to this run can no longer come.
+pub fn mark_used(dir: &Path) -> io::Result<()> {
+    create(dir)?;
+    File::options().append(true).create(true).open(dir.join(USED)).map(drop)
+}
+
+pub fn has_been_used(dir: &Path) -> bool {
+    dir.join(USED).exists()
 }

@@ -42,11 +42,21 @@ impl Line {
             let printable = bytes[..end].iter().copied().filter(u8::is_ascii_graphic);
             printable.clone().next() != Some(b'/') && printable.count() > 1
         };
+        let first_slash = bytes.iter().position(|&byte| byte == b'/').unwrap_or(0);
+        // A slash in a payload, as in a date or a URL, must not send the rest elsewhere. So
+        // only the same sender can start afresh inside a packet.
+        let may_follow = |at: usize, sender: Option<Address>| match envelope(&bytes[first_slash..]) {
+            Some(Kind::Addressed { from, .. }) => at == first_slash || sender == Some(from),
+            _ => true,
+        };
         // A device starts afresh at every slash, so the last envelope counts. Two colons tell a
         // stray slash and `/0002:PING:XX` from the broadcast `//PING:XX`.
-        let start = (0..bytes.len()).rev().find(|&at| match envelope(&bytes[at..]) {
-            Some(Kind::Addressed { .. }) => colons(at) > 1 || !(bytes[..at].ends_with(b"/") || is_prose(at)),
-            Some(_) => !is_prose(at),
+        let start = (0..bytes.len()).rev().filter(|&at| bytes[at] == b'/').find(|&at| match envelope(&bytes[at..]) {
+            _ if is_prose(at) && bytes[..at].ends_with(b" ") => false,
+            Some(Kind::Addressed { from, .. }) => {
+                may_follow(at, Some(from)) && (colons(at) > 1 || !(bytes[..at].ends_with(b"/") || is_prose(at)))
+            }
+            Some(_) => may_follow(at, None) && !is_prose(at),
             None => false,
         });
         Self::parse(&bytes[start.unwrap_or(0)..])

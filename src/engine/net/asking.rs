@@ -26,9 +26,6 @@ const FIRST_ID: u64 = u32::MAX as u64 - 100;
 const FIRST_SERVICE: Duration = Duration::from_millis(50);
 /// A device that takes longer is asked after, so that a dead path is not taken for a slow device.
 const LONGEST_SERVICE: Duration = Duration::from_secs(1);
-/// A peer's new run does not know that a device may still owe its old one an answer. This covers
-/// the default `timeout` and `guard`.
-const SETTLING_TIME: Duration = Duration::from_millis(450);
 
 pub struct Asking {
     peer: NodeId,
@@ -36,19 +33,12 @@ pub struct Asking {
     /// Oldest first. No lane is empty.
     lanes: BTreeMap<Lane, VecDeque<Pending>>,
     /// Requests that ended without a reply, which may still come.
-    unanswered: Recent<Unanswered, 16>,
+    unanswered: Recent<(RequestId, CallId), 16>,
     /// The peer is told of these, unless the lane's next request does it.
     cancelled: Vec<(Lane, RequestId)>,
     /// How long the peer's devices take.
     service: Option<Estimate>,
-    hold_until: Option<Instant>,
     pub askers: Askers,
-}
-
-struct Unanswered {
-    id: RequestId,
-    call: CallId,
-    expires: Instant,
 }
 
 impl Asking {
@@ -60,7 +50,6 @@ impl Asking {
             unanswered: Recent::default(),
             cancelled: Vec::new(),
             service: None,
-            hold_until: None,
             askers: Askers::default(),
         }
     }
@@ -97,8 +86,8 @@ impl Asking {
                 Estimate::update(&mut self.service, held.min(LONGEST_SERVICE));
             }
             self.finish(out.cx, request.call.id, reply.outcome);
-        } else if let Some(late) = self.unanswered.take(|unanswered| unanswered.id == reply.id) {
-            self.finish(out.cx, late.call, reply.outcome);
+        } else if let Some((_, call)) = self.unanswered.take(|(id, _)| *id == reply.id) {
+            self.finish(out.cx, call, reply.outcome);
         }
     }
 
@@ -133,8 +122,6 @@ impl Asking {
             self.give_up(out.cx, &request, Failure::Interrupted);
         }
         self.lanes.values_mut().flatten().for_each(Pending::start_over);
-        let was_busy = |by: &Instant| self.unanswered.iter().any(|unanswered| *by < unanswered.expires + SETTLING_TIME);
-        self.hold_until = by.filter(was_busy).map(|by| by + SETTLING_TIME);
     }
 
     /// `path` is the one to send on, if one works.
@@ -147,7 +134,7 @@ impl Asking {
             out.cx.wake_at(expiry);
         }
         let cancelled = std::mem::take(&mut self.cancelled);
-        let Some(path) = path.filter(|_| self.hold_until.is_none_or(|until| out.cx.reached(until))) else { return };
+        let Some(path) = path else { return };
         for (lane, id) in cancelled {
             let replaces = |request: &Pending| request.first_sent().is_none() && request.call.class == Class::Poll;
             if !self.lanes.get(&lane).is_some_and(|lane| lane.iter().take(WINDOW).any(replaces)) {
@@ -173,7 +160,7 @@ impl Asking {
 
     fn give_up(&mut self, cx: &mut Context, request: &Pending, failure: Failure) {
         if request.first_sent().is_some() {
-            self.unanswered.push(Unanswered { id: request.id, call: request.call.id, expires: request.call.expires });
+            self.unanswered.push((request.id, request.call.id));
         }
         self.finish(cx, request.call.id, Outcome::Failed(failure));
     }

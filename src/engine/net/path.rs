@@ -21,6 +21,7 @@ const SECOND: Duration = Duration::from_secs(1);
 const PROBE_GAP: Duration = Duration::from_millis(300);
 /// An answer that is overdue by this much makes a fast path suspect, so that a backup takes over.
 const SUSPECT_AFTER: Duration = SECOND;
+const SUSPECT_AT_LATEST: Duration = Duration::from_secs(2);
 const DOWN_AFTER: Duration = Duration::from_secs(5);
 /// Pings on a radio are further apart, so as many take longer.
 const RADIO_DOWN_AFTER: Duration = Duration::from_secs(20);
@@ -50,6 +51,8 @@ pub struct Path {
     standing: Standing,
     /// When the answer to the oldest unanswered question was due.
     overdue: Option<Instant>,
+    /// When that question was asked.
+    waiting_since: Instant,
     /// When the latest question left.
     asked: Instant,
     heard: Instant,
@@ -121,6 +124,7 @@ impl Path {
             way,
             standing: Standing::Down { since: cx.now },
             overdue: None,
+            waiting_since: cx.now,
             asked: cx.now,
             heard: cx.now,
             probation: None,
@@ -248,7 +252,7 @@ impl Path {
         let departure = self.send_with(out, peer, handling, message);
         self.pings.push((stamp.millis, departure));
         self.jitter_draw = out.cx.random.f32();
-        self.expect(departure + self.timeout(out, [0, 0]));
+        self.expect(out.cx.now, departure + self.timeout(out, [0, 0]));
         (stamp, departure)
     }
 
@@ -300,7 +304,10 @@ impl Path {
 
 /// Whether it works.
 impl Path {
-    pub fn expect(&mut self, answer_by: Instant) {
+    pub fn expect(&mut self, now: Instant, answer_by: Instant) {
+        if self.overdue.is_none() {
+            self.waiting_since = now;
+        }
         self.overdue = Some(self.overdue.map_or(answer_by, |overdue| overdue.min(answer_by)));
     }
 
@@ -343,17 +350,20 @@ impl Path {
         (self.greeted, self.greeting_pause) = (Some(now), SECOND);
     }
 
-    /// Draws the conclusions from silence.
-    pub fn judge(&mut self, out: &mut Outbound) {
+    /// Draws the conclusions from silence. `spare` is the timeout of a path that could take over.
+    pub fn judge(&mut self, out: &mut Outbound, spare: Option<Duration>) {
         if self.link(out).is_some_and(|link| link.health == Health::Down) {
             self.fail(out.cx.now);
         }
         let Some(overdue) = self.overdue.filter(|_| self.fitness().is_some()) else { return };
         let gap = self.probe_gap(out);
+        let suspect = overdue + SUSPECT_AFTER.max(gap + gap / 2);
+        // A spike in delay leaves the timers long for a while, which is no reason to keep a faster path waiting.
+        let suspect = spare.map_or(suspect, |spare| suspect.min(self.waiting_since + SUSPECT_AT_LATEST.max(4 * spare)));
         let down_after = if self.is_radio(out) { RADIO_DOWN_AFTER } else { DOWN_AFTER };
         if out.cx.reached(overdue + down_after.max(6 * gap)) {
             self.fail(out.cx.now);
-        } else if self.standing == Standing::Up && out.cx.reached(overdue + SUSPECT_AFTER.max(gap + gap / 2)) {
+        } else if self.standing == Standing::Up && out.cx.reached(suspect) {
             self.standing = Standing::Suspect;
             self.probation = Some(Probation::new());
         }

@@ -59,7 +59,12 @@ impl Paths {
 
     /// Draws the conclusions from silence.
     pub fn judge(&mut self, out: &mut Outbound) {
-        self.iter_mut().for_each(|path| path.judge(out));
+        let mut spare = None;
+        if let Some(backup) = &mut self.backup {
+            backup.judge(out, None);
+            spare = (backup.fitness() == Some(Fitness::Trusted)).then(|| backup.timeout(out, [0, 0]));
+        }
+        self.main.judge(out, spare);
         // The last resort has nothing to win back, and the pings of its probation would crowd a radio.
         self.get(PathRole::Backup).end_probation();
     }

@@ -113,7 +113,7 @@ impl Pending {
         if sent.resend_at.is_none() && !matches!(position, Position::After(_)) {
             let timeout = path.timeout(out, [self.call.payload.len(), self.call.answer_len]) + service;
             if let Some(departure) = departure {
-                path.expect(departure + timeout);
+                path.expect(now, departure + timeout);
             }
             let is_queued = position == Position::BehindAdmitted && sent.reception == Reception::Admitted;
             let pause = back_off(out, path, timeout, sent.retries) * if is_queued { QUEUED_FACTOR } else { 1 };

@@ -117,7 +117,7 @@ impl Net {
                 .is_ok_and(|message| message.asks());
             let departure = path.hop_mut()?.send(out, parcel)?;
             if asks {
-                path.expect(departure + path.timeout(out, [0, 0]) + ONWARD);
+                path.expect(out.cx.now, departure + path.timeout(out, [0, 0]) + ONWARD);
             }
             Some(())
         });

@@ -10,6 +10,8 @@ use crate::wire::link::{Class, Failure};
 pub struct Attempt<R> {
     pub job: Call,
     pub request: R,
+    /// When the last send had left.
+    pub left: Instant,
     /// The answer to the last send must have started by then.
     pub answer_by: Instant,
     repeats: u8,
@@ -20,7 +22,7 @@ impl<R> Attempt<R> {
     /// `left` is when the request's last byte has left.
     pub fn new(desk: &Desk, job: Call, request: R, left: Instant) -> Self {
         let allowed = if job.class == Class::Probe { 0 } else { desk.timing.repeats };
-        Self { job, request, answer_by: left + desk.timing.timeout, repeats: 0, allowed }
+        Self { job, request, left, answer_by: left + desk.timing.timeout, repeats: 0, allowed }
     }
 
     pub fn without_repeats(self) -> Self {
@@ -29,6 +31,7 @@ impl<R> Attempt<R> {
 
     pub fn repeated(&mut self, desk: &Desk, left: Instant) {
         self.repeats += 1;
+        self.left = left;
         self.answer_by = left + desk.timing.timeout;
     }
 

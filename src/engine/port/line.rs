@@ -33,8 +33,8 @@ struct Echoes {
 }
 
 impl Line {
-    pub fn new(now: Instant, settings: &SerialLine, settling: Duration) -> Self {
-        Self { settings: settings.clone(), last_heard: now, sending_until: now + settling, echo: Echoes::default() }
+    pub fn new(now: Instant, settings: &SerialLine) -> Self {
+        Self { settings: settings.clone(), last_heard: now, sending_until: now, echo: Echoes::default() }
     }
 
     /// What others have sent, of the bytes that have arrived.
@@ -84,7 +84,7 @@ impl Line {
     }
 
     pub fn hang_up(&mut self, now: Instant) {
-        *self = Self::new(now, &self.settings, Duration::ZERO);
+        *self = Self::new(now, &self.settings);
     }
 }
 

@@ -11,7 +11,7 @@ mod railbus;
 mod sbus;
 
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 pub use desk::{Ask, Desk};
 use desk::{Books, Timeliness};
@@ -42,6 +42,8 @@ trait Conversation: Send {
     fn late_answer(&mut self, desk: &mut Desk, _payload: &[u8]) {
         desk.report_drop(FrameDrop::LateReply, None);
     }
+
+    fn hold_commands(&mut self, _until: Instant) {}
 
     /// Takes on the settings that can change under way.
     fn reconfigure(&mut self, _kind: &PortKind) {}
@@ -74,10 +76,9 @@ pub struct Seated<'a> {
 }
 
 impl Port {
-    /// A serial port keeps off its wire for `settling`, unless another device speaks first.
-    pub fn new(cx: &mut Context, device: DeviceId, slot: u8, config: &PortConfig, settling: Duration) -> Self {
+    pub fn new(cx: &mut Context, device: DeviceId, slot: u8, config: &PortConfig) -> Self {
         let now = cx.now;
-        let open = |settings| Line::new(now, settings, settling);
+        let open = |settings| Line::new(now, settings);
         let conversation: Box<dyn Conversation> = match &config.kind {
             PortKind::Sbus { line, framing, mode, access, numbers } => {
                 let spool = match *mode {
@@ -93,6 +94,11 @@ impl Port {
         };
         let books = Books::new(device, config.name.clone(), config.bus, slot);
         Self { config: config.clone(), health: Health::Down, books, conversation }
+    }
+
+    /// Somebody else was master on the wire until `now`. A reply that is still to come must not pass for ours.
+    pub fn inherit_wire(&mut self, now: Instant) {
+        self.conversation.hold_commands(now + self.config.timing.timeout + self.config.timing.guard);
     }
 
     pub fn device(&self) -> DeviceId {

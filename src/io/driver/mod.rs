@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use udp::Binding;
 
-use crate::config::{LinkKind, PortKind, SerialLine};
+use crate::config::{LinkConfig, LinkKind, PortKind, SerialLine, UdpConfig};
 use crate::engine::{DeviceConfig, DeviceId, DeviceInput, Engine, Input, Lead};
 use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
@@ -36,6 +36,13 @@ pub enum Report {
 
 /// This device had no room for a frame or a datagram, which is lost as it could be on the way.
 pub struct Unsent(pub DeviceId);
+
+/// Where drivers report. What a serial bus has said is kept apart, to be read before anything is said to it.
+#[derive(Clone)]
+pub struct Inboxes {
+    pub wires: mpsc::Sender<Report>,
+    pub others: mpsc::Sender<Report>,
+}
 
 /// A driver's line to the event loop.
 struct Reporter {
@@ -89,28 +96,28 @@ enum Outlet {
 
 pub struct Drivers {
     running: BTreeMap<DeviceId, Driver>,
-    reports: mpsc::Sender<Report>,
+    inboxes: Inboxes,
     state_dir: PathBuf,
 }
 
 /// Starts drivers.
 struct Launcher<'a> {
-    reports: &'a mpsc::Sender<Report>,
+    inboxes: &'a Inboxes,
     untried: mpsc::Sender<()>,
     /// Closes once the drivers that were replaced have let go of their devices.
     gate: watch::Receiver<()>,
 }
 
 impl Drivers {
-    pub fn new(reports: mpsc::Sender<Report>, state_dir: &Path) -> Self {
-        Self { running: BTreeMap::new(), reports, state_dir: state_dir.to_owned() }
+    pub fn new(inboxes: Inboxes, state_dir: &Path) -> Self {
+        Self { running: BTreeMap::new(), inboxes, state_dir: state_dir.to_owned() }
     }
 
     /// Stops and starts drivers to match the engine. The channel closes once each new one has tried its device.
     pub fn follow(&mut self, engine: &Engine) -> mpsc::Receiver<()> {
         let mut old = std::mem::take(&mut self.running);
         let ((untried, tried), (open_gate, gate)) = (mpsc::channel(1), watch::channel(()));
-        let launcher = Launcher { reports: &self.reports, untried, gate };
+        let launcher = Launcher { inboxes: &self.inboxes, untried, gate };
         for (device, config) in engine.devices() {
             let driver = old.remove(&device).unwrap_or_else(|| launcher.start(device, config, &self.state_dir));
             self.running.insert(device, driver);
@@ -170,7 +177,7 @@ impl Launcher<'_> {
                 let reporter = self.reporter(device, Part::Port(port.name.clone()));
                 match &port.kind {
                     PortKind::Sbus { line, .. } | PortKind::Dcn { line } | PortKind::Railbus { line, .. } => {
-                        self.serial(line, reporter)
+                        self.serial(line, Reporter { reports: self.inboxes.wires.clone(), ..reporter })
                     }
                     PortKind::EtherListen { listen, .. } => self.udp(Binding::Listener(*listen), reporter),
                     PortKind::EtherConnect { host } => self.udp(Binding::Client(host.clone()), reporter),
@@ -208,7 +215,13 @@ impl Launcher<'_> {
     }
 
     fn reporter(&self, device: DeviceId, part: Part) -> Reporter {
-        Reporter { device, part, reports: self.reports.clone(), condition: None, untried: Some(self.untried.clone()) }
+        Reporter {
+            device,
+            part,
+            reports: self.inboxes.others.clone(),
+            condition: None,
+            untried: Some(self.untried.clone()),
+        }
     }
 
     fn spawn(&self, run: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
@@ -217,6 +230,24 @@ impl Launcher<'_> {
             let _ = gate.changed().await;
             run.await;
         })
+    }
+}
+
+/// Why `new` would not work in place of the running link `old`, as far as that can be told without stopping it.
+pub fn try_link(old: &LinkConfig, new: &LinkConfig) -> Result<(), String> {
+    match &new.kind {
+        _ if new.kind == old.kind => Ok(()),
+        LinkKind::Udp(udp) => {
+            // The old socket has its port until the new one replaces it.
+            let is_ours = old.listen().is_some_and(|listen| listen.port() == udp.listen.port());
+            let listen = if is_ours { SocketAddr::new(udp.listen.ip(), 0) } else { udp.listen };
+            Binding::Link(UdpConfig { listen, ..udp.clone() }).try_out()
+        }
+        LinkKind::Xbee(radio) if old.line().is_some_and(|line| line.device == radio.line.device) => Ok(()),
+        LinkKind::Xbee(radio) => {
+            let device = &radio.line.device;
+            device.metadata().map(drop).map_err(|error| format!("{}: {error}", device.display()))
+        }
     }
 }
 

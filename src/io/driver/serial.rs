@@ -35,7 +35,13 @@ enum Fault {
     #[error("cannot send a break ({0}); try break_method = \"slow-zero\"")]
     Break(io::Error),
     #[error(transparent)]
-    Io(#[from] io::Error),
+    Io(io::Error),
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        if error.raw_os_error() == Some(libc::EIO) { Self::Gone } else { Self::Io(error) }
+    }
 }
 
 /// Ends when `frames` closes.
@@ -70,13 +76,29 @@ struct Device {
     unmarker: Unmarker,
     /// When a frame must have left, and how many bytes have been written behind it.
     drain_check: Option<(Instant, usize)>,
+    refusing_since: Option<Instant>,
     deaf_at: Option<Instant>,
+}
+
+/// A frame is right for this moment only, so one that the device has no room for does not wait.
+#[derive(PartialEq, Eq)]
+enum Handover {
+    Taken,
+    Refused,
 }
 
 impl Device {
     fn new(line: &SerialLine, stream: SerialStream, control: Control) -> Self {
         let (line, control) = (line.clone(), Arc::new(control));
-        Self { line, stream, control, unmarker: Unmarker::default(), drain_check: None, deaf_at: None }
+        Self {
+            line,
+            stream,
+            control,
+            unmarker: Unmarker::default(),
+            drain_check: None,
+            refusing_since: None,
+            deaf_at: None,
+        }
     }
 
     async fn serve(&mut self, frames: &mut Frames, reporter: &Reporter) -> Result<(), Fault> {
@@ -85,13 +107,13 @@ impl Device {
             tokio::select! {
                 biased;
                 frame = frames.recv() => match frame {
-                    Some((lead, bytes)) => self.write(lead, &bytes).await?,
+                    Some((lead, bytes)) => self.write(lead, &bytes, reporter).await?,
                     None => return Ok(()),
                 },
                 read = self.stream.read(&mut buffer) => match read {
                     Ok(len @ 1..) => self.hear(&buffer[..len], reporter).await,
-                    Err(error) if error.raw_os_error() != Some(libc::EIO) => return Err(error.into()),
-                    _ => return Err(Fault::Gone),
+                    Ok(0) => return Err(Fault::Gone),
+                    Err(error) => return Err(error.into()),
                 },
                 () = until(self.drain_check.map(|(at, _)| at)) => self.check_drain()?,
                 () = until(self.deaf_at) => return Err(Fault::Deaf),
@@ -113,17 +135,22 @@ impl Device {
         }
     }
 
-    async fn write(&mut self, lead: Lead, bytes: &[u8]) -> Result<(), Fault> {
+    async fn write(&mut self, lead: Lead, bytes: &[u8], reporter: &Reporter) -> Result<(), Fault> {
         let patience = self.patience(bytes.len()) + self.line.break_time();
-        timeout(patience, self.transmit(lead, bytes)).await.map_err(|_| Fault::Stalled)??;
+        let handover = timeout(patience, self.transmit(lead, bytes)).await.map_err(|_| Fault::Stalled)??;
         let now = Instant::now();
+        if handover == Handover::Refused {
+            reporter.input(DeviceInput::Unsent).await;
+            return if now < *self.refusing_since.get_or_insert(now) + STALL { Ok(()) } else { Err(Fault::Stalled) };
+        }
+        self.refusing_since = None;
         self.drain_check =
             Some(self.drain_check.map_or((now + patience, 0), |(at, behind)| (at, behind + bytes.len())));
         self.deaf_at = self.deaf_at.or(self.line.reopen_after.map(|after| now + after));
         Ok(())
     }
 
-    async fn transmit(&mut self, lead: Lead, bytes: &[u8]) -> Result<(), Fault> {
+    async fn transmit(&mut self, lead: Lead, bytes: &[u8]) -> Result<Handover, Fault> {
         let rts = if let Direction::UserSpace(rts) = self.line.direction { Some(rts) } else { None };
         if let Some(rts) = rts {
             self.off_loop(move |control| control.set_rts(rts.on_send == Level::High)).await?;
@@ -132,7 +159,11 @@ impl Device {
         if lead == Lead::Break {
             self.off_loop(Control::send_break).await.map_err(Fault::Break)?;
         }
-        self.stream.write_all(bytes).await?;
+        let handover = match self.stream.try_write(bytes) {
+            Ok(taken) => self.stream.write_all(&bytes[taken..]).await.map(|()| Handover::Taken)?,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Handover::Refused,
+            Err(error) => return Err(error.into()),
+        };
         if let Some(rts) = rts {
             // One trip off the loop, so that the driver is released before a quick reply begins.
             let release = move |control: &Control| {
@@ -142,7 +173,7 @@ impl Device {
             };
             self.off_loop(release).await?;
         }
-        Ok(())
+        Ok(handover)
     }
 
     fn off_loop<F>(&self, call: F) -> impl Future<Output = io::Result<()>> + use<F>

@@ -93,6 +93,10 @@ async fn receive(socket: &UdpSocket, reporter: &Reporter) -> io::Error {
 }
 
 impl Binding {
+    pub fn try_out(&self) -> Result<(), String> {
+        self.bind().map(drop)
+    }
+
     fn bind(&self) -> Result<Bound, String> {
         let any = |ip: IpAddr| self.bind_to(SocketAddr::new(ip, 0));
         let (v4, v6) = (Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into());

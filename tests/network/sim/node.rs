@@ -68,7 +68,10 @@ impl Network {
 
     pub fn boot(&mut self, id: u16) {
         self.disturb(id, "starts");
-        let engine = Engine::new(self.now, &self.nodes[&id].config, self.rng.u64(..));
+        let mut engine = Engine::new(self.now, &self.nodes[&id].config, self.rng.u64(..));
+        if self.nodes[&id].life.number > 0 {
+            engine.follow_earlier_run();
+        }
         assert!(self.node(id).engine.replace(engine).is_none(), "node {id} is running already");
         self.start_drivers(id);
     }

@@ -24,7 +24,7 @@ pub struct Asker {
     /// The last request of a master on this wire, while its reply is due.
     neighbours: Option<Packet>,
     /// No request of ours before then.
-    hold_until: Option<Instant>,
+    pub hold_until: Option<Instant>,
 }
 
 struct Unsettled {
@@ -95,6 +95,10 @@ impl Asker {
 
     /// Ends an attempt whose time is up. A reply that is under way is not cut off.
     pub fn watch_time(&mut self, desk: &mut Desk, wire: &Wire) {
+        if let Some(attempt) = self.attempt.take_if(|attempt| !wire.is_receiving() && is_outpaced(desk, attempt)) {
+            desk.finish(&attempt.job, Outcome::Delivered);
+            self.leave(attempt.request, None, desk.cx.now);
+        }
         let Some(attempt) = self.attempt.take_if(|attempt| {
             desk.cx.reached(attempt.answer_by) && (!wire.is_receiving() || desk.cx.reached(attempt.job.expires))
         }) else {
@@ -150,6 +154,16 @@ impl Asker {
     fn leave(&mut self, request: Packet, asker: Option<CallId>, guard: Instant) {
         self.unsettled.push(Unsettled { request, asker, guard, until: guard + RESULT_WINDOW });
     }
+}
+
+/// A master that has sent on without waiting for a write's reply expects none, and waiting out
+/// `timeout` after each would not keep up with it. A module that does reply has `gap` to begin.
+fn is_outpaced(desk: &mut Desk, attempt: &Attempt<Packet>) -> bool {
+    let Attempt { job, request, left, .. } = attempt;
+    let follows = |next: &Call| (next.id.origin, next.lane) == (job.id.origin, job.lane);
+    matches!(request.kind, Kind::Write { .. })
+        && desk.books.queue.peek().is_some_and(follows)
+        && desk.cx.reached(*left + desk.timing.gap)
 }
 
 /// Whether `reply` reports the very value that `request` wrote.

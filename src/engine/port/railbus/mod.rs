@@ -16,7 +16,7 @@ use super::line::Line;
 use super::{Ask, Conversation, Desk};
 use crate::config::{PortKind, SpeedChange};
 use crate::engine::call::{Aim, CallId};
-use crate::engine::{BusFrame, DeviceInput, Direction, Lead};
+use crate::engine::{BusFrame, DeviceInput, Direction, FrameDrop, Lead};
 use crate::wire::Activity;
 use crate::wire::link::{Failure, Outcome};
 use crate::wire::railbus::{Framer, Kind, Packet, Pending};
@@ -109,7 +109,14 @@ impl Railbus {
             match (packet, aim) {
                 (None, _) => desk.refuse(&job, Failure::Malformed),
                 (Some(packet), Aim::Asker(call)) => self.proxy.follow_up(desk, &mut self.wire, &job, call, &packet),
-                (Some(packet), _) => self.asker.start(desk, &mut self.wire, job, packet),
+                (Some(packet), _) => match self.proxy.refusal(&packet) {
+                    // It is this port's speed that the module must keep.
+                    Some(refusal) => {
+                        desk.report_drop(FrameDrop::SpeedChange, Some(packet.module.into()));
+                        desk.finish(&job, Outcome::Answered(refusal.bytes().to_vec()));
+                    }
+                    None => self.asker.start(desk, &mut self.wire, job, packet),
+                },
             }
         }
     }
@@ -147,6 +154,10 @@ impl Conversation for Railbus {
             self.asker.repeat(desk, &mut self.wire);
         }
         self.serve(desk);
+    }
+
+    fn hold_commands(&mut self, until: Instant) {
+        self.asker.hold_until = Some(until);
     }
 
     fn reconfigure(&mut self, kind: &PortKind) {

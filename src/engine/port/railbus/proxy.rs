@@ -84,7 +84,8 @@ impl Proxy {
         self.last = Some(Request { packet, call, expires: desk.expiry(), stage });
     }
 
-    fn refusal(&self, packet: &Packet) -> Option<Packet> {
+    /// The answer to a write that would leave a module at another speed than this port's.
+    pub fn refusal(&self, packet: &Packet) -> Option<Packet> {
         let Kind::Write { register: SPEED_REGISTER, value } = packet.kind else { return None };
         let speed = if value == 0 { DEFAULT_BAUD } else { value };
         let refusal = Kind::Notice { register: SPEED_REGISTER, code: notice::INVALID };

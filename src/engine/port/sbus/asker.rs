@@ -172,7 +172,7 @@ impl Asker {
         }
     }
 
-    fn hold(&mut self, until: Instant) {
+    pub fn hold(&mut self, until: Instant) {
         self.hold_until = self.hold_until.max(Some(until));
     }
 }

@@ -177,6 +177,10 @@ impl Conversation for Sbus {
         self.proxy.late_answer(desk, payload);
     }
 
+    fn hold_commands(&mut self, until: Instant) {
+        self.asker.hold(until);
+    }
+
     fn reconfigure(&mut self, kind: &PortKind) {
         if let PortKind::Sbus { access, numbers, mode, .. } = *kind {
             (self.proxy.access, self.proxy.numbers) = (access, numbers);
