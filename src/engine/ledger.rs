@@ -69,3 +69,48 @@ impl Ledger {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use super::*;
+    use crate::engine::call::{Aim, CallId};
+    use crate::wire::link::Class;
+
+    fn book(ledger: &mut Ledger, lane: u16, name: u8) -> Result<Booking, Outcome> {
+        let (write, address) = (WriteId([name; 8]), Address(0));
+        let call = Call {
+            id: CallId { origin: Place::Peer(NodeId(2)), serial: 0 },
+            lane: Lane(lane),
+            class: Class::Deposit(write),
+            bus: BusId::SBUS,
+            aim: Aim::Device(address),
+            payload: Vec::new(),
+            answer_len: 0,
+            expires: Instant::now(),
+        };
+        ledger.book(&call, address, write)
+    }
+
+    #[test]
+    fn one_spools_backlog_does_not_push_out_anothers_write() {
+        let (mut ledger, ack) = (Ledger::default(), Outcome::Answered(Vec::new()));
+        let first = book(&mut ledger, 1, 0).unwrap();
+        assert_eq!(book(&mut ledger, 1, 0).err(), Some(Outcome::Failed(Failure::Busy)));
+        ledger.settle(first, &ack);
+        for name in 1..100 {
+            let other = book(&mut ledger, 2, name).unwrap();
+            ledger.settle(other, &ack);
+        }
+        assert_eq!(book(&mut ledger, 3, 0).err(), Some(ack));
+    }
+
+    #[test]
+    fn a_write_that_met_silence_may_be_tried_again() {
+        let mut ledger = Ledger::default();
+        let first = book(&mut ledger, 1, 0).unwrap();
+        ledger.settle(first, &Outcome::Failed(Failure::Silent));
+        assert!(ledger.0.is_empty() && book(&mut ledger, 1, 0).is_ok());
+    }
+}

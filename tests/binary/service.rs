@@ -1,6 +1,7 @@
 //! A node under a service manager: signals, reloads, readiness and the watchdog.
 
 use std::fs;
+use std::net::UdpSocket;
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
@@ -101,6 +102,36 @@ fn a_reload_changes_a_port_on_the_device_that_it_has() {
     pair.far.expect_metric("farbus_port_up", &[], 1);
     pair.exchange(&read(Data, 2, 0));
     assert!(!pair.far.log().contains("in use"), "the port met its own old claim");
+}
+
+#[test]
+fn a_reload_that_would_leave_a_link_without_its_socket_is_refused() {
+    let pair = Pair::new();
+    let taken = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let moved = format!("type = 'udp'\nlisten = '{}'\n# ", taken.local_addr().unwrap());
+    reload(&pair.far, "type = 'udp'\n", &moved);
+    assert!(pair.far.process().expect_line("reload refused").contains("cannot listen"));
+    pair.exchange(&read(Data, 2, 0));
+}
+
+#[test]
+fn a_node_that_was_stopped_finds_that_its_master_has_moved_on() {
+    let pair = Pair::new();
+    for round in 0..3 {
+        let ((first, stale), (second, fresh)) = (read(Data, 2, round), read(Data, 3, round));
+        pair.master.send(&first);
+        pair.slave.expect(&first);
+        pair.near.process().signal(Signal::STOP);
+        pair.master.expect_silence();
+        pair.slave.send(&stale);
+        pair.master.expect_silence();
+        pair.master.send(&second);
+        pair.slave.expect_silence();
+        pair.near.process().signal(Signal::CONT);
+        pair.slave.expect(&second);
+        pair.slave.send(&fresh);
+        pair.master.expect(&fresh);
+    }
 }
 
 #[test]

@@ -81,13 +81,13 @@ fn a_lost_reply_is_replayed_and_the_slave_is_not_asked_again() {
 }
 
 #[test]
-fn polls_go_on_at_once_after_either_node_restarts() {
+fn polls_go_on_within_half_a_second_after_either_node_restarts() {
     let keyed = [centre(DATA), site(DATA)];
     for layouts in [keyed.clone(), keyed.map(Layout::insecure)] {
         let mut net = Network::start(layouts);
         for (round, id) in [1, 2, 2, 1, 1].into_iter().enumerate() {
             net.restart(id);
-            net.run(ms(100));
+            net.run(ms(400));
             assert!(net.exchange(NEAR, FAR, &write(2, round as u32), &ACK) < ms(100));
         }
         assert_eq!(net.peer_events(1, &PeerEvent::Restarted), 2);
@@ -181,5 +181,30 @@ fn deadlines_hold_after_weeks_of_idling() {
     for day in 0..60 {
         net.run(secs(86_400));
         net.exchange(NEAR, FAR, &write(2, day), &ACK);
+    }
+}
+
+#[test]
+fn a_reply_that_is_owed_to_a_nodes_last_run_answers_nothing() {
+    let mut net = Network::start([centre(DATA), site(DATA).with("timeout = '1s'")]);
+    net.cross(NEAR, FAR, &read(2, 1));
+    net.restart(2);
+    net.send(NEAR, &read(3, 1));
+    net.expect_silence(FAR, ms(800));
+    net.send(FAR, &value(2));
+    net.expect(FAR, &read(3, 1));
+    net.cross(FAR, NEAR, &value(3));
+}
+
+#[test]
+fn a_blocked_far_port_holds_up_no_poll_of_its_neighbour() {
+    let site = node(2).udp().peer(1).with("stations = [0]").port(FAR, DATA).with("stations = [2]");
+    let mut net = Network::start([centre(DATA), site.port(THIRD, DATA).with("stations = [3]")]).unchecked();
+    // Each of the two masters waits for the other's bus.
+    net.send(NEAR, &read(3, 1));
+    net.send(THIRD, &read(0, 1));
+    net.cross(NEAR, FAR, &write(255, 1));
+    for register in 0..20 {
+        assert!(net.exchange(NEAR, FAR, &read(2, register), &value(7)) < ms(200));
     }
 }

@@ -197,3 +197,31 @@ fn a_relay_may_be_the_backup() {
     net.cut(1, 2);
     assert!(net.exchange(NEAR, FAR, &write(2, 1), &ACK) < secs(3));
 }
+
+#[test]
+fn a_spike_in_delay_does_not_slow_the_next_change_to_the_backup() {
+    let mut net = backed_up();
+    let writes = Master { timeout: secs(3), sends: 1, ..Master::new([2], Work::Writes, 1) };
+    net.hold(2);
+    net.poll_all(NEAR, writes.clone());
+    net.run(secs(3));
+    net.release(2);
+    net.wait(secs(60), |net| net.peer(1, 2).path == PathRole::Main);
+    net.cut(1, 2);
+    net.poll_all(NEAR, writes);
+    assert_eq!(net.writes(FAR), 2);
+}
+
+#[test]
+fn a_request_for_a_peer_behind_a_relay_hastens_the_greetings_to_the_relay() {
+    let rarely = |id| node(id).udp().with("keepalive = '5min'");
+    let mut net = Network::start([
+        rarely(1).peer(2).peer_via(3, 2).with("stations = [2]").port(NEAR, DATA),
+        rarely(2).caller(1).peer(3),
+        rarely(3).peer(2).peer_via(1, 2).port(FAR, DATA),
+    ]);
+    net.cut(1, 2);
+    net.run(secs(3600));
+    net.mend();
+    assert!(net.exchange(NEAR, FAR, &write(2, 1), &ACK) < secs(3));
+}

@@ -128,3 +128,41 @@ fn a_party_line_learns_where_each_module_answers_from() {
     net.exchange(NEAR, THIRD, "RP93R0100", "RP93K010000000200\r\n");
     net.expect_silence(FAR, secs(1));
 }
+
+#[test]
+fn an_earlier_writes_result_does_not_answer_the_next_write_to_its_register() {
+    let mut net = pair(RAILBUS);
+    net.exchange(NEAR, FAR, "RP02W010000001000", "RP02n010000000100\r\n");
+    net.cross(NEAR, FAR, "RP02W010000002000");
+    net.send(FAR, "RP02I010000001000\r\n");
+    net.cross(FAR, NEAR, "RP02I010000002000\r\n");
+}
+
+#[test]
+fn a_master_that_wants_no_acks_may_write_ten_times_a_second() {
+    let mut net = pair(RAILBUS);
+    for relays in 0..200 {
+        net.send(NEAR, &format!("RP02W00{relays:08X}00"));
+        net.run(ms(100));
+    }
+    assert_eq!(net.listen(FAR, secs(1)).len(), 200);
+}
+
+#[test]
+fn the_modules_port_refuses_a_speed_that_only_the_masters_port_has() {
+    let mut net = Network::start([centre(RAILBUS).with("baud = 57600"), site(RAILBUS)]).unchecked();
+    net.send(NEAR, "RP02WFD0000E10000");
+    net.expect(NEAR, "RP02nFD0000000900\r\n");
+    net.expect_silence(FAR, secs(1));
+}
+
+#[test]
+fn a_writes_result_finds_its_master_while_another_bus_is_polled_fast() {
+    let centre = node(1).udp().peer(2).with("stations = { railbus = [2], sbus = [2] }");
+    let site = node(2).udp().peer(1).port(FAR, RAILBUS).port("pcds", DATA);
+    let mut net = Network::start([centre.port(NEAR, RAILBUS).port("poller", DATA), site]);
+    net.add_pcds("pcds", [2]);
+    net.exchange(NEAR, FAR, "RP02W010000001000", "RP02n010000000100\r\n");
+    net.poll_all("poller", Master::new([2], Work::Writes, 100));
+    net.cross(FAR, NEAR, "RP02I010000001000\r\n");
+}

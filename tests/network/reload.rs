@@ -79,3 +79,24 @@ fn stored_writes_outlive_a_change_to_their_port() {
     net.drain_spools(secs(60));
     assert_eq!(net.writes(NEAR), 5);
 }
+
+#[test]
+fn a_change_of_policy_keeps_the_open_request_and_applies_to_the_next() {
+    let mut net = pair(DATA).unchecked();
+    net.cross(NEAR, FAR, &write(2, 1));
+    net.reload(&centre(DATA).with("read_only = true"));
+    net.cross(FAR, NEAR, &ACK);
+    net.send(NEAR, &write(2, 2));
+    net.expect(NEAR, &NAK);
+}
+
+#[test]
+fn a_centre_with_new_link_settings_still_reaches_a_site_that_dials_in_rarely() {
+    let centre = |settings| node(1).udp().with(settings).caller(2).with("stations = [2]").port(NEAR, DATA);
+    let mut net =
+        Network::start([centre("keepalive = '1h'"), node(2).udp().with("keepalive = '1h'").peer(1).port(FAR, DATA)]);
+    for (value, settings) in [(1, "keepalive = '2h'"), (2, "keepalive = '2h'\ndscp = 46")] {
+        net.reload(&centre(settings));
+        assert!(net.exchange(NEAR, FAR, &write(2, value), &ACK) < secs(1));
+    }
+}

@@ -189,3 +189,26 @@ fn a_slow_bus_gets_a_longer_timeout_by_default() {
     net.poll_all(NEAR, Master::new([2], Work::Writes, 3).patient());
     assert_eq!(net.writes(FAR), 3);
 }
+
+#[test]
+fn a_master_whose_request_has_failed_is_not_handed_another_masters_reply() {
+    let mut net = Network::start([centre(DATA), site(DATA).with("repeats = 0")]);
+    net.cross(NEAR, FAR, &read(2, 1));
+    net.run(secs(1));
+    assert_eq!(net.wire_link_fails(1), 1);
+    net.send(FAR, &read(0, 1));
+    net.expect_silence(NEAR, ms(2500));
+    net.expect(NEAR, &read(0, 1));
+}
+
+#[test]
+fn a_command_that_is_damaged_into_a_reply_still_closes_the_open_request() {
+    let mut net = pair(DATA).unchecked();
+    net.cross(NEAR, FAR, &read(2, 1));
+    let mut next = net.bytes(NEAR, &read(3, 1));
+    next[1] ^= 1;
+    net.send(NEAR, &next);
+    net.run(ms(100));
+    net.send(FAR, &value(2));
+    net.expect_silence(NEAR, secs(1));
+}

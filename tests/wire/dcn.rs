@@ -112,3 +112,10 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_slash_in_a_payload_or_in_help_text_starts_no_packet() {
+    for text in ["/0002:LABEL,http://x:XX\r", "/0002:SETTIME,21/12/2026:10:XX\r", "Use /0002:STATE:XX\r\n"] {
+        assert_eq!(lines(text.as_bytes()).all(), [line(text.as_bytes())]);
+    }
+}

@@ -359,7 +359,7 @@ impl Path {
         let gap = self.probe_gap(out);
         let suspect = overdue + SUSPECT_AFTER.max(gap + gap / 2);
         // A spike in delay leaves the timers long for a while, which is no reason to keep a faster path waiting.
-        let suspect = spare.map_or(suspect, |spare| suspect.min(self.waiting_since + SUSPECT_AT_LATEST.max(4 * spare)));
+        let suspect = spare.map_or(suspect, |spare| suspect.min(self.waiting_since + SUSPECT_AT_LATEST.max(2 * spare)));
         let down_after = if self.is_radio(out) { RADIO_DOWN_AFTER } else { DOWN_AFTER };
         if out.cx.reached(overdue + down_after.max(6 * gap)) {
             self.fail(out.cx.now);

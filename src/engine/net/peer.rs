@@ -280,6 +280,8 @@ impl Peer {
             let is_needed = is_wanted && (path.role == PathRole::Main || self.health == Health::Down);
             path.probe(out, &self.who, if is_needed { Demand::Waiting } else { Demand::Idle });
         }
+        // Again, to be woken when what has just been asked goes unanswered.
+        self.paths.judge(out);
         let unanswered: Vec<_> = self.pings.extract_if(.., |ping| out.cx.reached(ping.until)).collect();
         out.cx.outputs.extend(unanswered.into_iter().map(|ping| Output::Verdict(ping.ticket, Verdict::Pong(None))));
     }

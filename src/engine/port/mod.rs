@@ -11,7 +11,7 @@ mod railbus;
 mod sbus;
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use desk::{Ask, Desk};
 use desk::{Books, Timeliness};
@@ -22,8 +22,11 @@ use super::context::Context;
 use super::routes::Routes;
 use super::spool::Spool;
 use super::{DeviceId, DeviceInput, FrameDrop, Health, PortState, SpoolInput, SpoolOrder, Ticket};
-use crate::config::{Host, Mode, Name, PortConfig, PortKind};
+use crate::config::{Host, Mode, Name, PortConfig, PortKind, Timing};
 use crate::wire::link::{Failure, Outcome};
+
+/// Usually no reply is owed at all, so a long `timeout` is not waited out after every restart.
+const LONGEST_HANDOVER: Duration = Duration::from_secs(1);
 
 /// The rules of one bus protocol. Every input is followed by [`Self::advance`].
 trait Conversation: Send {
@@ -98,7 +101,8 @@ impl Port {
 
     /// Somebody else was master on the wire until `now`. A reply that is still to come must not pass for ours.
     pub fn inherit_wire(&mut self, now: Instant) {
-        self.conversation.hold_commands(now + self.config.timing.timeout + self.config.timing.guard);
+        let Timing { timeout, guard, .. } = self.config.timing;
+        self.conversation.hold_commands(now + LONGEST_HANDOVER.min(timeout + guard));
     }
 
     pub fn device(&self) -> DeviceId {
