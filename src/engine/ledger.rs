@@ -2,7 +2,9 @@
 //!
 //! It outlives its senders' restarts, after which they ask again for the write that was under way.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
 
 use super::call::{Call, Place};
 use super::recent::Recent;

@@ -153,13 +153,11 @@ impl Engine {
                 }
             }
         }
-        self.settle();
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.set_time(now);
         self.cx.timers.stir_due(self.cx.now);
-        self.settle();
     }
 
     /// Tells the peers that this node is going away.
@@ -169,7 +167,10 @@ impl Engine {
         self.settle();
     }
 
+    /// Call it until `None` after every input. It works only until it has something to send, so
+    /// that a frame leaves before the bookkeeping that follows from it.
     pub fn poll_output(&mut self) -> Option<Output> {
+        while self.cx.outputs.is_empty() && self.step() {}
         self.cx.outputs.pop_front()
     }
 
@@ -192,6 +193,7 @@ impl Engine {
     }
 
     fn set_time(&mut self, now: Instant) {
+        self.settle();
         self.cx.now = self.cx.now.max(now);
     }
 
@@ -220,19 +222,20 @@ impl Engine {
         Some(port.seat(&mut self.cx, &mut self.routes))
     }
 
-    /// Passes on steps and advances parts until nothing more follows from this moment.
+    /// Does all that follows from this moment.
     fn settle(&mut self) {
-        loop {
-            if let Some(step) = self.cx.steps.pop_front() {
-                self.pass_on(step);
-            } else if self.net.run_errand(&mut self.cx, |cx| health_report(cx, self.started, &self.ports)) {
-                continue;
-            } else if let Some(part) = self.cx.timers.next_stirred() {
-                self.advance(part);
-            } else {
-                return;
-            }
+        while self.step() {}
+    }
+
+    /// Passes on one step or advances one part. Returns whether there was anything to do.
+    fn step(&mut self) -> bool {
+        if let Some(step) = self.cx.steps.pop_front() {
+            self.pass_on(step);
+        } else if !self.net.run_errand(&mut self.cx, |cx| health_report(cx, self.started, &self.ports)) {
+            let Some(part) = self.cx.timers.next_stirred() else { return false };
+            self.advance(part);
         }
+        true
     }
 
     fn advance(&mut self, part: Part) {

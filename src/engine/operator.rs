@@ -1,7 +1,8 @@
 //! The operator as a master: `farbus read`, `write` and `scan` through a running node.
 
-use std::collections::HashMap;
 use std::time::Duration;
+
+use foldhash::HashMap;
 
 use super::call::{CallId, Place, Step, lane};
 use super::context::Context;

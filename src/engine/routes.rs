@@ -1,7 +1,8 @@
 //! Which ports and peers have which stations.
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 use super::call::{Aim, Place};
 use crate::config::{PeerConfig, PortConfig, Stations, Unclaimed};

@@ -1,6 +1,6 @@
 //! The calls that are under way: where each went, and what its origin is told.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use super::call::{Aim, Call, CallId, Place};
 use super::ledger::{Booking, Ledger};

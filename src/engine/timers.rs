@@ -1,12 +1,13 @@
 //! When each part of the engine is next advanced.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::time::Instant;
+
+use foldhash::HashMap;
 
 use super::DeviceId;
 use crate::wire::NodeId;
 
-/// Parts that are due together are advanced in this order, which is the order in which a request leaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Part {
     Port(DeviceId),
@@ -16,15 +17,17 @@ pub enum Part {
 
 #[derive(Default)]
 pub struct Timers {
-    /// Parts that something has happened to.
-    stirred: BTreeSet<Part>,
+    /// Parts that something has happened to. The last goes first, since it has the next frame to send.
+    stirred: Vec<Part>,
     by_time: BTreeSet<(Instant, Part)>,
     by_part: HashMap<Part, Instant>,
 }
 
 impl Timers {
     pub fn stir(&mut self, part: Part) {
-        self.stirred.insert(part);
+        if self.stirred.last() != Some(&part) {
+            self.stirred.push(part);
+        }
     }
 
     pub fn set(&mut self, part: Part, moment: Option<Instant>) {
@@ -43,7 +46,7 @@ impl Timers {
     }
 
     pub fn next_stirred(&mut self) -> Option<Part> {
-        self.stirred.pop_first()
+        self.stirred.pop()
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -1,17 +1,19 @@
 //! The event loop: it feeds the engine, and carries out what the engine decides.
 
 use std::collections::HashMap;
+use std::future::poll_fn;
 use std::io;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
-use super::driver::{self, Drivers, Inboxes, Report, Resolver, Unsent};
+use super::driver::{self, Drivers, Report, Resolver, Unsent};
 use super::handle::Call;
 use super::{Handle, Sighting, state_dir};
 use crate::config::Config;
@@ -19,8 +21,6 @@ use crate::engine::{DeviceConfig, DeviceInput, Engine, Input, Output, Ticket, Ve
 use crate::telemetry::{Notice, Telemetry};
 use crate::wire::NodeId;
 
-/// How many reports may wait. Beyond that drivers stop reading, and the kernel holds or drops input.
-const REPORTS: usize = 64;
 const CALLS: usize = 16;
 /// How far a monitor may fall behind before it misses events.
 const SIGHTINGS: usize = 1024;
@@ -34,8 +34,8 @@ pub struct Node {
     telemetry: Telemetry,
     drivers: Drivers,
     resolver: Resolver,
-    wires: mpsc::Receiver<Report>,
-    reports: mpsc::Receiver<Report>,
+    /// Empty between turns; kept for its room.
+    reports: Vec<Report>,
     calls: mpsc::Receiver<Call>,
     sightings: broadcast::Sender<Sighting>,
     orders: HashMap<Ticket, oneshot::Sender<Verdict>>,
@@ -45,21 +45,25 @@ pub struct Node {
     samples: Interval,
 }
 
+enum Turn {
+    Busy,
+    Idle,
+    Last,
+}
+
 impl Node {
     /// Spawns the loop and its drivers on the current runtime. Returns once every port and link has been tried.
     pub async fn start(config: Config) -> io::Result<Handle> {
         let seed = getrandom::u64().map_err(|error| io::Error::other(format!("no random numbers: {error}")))?;
-        let ((wire, wires), (report, reports)) = (mpsc::channel(REPORTS), mpsc::channel(REPORTS));
         let (call, calls) = mpsc::channel(CALLS);
         let mut node = Self {
             id: config.id,
             engine: Engine::new(Instant::now(), &config, seed),
             telemetry: Telemetry::new(&config),
-            drivers: Drivers::new(Inboxes { wires: wire, others: report }, &config.state_dir),
+            drivers: Drivers::new(&config.state_dir),
             state_dir: config.state_dir,
             resolver: Resolver::default(),
-            wires,
-            reports,
+            reports: Vec::new(),
             calls,
             sightings: broadcast::Sender::new(SIGHTINGS),
             orders: HashMap::new(),
@@ -80,57 +84,74 @@ impl Node {
         Ok(handle)
     }
 
+    /// Nothing is sent yet: a second node with the same config must not greet the first one's peers.
     async fn try_devices(&mut self) -> io::Result<()> {
         self.input(Input::WallClock(SystemTime::now().into()));
-        let mut tried = self.drivers.follow(&self.engine);
-        let give_up = tokio::time::Instant::now() + START_PATIENCE;
-        // Nothing is sent yet: a second node with the same config must not greet the first one's peers.
-        let mut early = Vec::new();
-        loop {
-            tokio::select! {
-                biased;
-                () = tokio::time::sleep_until(give_up) => break,
-                Some(report) = next_report(&mut self.wires, &mut self.reports) => match report {
-                    Report::SpoolLocked(path) => {
-                        let cause = format!("another process has locked {}; is this node running already?", path.display());
-                        return Err(io::Error::new(io::ErrorKind::ResourceBusy, cause));
-                    }
-                    // What is heard before the node is ready counts as heard before its start.
-                    Report::Input(Input::Device(_, DeviceInput::Bytes(_) | DeviceInput::Break | DeviceInput::Datagram(..))) => {}
-                    report => early.push(report),
-                },
-                None = tried.recv() => break,
+        self.drivers.follow(&self.engine);
+        let tried = poll_fn(|cx| {
+            (0..self.drivers.count()).for_each(|index| self.drivers.poll(index, cx, &mut self.reports));
+            if self.drivers.have_all_tried() { Poll::Ready(()) } else { Poll::Pending }
+        });
+        let _ = tokio::time::timeout(START_PATIENCE, tried).await;
+        for report in &self.reports {
+            if let Report::SpoolLocked(path) = report {
+                let cause = format!("another process has locked {}; is this node running already?", path.display());
+                return Err(io::Error::new(io::ErrorKind::ResourceBusy, cause));
             }
         }
-        early.into_iter().for_each(|report| self.take_report(report));
+        // What is heard before the node is ready counts as heard before its start.
+        self.reports.retain(|report| {
+            use DeviceInput::{Break, Bytes, Datagram};
+            !matches!(report, Report::Input(Input::Device(_, Bytes(_) | Break | Datagram(..))))
+        });
+        self.take_reports();
         Ok(())
     }
 
     async fn run(mut self) {
-        while self.turn().await.is_continue() {}
+        poll_fn(|cx| {
+            loop {
+                match self.turn(cx) {
+                    Turn::Busy => {}
+                    Turn::Idle => return Poll::Pending,
+                    Turn::Last => return Poll::Ready(()),
+                }
+            }
+        })
+        .await;
         self.engine.shut_down(Instant::now());
         self.flush();
-        self.wires.close();
-        self.reports.close();
         self.drivers.stop().await;
     }
 
-    /// Waits for one thing to happen, and deals with it.
-    async fn turn(&mut self) -> ControlFlow<()> {
-        let is_timed = self.set_alarm();
-        // A flood of input must starve nothing, so it comes last.
-        tokio::select! {
-            biased;
-            () = &mut self.alarm, if is_timed => self.ring(),
-            call = self.calls.recv() => return call.map_or(ControlFlow::Break(()), |call| self.take_call(call)),
-            _ = self.samples.tick() => self.sample(),
-            Some((input, notice)) = self.resolver.next() => {
-                notice.into_iter().for_each(|notice| self.telemetry.notice(Instant::now(), notice));
-                self.input(input);
-            }
-            Some(report) = next_report(&mut self.wires, &mut self.reports) => self.take_report(report),
+    /// Gives every source one chance, so that a flood on one starves no other.
+    ///
+    /// The buses go first and the timers last. After a stall of this process, an answer from the
+    /// link must find that the master has moved on, and silence must not be taken for the wire's.
+    fn turn(&mut self, cx: &mut Context) -> Turn {
+        let mut is_busy = false;
+        for index in 0..self.drivers.count() {
+            self.drivers.poll(index, cx, &mut self.reports);
+            is_busy |= self.take_reports();
         }
-        ControlFlow::Continue(())
+        self.resolver.poll(cx, &mut self.reports);
+        is_busy |= self.take_reports();
+        if let Poll::Ready(call) = self.calls.poll_recv(cx) {
+            if call.is_none_or(|call| self.take_call(call).is_break()) {
+                return Turn::Last;
+            }
+            is_busy = true;
+        }
+        if self.samples.poll_tick(cx).is_ready() {
+            self.sample();
+            is_busy = true;
+        }
+        if self.set_alarm() && self.alarm.as_mut().poll(cx).is_ready() {
+            self.engine.handle_timeout(Instant::now());
+            self.flush();
+            is_busy = true;
+        }
+        if is_busy { Turn::Busy } else { Turn::Idle }
     }
 
     /// Returns whether the engine waits for anything. An alarm that is too early is left alone:
@@ -143,23 +164,22 @@ impl Node {
         true
     }
 
-    /// Input that is waiting goes first: after a stall of this process, silence is not the wire's.
-    fn ring(&mut self) {
-        for _ in 0..2 * REPORTS {
-            let Ok(report) = self.wires.try_recv().or_else(|_| self.reports.try_recv()) else { break };
-            self.take_report(report);
+    /// Returns whether there were any.
+    fn take_reports(&mut self) -> bool {
+        if self.reports.is_empty() {
+            return false;
         }
-        self.engine.handle_timeout(Instant::now());
-        self.flush();
-    }
-
-    fn take_report(&mut self, report: Report) {
-        match report {
-            Report::Input(input) => self.input(input),
-            Report::Notice(notice) => self.telemetry.notice(Instant::now(), notice),
-            // After a reload this is one more failing spool, and its driver has said so.
-            Report::SpoolLocked(_) => {}
+        let mut reports = std::mem::take(&mut self.reports);
+        for report in reports.drain(..) {
+            match report {
+                Report::Input(input) => self.input(input),
+                Report::Notice(notice) => self.telemetry.notice(Instant::now(), notice),
+                // After a reload this is one more failing spool, and its driver has said so.
+                Report::SpoolLocked(_) => {}
+            }
         }
+        self.reports = reports;
+        true
     }
 
     fn take_call(&mut self, call: Call) -> ControlFlow<()> {
@@ -244,16 +264,6 @@ impl Node {
             }
         }
         Ok(())
-    }
-}
-
-/// The buses go first. After a stall of this process, an answer from the link and the master's
-/// next request may both be waiting, and the answer must find that the master has moved on.
-async fn next_report(wires: &mut mpsc::Receiver<Report>, others: &mut mpsc::Receiver<Report>) -> Option<Report> {
-    tokio::select! {
-        biased;
-        Some(report) = wires.recv() => Some(report),
-        report = others.recv() => report,
     }
 }
 

@@ -145,6 +145,11 @@ impl Control {
         self.ioctl(libc::TIOCOUTQ, &mut count).map_or(0, |()| count.try_into().unwrap_or(0))
     }
 
+    /// Writes as much as there is room for.
+    pub fn write(&self, bytes: &[u8]) -> io::Result<usize> {
+        Ok(rustix::io::write(&self.fd, bytes)?)
+    }
+
     /// Blocks until everything written has left.
     pub fn drain(&self) -> io::Result<()> {
         Ok(rustix::io::retry_on_intr(|| termios::tcdrain(&self.fd))?)

@@ -4,8 +4,10 @@
 //! running twice or after a newer one, and it is kept for as long as both nodes run. The stored
 //! replies only save the asker from a lost one.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::time::Instant;
+
+use foldhash::HashMap;
 
 use super::askers::Askers;
 use crate::engine::call::{Aim, Call, CallId, Place, Step};
@@ -68,7 +70,7 @@ impl Answering {
         Self {
             peer,
             highest: None,
-            admitted: HashMap::new(),
+            admitted: HashMap::default(),
             early: BTreeMap::new(),
             working: BTreeMap::new(),
             done: Recent::default(),

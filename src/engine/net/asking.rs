@@ -37,7 +37,7 @@ pub struct Asking {
     /// The peer is told of these, unless the lane's next request does it.
     cancelled: Vec<(Lane, RequestId)>,
     /// How long the peer's devices take.
-    service: Option<Estimate>,
+    service: Estimate,
     pub askers: Askers,
 }
 
@@ -49,7 +49,7 @@ impl Asking {
             lanes: BTreeMap::new(),
             unanswered: Recent::default(),
             cancelled: Vec::new(),
-            service: None,
+            service: Estimate::Unknown,
             askers: Askers::default(),
         }
     }
@@ -83,7 +83,7 @@ impl Asking {
             let answer = if let Outcome::Answered(payload) = &reply.outcome { Some(payload) } else { None };
             request.time(out, path, reply.send, reply.held.unwrap_or_default(), answer.map_or(0, Vec::len));
             if let Some(held) = answer.and(reply.held) {
-                Estimate::update(&mut self.service, held.min(LONGEST_SERVICE));
+                self.service.update(held.min(LONGEST_SERVICE));
             }
             self.finish(out.cx, request.call.id, reply.outcome);
         } else if let Some((_, call)) = self.unanswered.take(|(id, _)| *id == reply.id) {
@@ -141,7 +141,7 @@ impl Asking {
                 path.send(out, peer, Message::Signal(Signal::Cancel(id)));
             }
         }
-        let service = self.service.map_or(FIRST_SERVICE, |service| service.mean + 3 * service.deviation);
+        let service = self.service.get().map_or(FIRST_SERVICE, |service| service.mean + 3 * service.deviation);
         for lane in self.lanes.values_mut() {
             let mut position = Position::First;
             for request in lane.iter_mut().take(WINDOW) {

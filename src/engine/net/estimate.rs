@@ -5,19 +5,51 @@ use std::time::Duration;
 /// No sample counts for more, whatever a peer claims.
 const LONGEST: Duration = Duration::from_secs(60);
 
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Estimate {
+    #[default]
+    Unknown,
+    /// The first sample replaces it.
+    Guessed(Spread),
+    Measured(Spread),
+}
+
 #[derive(Clone, Copy, Debug)]
-pub struct Estimate {
+pub struct Spread {
     pub mean: Duration,
     pub deviation: Duration,
 }
 
+impl Spread {
+    fn around(sample: Duration) -> Self {
+        Self { mean: sample.min(LONGEST), deviation: sample.min(LONGEST) / 8 }
+    }
+}
+
 impl Estimate {
-    pub fn update(estimate: &mut Option<Self>, sample: Duration) {
+    pub fn get(self) -> Option<Spread> {
+        match self {
+            Self::Unknown => None,
+            Self::Guessed(spread) | Self::Measured(spread) => Some(spread),
+        }
+    }
+
+    pub fn guess(&mut self, sample: Duration) {
+        if !matches!(self, Self::Measured(_)) {
+            *self = Self::Guessed(Spread::around(sample));
+        }
+    }
+
+    pub fn update(&mut self, sample: Duration) {
         let sample = sample.min(LONGEST);
-        *estimate = Some(match *estimate {
-            None => Self { mean: sample, deviation: sample / 8 },
-            Some(Self { mean, deviation }) => {
-                Self { mean: (7 * mean + sample) / 8, deviation: (3 * deviation + mean.abs_diff(sample)) / 4 }
+        *self = Self::Measured(match *self {
+            Self::Unknown | Self::Guessed(_) => Spread::around(sample),
+            // A spike is over, and need not be forgotten an eighth at a time.
+            Self::Measured(Spread { mean, deviation }) if 8 * sample < mean => {
+                Spread { mean: (mean + sample) / 2, deviation: deviation / 2 }
+            }
+            Self::Measured(Spread { mean, deviation }) => {
+                Spread { mean: (7 * mean + sample) / 8, deviation: (3 * deviation + mean.abs_diff(sample)) / 4 }
             }
         });
     }

@@ -1,8 +1,9 @@
 //! A link: a UDP socket or a radio, which carries sealed packets to any number of neighbours.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 use super::outbound::{Handling, Tag};
 use super::radio::{Transmitter, Waiting};
@@ -38,11 +39,11 @@ impl Link {
             LinkKind::Xbee(radio) => Some(Radio {
                 transmitter: Transmitter::new(now, us, radio),
                 framer: Framer::default(),
-                senders: HashMap::new(),
+                senders: HashMap::default(),
                 packet_time: radio.packet_time,
             }),
         };
-        Self { config: config.clone(), device, health: Health::Down, neighbours: HashMap::new(), us, radio }
+        Self { config: config.clone(), device, health: Health::Down, neighbours: HashMap::default(), us, radio }
     }
 
     pub fn set_health(&mut self, health: Health) {

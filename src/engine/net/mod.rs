@@ -23,10 +23,12 @@ mod seal;
 mod sessions;
 mod window;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 use hop::Hop;
 use link::Link;
@@ -64,10 +66,10 @@ impl Net {
             detection: DuplicateDetection::On,
             reports: None,
             links: BTreeMap::new(),
-            peers: HashMap::new(),
+            peers: HashMap::default(),
             link_order: Vec::new(),
             peer_order: Vec::new(),
-            behind: HashMap::new(),
+            behind: HashMap::default(),
             errands: VecDeque::new(),
         }
     }

@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use super::clock::Acquaintance;
-use super::estimate::Estimate;
+use super::estimate::{Estimate, Spread};
 use super::hop::Hop;
 use super::link::Link;
 use super::outbound::{Errand, Handling, Outbound, Parcel, Urgency};
@@ -58,8 +58,8 @@ pub struct Path {
     heard: Instant,
     probation: Option<Probation>,
     /// Without the part that packet lengths decide.
-    delay: Option<Estimate>,
-    round_trip: Option<Estimate>,
+    delay: Estimate,
+    round_trip: Estimate,
     /// The clock reading in each ping, and when it left.
     pings: Recent<(u64, Instant), 8>,
     greeted: Option<Instant>,
@@ -128,8 +128,8 @@ impl Path {
             asked: cx.now,
             heard: cx.now,
             probation: None,
-            delay: None,
-            round_trip: None,
+            delay: Estimate::Unknown,
+            round_trip: Estimate::Unknown,
             pings: Recent::default(),
             greeted: None,
             greeting_pause: SECOND,
@@ -194,7 +194,7 @@ impl Path {
     }
 
     pub fn round_trip(&self) -> Option<Duration> {
-        self.round_trip.map(|estimate| estimate.mean)
+        self.round_trip.get().map(|spread| spread.mean)
     }
 
     /// Whether senders on this path can collide.
@@ -265,8 +265,8 @@ impl Path {
 
     /// How long after a question begins to leave its answer is overdue. `lens` are their payloads'.
     pub fn timeout(&self, out: &Outbound, lens: [usize; 2]) -> Duration {
-        let flight = match (self.delay, self.link(out)) {
-            (Some(Estimate { mean, deviation }), _) => {
+        let flight = match (self.delay.get(), self.link(out)) {
+            (Some(Spread { mean, deviation }), _) => {
                 let lossy = self.hop().is_some_and(Hop::is_lossy);
                 let margin = if lossy { MARGIN_WHEN_LOSSY } else { MARGIN_WHEN_CLEAN.max(mean / 2) };
                 SHORTEST_TIMEOUT.max(mean + margin.max(4 * deviation))
@@ -281,12 +281,14 @@ impl Path {
     /// A question and its answer with payloads of `lens` took this long.
     pub fn measure(&mut self, out: &Outbound, took: Duration, lens: [usize; 2]) {
         let delay = took.saturating_sub(self.transit(out, lens));
-        Estimate::update(&mut self.delay, delay);
-        Estimate::update(&mut self.round_trip, took);
+        self.delay.update(delay);
+        self.round_trip.update(took);
     }
 
+    /// A greeting may have waited for its receiver to start, so this is only a guess.
     pub fn measure_handshake(&mut self, out: &Outbound, took: Duration) {
-        self.measure(out, took, [HANDSHAKE_LEN - ENVELOPE; 2]);
+        self.delay.guess(took.saturating_sub(self.transit(out, [HANDSHAKE_LEN - ENVELOPE; 2])));
+        self.round_trip.guess(took);
     }
 
     pub fn measure_pong(&mut self, out: &Outbound, echo: Stamp) {

@@ -1,9 +1,10 @@
 //! A conversation's dealings with the rest of the node: the calls it makes, the calls it
 //! serves, and the reports that go with both. No bus protocol has to repeat any of it.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Instant;
+
+use foldhash::HashMap;
 
 use super::queue::Queue;
 use crate::config::{Name, Timing};

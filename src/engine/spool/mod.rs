@@ -7,8 +7,10 @@
 
 mod contents;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 pub use contents::{Contents, Entry};
 

@@ -1,22 +1,28 @@
-//! The tasks that serve the engine's devices, and the loop's hold on them.
+//! The drivers of the engine's devices.
+//!
+//! The event loop polls them itself, and they write when they are told to. With a task and a
+//! channel for each, a poll would take noticeably longer.
 
 mod resolver;
 mod serial;
 mod spool;
 mod udp;
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::pin::Pin;
+use std::task::Context;
 use std::time::Duration;
 
 pub use resolver::Resolver;
-use tokio::sync::{mpsc, watch};
-use tokio::task::JoinHandle;
+use serial::Serial;
+use spool::Spool;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio::time::timeout;
-use udp::Binding;
+use udp::{Binding, Udp};
 
-use crate::config::{LinkConfig, LinkKind, PortKind, SerialLine, UdpConfig};
+use crate::config::{LinkConfig, LinkKind, PortKind, UdpConfig};
 use crate::engine::{DeviceConfig, DeviceId, DeviceInput, Engine, Input, Lead};
 use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
@@ -25,6 +31,8 @@ use crate::wire::spool::Record;
 const RETRY: Duration = Duration::from_secs(1);
 /// How long a driver may take to finish what it was given before it is cut off.
 const GRACE: Duration = Duration::from_millis(700);
+
+type Job<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
 /// What a driver tells the event loop.
 pub enum Report {
@@ -37,41 +45,38 @@ pub enum Report {
 /// This device had no room for a frame or a datagram, which is lost as it could be on the way.
 pub struct Unsent(pub DeviceId);
 
-/// Where drivers report. What a serial bus has said is kept apart, to be read before anything is said to it.
-#[derive(Clone)]
-pub struct Inboxes {
-    pub wires: mpsc::Sender<Report>,
-    pub others: mpsc::Sender<Report>,
-}
-
-/// A driver's line to the event loop.
+/// Speaks for one device or spool.
 struct Reporter {
     device: DeviceId,
     part: Part,
-    reports: mpsc::Sender<Report>,
     /// The last thing said about `part`, which is not said again.
     condition: Option<Notice>,
-    /// Dropped once the first attempt has been reported.
-    untried: Option<mpsc::Sender<()>>,
 }
 
 impl Reporter {
-    async fn send(&self, report: Report) {
-        // Without a loop there is nobody to tell, and the driver is about to be stopped.
-        let _ = self.reports.send(report).await;
+    fn new(device: DeviceId, part: Part) -> Self {
+        Self { device, part, condition: None }
     }
 
-    async fn input(&self, input: DeviceInput) {
-        self.send(Report::Input(Input::Device(self.device, input))).await;
+    fn input(&self, reports: &mut Vec<Report>, input: DeviceInput) {
+        reports.push(Report::Input(Input::Device(self.device, input)));
     }
 
-    async fn condition(&mut self, condition: Result<(), String>) {
+    fn condition(&mut self, reports: &mut Vec<Report>, condition: Result<(), String>) {
         let notice = notice(self.part.clone(), condition);
-        if self.condition.as_ref() != Some(&notice) {
-            self.send(Report::Notice(notice.clone())).await;
-            self.condition = Some(notice);
+        if self.condition.replace(notice.clone()).as_ref() != Some(&notice) {
+            reports.push(Report::Notice(notice));
         }
-        self.untried = None;
+    }
+
+    fn opened(&mut self, reports: &mut Vec<Report>) {
+        self.input(reports, DeviceInput::Opened);
+        self.condition(reports, Ok(()));
+    }
+
+    fn closed(&mut self, reports: &mut Vec<Report>, cause: String) {
+        self.input(reports, DeviceInput::Closed);
+        self.condition(reports, Err(cause));
     }
 }
 
@@ -82,154 +87,149 @@ fn notice(part: Part, condition: Result<(), String>) -> Notice {
     }
 }
 
-/// Dropping a driver's outlet tells its tasks to end.
 struct Driver {
-    outlet: Outlet,
-    spool: Option<mpsc::UnboundedSender<Record>>,
-    tasks: Vec<JoinHandle<()>>,
+    reporter: Reporter,
+    device: Device,
+    spool: Option<Spool>,
 }
 
-enum Outlet {
-    Serial(mpsc::Sender<(Lead, Vec<u8>)>),
-    Udp(udp::Outlet),
+enum Device {
+    Serial(Serial),
+    Udp(Udp),
+}
+
+/// Closes once the drivers that were replaced have let go of their devices and files.
+#[derive(Clone)]
+struct Gate(watch::Receiver<()>);
+
+impl Gate {
+    async fn pass(mut self) {
+        let _ = self.0.changed().await;
+    }
 }
 
 pub struct Drivers {
-    running: BTreeMap<DeviceId, Driver>,
-    inboxes: Inboxes,
+    /// Serial buses first.
+    running: Vec<Driver>,
     state_dir: PathBuf,
 }
 
-/// Starts drivers.
-struct Launcher<'a> {
-    inboxes: &'a Inboxes,
-    untried: mpsc::Sender<()>,
-    /// Closes once the drivers that were replaced have let go of their devices.
-    gate: watch::Receiver<()>,
-}
-
 impl Drivers {
-    pub fn new(inboxes: Inboxes, state_dir: &Path) -> Self {
-        Self { running: BTreeMap::new(), inboxes, state_dir: state_dir.to_owned() }
+    pub fn new(state_dir: &Path) -> Self {
+        Self { running: Vec::new(), state_dir: state_dir.to_owned() }
     }
 
-    /// Stops and starts drivers to match the engine. The channel closes once each new one has tried its device.
-    pub fn follow(&mut self, engine: &Engine) -> mpsc::Receiver<()> {
+    /// Stops and starts drivers to match the engine.
+    pub fn follow(&mut self, engine: &Engine) {
         let mut old = std::mem::take(&mut self.running);
-        let ((untried, tried), (open_gate, gate)) = (mpsc::channel(1), watch::channel(()));
-        let launcher = Launcher { inboxes: &self.inboxes, untried, gate };
-        for (device, config) in engine.devices() {
-            let driver = old.remove(&device).unwrap_or_else(|| launcher.start(device, config, &self.state_dir));
-            self.running.insert(device, driver);
+        let (open_gate, gate) = watch::channel(());
+        let mut devices: Vec<_> = engine.devices().collect();
+        devices.sort_by_key(|(_, config)| !matches!(config, DeviceConfig::Port(port) if port.line().is_some()));
+        for (id, config) in devices {
+            self.running.push(match old.iter().position(|driver| driver.reporter.device == id) {
+                Some(at) => old.swap_remove(at),
+                None => Driver::new(id, config, &self.state_dir, Gate(gate.clone())),
+            });
         }
         let retired = retire(old);
         tokio::spawn(async move {
             retired.await;
             drop(open_gate);
         });
-        tried
     }
 
-    pub fn write(&self, device: DeviceId, lead: Lead, bytes: Vec<u8>) -> Result<(), Unsent> {
-        match self.running.get(&device) {
-            Some(Driver { outlet: Outlet::Serial(frames), .. }) => {
-                frames.try_send((lead, bytes)).map_err(|_| Unsent(device))
-            }
-            _ => Err(Unsent(device)),
+    pub fn count(&self) -> usize {
+        self.running.len()
+    }
+
+    /// Adds what driver number `index` has to say now to `reports`. It has more only if it adds something.
+    pub fn poll(&mut self, index: usize, cx: &mut Context, reports: &mut Vec<Report>) {
+        let Some(Driver { reporter, device, spool }) = self.running.get_mut(index) else { return };
+        match device {
+            Device::Serial(serial) => serial.poll(cx, reporter, reports),
+            Device::Udp(udp) => udp.poll(cx, reporter, reports),
+        }
+        if let Some(spool) = spool {
+            spool.poll(cx, reports);
         }
     }
 
-    pub fn send(&self, device: DeviceId, to: SocketAddr, bytes: &[u8]) -> Result<(), Unsent> {
-        match self.running.get(&device) {
-            Some(Driver { outlet: Outlet::Udp(outlet), .. }) => outlet.send(to, bytes).map_err(|_| Unsent(device)),
-            _ => Err(Unsent(device)),
+    pub fn have_all_tried(&self) -> bool {
+        let has_tried =
+            |driver: &Driver| driver.reporter.condition.is_some() && driver.spool.iter().all(Spool::has_tried);
+        self.running.iter().all(has_tried)
+    }
+
+    pub fn write(&mut self, id: DeviceId, lead: Lead, bytes: Vec<u8>) -> Result<(), Unsent> {
+        match self.find(id) {
+            Some(Driver { device: Device::Serial(serial), .. }) => serial.write(lead, bytes).ok_or(Unsent(id)),
+            _ => Err(Unsent(id)),
         }
     }
 
-    pub fn store(&self, device: DeviceId, record: Record) {
-        if let Some(Driver { spool: Some(records), .. }) = self.running.get(&device) {
-            let _ = records.send(record);
+    pub fn send(&mut self, id: DeviceId, to: SocketAddr, bytes: &[u8]) -> Result<(), Unsent> {
+        match self.find(id) {
+            Some(Driver { device: Device::Udp(udp), .. }) => udp.send(to, bytes).ok_or(Unsent(id)),
+            _ => Err(Unsent(id)),
+        }
+    }
+
+    pub fn store(&mut self, id: DeviceId, record: Record) {
+        if let Some(Driver { spool: Some(spool), .. }) = self.find(id) {
+            spool.store(record);
         }
     }
 
     pub async fn stop(self) {
         retire(self.running).await;
     }
-}
 
-fn retire(drivers: BTreeMap<DeviceId, Driver>) -> impl Future<Output = ()> {
-    let mut tasks: Vec<_> = drivers.into_values().flat_map(|driver| driver.tasks).collect();
-    async move {
-        let all_ended = async {
-            for task in &mut tasks {
-                let _ = task.await;
-            }
-        };
-        let _ = timeout(GRACE, all_ended).await;
-        tasks.iter().for_each(JoinHandle::abort);
+    fn find(&mut self, id: DeviceId) -> Option<&mut Driver> {
+        self.running.iter_mut().find(|driver| driver.reporter.device == id)
     }
 }
 
-impl Launcher<'_> {
-    fn start(&self, device: DeviceId, config: DeviceConfig, state_dir: &Path) -> Driver {
-        let (outlet, task) = match config {
-            DeviceConfig::Port(port) => {
-                let reporter = self.reporter(device, Part::Port(port.name.clone()));
-                match &port.kind {
+impl Driver {
+    fn new(id: DeviceId, config: DeviceConfig, state_dir: &Path, gate: Gate) -> Self {
+        let serial = |line| Device::Serial(Serial::new(line, gate.clone()));
+        let udp = |binding| Device::Udp(Udp::new(binding));
+        match config {
+            DeviceConfig::Port(port) => Self {
+                reporter: Reporter::new(id, Part::Port(port.name.clone())),
+                device: match &port.kind {
                     PortKind::Sbus { line, .. } | PortKind::Dcn { line } | PortKind::Railbus { line, .. } => {
-                        self.serial(line, Reporter { reports: self.inboxes.wires.clone(), ..reporter })
+                        serial(line)
                     }
-                    PortKind::EtherListen { listen, .. } => self.udp(Binding::Listener(*listen), reporter),
-                    PortKind::EtherConnect { host } => self.udp(Binding::Client(host.clone()), reporter),
-                }
-            }
-            DeviceConfig::Link(link) => {
-                let reporter = self.reporter(device, Part::Link(link.name.clone()));
-                match &link.kind {
-                    LinkKind::Udp(udp) => self.udp(Binding::Link(udp.clone()), reporter),
-                    LinkKind::Xbee(radio) => self.serial(&radio.line, reporter),
-                }
-            }
-        };
-        let mut driver = Driver { outlet, spool: None, tasks: vec![task] };
-        if let DeviceConfig::Port(port) = config
-            && port.has_spool()
-        {
-            // The engine limits how many records it has under way.
-            let (outlet, records) = mpsc::unbounded_channel();
-            let reporter = self.reporter(device, Part::Spool(port.name.clone()));
-            driver.tasks.push(self.spawn(spool::run(state_dir.to_owned(), port.name.clone(), records, reporter)));
-            driver.spool = Some(outlet);
-        }
-        driver
-    }
-
-    fn serial(&self, line: &SerialLine, reporter: Reporter) -> (Outlet, JoinHandle<()>) {
-        let (outlet, frames) = mpsc::channel(serial::QUEUE);
-        (Outlet::Serial(outlet), self.spawn(serial::run(line.clone(), frames, reporter)))
-    }
-
-    fn udp(&self, binding: Binding, reporter: Reporter) -> (Outlet, JoinHandle<()>) {
-        let (outlet, run) = udp::prepare(binding, reporter);
-        (Outlet::Udp(outlet), self.spawn(run))
-    }
-
-    fn reporter(&self, device: DeviceId, part: Part) -> Reporter {
-        Reporter {
-            device,
-            part,
-            reports: self.inboxes.others.clone(),
-            condition: None,
-            untried: Some(self.untried.clone()),
+                    PortKind::EtherListen { listen, .. } => udp(Binding::Listener(*listen)),
+                    PortKind::EtherConnect { host } => udp(Binding::Client(host.clone())),
+                },
+                spool: port.has_spool().then(|| Spool::new(id, state_dir, &port.name, gate.clone())),
+            },
+            DeviceConfig::Link(link) => Self {
+                reporter: Reporter::new(id, Part::Link(link.name.clone())),
+                device: match &link.kind {
+                    LinkKind::Udp(config) => udp(Binding::Link(config.clone())),
+                    LinkKind::Xbee(radio) => serial(&radio.line),
+                },
+                spool: None,
+            },
         }
     }
+}
 
-    fn spawn(&self, run: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
-        let mut gate = self.gate.clone();
-        tokio::spawn(async move {
-            let _ = gate.changed().await;
-            run.await;
-        })
+/// Sockets close at once. The rest has closed when the future ends.
+fn retire(drivers: Vec<Driver>) -> impl Future<Output = ()> {
+    let mut closing = JoinSet::new();
+    for Driver { device, spool, .. } in drivers {
+        if let Device::Serial(serial) = device {
+            closing.spawn(serial.close());
+        }
+        if let Some(spool) = spool {
+            closing.spawn(spool.close());
+        }
+    }
+    async move {
+        let _ = timeout(GRACE, closing.join_all()).await;
     }
 }
 

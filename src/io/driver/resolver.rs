@@ -3,10 +3,11 @@
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::task::{Context, Poll};
 
 use tokio::task::JoinSet;
 
-use super::notice;
+use super::{Report, notice};
 use crate::config::Host;
 use crate::engine::{Input, canonical};
 use crate::telemetry::{Notice, Part};
@@ -36,14 +37,15 @@ impl Resolver {
         }
     }
 
-    /// The next answer, and what is new about its host. `None` while nothing is being looked up.
-    pub async fn next(&mut self) -> Option<(Input, Option<Notice>)> {
-        let (host, found) = self.running.join_next().await?.ok()?;
+    /// Adds the next answer to `reports`, and what is new about its host.
+    pub fn poll(&mut self, cx: &mut Context, reports: &mut Vec<Report>) {
+        let Poll::Ready(Some(Ok((host, found)))) = self.running.poll_join_next(cx) else { return };
         self.start_more();
         let condition = notice(Part::LookUp(host.clone()), found.as_ref().map(drop).map_err(io::Error::to_string));
         let before = self.hosts.insert(host.clone(), Lookup { is_wanted: false, condition: Some(condition.clone()) });
         let news = Some(condition).filter(|now| before.and_then(|before| before.condition).as_ref() != Some(now));
-        Some((Input::Resolved(host, found.unwrap_or_default()), news))
+        reports.extend(news.map(Report::Notice));
+        reports.push(Report::Input(Input::Resolved(host, found.unwrap_or_default())));
     }
 
     fn start_more(&mut self) {

@@ -1,32 +1,34 @@
 //! A serial device, for a bus or a radio: opened, read, written, and opened again when it fails.
 
+use std::collections::VecDeque;
 use std::io;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::sync::mpsc::Receiver;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::io::{AsyncRead, ReadBuf};
+use tokio::time::{Sleep, sleep, timeout_at};
 use tokio_serial::SerialStream;
 
-use super::{RETRY, Reporter, blocking};
+use super::{Gate, Job, RETRY, Report, Reporter, blocking};
 use crate::config::{Direction, FlowControl, Level, Marks, SerialLine};
 use crate::engine::{DeviceInput, Lead};
-use crate::io::tty::{self, Control};
+use crate::io::tty::{self, Control, OpenError};
 use crate::wire::marks::{Marked, Unmarker};
 
-pub const QUEUE: usize = 256;
+const MAX_QUEUED: usize = 256;
 /// A frame that has not left this long after it should have is thrown away, so that it cannot run late.
 const STALL: Duration = Duration::from_secs(2);
 /// A radio may hold CTS while it looks for a route.
 const STALL_WITH_FLOW_CONTROL: Duration = Duration::from_secs(10);
-
-type Frames = Receiver<(Lead, Vec<u8>)>;
+/// How often a device without room is tried again.
+const PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Debug, thiserror::Error)]
 enum Fault {
     /// In the words that opening it again will give, so that it is reported once.
-    #[error("{}", tty::OpenError::Missing)]
+    #[error("{}", OpenError::Missing)]
     Gone,
     #[error("the device does not send what it is given")]
     Stalled,
@@ -44,28 +46,77 @@ impl From<io::Error> for Fault {
     }
 }
 
-/// Ends when `frames` closes.
-pub async fn run(line: SerialLine, mut frames: Frames, mut reporter: Reporter) {
-    let explain = |cause: &dyn std::fmt::Display| format!("{}: {cause}", line.device.display());
-    loop {
-        let settings = line.clone();
-        match blocking(move || tty::open(&settings)).await {
-            Err(error) => reporter.condition(Err(explain(&error))).await,
-            Ok((stream, control)) => {
-                let mut device = Device::new(&line, stream, control);
-                reporter.input(DeviceInput::Opened).await;
-                reporter.condition(Ok(())).await;
-                let Err(fault) = device.serve(&mut frames, &reporter).await else { return device.close().await };
-                reporter.input(DeviceInput::Closed).await;
-                reporter.condition(Err(explain(&fault))).await;
-                device.control.discard();
-                blocking(move || drop(device)).await;
+pub struct Serial {
+    line: SerialLine,
+    state: State,
+}
+
+enum State {
+    Opening(Job<Result<Box<Device>, OpenError>>),
+    Open(Box<Device>),
+}
+
+impl State {
+    fn opening(line: &SerialLine, first: impl Future<Output = ()> + Send + 'static) -> Self {
+        let line = line.clone();
+        Self::Opening(Box::pin(async move {
+            first.await;
+            blocking(move || Device::open(line)).await
+        }))
+    }
+}
+
+impl Serial {
+    pub(super) fn new(line: &SerialLine, gate: Gate) -> Self {
+        Self { line: line.clone(), state: State::opening(line, gate.pass()) }
+    }
+
+    pub(super) fn poll(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
+        let explain = |cause: &dyn std::fmt::Display| format!("{}: {cause}", self.line.device.display());
+        loop {
+            let failure = match &mut self.state {
+                State::Open(device) => match device.poll(cx, |input| reporter.input(reports, input)) {
+                    Ok(()) => return,
+                    Err(fault) => explain(&fault),
+                },
+                State::Opening(job) => match job.as_mut().poll(cx) {
+                    Poll::Pending => return,
+                    Poll::Ready(Ok(device)) => {
+                        self.state = State::Open(device);
+                        return reporter.opened(reports);
+                    }
+                    Poll::Ready(Err(error)) => explain(&error),
+                },
+            };
+            match std::mem::replace(&mut self.state, State::opening(&self.line, sleep(RETRY))) {
+                State::Opening(_) => reporter.condition(reports, Err(failure)),
+                State::Open(device) => {
+                    device.control.discard();
+                    tokio::task::spawn_blocking(move || drop(device));
+                    reporter.closed(reports, failure);
+                }
             }
         }
-        // What the engine sent before it heard of the fault must not reach the next device.
-        if timeout(RETRY, async { while frames.recv().await.is_some() {} }).await.is_ok() {
-            return;
+    }
+
+    /// `None` if the frame is lost.
+    pub fn write(&mut self, lead: Lead, bytes: Vec<u8>) -> Option<()> {
+        match &mut self.state {
+            State::Open(device) => device.write(lead, bytes),
+            State::Opening(_) => None,
         }
+    }
+
+    /// Lets the last frames leave. The caller limits how long that may take.
+    pub async fn close(self) {
+        let State::Open(mut device) = self.state else { return };
+        while let Some(sending) = device.sending.take().or_else(|| device.send_next()) {
+            let _ = sending.await;
+        }
+        while device.control.unsent() > 0 {
+            sleep(PAUSE).await;
+        }
+        blocking(move || drop(device)).await;
     }
 }
 
@@ -73,138 +124,149 @@ struct Device {
     line: SerialLine,
     stream: SerialStream,
     control: Arc<Control>,
+    buffer: [u8; 1024],
     unmarker: Unmarker,
+    /// A frame that is being sent off the event loop, and those behind it.
+    sending: Option<Job<Result<Handover, Fault>>>,
+    queued: VecDeque<(Lead, Vec<u8>)>,
     /// When a frame must have left, and how many bytes have been written behind it.
-    drain_check: Option<(Instant, usize)>,
+    drain_check: Option<(Pin<Box<Sleep>>, usize)>,
     refusing_since: Option<Instant>,
-    deaf_at: Option<Instant>,
+    deaf_at: Option<Pin<Box<Sleep>>>,
+    fault: Option<Fault>,
 }
 
 /// A frame is right for this moment only, so one that the device has no room for does not wait.
-#[derive(PartialEq, Eq)]
 enum Handover {
-    Taken,
+    Taken(usize),
     Refused,
 }
 
 impl Device {
-    fn new(line: &SerialLine, stream: SerialStream, control: Control) -> Self {
-        let (line, control) = (line.clone(), Arc::new(control));
-        Self {
+    fn open(line: SerialLine) -> Result<Box<Self>, OpenError> {
+        let (stream, control) = tty::open(&line)?;
+        Ok(Box::new(Self {
             line,
             stream,
-            control,
+            control: Arc::new(control),
+            buffer: [0; 1024],
             unmarker: Unmarker::default(),
+            sending: None,
+            queued: VecDeque::new(),
             drain_check: None,
             refusing_since: None,
             deaf_at: None,
-        }
+            fault: None,
+        }))
     }
 
-    async fn serve(&mut self, frames: &mut Frames, reporter: &Reporter) -> Result<(), Fault> {
-        let mut buffer = [0; 1024];
+    fn poll(&mut self, cx: &mut Context, mut hear: impl FnMut(DeviceInput)) -> Result<(), Fault> {
         loop {
-            tokio::select! {
-                biased;
-                frame = frames.recv() => match frame {
-                    Some((lead, bytes)) => self.write(lead, &bytes, reporter).await?,
-                    None => return Ok(()),
-                },
-                read = self.stream.read(&mut buffer) => match read {
-                    Ok(len @ 1..) => self.hear(&buffer[..len], reporter).await,
-                    Ok(0) => return Err(Fault::Gone),
-                    Err(error) => return Err(error.into()),
-                },
-                () = until(self.drain_check.map(|(at, _)| at)) => self.check_drain()?,
-                () = until(self.deaf_at) => return Err(Fault::Deaf),
+            let mut read = ReadBuf::new(&mut self.buffer);
+            if Pin::new(&mut self.stream).poll_read(cx, &mut read)?.is_pending() {
+                break;
+            }
+            self.deaf_at = None;
+            let marked = match (read.filled(), self.line.breaks.marks) {
+                ([], _) => return Err(Fault::Gone),
+                (bytes, Marks::Off) => vec![Marked::Bytes(bytes.to_vec())],
+                (bytes, Marks::On) => self.unmarker.push(bytes),
+            };
+            // The start of an escape gives nothing yet.
+            if !marked.is_empty() {
+                marked.into_iter().map(input).for_each(hear);
+                return Ok(());
             }
         }
-    }
-
-    async fn hear(&mut self, bytes: &[u8], reporter: &Reporter) {
-        self.deaf_at = None;
-        if self.line.breaks.marks == Marks::Off {
-            return reporter.input(DeviceInput::Bytes(bytes.to_vec())).await;
-        }
-        for marked in self.unmarker.push(bytes) {
-            let input = match marked {
-                Marked::Bytes(bytes) => DeviceInput::Bytes(bytes),
-                Marked::Break => DeviceInput::Break,
+        while let Some(mut sending) = self.sending.take().or_else(|| self.send_next()) {
+            let Poll::Ready(handover) = sending.as_mut().poll(cx) else {
+                self.sending = Some(sending);
+                break;
             };
-            reporter.input(input).await;
+            if self.note(handover).is_none() {
+                hear(DeviceInput::Unsent);
+            }
         }
+        while let Some((_, behind)) = self.drain_check.take_if(|(due, _)| due.as_mut().poll(cx).is_ready()) {
+            match self.control.unsent() {
+                0 => {}
+                unsent if unsent > behind => return Err(Fault::Stalled),
+                unsent => self.drain_check = Some((Box::pin(sleep(self.patience(unsent))), 0)),
+            }
+        }
+        if self.deaf_at.as_mut().is_some_and(|due| due.as_mut().poll(cx).is_ready()) {
+            return Err(Fault::Deaf);
+        }
+        self.fault.take().map_or(Ok(()), Err)
     }
 
-    async fn write(&mut self, lead: Lead, bytes: &[u8], reporter: &Reporter) -> Result<(), Fault> {
-        let patience = self.patience(bytes.len()) + self.line.break_time();
-        let handover = timeout(patience, self.transmit(lead, bytes)).await.map_err(|_| Fault::Stalled)??;
-        let now = Instant::now();
-        if handover == Handover::Refused {
-            reporter.input(DeviceInput::Unsent).await;
-            return if now < *self.refusing_since.get_or_insert(now) + STALL { Ok(()) } else { Err(Fault::Stalled) };
+    fn write(&mut self, lead: Lead, mut bytes: Vec<u8>) -> Option<()> {
+        let is_plain = lead == Lead::Nothing && !matches!(self.line.direction, Direction::UserSpace(_));
+        if !is_plain || self.sending.is_some() || !self.queued.is_empty() {
+            return (self.queued.len() < MAX_QUEUED).then(|| self.queued.push_back((lead, bytes)));
         }
-        self.refusing_since = None;
-        self.drain_check =
-            Some(self.drain_check.map_or((now + patience, 0), |(at, behind)| (at, behind + bytes.len())));
-        self.deaf_at = self.deaf_at.or(self.line.reopen_after.map(|after| now + after));
-        Ok(())
+        let handover = hand_over(self.stream.try_write(&bytes));
+        if let Ok(Handover::Taken(taken)) = handover
+            && taken < bytes.len()
+        {
+            let rest = bytes.split_off(taken);
+            self.sending =
+                Some(self.off_loop(rest.len(), move |control, deadline| write_rest(control, &rest, deadline)));
+        }
+        self.note(handover)
     }
 
-    async fn transmit(&mut self, lead: Lead, bytes: &[u8]) -> Result<Handover, Fault> {
-        let rts = if let Direction::UserSpace(rts) = self.line.direction { Some(rts) } else { None };
-        if let Some(rts) = rts {
-            self.off_loop(move |control| control.set_rts(rts.on_send == Level::High)).await?;
-            sleep(rts.before).await;
+    /// Keeps watch on a frame that the device has taken. `None` for one that it has not.
+    fn note(&mut self, handover: Result<Handover, Fault>) -> Option<()> {
+        match handover {
+            Ok(Handover::Taken(len)) => {
+                self.refusing_since = None;
+                match &mut self.drain_check {
+                    Some((_, behind)) => *behind += len,
+                    None => self.drain_check = Some((Box::pin(sleep(self.patience(len))), 0)),
+                }
+                if let (None, Some(after)) = (&self.deaf_at, self.line.reopen_after) {
+                    self.deaf_at = Some(Box::pin(sleep(after)));
+                }
+                return Some(());
+            }
+            Ok(Handover::Refused) if self.refusing_since.get_or_insert_with(Instant::now).elapsed() < STALL => {}
+            Ok(Handover::Refused) => self.fault = Some(Fault::Stalled),
+            Err(fault) => self.fault = Some(fault),
         }
-        if lead == Lead::Break {
-            self.off_loop(Control::send_break).await.map_err(Fault::Break)?;
-        }
-        let handover = match self.stream.try_write(bytes) {
-            Ok(taken) => self.stream.write_all(&bytes[taken..]).await.map(|()| Handover::Taken)?,
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Handover::Refused,
-            Err(error) => return Err(error.into()),
-        };
-        if let Some(rts) = rts {
-            // One trip off the loop, so that the driver is released before a quick reply begins.
-            let release = move |control: &Control| {
-                control.drain()?;
-                std::thread::sleep(rts.after);
-                control.set_rts(rts.on_send == Level::Low)
-            };
-            self.off_loop(release).await?;
-        }
-        Ok(handover)
+        None
     }
 
-    fn off_loop<F>(&self, call: F) -> impl Future<Output = io::Result<()>> + use<F>
-    where
-        F: FnOnce(&Control) -> io::Result<()> + Send + 'static,
-    {
-        let control = Arc::clone(&self.control);
-        blocking(move || call(&control))
+    fn send_next(&mut self) -> Option<Job<Result<Handover, Fault>>> {
+        let ((lead, bytes), direction) =
+            (self.queued.pop_front().filter(|_| self.fault.is_none())?, self.line.direction);
+        Some(self.off_loop(bytes.len(), move |control, deadline| {
+            let Direction::UserSpace(rts) = direction else { return transmit(control, lead, &bytes, deadline) };
+            control.set_rts(rts.on_send == Level::High)?;
+            std::thread::sleep(rts.before);
+            let handover =
+                transmit(control, lead, &bytes, deadline).and_then(|taken| Ok(control.drain().map(|()| taken)?));
+            std::thread::sleep(rts.after);
+            control.set_rts(rts.on_send == Level::Low)?;
+            handover
+        }))
+    }
+
+    /// Has `send` send `len` bytes on a thread that may block, by the deadline that it is given.
+    fn off_loop(
+        &self,
+        len: usize,
+        send: impl FnOnce(&Control, Instant) -> Result<Handover, Fault> + Send + 'static,
+    ) -> Job<Result<Handover, Fault>> {
+        let (control, deadline) =
+            (Arc::clone(&self.control), Instant::now() + self.patience(len) + self.line.break_time());
+        let sent = timeout_at(deadline.into(), blocking(move || send(&control, deadline)));
+        Box::pin(async { sent.await.unwrap_or(Err(Fault::Stalled)) })
     }
 
     fn patience(&self, len: usize) -> Duration {
         let stall = if self.line.flow_control == FlowControl::None { STALL } else { STALL_WITH_FLOW_CONTROL };
         stall + self.line.wire_time(len)
-    }
-
-    fn check_drain(&mut self) -> Result<(), Fault> {
-        let behind = self.drain_check.take().map_or(0, |(_, behind)| behind);
-        match self.control.unsent() {
-            0 => {}
-            unsent if unsent > behind => return Err(Fault::Stalled),
-            unsent => self.drain_check = Some((Instant::now() + self.patience(unsent), 0)),
-        }
-        Ok(())
-    }
-
-    /// Lets the last frame leave. The caller limits how long that may take.
-    async fn close(self) {
-        while self.control.unsent() > 0 {
-            sleep(Duration::from_millis(10)).await;
-        }
-        blocking(move || drop(self)).await;
     }
 }
 
@@ -217,9 +279,46 @@ impl Drop for Device {
     }
 }
 
-async fn until(moment: Option<Instant>) {
-    match moment {
-        Some(moment) => sleep_until(moment).await,
-        None => std::future::pending().await,
+fn input(marked: Marked) -> DeviceInput {
+    match marked {
+        Marked::Bytes(bytes) => DeviceInput::Bytes(bytes),
+        Marked::Break => DeviceInput::Break,
     }
+}
+
+fn hand_over(written: io::Result<usize>) -> Result<Handover, Fault> {
+    match written {
+        Ok(taken) => Ok(Handover::Taken(taken)),
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(Handover::Refused),
+        Err(error) => Err(error.into()),
+    }
+}
+
+fn transmit(control: &Control, lead: Lead, bytes: &[u8], deadline: Instant) -> Result<Handover, Fault> {
+    if lead == Lead::Break {
+        control.send_break().map_err(|error| match error.into() {
+            Fault::Io(error) => Fault::Break(error),
+            fault => fault,
+        })?;
+    }
+    // A break waits for earlier output, which may have been stuck.
+    if Instant::now() >= deadline {
+        return Err(Fault::Stalled);
+    }
+    match hand_over(control.write(bytes))? {
+        Handover::Taken(taken) => write_rest(control, &bytes[taken..], deadline).map(|_| Handover::Taken(bytes.len())),
+        Handover::Refused => Ok(Handover::Refused),
+    }
+}
+
+fn write_rest(control: &Control, bytes: &[u8], deadline: Instant) -> Result<Handover, Fault> {
+    let mut rest = bytes;
+    while !rest.is_empty() {
+        match hand_over(control.write(rest))? {
+            Handover::Taken(taken @ 1..) => rest = &rest[taken..],
+            _ if Instant::now() + PAUSE < deadline => std::thread::sleep(PAUSE),
+            _ => return Err(Fault::Stalled),
+        }
+    }
+    Ok(Handover::Taken(bytes.len()))
 }

@@ -1,57 +1,120 @@
 //! A port's spool file, written and synced off the event loop.
 
 use std::path::{Path, PathBuf};
+use std::task::{Context, Poll};
 
-use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::time::timeout;
 
-use super::{RETRY, Report, Reporter, blocking};
+use super::{Gate, RETRY, Report, Reporter, blocking};
 use crate::config::Name;
-use crate::engine::{Input, SpoolInput};
+use crate::engine::{DeviceId, Input, SpoolInput};
 use crate::io::spool::{self, Error, SpoolFile};
-use crate::telemetry::Notice;
+use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
 
-/// Ends when `records` closes.
-pub async fn run(state_dir: PathBuf, port: Name, mut records: UnboundedReceiver<Record>, mut reporter: Reporter) {
-    let mut file = loop {
-        match open(&state_dir, &port, &mut reporter).await {
-            Some(file) => break file,
-            // The engine stores nothing before the file is loaded, so only the end can arrive.
-            None if timeout(RETRY, records.recv()).await.is_ok() => return,
-            None => {}
+/// The engine limits how many records it has under way, and with that both channels.
+pub struct Spool {
+    records: UnboundedSender<Record>,
+    reports: UnboundedReceiver<Vec<Report>>,
+    has_reported: bool,
+}
+
+impl Spool {
+    pub(super) fn new(device: DeviceId, state_dir: &Path, port: &Name, gate: Gate) -> Self {
+        let ((records, waiting), (outbox, reports)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let reporter = Reporter::new(device, Part::Spool(port.clone()));
+        tokio::spawn(
+            Writer { state_dir: state_dir.to_owned(), port: port.clone(), reporter, outbox }.run(waiting, gate),
+        );
+        Self { records, reports, has_reported: false }
+    }
+
+    pub fn has_tried(&self) -> bool {
+        self.has_reported
+    }
+
+    pub fn store(&self, record: Record) {
+        // The writer outlives this sender.
+        let _ = self.records.send(record);
+    }
+
+    pub fn poll(&mut self, cx: &mut Context, reports: &mut Vec<Report>) {
+        while let Poll::Ready(Some(news)) = self.reports.poll_recv(cx) {
+            self.has_reported = true;
+            reports.extend(news);
         }
-    };
-    // Records that arrive during one sync share the next.
-    let mut batch = Vec::new();
-    while records.recv_many(&mut batch, usize::MAX).await > 0 {
-        let appended;
-        (appended, file, batch) = blocking(move || (file.append(&batch), file, batch)).await;
-        for _ in batch.drain(..) {
-            let input = if appended.is_ok() { SpoolInput::Synced } else { SpoolInput::Failed };
-            reporter.send(Report::Input(Input::Spool(reporter.device, input))).await;
-        }
-        let condition;
-        (condition, file) = blocking(move || (appended.and_then(|()| file.compact_if_due()), file)).await;
-        reporter.condition(condition.map_err(|error| error.to_string())).await;
+    }
+
+    /// Returns once the last records are written and the file is unlocked.
+    pub async fn close(self) {
+        let Self { records, mut reports, .. } = self;
+        drop(records);
+        while reports.recv().await.is_some() {}
     }
 }
 
-async fn open(state_dir: &Path, port: &Name, reporter: &mut Reporter) -> Option<SpoolFile> {
-    let (dir, name) = (state_dir.to_owned(), port.clone());
-    let opened = blocking(move || SpoolFile::open(&dir, &name)).await;
-    match &opened {
-        Ok(file) => {
-            reporter
-                .send(Report::Input(Input::Spool(reporter.device, SpoolInput::Loaded(file.contents().clone()))))
-                .await;
-            if file.damaged() > 0 {
-                reporter.send(Report::Notice(Notice::SpoolDamaged(port.clone(), file.damaged()))).await;
+struct Writer {
+    state_dir: PathBuf,
+    port: Name,
+    reporter: Reporter,
+    outbox: UnboundedSender<Vec<Report>>,
+}
+
+impl Writer {
+    /// Ends when `records` closes.
+    async fn run(mut self, mut records: UnboundedReceiver<Record>, gate: Gate) {
+        gate.pass().await;
+        let mut file = loop {
+            match self.open().await {
+                Some(file) => break file,
+                // The engine stores nothing before the file is loaded, so only the end can arrive.
+                None if timeout(RETRY, records.recv()).await.is_ok() => return,
+                None => {}
             }
+        };
+        // Records that arrive during one sync share the next.
+        let mut batch = Vec::new();
+        while records.recv_many(&mut batch, usize::MAX).await > 0 {
+            let appended;
+            (appended, file, batch) = blocking(move || (file.append(&batch), file, batch)).await;
+            let fate = || if appended.is_ok() { SpoolInput::Synced } else { SpoolInput::Failed };
+            self.send(batch.drain(..).map(|_| self.input(fate())).collect());
+            let condition;
+            (condition, file) = blocking(move || (appended.and_then(|()| file.compact_if_due()), file)).await;
+            self.send_with_condition(Vec::new(), condition.as_ref().err());
         }
-        Err(Error::Locked) => reporter.send(Report::SpoolLocked(spool::path(state_dir, port))).await,
-        Err(_) => {}
     }
-    reporter.condition(opened.as_ref().map(drop).map_err(Error::to_string)).await;
-    opened.ok()
+
+    async fn open(&mut self) -> Option<SpoolFile> {
+        let (dir, port) = (self.state_dir.clone(), self.port.clone());
+        let opened = blocking(move || SpoolFile::open(&dir, &port)).await;
+        let mut reports = Vec::new();
+        match &opened {
+            Ok(file) => {
+                reports.push(self.input(SpoolInput::Loaded(file.contents().clone())));
+                if file.damaged() > 0 {
+                    reports.push(Report::Notice(Notice::SpoolDamaged(self.port.clone(), file.damaged())));
+                }
+            }
+            Err(Error::Locked) => reports.push(Report::SpoolLocked(spool::path(&self.state_dir, &self.port))),
+            Err(_) => {}
+        }
+        self.send_with_condition(reports, opened.as_ref().err());
+        opened.ok()
+    }
+
+    fn input(&self, input: SpoolInput) -> Report {
+        Report::Input(Input::Spool(self.reporter.device, input))
+    }
+
+    fn send_with_condition(&mut self, mut reports: Vec<Report>, error: Option<&Error>) {
+        self.reporter.condition(&mut reports, error.map_or(Ok(()), |error| Err(error.to_string())));
+        self.send(reports);
+    }
+
+    /// A port that has been removed no longer listens.
+    fn send(&self, reports: Vec<Report>) {
+        let _ = self.outbox.send(reports);
+    }
 }

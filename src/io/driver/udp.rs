@@ -2,14 +2,15 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use socket2::{Domain, SockRef, Socket, Type};
+use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
-use tokio::sync::{mpsc, watch};
-use tokio::time::sleep;
+use tokio::time::{Sleep, sleep};
 
-use super::{RETRY, Reporter};
+use super::{RETRY, Report, Reporter};
 use crate::config::{Host, UdpConfig};
 use crate::engine::{DeviceInput, canonical};
 
@@ -27,68 +28,75 @@ pub enum Binding {
 struct Bound {
     socket: UdpSocket,
     local: SocketAddr,
+    buffer: Box<[u8; MAX_DATAGRAM]>,
+    fault: Option<io::Error>,
 }
 
-/// The event loop sends by itself, which saves a task switch for each datagram.
-pub struct Outlet {
-    bound: watch::Receiver<Option<Arc<Bound>>>,
-    faults: mpsc::Sender<io::Error>,
+pub struct Udp {
+    binding: Binding,
+    state: State,
 }
 
-impl Outlet {
-    pub fn send(&self, mut to: SocketAddr, bytes: &[u8]) -> io::Result<()> {
-        let Some(bound) = &*self.bound.borrow() else { return Err(io::ErrorKind::NotConnected.into()) };
+enum State {
+    Unbound { retry: Option<Pin<Box<Sleep>>> },
+    Bound(Bound),
+}
+
+impl Udp {
+    pub fn new(binding: Binding) -> Self {
+        Self { binding, state: State::Unbound { retry: None } }
+    }
+
+    pub(super) fn poll(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
+        loop {
+            match &mut self.state {
+                State::Bound(bound) => match bound.poll(cx) {
+                    Poll::Pending => return,
+                    Poll::Ready(Ok(datagram)) => return reporter.input(reports, datagram),
+                    Poll::Ready(Err(error)) => {
+                        reporter.closed(reports, format!("the socket on {} has failed: {error}", bound.local));
+                    }
+                },
+                State::Unbound { retry } => {
+                    if retry.as_mut().is_some_and(|retry| retry.as_mut().poll(cx).is_pending()) {
+                        return;
+                    }
+                    match self.binding.bind() {
+                        Ok(bound) => {
+                            self.state = State::Bound(bound);
+                            return reporter.opened(reports);
+                        }
+                        Err(cause) => reporter.condition(reports, Err(cause)),
+                    }
+                }
+            }
+            self.state = State::Unbound { retry: Some(Box::pin(sleep(RETRY))) };
+        }
+    }
+
+    /// `None` if the datagram is lost.
+    pub fn send(&mut self, mut to: SocketAddr, bytes: &[u8]) -> Option<()> {
+        let State::Bound(bound) = &mut self.state else { return None };
         if let (IpAddr::V4(ip), true) = (to.ip(), bound.local.is_ipv6()) {
             to.set_ip(ip.to_ipv6_mapped().into());
         }
-        SockRef::from(&bound.socket).send_to(bytes, &to.into()).map(drop).inspect_err(|error| {
-            // A modem that has reconnected has a new interface of the same name, and needs a new socket.
-            if error.raw_os_error() == Some(libc::ENODEV) {
-                let _ = self.faults.try_send(io::Error::from_raw_os_error(libc::ENODEV));
-            }
-        })
+        let Err(error) = SockRef::from(&bound.socket).send_to(bytes, &to.into()) else { return Some(()) };
+        // A modem that has reconnected has a new interface of the same name, and needs a new socket.
+        if error.raw_os_error() == Some(libc::ENODEV) {
+            bound.fault = Some(error);
+        }
+        None
     }
 }
 
-/// The task ends when the outlet is dropped.
-pub fn prepare(binding: Binding, mut reporter: Reporter) -> (Outlet, impl Future<Output = ()>) {
-    let ((publish, bound), (faults, mut fault)) = (watch::channel(None), mpsc::channel(1));
-    let run = async move {
-        loop {
-            match binding.bind().map(Arc::new) {
-                Err(cause) => reporter.condition(Err(cause)).await,
-                Ok(bound) => {
-                    publish.send_replace(Some(Arc::clone(&bound)));
-                    reporter.input(DeviceInput::Opened).await;
-                    reporter.condition(Ok(())).await;
-                    let error = tokio::select! {
-                        error = receive(&bound.socket, &reporter) => error,
-                        error = fault.recv() => match error {
-                            Some(error) => error,
-                            None => return,
-                        },
-                    };
-                    publish.send_replace(None);
-                    reporter.input(DeviceInput::Closed).await;
-                    reporter.condition(Err(format!("the socket on {} has failed: {error}", bound.local))).await;
-                }
-            }
-            tokio::select! {
-                () = sleep(RETRY) => {}
-                () = publish.closed() => return,
-            }
+impl Bound {
+    fn poll(&mut self, cx: &mut Context) -> Poll<io::Result<DeviceInput>> {
+        if let Some(fault) = self.fault.take() {
+            return Poll::Ready(Err(fault));
         }
-    };
-    (Outlet { bound, faults }, run)
-}
-
-async fn receive(socket: &UdpSocket, reporter: &Reporter) -> io::Error {
-    let mut buffer = [0; MAX_DATAGRAM];
-    loop {
-        match socket.recv_from(&mut buffer).await {
-            Ok((len, from)) => reporter.input(DeviceInput::Datagram(canonical(from), buffer[..len].to_vec())).await,
-            Err(error) => return error,
-        }
+        let mut read = ReadBuf::new(&mut self.buffer[..]);
+        let from = std::task::ready!(self.socket.poll_recv_from(cx, &mut read))?;
+        Poll::Ready(Ok(DeviceInput::Datagram(canonical(from), read.filled().to_vec())))
     }
 }
 
@@ -123,7 +131,8 @@ impl Binding {
             mark(&socket, local, *dscp).map_err(|error| format!("cannot set `dscp`: {error}"))?;
         }
         socket.bind(&local.into()).map_err(cannot_listen)?;
-        Ok(Bound { socket: UdpSocket::from_std(socket.into()).map_err(cannot_listen)?, local })
+        let socket = UdpSocket::from_std(socket.into()).map_err(cannot_listen)?;
+        Ok(Bound { socket, local, buffer: Box::new([0; MAX_DATAGRAM]), fault: None })
     }
 }
 
