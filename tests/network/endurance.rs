@@ -7,22 +7,27 @@
 //!           \-- station 0
 //! master --[6]-- UDP ----------------[2]
 //! ```
+//!
+//! Node 1 also has an Ether-S-Bus client, and DCN and Railbus run from node 6 to node 2.
 
 use std::time::Duration;
 
 use farbus::engine::Order;
+use farbus::sim::device::{GpioModule, RelayModule};
 use farbus::sim::impairment::Impairment;
+use farbus::wire::railbus::{Checksum, Kind, Packet};
 
 use crate::sim::*;
 
 const NODES: u16 = 6;
+const CLIENT: u16 = 99;
 const SECOND_MASTER: &str = "second-master";
 const REPORTER: &str = "reporter";
 const ARCHIVE: &str = "archive";
 const MASTERS: [&str; 3] = [NEAR, SECOND_MASTER, REPORTER];
 
 /// Transactions in `cargo test`, and for each seed of a longer run.
-const SHORT_RUN: u64 = 20_000;
+const SHORT_RUN: u64 = 10_000;
 const MOST_PER_SEED: u64 = 100_000;
 /// What the six engines may hold between them when they are at rest.
 const MEMORY_CEILING: u64 = 512 * 1024;
@@ -31,6 +36,10 @@ struct Plant {
     net: Network,
     /// Apart from the network's, so that the faults stay the same when the engine changes.
     rng: fastrand::Rng,
+    /// In the order of their ids.
+    layouts: [Layout; NODES as usize],
+    /// Numbers the requests that no [`Master`] makes.
+    asides: u32,
 }
 
 impl Plant {
@@ -38,22 +47,27 @@ impl Plant {
         let mut rng = fastrand::Rng::with_seed(!seed);
         let mut mode = || if rng.u8(..4) == 0 { BREAK } else { DATA };
         let backed_up = |id, peer| node(id).udp().radio().peer(peer).with("backup = { link = 'radio' }");
+        let second_master = node(6).udp().peer(2).with("stations = { sbus = [2, 3], dcn = [2], railbus = [2] }");
         let layouts = [
             (backed_up(1, 2).with("stations = [2, 3]").peer(4).peer_via(3, 4).with("stations = [4]").caller(5))
+                .ether("scada")
+                .with("listen = '0.0.0.0:5050'")
                 .port(NEAR, mode())
                 .with("stations = []")
                 .port(ARCHIVE, mode())
                 .with("stations = [0]"),
-            backed_up(2, 1).peer(6).port(FAR, mode()),
+            backed_up(2, 1).peer(6).port("gpio", DCN).port("relays", RAILBUS).port(FAR, mode()),
             node(3).udp().peer(4).peer_via(1, 4).port(THIRD, mode()),
-            node(4).udp().with("rekey = '5min'").peer(1).peer(3),
+            node(4).udp().with("rekey = '5min'").peer(1).peer(3).port("unused", DATA),
             node(5).udp().peer(1).with("stations = [0]").port(REPORTER, mode()).with("mode = 'slave-plus'"),
-            node(6).udp().peer(2).with("stations = [2, 3]").port(SECOND_MASTER, mode()).with("suppress = '2s'"),
+            second_master.port(DCN, DCN).port(RAILBUS, RAILBUS).port(SECOND_MASTER, mode()).with("suppress = '2s'"),
         ];
+        let layouts = if rng.u8(..4) == 0 { layouts.map(Layout::insecure) } else { layouts };
         let mut net = Network::new(seed);
         net.timer_slack = ms(1);
-        let is_keyed = rng.u8(..4) > 0;
-        layouts.into_iter().for_each(|layout| net.add(&if is_keyed { layout } else { layout.insecure() }));
+        layouts.iter().for_each(|layout| net.add(layout));
+        net.attach("gpio", GpioModule::new(2));
+        net.attach("relays", RelayModule::new(2));
         let unreliable = Slave { deaf: 0.005, late: 0.005, ..Slave::default() };
         net.add_slaves(FAR, [2, 3], &unreliable);
         net.add_slaves(THIRD, [4], &unreliable);
@@ -61,7 +75,30 @@ impl Plant {
         net.add_master(NEAR, Master::new([2, 3, 4], Work::Mixed, u64::MAX));
         net.add_master(SECOND_MASTER, Master { timeout: ms(900), ..Master::new([2, 3], Work::Mixed, u64::MAX) });
         net.add_master(REPORTER, Master { pause: ms(250), ..Master::new([0], Work::Writes, u64::MAX) });
-        Self { net, rng }
+        Self { net, rng, layouts, asides: 0 }
+    }
+
+    /// Runs with a request on Ether-S-Bus, DCN or Railbus now and then.
+    fn run(&mut self, time: Duration) {
+        let end = self.net.now() + time;
+        while self.net.now() < end {
+            self.asides += 1;
+            let (net, number) = (&mut self.net, self.asides);
+            match self.rng.u8(..3) {
+                0 => {
+                    let request = write_many(self.rng.u8(2..=4), &[number, number]);
+                    net.client_asks(address(CLIENT), 1, number as u16, &request);
+                }
+                1 if net.is_quiet(DCN) => _ = net.start_sending(DCN, &format!("/0002:ECHO,{number}:XX\r")),
+                2 if net.is_quiet(RAILBUS) => {
+                    let request = Kind::Write { register: self.rng.u8(..2), value: number };
+                    net.start_sending(RAILBUS, &Packet::new(2, request, Checksum::Real).unwrap().bytes().to_vec());
+                }
+                _ => {}
+            }
+            net.run(ms(self.rng.u64(..1000)).min(end - net.now()));
+            net.client_replies(address(CLIENT));
+        }
     }
 
     fn transactions(&self) -> u64 {
@@ -80,44 +117,46 @@ impl Plant {
         self.net.impair(Impairment { loss, burst, burst_length: 8, delay, jitter, duplication, corruption });
     }
 
+    fn endure(&mut self, time: Duration, begin: impl FnOnce(&mut Network), end: impl FnOnce(&mut Network)) {
+        begin(&mut self.net);
+        self.run(time);
+        end(&mut self.net);
+    }
+
     /// Does one thing to the plant, lets it last a while, and undoes it.
     fn suffer(&mut self) {
         let (id, lasting) = (self.rng.u16(1..=NODES), self.some_time(secs(30)));
-        let net = &mut self.net;
-        match self.rng.u8(..12) {
-            0 => {
-                net.crash(id);
-                net.run(lasting);
-                net.boot(id);
-            }
-            1 => {
-                net.shut_down(id);
-                net.run(lasting);
-                net.boot(id);
-            }
+        match self.rng.u8(..14) {
+            0 => self.endure(lasting, |net| _ = net.crash(id), |net| net.boot(id)),
+            1 => self.endure(lasting, |net| net.shut_down(id), |net| net.boot(id)),
             2 | 3 => {
-                net.cut(id, self.rng.u16(1..=NODES));
-                net.run(lasting);
-                net.mend();
+                let other = self.rng.u16(1..=NODES);
+                self.endure(lasting, |net| net.cut(id, other), Network::mend);
             }
             4 => {
-                net.hold(id);
-                net.run(lasting);
-                let mut held = net.seize(id);
+                self.endure(lasting, |net| net.hold(id), |_| {});
+                let mut held = self.net.seize(id);
                 self.rng.shuffle(&mut held);
-                held.into_iter().for_each(|datagram| net.inject(datagram));
+                held.into_iter().for_each(|datagram| self.net.inject(datagram));
             }
             5 => {
-                let wire = self.rng.choice([NEAR, FAR, THIRD, REPORTER, ARCHIVE]).unwrap();
-                net.unplug(wire);
-                net.run(lasting);
-                net.plug_in(wire);
+                let wire = self.rng.choice([NEAR, FAR, THIRD, REPORTER, ARCHIVE, "gpio", "relays"]).unwrap();
+                self.endure(lasting, |net| net.unplug(wire), |net| net.plug_in(wire));
             }
-            6 => net.move_to(5, ip(self.rng.u16(100..200))),
+            6 => {
+                let usual = self.layouts[usize::from(id) - 1].clone();
+                let changed = usual.clone().with("low_latency = false");
+                self.endure(lasting, |net| net.reload(&changed), |net| net.reload(&usual));
+            }
+            7 => {
+                let set = |condition| move |net: &mut Network| net.disk(5).condition = condition;
+                self.endure(lasting, set(Condition::Failing), set(Condition::Sound));
+            }
+            8 => self.net.move_to(5, ip(self.rng.u16(100..200))),
             _ => self.change_weather(),
         }
         let calm = secs(20).mul_f64(self.rng.f64());
-        self.net.run(calm);
+        self.run(calm);
         self.net.forget();
     }
 

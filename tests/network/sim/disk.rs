@@ -72,7 +72,7 @@ impl Network {
 
     pub(super) fn sync(&mut self, id: u16) {
         let (now, node) = (self.now, self.node(id));
-        let (device, record) = node.disk.unsynced.pop_front().expect("a record to sync");
+        let Some((device, record)) = node.disk.unsynced.pop_front() else { return };
         if !node.disk.unsynced.is_empty() {
             let (due, life) = (now + node.disk.sync_time, node.life);
             self.agenda.put(due, Step::Sync(life));
@@ -81,13 +81,18 @@ impl Network {
         self.input(id, Input::Spool(device, outcome));
     }
 
-    /// A power cut keeps any number of the oldest records that were on their way.
-    pub(super) fn lose_unsynced(&mut self, id: u16) {
-        let unsynced = std::mem::take(&mut self.disk(id).unsynced);
-        let kept = self.rng.usize(..=unsynced.len());
-        for (device, record) in unsynced.into_iter().take(kept) {
+    /// A spool that is closed finishes its work before it is opened again.
+    pub(super) fn flush(&mut self, id: u16) {
+        for (device, record) in std::mem::take(&mut self.disk(id).unsynced) {
             self.persist(id, device, record);
         }
+    }
+
+    /// A power cut keeps any number of the oldest records that were on their way.
+    pub(super) fn lose_unsynced(&mut self, id: u16) {
+        let kept = self.rng.usize(..=self.nodes[&id].disk.unsynced.len());
+        self.disk(id).unsynced.truncate(kept);
+        self.flush(id);
     }
 
     fn persist(&mut self, id: u16, device: DeviceId, record: Record) -> SpoolInput {

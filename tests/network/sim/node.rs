@@ -281,6 +281,7 @@ impl Network {
             if let DeviceConfig::Port(port) = config
                 && port.has_spool()
             {
+                self.flush(id);
                 inputs.push(Input::Spool(device, SpoolInput::Loaded(self.node(id).disk.load(device, port))));
             }
             inputs.push(Input::Device(device, DeviceInput::Opened));

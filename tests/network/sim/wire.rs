@@ -160,6 +160,10 @@ impl Network {
         slaves.chain(wire.devices.iter().map(|(device, _)| device.writes())).sum()
     }
 
+    pub fn is_quiet(&self, wire: &str) -> bool {
+        self.wires[self.wire_index(wire)].active.is_empty()
+    }
+
     pub fn unplug(&mut self, name: &str) {
         let wire = self.wire(name);
         wire.unplugged = wire.device.take();
