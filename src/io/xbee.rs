@@ -56,7 +56,7 @@ pub enum Error {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Answer {
+pub enum Answer {
     Ok,
     Error,
     Value(u64),
@@ -177,7 +177,7 @@ impl Radio {
 }
 
 /// Only a word may have text before it. Digits in front of a value would change it.
-fn answers(heard: &[u8]) -> impl Iterator<Item = Answer> {
+pub fn answers(heard: &[u8]) -> impl Iterator<Item = Answer> {
     heard.split_inclusive(|&byte| byte == b'\r').filter_map(|line| {
         let text = line.strip_suffix(b"\r")?.rsplit(|byte| !(b' '..=b'~').contains(byte)).next()?;
         match str::from_utf8(text).ok()? {

@@ -1,11 +1,12 @@
 //! What comes from a link.
 
+use farbus::io::xbee::{self, Answer};
 use farbus::wire::NodeId;
 use farbus::wire::link::{Advice, Header, Kind, MAX_PACKET, Message, Pairing, Relayed, RequestId, Stamp};
 use farbus::wire::radio::{self, Fragment};
 
 use crate::examples;
-use crate::runner::{Fate, damage, fuzz, noise, pieces};
+use crate::runner::{Fate, damage, fuzz, noise, pick, pieces};
 
 const CASES: u64 = 5000;
 
@@ -49,5 +50,20 @@ fn radio_fragments() {
         let expected: Vec<_> = fragments.into_iter().map(Ok).collect();
         assert!(found.ends_with(&expected), "damage cost a later fragment: {stream:02X?}");
         Fate::of(found.iter().all(Result::is_ok))
+    });
+}
+
+#[test]
+fn xbee_command_answers() {
+    fuzz(CASES, |rng| {
+        let value = examples::magnitude(rng);
+        let answers =
+            [("OK".into(), Answer::Ok), ("ERROR".into(), Answer::Error), (format!("{value:X}"), Answer::Value(value))];
+        let (text, answer) = pick(rng, &answers);
+        let line = format!("{text}\r").into_bytes();
+        // The radio goes on delivering data, which ends with a fragment's zero.
+        let data = [noise(rng, 200), damage(rng, line.clone())].concat();
+        assert_eq!(xbee::answers(&[&data[..], &[0], &line].concat()).last(), Some(answer));
+        Fate::of(xbee::answers(&data).last() == Some(answer))
     });
 }
