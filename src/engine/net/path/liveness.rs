@@ -1,0 +1,229 @@
+//! Whether a path works, and the pings and greetings that find out.
+//!
+//! Only answers count, since hearing the peer proves one direction alone.
+
+use std::time::{Duration, Instant};
+
+use super::{Demand, HANDSHAKE_LEN, Path, SECOND, Standing};
+use crate::config::PathConfig;
+use crate::engine::Health;
+use crate::engine::net::clock::Acquaintance;
+use crate::engine::net::outbound::{Handling, Outbound, Urgency};
+use crate::wire::link::{Message, Signal, Stamp};
+
+/// The least time between two pings.
+const PROBE_GAP: Duration = Duration::from_millis(300);
+/// An answer that is overdue by this much makes a fast path suspect, so that a backup takes over.
+const SUSPECT_AFTER: Duration = SECOND;
+const SUSPECT_AT_LATEST: Duration = Duration::from_secs(2);
+const DOWN_AFTER: Duration = Duration::from_secs(5);
+/// Pings on a radio are further apart, so as many take longer.
+const RADIO_DOWN_AFTER: Duration = Duration::from_secs(20);
+/// For this long after the start or a failure, the peer is greeted once a second.
+const EAGER_FOR: Duration = Duration::from_secs(10);
+const LONGEST_GREETING_PAUSE: Duration = Duration::from_secs(300);
+/// A path that has failed gets its traffic back after this many answers, a second apart.
+const PROOFS: u8 = 3;
+
+/// After a failure: the answers that a path still owes, and when the next one counts.
+#[derive(Clone, Copy)]
+pub(super) struct Probation {
+    owed: u8,
+    next_counts: Option<Instant>,
+}
+
+impl Probation {
+    fn new() -> Self {
+        Self { owed: PROOFS, next_counts: None }
+    }
+
+    /// `None` once it is served.
+    fn after_answer(self, now: Instant) -> Option<Self> {
+        if self.next_counts.is_some_and(|next| now < next) {
+            return Some(self);
+        }
+        (self.owed > 1).then(|| Self { owed: self.owed - 1, next_counts: Some(now + SECOND) })
+    }
+}
+
+/// Drawing conclusions.
+impl Path {
+    pub fn expect(&mut self, now: Instant, answer_by: Instant) {
+        if self.overdue.is_none() {
+            self.waiting_since = now;
+        }
+        self.overdue = Some(self.overdue.map_or(answer_by, |overdue| overdue.min(answer_by)));
+    }
+
+    pub fn hear(&mut self, now: Instant) {
+        self.heard = now;
+    }
+
+    /// Something has got through and back. Returns whether that was in doubt.
+    pub fn hear_answer(&mut self, now: Instant) -> bool {
+        self.probation = self.probation.and_then(|probation| probation.after_answer(now));
+        self.overdue = None;
+        self.greeting_pause = SECOND;
+        std::mem::replace(&mut self.standing, Standing::Up) != Standing::Up
+    }
+
+    pub fn end_probation(&mut self) {
+        self.probation = None;
+    }
+
+    fn fail(&mut self, now: Instant) {
+        if self.fitness().is_some() {
+            self.standing = Standing::Down { since: now };
+            self.probation = Some(Probation::new());
+        }
+    }
+
+    /// Something has changed that may let a greeting through.
+    pub fn hurry(&mut self, now: Instant) {
+        if self.fitness().is_none() {
+            self.standing = Standing::Down { since: now };
+            (self.greeted, self.greeting_pause) = (None, SECOND);
+        }
+    }
+
+    /// The peer has stopped or restarted. That is no fault of the path's.
+    pub fn start_over(&mut self, now: Instant) {
+        self.standing = Standing::Down { since: now };
+        (self.overdue, self.probation) = (None, None);
+        // The peer's new run greets by itself, if it can.
+        (self.greeted, self.greeting_pause) = (Some(now), SECOND);
+    }
+
+    /// Draws the conclusions from silence. `spare` is the timeout of a path that could take over.
+    pub fn judge(&mut self, out: &mut Outbound, spare: Option<Duration>) {
+        if self.link(out).is_some_and(|link| link.health == Health::Down) {
+            self.fail(out.cx.now);
+        }
+        let Some(overdue) = self.overdue.filter(|_| self.fitness().is_some()) else { return };
+        let gap = self.probe_gap(out);
+        let suspect = overdue + SUSPECT_AFTER.max(gap + gap / 2);
+        // A spike in delay leaves the timers long for a while, which is no reason to keep a faster path waiting.
+        let suspect = spare.map_or(suspect, |spare| suspect.min(self.waiting_since + SUSPECT_AT_LATEST.max(2 * spare)));
+        let down_after = if self.is_radio(out) { RADIO_DOWN_AFTER } else { DOWN_AFTER };
+        if out.cx.reached(overdue + down_after.max(6 * gap)) {
+            self.fail(out.cx.now);
+        } else if self.standing == Standing::Up && out.cx.reached(suspect) {
+            self.standing = Standing::Suspect;
+            self.probation = Some(Probation::new());
+        }
+    }
+}
+
+/// Asking.
+impl Path {
+    /// Returns the ping's stamp, and when it leaves.
+    pub fn ping(&mut self, out: &mut Outbound, peer: &Acquaintance, urgency: Urgency) -> (Stamp, Instant) {
+        let stamp = peer.stamp(out.cx.now);
+        let message = Message::Signal(Signal::Ping(stamp));
+        let handling =
+            if urgency == Urgency::Bulk { Handling::of(&message, peer.id) } else { Handling::plain(urgency) };
+        let departure = self.send_with(out, peer, handling, message);
+        self.pings.push((stamp.millis, departure));
+        self.jitter_draw = out.cx.random.f32();
+        self.expect(out.cx.now, departure + self.timeout(out, [0, 0]));
+        (stamp, departure)
+    }
+
+    /// Pings, unless it has just done so.
+    pub fn nudge(&mut self, out: &mut Outbound, peer: &Acquaintance) {
+        if self.next_ping(out).is_none_or(|next| next <= out.cx.now) {
+            self.ping(out, peer, Urgency::Request);
+        }
+    }
+
+    /// Pings and greets as far as that is due.
+    pub fn probe(&mut self, out: &mut Outbound, peer: &Acquaintance, demand: Demand) {
+        if self.link(out).is_some_and(|link| link.health == Health::Down) {
+            return;
+        }
+        while self.ping_due(out).is_some_and(|due| out.cx.reached(due)) {
+            self.ping(out, peer, Urgency::Bulk);
+        }
+        while self.greeting_due(out, demand).is_some_and(|due| out.cx.reached(due)) {
+            self.greet(out, peer);
+        }
+    }
+
+    fn probe_gap(&self, out: &Outbound) -> Duration {
+        PROBE_GAP.max(self.timeout(out, [0, 0]))
+    }
+
+    fn next_ping(&self, out: &Outbound) -> Option<Instant> {
+        let gap = self.probe_gap(out);
+        self.pings.iter().next().map(|&(_, last)| last + gap + self.jitter(out, gap))
+    }
+
+    fn jitter(&self, out: &Outbound, span: Duration) -> Duration {
+        if self.is_shared(out) { span.mul_f32(self.jitter_draw / 2.0) } else { Duration::ZERO }
+    }
+
+    fn ping_due(&self, out: &Outbound) -> Option<Instant> {
+        self.fitness()?;
+        let due = match (self.overdue, self.probation) {
+            // Silence on a radio may be collisions, which more pings would only make worse.
+            (Some(overdue), _) if self.is_radio(out) => {
+                let pause = self.probe_gap(out) + self.asked.saturating_duration_since(overdue) / 4;
+                self.asked.max(overdue) + pause.mul_f32(0.5 + 3.0 * self.jitter_draw)
+            }
+            (Some(overdue), _) => overdue + self.probe_gap(out) / 2,
+            (None, Some(probation)) => probation.next_counts.unwrap_or(self.heard),
+            (None, None) => self.heard + self.keepalive().mul_f32(1.0 - self.jitter_draw / 10.0),
+        };
+        self.next_ping(out).max(Some(due))
+    }
+
+    fn greeting_due(&self, out: &Outbound, demand: Demand) -> Option<Instant> {
+        let (wanted, eager) = match (self.standing, self.hop().zip(self.link(out))) {
+            (Standing::Down { since }, _) => (since, self.greeted.is_none_or(|last| self.is_eager(out, since, last))),
+            // The peer may have restarted and not know our address. On a radio it would be greeting us.
+            (Standing::Suspect, Some(_)) if !self.is_radio(out) => (self.heard, true),
+            (Standing::Up, Some((hop, link))) => (hop.sessions.rekey_at(link.config.rekey)?, true),
+            _ => return None,
+        };
+        // Greetings may take a sixth of a radio's time: all of that for a peer that traffic waits for.
+        let sharing = self.link(out).filter(|_| demand == Demand::Idle).map_or(1, |link| link.neighbours.len());
+        let airtime = self.link(out).map_or(Duration::ZERO, |link| link.transit(HANDSHAKE_LEN) * sharing as u32);
+        let Some(last) = self.greeted else { return Some(wanted + airtime.mul_f32(2.0 * self.jitter_draw)) };
+        let pause = if eager || demand == Demand::Waiting { SECOND } else { self.greeting_pause };
+        let share = if self.is_radio(out) { 0.5 + self.jitter_draw } else { 0.95 - self.jitter_draw / 3.0 };
+        Some(wanted.max(last + pause.max(6 * airtime).mul_f32(share)))
+    }
+
+    /// A site cannot tell how many others share its radio channel, so there it backs off from the start.
+    fn is_eager(&self, out: &Outbound, down_since: Instant, moment: Instant) -> bool {
+        !self.is_radio(out) && moment < down_since + EAGER_FOR
+    }
+
+    /// Through a relay there is no handshake, and a ping does its work.
+    fn greet(&mut self, out: &mut Outbound, peer: &Acquaintance) {
+        let now = out.cx.now;
+        let is_quiet = self.standing != Standing::Up;
+        match self.hop_mut() {
+            Some(hop) => {
+                if is_quiet {
+                    hop.doubt(out.cx);
+                }
+                hop.greet(out, peer.stamp(now));
+            }
+            None => {
+                self.ping(out, peer, Urgency::Bulk);
+            }
+        }
+        (self.greeted, self.jitter_draw) = (Some(now), out.cx.random.f32());
+        if matches!(self.standing, Standing::Down { since } if !self.is_eager(out, since, now)) {
+            self.greeting_pause = (2 * self.greeting_pause).min(self.keepalive()).min(LONGEST_GREETING_PAUSE);
+        }
+    }
+
+    fn keepalive(&self) -> Duration {
+        match &self.config {
+            PathConfig::Direct(hop) => hop.keepalive,
+            PathConfig::Via { keepalive, .. } => *keepalive,
+        }
+    }
+}

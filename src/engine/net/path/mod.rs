@@ -1,0 +1,201 @@
+//! One way to a peer, direct or through a relay. [`liveness`] finds out whether it works, and
+//! [`timing`] how long it takes.
+
+mod liveness;
+mod timing;
+
+use std::time::{Duration, Instant};
+
+use liveness::Probation;
+
+use super::clock::Acquaintance;
+use super::estimate::Estimate;
+use super::hop::Hop;
+use super::link::Link;
+use super::outbound::{Errand, Handling, Outbound, Parcel};
+use crate::config::PathConfig;
+use crate::engine::context::Context;
+use crate::engine::recent::Recent;
+use crate::engine::{PacketContent, PathRole};
+use crate::wire::NodeId;
+use crate::wire::link::{Kind, Message, Relayed};
+
+const SECOND: Duration = Duration::from_secs(1);
+const HANDSHAKE_LEN: usize = 64;
+const MAX_RELAYS: u8 = 8;
+
+pub struct Path {
+    pub config: PathConfig,
+    pub role: PathRole,
+    pub way: Way,
+    standing: Standing,
+    /// When the answer to the oldest unanswered question was due.
+    overdue: Option<Instant>,
+    /// When that question was asked.
+    waiting_since: Instant,
+    /// When the latest question left.
+    asked: Instant,
+    heard: Instant,
+    probation: Option<Probation>,
+    /// Without the part that packet lengths decide.
+    delay: Estimate,
+    round_trip: Estimate,
+    /// The clock reading in each ping, and when it left.
+    pings: Recent<(u64, Instant), 8>,
+    greeted: Option<Instant>,
+    greeting_pause: Duration,
+    /// Between 0 and 1, drawn anew at each ping and greeting, so that nodes do not fall into step.
+    jitter_draw: f32,
+}
+
+pub enum Way {
+    Direct(Box<Hop>),
+    Via(NodeId),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Up,
+    Suspect,
+    Down { since: Instant },
+}
+
+/// Whether requests wait that this path should be carrying.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Demand {
+    Idle,
+    Waiting,
+}
+
+/// How fit a path is for requests; higher is better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fitness {
+    Suspect,
+    OnProbation,
+    Trusted,
+}
+
+impl Path {
+    pub fn new(cx: &mut Context, config: &PathConfig, role: PathRole, way: Way) -> Self {
+        Self {
+            config: config.clone(),
+            role,
+            way,
+            standing: Standing::Down { since: cx.now },
+            overdue: None,
+            waiting_since: cx.now,
+            asked: cx.now,
+            heard: cx.now,
+            probation: None,
+            delay: Estimate::Unknown,
+            round_trip: Estimate::Unknown,
+            pings: Recent::default(),
+            greeted: None,
+            greeting_pause: SECOND,
+            jitter_draw: cx.random.f32(),
+        }
+    }
+
+    /// Whether this path, just read from a config, goes the same way as `old`.
+    pub fn continues(&self, old: &Self) -> bool {
+        match (&self.config, &old.config) {
+            (PathConfig::Direct(new), PathConfig::Direct(old)) => new.link == old.link,
+            _ => self.relay() == old.relay(),
+        }
+    }
+
+    /// Takes over all of `old`; with another key or address, only where its neighbour was last heard.
+    pub fn inherit(&mut self, old: &mut Self) {
+        if let (PathConfig::Direct(new), PathConfig::Direct(before)) = (&self.config, &old.config)
+            && (&new.security, &new.address) != (&before.security, &before.address)
+        {
+            let address = old.hop().and_then(|hop| hop.address).filter(|_| new.address == before.address);
+            self.hop_mut().into_iter().for_each(|hop| hop.address = address);
+            return;
+        }
+        let (config, role, link) = (self.config.clone(), self.role, self.hop().map(|hop| hop.link));
+        std::mem::swap(self, old);
+        (self.config, self.role) = (config, role);
+        if let Some((hop, link)) = self.hop_mut().zip(link) {
+            hop.link = link;
+        }
+    }
+
+    pub fn hop(&self) -> Option<&Hop> {
+        match &self.way {
+            Way::Direct(hop) => Some(hop),
+            Way::Via(_) => None,
+        }
+    }
+
+    pub fn hop_mut(&mut self) -> Option<&mut Hop> {
+        match &mut self.way {
+            Way::Direct(hop) => Some(hop),
+            Way::Via(_) => None,
+        }
+    }
+
+    pub fn relay(&self) -> Option<NodeId> {
+        match self.way {
+            Way::Direct(_) => None,
+            Way::Via(relay) => Some(relay),
+        }
+    }
+
+    /// `None` while it is down.
+    pub fn fitness(&self) -> Option<Fitness> {
+        match (self.standing, self.probation) {
+            (Standing::Up, None) => Some(Fitness::Trusted),
+            (Standing::Up, _) => Some(Fitness::OnProbation),
+            (Standing::Suspect, _) => Some(Fitness::Suspect),
+            (Standing::Down { .. }, _) => None,
+        }
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trip.get().map(|spread| spread.mean)
+    }
+
+    /// Whether senders on this path can collide.
+    pub fn is_shared(&self, out: &Outbound) -> bool {
+        self.link(out).is_none_or(Link::is_radio)
+    }
+
+    fn is_radio(&self, out: &Outbound) -> bool {
+        self.link(out).is_some_and(Link::is_radio)
+    }
+
+    fn link<'a>(&self, out: &'a Outbound) -> Option<&'a Link> {
+        out.links.get(&self.hop()?.link)
+    }
+
+    /// Returns when the message begins to leave.
+    pub fn send(&mut self, out: &mut Outbound, peer: &Acquaintance, message: Message) -> Instant {
+        self.send_with(out, peer, Handling::of(&message, peer.id), message)
+    }
+
+    pub fn send_with(
+        &mut self,
+        out: &mut Outbound,
+        peer: &Acquaintance,
+        handling: Handling,
+        message: Message,
+    ) -> Instant {
+        let (plain, asks) = (message.emit(), message.asks());
+        let content = PacketContent::Message { peer: peer.name.clone(), message };
+        let departure = match &mut self.way {
+            Way::Direct(hop) => hop.send(out, Parcel { kind: Kind::Direct, plain, content, handling }),
+            Way::Via(relay) => {
+                let pairing = peer.pairing().unwrap_or_default();
+                let plain = Relayed { from: out.us, to: peer.id, relays_left: MAX_RELAYS, pairing }.emit(&plain);
+                out.errands.push_back(Errand::Hand(*relay, Parcel { kind: Kind::Relayed, plain, content, handling }));
+                None
+            }
+        };
+        let departure = departure.unwrap_or(out.cx.now);
+        if asks {
+            self.asked = departure;
+        }
+        departure
+    }
+}

@@ -1,0 +1,64 @@
+//! How long a path takes, and so when an answer is overdue.
+
+use std::time::Duration;
+
+use super::{HANDSHAKE_LEN, Path, SECOND};
+use crate::engine::net::estimate::Spread;
+use crate::engine::net::hop::Hop;
+use crate::engine::net::outbound::Outbound;
+use crate::wire::link::Stamp;
+
+/// What a timer allows beyond the mean round trip. Where packets get lost, an early
+/// retransmission costs less than a late one; elsewhere it is the other way round.
+const MARGIN_WHEN_LOSSY: Duration = Duration::from_millis(6);
+const MARGIN_WHEN_CLEAN: Duration = Duration::from_millis(30);
+/// For a link on which nothing has been timed yet.
+const FIRST_TIMEOUT: Duration = Duration::from_millis(300);
+const SHORTEST_TIMEOUT: Duration = Duration::from_millis(30);
+
+/// Header, seal and message envelope, near enough for timing.
+const ENVELOPE: usize = 32;
+/// What each byte of payload may cost beyond a relay, where there may be a radio at 9600 baud.
+const RELAYED_BYTE: Duration = Duration::from_millis(2);
+
+impl Path {
+    /// How long after a question begins to leave its answer is overdue. `lens` are their payloads'.
+    pub fn timeout(&self, out: &Outbound, lens: [usize; 2]) -> Duration {
+        let flight = match (self.delay.get(), self.link(out)) {
+            (Some(Spread { mean, deviation }), _) => {
+                let lossy = self.hop().is_some_and(Hop::is_lossy);
+                let margin = if lossy { MARGIN_WHEN_LOSSY } else { MARGIN_WHEN_CLEAN.max(mean / 2) };
+                SHORTEST_TIMEOUT.max(mean + margin.max(4 * deviation))
+            }
+            (None, Some(link)) => FIRST_TIMEOUT + 2 * link.mesh_delay(),
+            (None, None) => SECOND,
+        };
+        let unknown = self.relay().map_or(Duration::ZERO, |_| RELAYED_BYTE * (lens[0] + lens[1]) as u32);
+        flight + self.transit(out, lens) + unknown
+    }
+
+    /// A question and its answer with payloads of `lens` took this long.
+    pub fn measure(&mut self, out: &Outbound, took: Duration, lens: [usize; 2]) {
+        let delay = took.saturating_sub(self.transit(out, lens));
+        self.delay.update(delay);
+        self.round_trip.update(took);
+    }
+
+    /// A greeting may have waited for its receiver to start, so this is only a guess.
+    pub fn measure_handshake(&mut self, out: &Outbound, took: Duration) {
+        self.delay.guess(took.saturating_sub(self.transit(out, [HANDSHAKE_LEN - ENVELOPE; 2])));
+        self.round_trip.guess(took);
+    }
+
+    pub fn measure_pong(&mut self, out: &Outbound, echo: Stamp) {
+        let ping = self.pings.iter().find(|(millis, _)| *millis == echo.millis).copied();
+        if let Some((_, departure)) = ping {
+            self.measure(out, out.cx.now.saturating_duration_since(departure), [0, 0]);
+        }
+    }
+
+    /// The part of a round trip that the lengths of its payloads decide.
+    pub fn transit(&self, out: &Outbound, lens: [usize; 2]) -> Duration {
+        self.link(out).map_or(Duration::ZERO, |link| lens.iter().map(|len| link.transit(ENVELOPE + len)).sum())
+    }
+}
