@@ -151,7 +151,9 @@ impl Bus {
         match self.order(Order::Query(self.id, command.clone()))? {
             Verdict::Reply(Reply::Data(data)) if command.is_read() => Ok(data),
             Verdict::Reply(Reply::Ack) | Verdict::Done if !command.is_read() => Ok(Vec::new()),
-            Verdict::Reply(Reply::Nak(code)) => bail!("the device refused with {code}; does it have that address?"),
+            Verdict::Reply(Reply::Nak(code)) => {
+                bail!("refused with {code}; does the device have that address, and does the port allow the command?")
+            }
             Verdict::Failed(failure @ (Failure::Silent | Failure::Expired)) => {
                 let doubt = if command.is_read() { "" } else { ", so the write may or may not have run" };
                 match (failure, self.peer_with(station)) {

@@ -64,8 +64,13 @@ struct ConfigFile {
 }
 
 impl ConfigFile {
-    fn load(&self, keys: Keys) -> Result<Config, config::Error> {
-        Config::load(&self.path, keys)
+    fn load(&self, keys: Keys) -> anyhow::Result<Config> {
+        Config::load(&self.path, keys).map_err(|error| match &error {
+            config::Error::Unreadable { cause, .. } if cause.kind() == io::ErrorKind::NotFound => {
+                anyhow::anyhow!("{error}; name a config with --config, or write one with `farbus init`")
+            }
+            _ => error.into(),
+        })
     }
 }
 

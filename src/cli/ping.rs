@@ -15,8 +15,9 @@ use crate::io::control;
 
 /// Measure loss and round trip to a peer, through the running node
 ///
-/// Pings take the path that requests take, but are not retransmitted, so they show the link as it
-/// is. The exit status is 1 if none comes back.
+/// Pings take the path that requests take, but are not retransmitted, so the loss is that of both
+/// directions together. While a lossy link sends each packet twice, that hides most of it, and
+/// `farbus status` has the loss of single packets. The exit status is 1 if none comes back.
 #[derive(clap::Args)]
 pub struct Args {
     /// The peer's name or id

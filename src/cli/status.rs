@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::ConfigFile;
-use crate::config::Keys;
+use crate::config::{Config, Keys};
 use crate::io::control;
 
 /// Show the running node's ports, links, peers, stations and recent faults
@@ -21,7 +21,13 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
-        let status = control::status(&self.config.load(Keys::Skip)?.state_dir)?;
+        let status = match self.config.load(Keys::Skip) {
+            Ok(config) => control::status(&config.state_dir)?,
+            // The node may be running on with the config that it had before the file was spoiled.
+            Err(error) => {
+                Config::salvage_state_dir(&self.config.path).and_then(|dir| control::status(&dir).ok()).ok_or(error)?
+            }
+        };
         let text = if self.json { serde_json::to_string_pretty(&status)? + "\n" } else { status.to_string() };
         Ok(io::stdout().write_all(text.as_bytes())?)
     }

@@ -88,6 +88,15 @@ impl Config {
         Ok(config)
     }
 
+    /// The `state_dir` of a file that may have errors elsewhere, as one that a running node has refused.
+    pub fn salvage_state_dir(path: &Path) -> Option<PathBuf> {
+        let text = text::read(path, MAX_FILE).ok()?;
+        let source = Source::new(&text.content, path, Keys::Skip);
+        let document = source.parse().ok()?;
+        let node = Table::root(&document, &source).ok()?.get("node")?.table("[node]").ok()?;
+        Some(node.read("state_dir", values::path).ok()?.unwrap_or_else(|| DEFAULT_STATE_DIR.into()))
+    }
+
     /// `path` names the file in messages, and anchors the relative paths in it.
     pub fn parse(text: &str, path: &Path, keys: Keys) -> Result<Self, Remark> {
         let source = Source::new(text, path, keys);

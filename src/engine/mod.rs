@@ -6,10 +6,10 @@
 
 mod call;
 mod context;
+mod deposits;
 mod destination;
 mod event;
 mod interface;
-mod ledger;
 mod net;
 mod operator;
 mod port;
@@ -178,7 +178,7 @@ impl Engine {
         self.cx.events.pop_front()
     }
 
-    /// When to call [`Self::handle_timeout`] next.
+    /// When to call [`Self::handle_timeout`] next. Like the events, it is complete once the outputs are.
     pub fn deadline(&self) -> Option<Instant> {
         self.cx.timers.deadline()
     }

@@ -3,14 +3,14 @@
 use foldhash::HashMap;
 
 use super::call::{Aim, Call, CallId, Place};
-use super::ledger::{Booking, Ledger};
+use super::deposits::{Booking, Deposits};
 use crate::wire::link::{Class, Failure, Outcome};
 use crate::wire::{Address, BusId};
 
 #[derive(Default)]
 pub struct Switchboard {
     open: HashMap<CallId, Open>,
-    ledger: Ledger,
+    deposits: Deposits,
 }
 
 struct Open {
@@ -46,7 +46,7 @@ impl Switchboard {
         let deposit = match (call.class, device, legs) {
             (_, _, []) => return Err(Outcome::Failed(Failure::NoRoute)),
             (Class::Deposit(write), Some((_, address)), [Place::Port(_)]) => {
-                Some(self.ledger.book(call, address, write)?)
+                Some(self.deposits.book(call, address, write)?)
             }
             _ => None,
         };
@@ -64,7 +64,7 @@ impl Switchboard {
         let Some(open) = self.open.get_mut(&call) else { return Some(bare(outcome)) };
         open.legs.retain(|&place| place != leg);
         if let Some(booking) = open.deposit {
-            self.ledger.settle(booking, &outcome);
+            self.deposits.settle(booking, &outcome);
         }
         let conclusion = match (&mut open.progress, outcome) {
             (Progress::Concluded, _) => None,

@@ -2,6 +2,8 @@
 //!
 //! Each stands alone between two zeros with its own version and CRC-32, so damage
 //! anywhere in the file costs the record that it hits and no other.
+//!
+//! A variant's place in its enum is its tag on the disk, so new variants go at the end.
 
 use std::fmt;
 use std::time::{Duration, SystemTime};

@@ -9,7 +9,7 @@ use farbus::wire::sbus::Framing::Data;
 use rustix::process::Signal;
 
 use crate::rig::sbus::{read, write};
-use crate::rig::{Node, PATIENCE, Pair, Process, Rig, free_address, get, launched_by, wait_for};
+use crate::rig::{Node, PATIENCE, Pair, Process, Rig, free_address, get, launched_by, succeeds, wait_for};
 
 /// The socket on which systemd hears from a service.
 struct Manager(UnixDatagram);
@@ -160,6 +160,7 @@ fn a_bad_reload_is_refused_with_its_reason_and_the_old_config_keeps_running() {
         fs::write(&pair.far.config, &good).unwrap();
         reload(&pair.far, old, new);
         pair.far.process().expect_line(reason);
+        assert!(succeeds(pair.far.line("status")).contains("refused"), "status still reaches the node");
         pair.exchange(&write(Data, 2, 0, value));
     }
     fs::remove_file(&pair.far.config).unwrap();

@@ -32,7 +32,7 @@ pub struct Args {
     /// What joins the two nodes
     #[arg(long, default_value = "udp")]
     link: Link,
-    /// The share of packets that the link loses, in each direction
+    /// The share of packets that the link loses in each direction, as 20%, 20 or 0.2
     #[arg(long, value_name = "PERCENT", default_value = "20%", value_parser = share)]
     loss: f64,
     /// The link's delay, in each direction; on a radio, on top of the airtime

@@ -13,7 +13,7 @@ use crate::wire::link::{Failure, Lane, Outcome, WriteId};
 use crate::wire::{Address, BusId, NodeId};
 
 #[derive(Default)]
-pub struct Ledger(HashMap<Account, Writes>);
+pub struct Deposits(HashMap<Account, Writes>);
 
 /// By lane, which is one of the sender's spools. Each has one write under way for a device, so a
 /// busy spool cannot push out another's. A write is looked for in all, since lanes can change at a restart.
@@ -39,7 +39,7 @@ pub struct Booking {
     write: WriteId,
 }
 
-impl Ledger {
+impl Deposits {
     /// Books `write` for `address`, or gives the outcome that makes running it needless.
     pub fn book(&mut self, call: &Call, address: Address, write: WriteId) -> Result<Booking, Outcome> {
         let sender = if let Place::Peer(peer) = call.id.origin { Some(peer) } else { None };
@@ -80,7 +80,7 @@ mod tests {
     use crate::engine::call::{Aim, CallId};
     use crate::wire::link::Class;
 
-    fn book(ledger: &mut Ledger, lane: u16, name: u8) -> Result<Booking, Outcome> {
+    fn book(deposits: &mut Deposits, lane: u16, name: u8) -> Result<Booking, Outcome> {
         let (write, address) = (WriteId([name; 8]), Address(0));
         let call = Call {
             id: CallId { origin: Place::Peer(NodeId(2)), serial: 0 },
@@ -92,27 +92,27 @@ mod tests {
             answer_len: 0,
             expires: Instant::now(),
         };
-        ledger.book(&call, address, write)
+        deposits.book(&call, address, write)
     }
 
     #[test]
     fn one_spools_backlog_does_not_push_out_anothers_write() {
-        let (mut ledger, ack) = (Ledger::default(), Outcome::Answered(Vec::new()));
-        let first = book(&mut ledger, 1, 0).unwrap();
-        assert_eq!(book(&mut ledger, 1, 0).err(), Some(Outcome::Failed(Failure::Busy)));
-        ledger.settle(first, &ack);
+        let (mut deposits, ack) = (Deposits::default(), Outcome::Answered(Vec::new()));
+        let first = book(&mut deposits, 1, 0).unwrap();
+        assert_eq!(book(&mut deposits, 1, 0).err(), Some(Outcome::Failed(Failure::Busy)));
+        deposits.settle(first, &ack);
         for name in 1..100 {
-            let other = book(&mut ledger, 2, name).unwrap();
-            ledger.settle(other, &ack);
+            let other = book(&mut deposits, 2, name).unwrap();
+            deposits.settle(other, &ack);
         }
-        assert_eq!(book(&mut ledger, 3, 0).err(), Some(ack));
+        assert_eq!(book(&mut deposits, 3, 0).err(), Some(ack));
     }
 
     #[test]
     fn a_write_that_met_silence_may_be_tried_again() {
-        let mut ledger = Ledger::default();
-        let first = book(&mut ledger, 1, 0).unwrap();
-        ledger.settle(first, &Outcome::Failed(Failure::Silent));
-        assert!(ledger.0.is_empty() && book(&mut ledger, 1, 0).is_ok());
+        let mut deposits = Deposits::default();
+        let first = book(&mut deposits, 1, 0).unwrap();
+        deposits.settle(first, &Outcome::Failed(Failure::Silent));
+        assert!(deposits.0.is_empty() && book(&mut deposits, 1, 0).is_ok());
     }
 }
