@@ -126,8 +126,11 @@ mod tests {
     const MS: Duration = Duration::from_millis(1);
     const DATAGRAM: &[u8] = b"datagram";
 
-    /// Sends 10,000 datagrams a millisecond apart, and returns each one's delays and bytes.
-    fn run(impairment: Impairment, seed: u64) -> (Vec<Vec<(Duration, Vec<u8>)>>, Tally) {
+    /// The delay and the bytes of each copy of one datagram that arrives.
+    type Copies = Vec<(Duration, Vec<u8>)>;
+
+    /// Sends 10,000 datagrams a millisecond apart.
+    fn run(impairment: Impairment, seed: u64) -> (Vec<Copies>, Tally) {
         let (start, mut link) = (Instant::now(), BadLink::new(impairment, seed));
         let fates = (0..10_000)
             .map(|n| start + MS * n)
