@@ -108,7 +108,7 @@ fn a_failure_names_its_cause_and_what_was_written() {
     let bus = rig.bus("pcd");
     let _pcd = bus.attach(PCD, &[2]);
     let written =
-        fails(straight(&bus, "write 2 R16352-16400 1 --timeout 10s"), "R16384-16400 of station 2: the device refused");
+        fails(straight(&bus, "write 2 R16352-16400 1 --timeout 10s"), "R16384-16400 of station 2: refused with NAK");
     assert_eq!(written, "wrote R16352-16383 of station 2\n");
     fails(straight(&bus, "read 3 R0 --timeout 20ms"), "the device did not answer");
     fails(straight(&bus, "write 3 R0 1 --timeout 20ms"), "may or may not have run");
