@@ -30,6 +30,16 @@ pub enum Aim {
     Asker(CallId),
 }
 
+impl Aim {
+    /// The one device that is aimed at, if there is one.
+    pub fn device(self) -> Option<Address> {
+        match self {
+            Self::Device(address) => Some(address),
+            Self::Everyone | Self::Asker(_) => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Call {
     pub id: CallId,

@@ -203,7 +203,7 @@ impl Engine {
             Order::Probe(bus, command) => self.operator.ask(&mut self.cx, ticket, bus, &command, Class::Probe),
             Order::Ping(name) => {
                 let id = self.net.find(&name).ok_or(Refusal::NoSuchPeer)?;
-                self.net.with_peer(&mut self.cx, id, |peer, post| peer.ping(post, ticket));
+                self.net.with_peer(&mut self.cx, id, |peer, out| peer.ping(out, ticket));
             }
             Order::Spool(name, order) => {
                 let port = self.ports.iter().find(|port| port.config.name == name && port.config.has_spool());
@@ -280,7 +280,7 @@ impl Engine {
         let id = call.id;
         let served = match leg {
             Place::Port(device) => self.port(device).map(|mut port| port.serve(call)),
-            Place::Peer(peer) => self.net.with_peer(&mut self.cx, peer, |peer, post| peer.serve(post.cx, call)),
+            Place::Peer(peer) => self.net.with_peer(&mut self.cx, peer, |peer, out| peer.serve(out.cx, call)),
             Place::Operator => None,
         };
         if served.is_none() {
@@ -291,7 +291,7 @@ impl Engine {
     fn cancel(&mut self, leg: Place, call: CallId) {
         match leg {
             Place::Port(device) => self.port(device).map(|mut port| port.cancel(call)),
-            Place::Peer(peer) => self.net.with_peer(&mut self.cx, peer, |peer, post| peer.cancel(post, call)),
+            Place::Peer(peer) => self.net.with_peer(&mut self.cx, peer, |peer, out| peer.cancel(out, call)),
             Place::Operator => None,
         };
     }
@@ -301,9 +301,7 @@ impl Engine {
         let through = if let Place::Peer(peer) = leg { self.net.name(peer) } else { None };
         match call.origin {
             Place::Port(device) => self.port(device).map(|mut port| port.conclude(call, outcome, through)),
-            Place::Peer(peer) => {
-                self.net.with_peer(&mut self.cx, peer, |peer, post| peer.conclude(post, call, outcome))
-            }
+            Place::Peer(peer) => self.net.with_peer(&mut self.cx, peer, |peer, out| peer.conclude(out, call, outcome)),
             Place::Operator => self.operator.conclude(&mut self.cx, call, outcome),
         };
     }

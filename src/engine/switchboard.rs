@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::call::{Aim, Call, CallId, Place};
+use super::call::{Call, CallId, Place};
 use super::deposits::{Booking, Deposits};
 use crate::wire::link::{Class, Failure, Outcome};
 use crate::wire::{Address, BusId};
@@ -39,10 +39,7 @@ pub struct Conclusion {
 impl Switchboard {
     /// Books `call` as going to `legs`, unless its outcome is known already.
     pub fn connect(&mut self, call: &Call, legs: &[Place]) -> Result<(), Outcome> {
-        let device = match call.aim {
-            Aim::Device(address) => Some((call.bus, address)),
-            Aim::Everyone | Aim::Asker(_) => None,
-        };
+        let device = call.aim.device().map(|address| (call.bus, address));
         let deposit = match (call.class, device, legs) {
             (_, _, []) => return Err(Outcome::Failed(Failure::NoRoute)),
             (Class::Deposit(write), Some((_, address)), [Place::Port(_)]) => {

@@ -173,7 +173,7 @@ impl Desk<'_> {
     /// Ends a job that has been on the wire.
     pub fn finish(&mut self, job: &Call, outcome: Outcome) {
         let silent = outcome == Outcome::Failed(Failure::Silent);
-        if let Some(station) = self.station(addressee(job.aim)).filter(|_| !(silent && job.class == Class::Probe)) {
+        if let Some(station) = self.station(job.aim.device()).filter(|_| !(silent && job.class == Class::Probe)) {
             self.report(PortEvent::Asked { station, ending: ending(&outcome) });
         }
         if silent {
@@ -184,7 +184,7 @@ impl Desk<'_> {
 
     /// Ends a job that has not.
     pub fn refuse(&mut self, job: &Call, failure: Failure) {
-        self.report_failure(failure, addressee(job.aim));
+        self.report_failure(failure, job.aim.device());
         self.cx.steps.push_back(Step::Finish(job.id, self.place(), Outcome::Failed(failure)));
     }
 }
@@ -217,7 +217,7 @@ impl Desk<'_> {
     }
 
     fn report_silence(&mut self, class: Class, aim: Aim) {
-        if let Some(station) = self.station(addressee(aim)).filter(|_| class != Class::Probe) {
+        if let Some(station) = self.station(aim.device()).filter(|_| class != Class::Probe) {
             self.cx.tally.wire_link_fails = self.cx.tally.wire_link_fails.saturating_add(1);
             self.report(PortEvent::WireLinkFail { station });
         }
@@ -235,13 +235,6 @@ impl Desk<'_> {
             Failure::Interrupted => FrameDrop::Interrupted,
         };
         self.report_drop(reason, station);
-    }
-}
-
-pub fn addressee(aim: Aim) -> Option<Address> {
-    match aim {
-        Aim::Device(address) => Some(address),
-        Aim::Everyone | Aim::Asker(_) => None,
     }
 }
 
