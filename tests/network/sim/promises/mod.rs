@@ -5,7 +5,9 @@
 //! request that is open. Where the config states a master's timing, the checker holds the node to
 //! what that master sees: its resends are one request, and it is deaf after its timeout.
 
-use std::collections::VecDeque;
+mod meaning;
+mod stored_writes;
+
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -13,15 +15,17 @@ use std::time::{Duration, Instant};
 use farbus::config::{Access, CacheConfig, MasterTiming, Mode, PortConfig, Timing, UnsafeRepeats};
 use farbus::engine::Ticket;
 use farbus::engine::spool::Contents;
-use farbus::wire::railbus::{self, Kind, Packet, notice};
-use farbus::wire::sbus::{Command, Reply, Station};
-use farbus::wire::spool::{Change, EntryId, Record};
+use farbus::wire::sbus::Reply;
+use farbus::wire::spool::Record;
 use farbus::wire::{BusId, Family};
 use foldhash::HashMap;
+pub use meaning::fits;
+use meaning::{exception, expects_answer, is_read, is_refusal, other_write_that_fits, same};
+use stored_writes::{Lost, StoredWrites, Turn};
 
 use super::cache_terms::CacheTerms;
 use super::wire::GARBLED;
-use super::{Answer, Meaning, NAK, Network, Request, ms, secs};
+use super::{Answer, Meaning, Network, Request, ms, secs};
 
 /// Longer than any request lives in these tests. What is older is forgotten.
 const MEMORY: Duration = secs(120);
@@ -149,25 +153,13 @@ struct Conversation {
     latest: HashMap<Attachment, u64>,
 }
 
-/// A SLAVE+ write on a disk.
-struct StoredWrite {
-    entry: EntryId,
-    command: Command,
-    stored: Instant,
-    /// When a device answered it, and how.
-    answer: Option<(Instant, Reply)>,
-}
-
 #[derive(Default)]
 pub struct Promises {
     waived: bool,
     pub cache: CacheTerms,
     histories: HashMap<(BusId, Request), History>,
     conversations: HashMap<Attachment, Conversation>,
-    /// By destination and then by the node that stored them, oldest first.
-    stored_writes: HashMap<(BusId, Station), HashMap<u16, VecDeque<StoredWrite>>>,
-    /// The last write that each node has stored.
-    last_stored: HashMap<u16, (Instant, Command)>,
+    stored_writes: StoredWrites,
     /// When each node last lost its memory or a device, and when any did.
     disturbed: HashMap<u16, Instant>,
     last_disturbed: Option<Instant>,
@@ -391,12 +383,7 @@ impl Promises {
             history.settled = history.settled.max(settles.then_some(time.end)).filter(|_| !is_glued);
         }
         if let (Request::Sbus(command), Answer::Sbus(reply)) = (request, answer) {
-            let queues =
-                self.stored_writes.get_mut(&(rules.bus, command.station())).into_iter().flat_map(HashMap::values_mut);
-            let unanswered = |write: &&mut StoredWrite| write.command == *command && write.answer.is_none();
-            if let Some(write) = queues.flatten().find(unanswered) {
-                write.answer = Some((time.end, reply.clone()));
-            }
+            self.stored_writes.answer(rules.bus, command, reply);
         }
         if settles || is_glued {
             run.hearing = if settles { Hearing::Certain } else { Hearing::Doubtful };
@@ -430,8 +417,7 @@ impl Promises {
         }
         match (rules.mode, &open.request, answer) {
             (Mode::SlavePlus { .. }, Request::Sbus(command), Answer::Sbus(Reply::Ack)) => {
-                if !self.last_stored.get(&rules.node).is_some_and(|(at, stored)| stored == command && *at >= open.since)
-                {
+                if !self.stored_writes.is_last(rules.node, command, open.since) {
                     broken(4, format!("{command} was acknowledged and is not on the disk"));
                 }
             }
@@ -441,58 +427,22 @@ impl Promises {
 
     /// A record reaches a disk that holds `before`.
     pub fn recorded(&mut self, now: Instant, node: u16, bus: BusId, before: &Contents, record: &Record) {
-        let (entry, command) = match record {
-            Record::Stored(entry, write) => (*entry, &write.command),
-            Record::Changed(entry, _) => match before.get(*entry) {
-                Some(stored) => (*entry, &stored.write.command),
-                None => return,
-            },
-        };
-        let queue = self.stored_writes.entry((bus, command.station())).or_default().entry(node).or_default();
-        let write = |entry| StoredWrite { entry, command: command.clone(), stored: now, answer: None };
-        match record {
-            Record::Stored(..) => {
-                queue.push_back(write(entry));
-                self.last_stored.insert(node, (now, command.clone()));
-            }
-            Record::Changed(_, Change::Retried(entry, _)) => queue.push_back(write(*entry)),
-            Record::Changed(_, change) => {
-                let answer =
-                    queue.iter().position(|write| write.entry == entry).and_then(|at| queue.remove(at)?.answer);
-                let is_kept = *change != Change::Delivered || matches!(answer, Some((_, Reply::Ack)));
-                self.require(is_kept, 4, || {
-                    format!("{command} left the spool, and its device has not acknowledged it")
-                });
-            }
+        if let Err(Lost(command)) = self.stored_writes.record(now, node, bus, before, record) {
+            self.require(false, 4, || format!("{command} left the spool, and its device has not acknowledged it"));
         }
     }
 
     /// Whether `request` is a stored write, which is exempt from age and from the count of repeats.
     fn delivers_stored_write(&mut self, place: Attachment, rules: &Rules, request: &Request, end: Instant) -> bool {
         let Request::Sbus(command) = request else { return false };
-        let queues = self.stored_writes.get(&(rules.bus, command.station())).into_iter().flat_map(HashMap::values);
-        let mut matching = queues.filter(|queue| queue.iter().any(|write| write.command == *command)).peekable();
-        if matching.peek().is_none() {
-            return false;
-        }
         let receiver_crashed = self.disturbed.get(&rules.node).copied();
         let settled = self.histories.get(&(rules.bus, request.clone())).and_then(|history| history.settled);
-        let is_next = |queue: &VecDeque<StoredWrite>| {
-            for write in queue {
-                match (&write.answer, write.command == *command) {
-                    (None, true) => return true,
-                    (None, false) if !write.command.sets_clock() => return false,
-                    // Late answers go unheard, and a receiver that crashes forgets what it has run.
-                    (Some(_), true) if settled < Some(write.stored) || receiver_crashed > Some(write.stored) => {
-                        return true;
-                    }
-                    _ => {}
-                }
-            }
-            false
-        };
-        if !matching.any(is_next) {
-            broken(2, format!("the stored write {command} runs twice or out of order"));
+        // Late answers go unheard, and a receiver that crashes forgets what it has run.
+        let may_repeat = |stored| settled < Some(stored) || receiver_crashed > Some(stored);
+        match self.stored_writes.turn(rules.bus, command, may_repeat) {
+            Turn::NotStored => return false,
+            Turn::NotDue => broken(2, format!("the stored write {command} runs twice or out of order")),
+            Turn::Due => {}
         }
         self.histories.entry((rules.bus, request.clone())).or_default();
         self.conversations.entry(place).or_default().run =
@@ -530,8 +480,7 @@ impl Network {
     /// Promise 4: given a sound network and time, no stored write is left waiting.
     #[track_caller]
     pub fn drain_spools(&mut self, limit: Duration) {
-        let is_drained =
-            |net: &Self| net.promises.stored_writes.values().flat_map(HashMap::values).all(VecDeque::is_empty);
+        let is_drained = |net: &Self| net.promises.stored_writes.is_empty();
         assert!(self.run_until(limit, is_drained), "promise 4 broken: stored writes are not being delivered");
     }
 }
@@ -544,77 +493,4 @@ fn miscounted_series(disturbed: &HashMap<u16, Instant>, rules: &Rules, open: &Op
 
 fn broken(promise: u8, what: String) {
     panic!("promise {promise} broken: {what}");
-}
-
-fn expects_answer(request: &Request) -> bool {
-    match request {
-        Request::Sbus(command) => command.expected().is_some(),
-        Request::Railbus(_) => true,
-        Request::Modbus(message) => message[0] != 0 || is_read(request),
-        Request::Iec101(content) => content[0] & 0x0F != 4,
-        Request::Post(_) => false,
-    }
-}
-
-fn is_read(request: &Request) -> bool {
-    match request {
-        Request::Sbus(command) => command.is_read(),
-        Request::Railbus(bytes) => Packet::parse(bytes).is_ok_and(|packet| matches!(packet.kind, Kind::Read { .. })),
-        Request::Modbus(message) => matches!(message[1], 0x01..=0x04 | 0x07),
-        // With a frame count bit, the station does not act twice.
-        Request::Iec101(content) => content.len() == 2 || content[0] & 0x10 != 0,
-        Request::Post(_) => false,
-    }
-}
-
-pub fn fits(request: &Request, answer: &Answer) -> bool {
-    match (request, answer) {
-        (Request::Sbus(command), Answer::Sbus(reply)) => command.expected().is_some_and(|due| due.admits(reply)),
-        (Request::Railbus(bytes), Answer::Railbus(packet)) => {
-            Packet::parse(bytes).is_ok_and(|asked| packet.answers(&asked))
-        }
-        (Request::Modbus(asked), Answer::Modbus(reply)) => (asked[0], asked[1]) == (reply[0], reply[1] & 0x7F),
-        (Request::Iec101(asked), Answer::Iec101(reply)) => reply.get(1).is_none_or(|&station| station == asked[1]),
-        _ => false,
-    }
-}
-
-/// The code of a Modbus exception that fits.
-fn exception(request: &Request, answer: &Answer) -> Option<u8> {
-    let Answer::Modbus(reply) = answer else { return None };
-    (fits(request, answer) && reply[1] >= 0x80).then(|| reply[2])
-}
-
-fn same(given: &Answer, passed_on: &Answer) -> bool {
-    match (given, passed_on) {
-        // Break mode has no NAK codes.
-        (Answer::Sbus(Reply::Nak(_)), Answer::Sbus(NAK)) => true,
-        (Answer::Railbus(given), Answer::Railbus(passed_on)) => {
-            given.bytes().trim_ascii_end() == passed_on.bytes().trim_ascii_end()
-        }
-        _ => given == passed_on,
-    }
-}
-
-/// A Railbus module answers a write with what the register holds, which may be what another write has sent.
-fn other_write_that_fits(request: &Request, answer: &Answer) -> Option<Request> {
-    let Answer::Railbus(packet) = answer else { return None };
-    let Kind::Written { register, value } = packet.kind else { return None };
-    let write = Packet::new(packet.module, Kind::Write { register, value }, packet.checksum)?;
-    Some(Request::Railbus(write.bytes().to_vec())).filter(|write| write != request)
-}
-
-/// Whether the node may give this answer without asking a device.
-fn is_refusal(rules: &Rules, request: &Request, answer: &Answer) -> bool {
-    match (request, answer) {
-        (Request::Sbus(command), Answer::Sbus(Reply::Nak(_))) if command.station() != Station::BROADCAST => {
-            rules.mode != Mode::MasterSlave || rules.access == Access::ReadOnly && !command.is_read()
-        }
-        (Request::Railbus(_), Answer::Railbus(packet)) => {
-            let Kind::Notice { register, code: notice::INVALID } = packet.kind else { return false };
-            let is_denied = rules.access == Access::ReadOnly && !is_read(request);
-            fits(request, answer) && (register == railbus::SPEED_REGISTER || is_denied)
-        }
-        _ => exception(request, answer) == Some(0x01) && rules.access == Access::ReadOnly && !is_read(request),
-    }
 }

@@ -1,0 +1,106 @@
+//! The SLAVE+ writes that are on the nodes' disks, and which of them may run next.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use farbus::engine::spool::Contents;
+use farbus::wire::BusId;
+use farbus::wire::sbus::{Command, Reply, Station};
+use farbus::wire::spool::{Change, EntryId, Record};
+use foldhash::HashMap;
+
+#[derive(Default)]
+pub struct StoredWrites {
+    /// By destination and then by the node that stored them, oldest first.
+    queues: HashMap<(BusId, Station), HashMap<u16, VecDeque<StoredWrite>>>,
+    /// The last write that each node has stored.
+    last: HashMap<u16, (Instant, Command)>,
+}
+
+struct StoredWrite {
+    entry: EntryId,
+    command: Command,
+    stored: Instant,
+    /// What a device has answered.
+    answer: Option<Reply>,
+}
+
+/// A write that is recorded as delivered, and that no device has acknowledged.
+pub struct Lost(pub Command);
+
+pub enum Turn {
+    NotStored,
+    Due,
+    /// It has run, or another is ahead of it.
+    NotDue,
+}
+
+impl StoredWrites {
+    /// A record reaches a disk that holds `before`.
+    pub fn record(
+        &mut self,
+        now: Instant,
+        node: u16,
+        bus: BusId,
+        before: &Contents,
+        record: &Record,
+    ) -> Result<(), Lost> {
+        let (entry, command) = match record {
+            Record::Stored(entry, write) => (*entry, &write.command),
+            Record::Changed(entry, _) => match before.get(*entry) {
+                Some(stored) => (*entry, &stored.write.command),
+                None => return Ok(()),
+            },
+        };
+        let queue = self.queues.entry((bus, command.station())).or_default().entry(node).or_default();
+        let write = |entry| StoredWrite { entry, command: command.clone(), stored: now, answer: None };
+        match record {
+            Record::Stored(..) => {
+                queue.push_back(write(entry));
+                self.last.insert(node, (now, command.clone()));
+            }
+            Record::Changed(_, Change::Retried(entry, _)) => queue.push_back(write(*entry)),
+            Record::Changed(_, change) => {
+                let answer =
+                    queue.iter().position(|write| write.entry == entry).and_then(|at| queue.remove(at)?.answer);
+                if *change == Change::Delivered && answer != Some(Reply::Ack) {
+                    return Err(Lost(command.clone()));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A device has answered `command`.
+    pub fn answer(&mut self, bus: BusId, command: &Command, reply: &Reply) {
+        let queues = self.queues.get_mut(&(bus, command.station())).into_iter().flat_map(HashMap::values_mut);
+        if let Some(write) = queues.flatten().find(|write| write.command == *command && write.answer.is_none()) {
+            write.answer = Some(reply.clone());
+        }
+    }
+
+    /// `may_repeat` says whether an answered write that was stored at some moment may run again.
+    pub fn turn(&self, bus: BusId, command: &Command, may_repeat: impl Fn(Instant) -> bool) -> Turn {
+        let queues = self.queues.get(&(bus, command.station())).into_iter().flat_map(HashMap::values);
+        let mut matching = queues.filter(|queue| queue.iter().any(|write| write.command == *command)).peekable();
+        if matching.peek().is_none() {
+            return Turn::NotStored;
+        }
+        let decides = |write: &StoredWrite| match (&write.answer, write.command == *command) {
+            (None, true) => Some(true),
+            (None, false) if !write.command.sets_clock() => Some(false),
+            (Some(_), true) if may_repeat(write.stored) => Some(true),
+            _ => None,
+        };
+        if matching.any(|queue| queue.iter().find_map(decides) == Some(true)) { Turn::Due } else { Turn::NotDue }
+    }
+
+    /// Whether `command` is the last write that `node` has stored, and was stored no earlier than `since`.
+    pub fn is_last(&self, node: u16, command: &Command, since: Instant) -> bool {
+        self.last.get(&node).is_some_and(|(at, stored)| stored == command && *at >= since)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queues.values().flat_map(HashMap::values).all(VecDeque::is_empty)
+    }
+}
