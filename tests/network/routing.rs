@@ -55,6 +55,18 @@ fn a_broadcast_reaches_every_site_once_and_ahead_of_the_next_poll() {
 }
 
 #[test]
+fn a_broadcast_that_is_found_late_lives_from_when_it_was_sent() {
+    let mut net = Network::start([centre(BREAK).with("suppress = '2s'"), site(BREAK)]).unchecked();
+    net.hold(1);
+    // With no pause between them, neither is known for a frame until the wire falls silent.
+    let sent = net.send(NEAR, &write(EVERYONE, 1));
+    net.send(NEAR, &write_many(EVERYONE, &[7; 32]));
+    net.run(sent + ms(2020) - net.now());
+    net.release(1);
+    assert_eq!(net.listen(FAR, secs(5)), [net.bytes(FAR, &write_many(EVERYONE, &[7; 32]))]);
+}
+
+#[test]
 fn two_broadcasts_that_are_alike_are_two() {
     let mut net = pair(DATA);
     net.send(NEAR, &write(EVERYONE, 1));

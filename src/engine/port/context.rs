@@ -157,14 +157,14 @@ impl PortContext<'_> {
         !self.route(destination(request)).is_empty()
     }
 
-    /// When a request that is heard now will have lived for `suppress`.
+    /// When a request that is made now will have lived for `suppress`.
     pub fn expiry(&self) -> Instant {
         self.cx.now + self.timing.suppress
     }
 
-    /// For the master on this port's wire.
-    pub fn ask(&mut self, ask: Ask) -> CallId {
-        self.ask_for(0, ask, self.expiry())
+    /// For a frame without a reply that `ended` on this port's wire. It may have been found much later.
+    pub fn post(&mut self, ask: Ask, ended: Instant) {
+        self.ask_for(0, ask, ended + self.timing.suppress);
     }
 
     pub fn ask_for(&mut self, client: u8, ask: Ask, expires: Instant) -> CallId {

@@ -62,8 +62,8 @@ pub struct Receipt {
 }
 
 impl Spool {
-    /// A [`Receipt`] follows.
-    pub fn store(&mut self, port: &mut PortContext, request: &Request) -> Result<EntryId, FrameDrop> {
+    /// `request` was first sent at `sent`. A [`Receipt`] follows.
+    pub fn store(&mut self, port: &mut PortContext, request: &Request, sent: Instant) -> Result<EntryId, FrameDrop> {
         let command = sbus::command(request).filter(|it| it.is_media_write() && it.station() != Station::BROADCAST);
         let (Some(command), Mode::SlavePlus { spool_limit }) = (command, port.config.mode) else {
             return Err(FrameDrop::NotStorable);
@@ -76,7 +76,7 @@ impl Spool {
         }
         let entry = contents.next_id();
         if command.sets_clock() {
-            self.clocks.insert(entry, port.expiry());
+            self.clocks.insert(entry, sent + port.timing.suppress);
         }
         let write = Write { id: new_write_id(port), stored_at: port.cx.wall_clock(port.cx.now), command };
         self.append(port, Record::Stored(entry, write), None);

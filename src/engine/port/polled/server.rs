@@ -64,7 +64,7 @@ impl Server {
             } else {
                 self.close(port)
             }
-            self.post(port, request);
+            self.post(port, request, send);
         } else {
             self.close(port);
             let mut series = Series::new(request, send);
@@ -155,13 +155,13 @@ impl Server {
         self.meter.measured
     }
 
-    fn post(&mut self, port: &mut PortContext, request: &Request) {
+    fn post(&mut self, port: &mut PortContext, request: &Request, send: Send) {
         if !port.routes_away(request) || port.denies(request) {
             return;
         }
         match self.spool {
             Some(_) => port.drop_request(FrameDrop::NotStorable, request),
-            None => _ = port.ask(Ask::of(port.family(), request, Class::Post)),
+            None => port.post(Ask::of(port.family(), request, Class::Post), send.end),
         }
     }
 
@@ -176,7 +176,9 @@ impl Server {
             _ if endpoints == 0 => Stage::Local,
             _ if port.denies(request) => refuse(port, None),
             _ if wire.format.strands_device(request) => refuse(port, Some(FrameDrop::SpeedChange)),
-            Some(spool) => spool.store(port, request).map_or_else(|reason| refuse(port, Some(reason)), Stage::Storing),
+            Some(spool) => spool
+                .store(port, request, series.first)
+                .map_or_else(|reason| refuse(port, Some(reason)), Stage::Storing),
             None => {
                 let class = match request.to {
                     _ if request.wait == Wait::Sometimes => Class::Query,

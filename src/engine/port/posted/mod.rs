@@ -131,7 +131,7 @@ impl PostedBus {
     /// `endpoints` are those that `ask` is routed to.
     fn post(&mut self, port: &mut PortContext, ask: Ask, endpoints: &[Endpoint]) {
         match self.rules.life() {
-            Life::FromArrival => _ = port.ask(ask),
+            Life::FromArrival => port.post(ask, self.wire.frame_end),
             Life::FromTurn => endpoints.iter().for_each(|&endpoint| self.outboxes.push(port, endpoint, ask.clone())),
         }
     }
@@ -143,7 +143,7 @@ impl PostedBus {
         last.until = last.until.max(now + last.window);
         let (device, delay) = (last.to, now.saturating_duration_since(last.sent));
         if let Some(call) = last.call {
-            port.ask(Ask::post(Destination::OriginOf(call), device, &request.payload));
+            port.post(Ask::post(Destination::OriginOf(call), device, &request.payload), self.wire.frame_end);
         }
         if self.awaited.as_ref().is_none_or(|awaited| awaited.silent.is_some()) {
             self.note_answer(device, delay);
@@ -234,7 +234,7 @@ impl Handler for PostedBus {
     fn hang_up(&mut self, port: &mut PortContext) {
         self.wire.hang_up(port.cx.now);
         // The rest of a packet that the gap cuts would pass for a plain answer to one of these.
-        self.commands.retain(|_| false);
+        self.commands.clear();
     }
 
     fn advance(&mut self, port: &mut PortContext) {
