@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, ensure};
-use tokio::{task, time};
+use tokio::time;
 
 use super::{ConfigFile, block_on, interruption, named};
 use crate::config::{Config, Keys, Name};
 use crate::io::control::{self, Watch};
+use crate::io::task::blocking;
 use crate::telemetry::monitor::{Capture, Filter, Observation};
 
 /// How long output that nobody reads may hold up Ctrl-C.
@@ -50,9 +51,9 @@ impl Args {
         let end = watch.ender()?;
         block_on(async {
             let interrupted = interruption()?;
-            let mut showing = task::spawn_blocking(move || self.show(watch, &filter));
+            let mut showing = std::pin::pin!(blocking(move || self.show(watch, &filter)));
             tokio::select! {
-                shown = &mut showing => return shown?,
+                shown = &mut showing => return shown,
                 () = interrupted => end(),
             }
             let _ = time::timeout(LAST_WORDS, showing).await;

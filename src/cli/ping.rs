@@ -6,13 +6,14 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::ensure;
-use tokio::{task, time};
+use tokio::time;
 
 use super::bus::{span, unwanted};
 use super::{ConfigFile, block_on, interruption, peer_called};
 use crate::config::{Config, Keys, LinkConfig, LinkKind, Name, RadioMode};
 use crate::engine::{Dbm, Order, Verdict};
 use crate::io::control;
+use crate::io::task::blocking;
 
 /// The node asks its radio for the signal once the pong is there.
 const SIGNAL_READ_WITHIN: Duration = Duration::from_millis(30);
@@ -64,7 +65,7 @@ impl Args {
         for number in 1..=self.count {
             pace.tick().await;
             let (state_dir, name) = (config.state_dir.clone(), peer.clone());
-            let (result, signal) = task::spawn_blocking(move || ping_once(&state_dir, name, mode)).await??;
+            let (result, signal) = blocking(move || ping_once(&state_dir, name, mode)).await?;
             results.push(result);
             let signal = signal.map(|signal| format!(", signal {signal}")).unwrap_or_default();
             writeln!(io::stdout(), "ping {number} to {peer}: {}{signal}", result.map_or("no answer".into(), millis))?;

@@ -12,10 +12,11 @@ use std::{fs, mem};
 
 use anyhow::{Context as _, ensure};
 use clap::builder::PossibleValue;
-use tokio::{task, time};
+use tokio::time;
 
 use super::{block_on, interruption, line};
 use crate::config::{PortConfig, PortKind};
+use crate::io::task::blocking;
 use crate::io::tty;
 use crate::protocol::{Flaw, Frame};
 use crate::sim::device::Model;
@@ -97,7 +98,7 @@ impl Args {
                 let listener = TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?;
                 announce(MODBUS_TCP, &listener.local_addr()?.to_string())?;
                 let units = Vec::from_iter(stations.clone());
-                return Ok(task::spawn_blocking(move || serve_meters(&listener, &units, tap)).await??);
+                return Ok(blocking(move || serve_meters(&listener, &units, tap)).await?);
             }
             let place = self.open(&port)?;
             let devices = DeviceBus::new(place.wire()?, stations.iter().map(|&station| model.at(station)));
@@ -107,14 +108,14 @@ impl Args {
             place.keep_up(&mut devices).await.with_context(|| format!("lost {path}"))
         };
         let reading = Some(port.clone()).filter(|_| self.listen.is_none());
-        let transcript = async { task::spawn_blocking(move || transcribe(model, reading.as_ref(), &traffic)).await };
+        let transcript = async { blocking(move || transcribe(model, reading.as_ref(), &traffic)).await };
         block_on(async {
             let interrupted = interruption()?;
             tokio::select! {
                 biased;
                 failed = simulate => failed,
                 () = interrupted => Ok(()),
-                shown = transcript, if !self.quiet => Ok(shown??),
+                shown = transcript, if !self.quiet => Ok(shown?),
             }
         })
     }

@@ -11,6 +11,7 @@ pub mod spool;
 mod stall;
 pub mod state_dir;
 pub mod systemd;
+pub(crate) mod task;
 pub mod tty;
 pub mod xbee;
 

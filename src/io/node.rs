@@ -11,7 +11,6 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::{Mutex, broadcast, mpsc, oneshot};
-use tokio::task;
 use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
 use super::driver::{self, AddressBook, Drivers, Report, Resolver, Unsent};
@@ -21,6 +20,7 @@ use super::stall::StallWatch;
 use super::{Handle, Sighting, state_dir};
 use crate::config::Config;
 use crate::engine::{DeviceConfig, DeviceInput, Engine, Input, ManagementInput, Output, Ticket, Verdict};
+use crate::io::task::{blocking, spawn};
 use crate::telemetry::{Reading, Telemetry};
 use crate::wire::NodeId;
 
@@ -97,7 +97,7 @@ impl Node {
             return Err(error);
         }
         let handle = Handle { calls: call, sightings: node.sightings.clone() };
-        tokio::spawn(node.run());
+        spawn(node.run());
         Ok(handle)
     }
 
@@ -265,10 +265,10 @@ impl Node {
     /// The page of a large centre takes longer than a poll may wait, so only the copy is made on this thread.
     fn answer_aside<T: Send + 'static>(&self, now: Instant, caller: oneshot::Sender<T>, page: fn(&Reading) -> T) {
         let (reading, turns) = (self.telemetry.read(now, self.engine.snapshot(now)), self.page_turns.clone());
-        tokio::spawn(async move {
+        spawn(async move {
             let _turn = turns.lock().await;
             if !caller.is_closed() {
-                let _ = task::spawn_blocking(move || answer(caller, page(&reading))).await;
+                blocking(move || answer(caller, page(&reading))).await;
             }
         });
     }

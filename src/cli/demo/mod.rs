@@ -7,9 +7,10 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
-use tokio::{task, time};
+use tokio::time;
 
 use super::{block_on, interruption};
+use crate::io::task::blocking;
 use crate::sim::device::Model;
 use crate::sim::live::{Master, Poll, repeated_scan, script};
 use crate::wire::sbus::Framing;
@@ -129,8 +130,8 @@ impl Args {
         };
         for poll in polls {
             let next = Instant::now() + self.interval;
-            let asking = task::spawn_blocking(move || (master.ask(&poll), poll, master));
-            let (outcome, poll, asker) = asking.await?;
+            let asking = blocking(move || (master.ask(&poll), poll, master));
+            let (outcome, poll, asker) = asking.await;
             master = asker;
             screen.row(&poll, &outcome?, stage.source(), master.score(), stage.packets())?;
             if !self.keep_running && next.max(Instant::now()) - start >= self.duration {

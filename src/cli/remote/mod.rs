@@ -12,10 +12,11 @@ pub use arguments::vet;
 use clap::{Arg, ArgMatches, value_parser};
 pub use peer::ManagedPeer;
 pub use progress::progress_target;
-use tokio::{task, time};
+use tokio::time;
 
 use super::{ConfigFile, block_on, interruption};
 use crate::config::{self, Name};
+use crate::io::task::blocking;
 use crate::text::{printable, printable_lines};
 use crate::wire::management::JobId;
 
@@ -45,7 +46,7 @@ fn run_at(config: &ConfigFile, peer: &Name, arguments: Vec<String>) -> anyhow::R
     let (peer, job) = (ManagedPeer::find(config, peer)?, JobId(fastrand::u32(..)));
     block_on(async {
         let (interrupted, runner) = (interruption()?, peer.clone());
-        let running = task::spawn_blocking(move || {
+        let running = blocking(move || {
             runner.run(job, arguments, |stdout, stderr| {
                 // The site may be in a thief's hands, so its text must not act on this terminal.
                 io::stdout().write_all(printable_lines(stdout).as_bytes())?;
@@ -57,13 +58,13 @@ fn run_at(config: &ConfigFile, peer: &Name, arguments: Vec<String>) -> anyhow::R
             })
         });
         let result = tokio::select! {
-            result = running => match result? {
+            result = running => match result {
                 Err(error) if error.is::<io::Error>() => Err(error),
                 ended => return ended.map(ExitCode::from),
             },
             () = interrupted => Ok(ExitCode::SUCCESS),
         };
-        let _ = time::timeout(LAST_WORDS, task::spawn_blocking(move || peer.stop(job))).await;
+        let _ = time::timeout(LAST_WORDS, blocking(move || peer.stop(job))).await;
         result
     })
 }

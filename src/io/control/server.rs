@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::broadcast::error::RecvError;
-use tokio::task::{self, JoinSet};
+use tokio::task::JoinSet;
 use tokio::time;
 
 use super::{Answer, Request, SOCKET, connect, line, with_address};
@@ -18,6 +18,7 @@ use crate::config::Name;
 use crate::engine::ManagementRequest;
 use crate::io::keeper::Keeper;
 use crate::io::management::Update;
+use crate::io::task::{blocking, job};
 use crate::io::{Handle, state_dir};
 use crate::telemetry::monitor::{Narrator, Observation};
 use crate::text::printable;
@@ -88,18 +89,13 @@ impl Listener {
         Ok(Self { socket: UnixListener::from_std(socket.into())?, file: fs::metadata(&path)?, path })
     }
 
-    async fn accept_while_in_place(
-        &self,
-        node: &Handle,
-        keeper: Option<&Keeper>,
-        clients: &mut JoinSet<io::Result<()>>,
-    ) {
+    async fn accept_while_in_place(&self, node: &Handle, keeper: Option<&Keeper>, clients: &mut JoinSet<()>) {
         while state_dir::leads_to(&self.path, &self.file) {
             let accepted = time::timeout(RETRY, self.socket.accept()).await;
             while clients.try_join_next().is_some() {}
             match accepted {
                 Ok(Ok((stream, _))) if clients.len() < MAX_CLIENTS => {
-                    drop(clients.spawn(attend(stream, node.clone(), keeper.cloned())))
+                    drop(clients.spawn(job(attend(stream, node.clone(), keeper.cloned()))))
                 }
                 // A new socket has room for one line, so this does not wait.
                 Ok(Ok((mut stream, _))) => drop(send(&mut stream, &Answer::Busy).await),
@@ -145,7 +141,7 @@ async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) ->
         Err(_) => Answer::NotUnderstood,
     };
     // The list of a full spool is long enough to hold up the bus.
-    let line = task::spawn_blocking(move || line(&answer)).await??;
+    let line = blocking(move || line(&answer)).await?;
     time::timeout(PATIENCE, stream.write_all(&line)).await?
 }
 

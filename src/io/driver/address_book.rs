@@ -11,11 +11,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
-use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use crate::config::{Config, Name};
 use crate::engine::Flow;
+use crate::io::task::{blocking, spawn};
 use crate::wire::NodeId;
 
 const FILE: &str = "peer-addresses.json";
@@ -43,7 +43,7 @@ impl AddressBook {
         let stored = fs::read(&path).ok().and_then(|json| serde_json::from_slice::<Vec<Entry>>(&json).ok());
         let entries = stored.into_iter().flatten().filter(|entry| peers.contains(&entry.peer));
         let (book, changes) = watch::channel(entries.map(|entry| ((entry.link.clone(), entry.peer), entry)).collect());
-        tokio::spawn(keep(path, changes));
+        spawn(keep(path, changes));
         Self(book)
     }
 
@@ -64,7 +64,7 @@ async fn keep(path: PathBuf, mut changes: watch::Receiver<Entries>) {
     while changes.changed().await.is_ok() {
         pause = if quiet_since.elapsed() > 4 * pause { SHORTEST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
         let (entries, target): (Vec<_>, _) = (changes.borrow_and_update().values().cloned().collect(), path.clone());
-        if let Ok(Err(error)) = spawn_blocking(move || write(&target, &entries)).await
+        if let Err(error) = blocking(move || write(&target, &entries)).await
             && !std::mem::replace(&mut has_warned, true)
         {
             tracing::warn!("cannot write {}: {error}. After a restart, peers must dial in again.", path.display());

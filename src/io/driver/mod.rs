@@ -12,7 +12,6 @@ mod udp;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::pin::Pin;
 use std::task::Context;
 use std::time::Duration;
 
@@ -28,6 +27,7 @@ use udp::{Binding, Udp};
 
 use crate::config::{LinkConfig, LinkKind, Name, PortKind, UdpConfig};
 use crate::engine::{DeviceConfig, DeviceId, DeviceInput, Engine, Flow, Input, Lead};
+use crate::io::task::{job, spawn};
 use crate::protocol::Transport;
 use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
@@ -36,8 +36,6 @@ use crate::wire::spool::Record;
 const RETRY: Duration = Duration::from_secs(1);
 /// How long a driver may take to finish what it was given before it is cut off.
 const GRACE: Duration = Duration::from_millis(700);
-
-type Job<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
 /// What a driver tells the event loop.
 pub enum Report {
@@ -149,7 +147,7 @@ impl Drivers {
             });
         }
         let retired = retire(old);
-        tokio::spawn(async move {
+        spawn(async move {
             retired.await;
             drop(open_gate);
         });
@@ -285,10 +283,10 @@ fn retire(drivers: Vec<Driver>) -> impl Future<Output = ()> {
     let mut closing = JoinSet::new();
     for Driver { device, spool, .. } in drivers {
         if let Device::Serial(serial) = device {
-            closing.spawn(serial.close());
+            closing.spawn(job(serial.close()));
         }
         if let Some(spool) = spool {
-            closing.spawn(spool.close());
+            closing.spawn(job(spool.close()));
         }
     }
     async move {
@@ -311,15 +309,5 @@ pub fn try_link(old: &LinkConfig, new: &LinkConfig) -> Result<(), String> {
             let device = &radio.line.device;
             device.metadata().map(drop).map_err(|error| format!("{}: {error}", device.display()))
         }
-    }
-}
-
-/// Runs `work` off the event loop.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(result) => result,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // The runtime is shutting down, and this task with it.
-        Err(_) => std::future::pending().await,
     }
 }

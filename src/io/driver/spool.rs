@@ -6,10 +6,11 @@ use std::task::{Context, Poll};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::time::timeout;
 
-use super::{Gate, RETRY, Report, Reporter, blocking};
+use super::{Gate, RETRY, Report, Reporter};
 use crate::config::Name;
 use crate::engine::{DeviceId, Input, SpoolInput};
 use crate::io::spool::{self, Error, SpoolFile};
+use crate::io::task::{blocking, spawn};
 use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
 
@@ -24,9 +25,7 @@ impl Spool {
     pub(super) fn new(device: DeviceId, state_dir: &Path, port: &Name, gate: Gate) -> Self {
         let ((records, waiting), (outbox, reports)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let reporter = Reporter::new(device, Part::Spool(port.clone()));
-        tokio::spawn(
-            Writer { state_dir: state_dir.to_owned(), port: port.clone(), reporter, outbox }.run(waiting, gate),
-        );
+        spawn(Writer { state_dir: state_dir.to_owned(), port: port.clone(), reporter, outbox }.run(waiting, gate));
         Self { records, reports, has_reported: false }
     }
 

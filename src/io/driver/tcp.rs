@@ -13,8 +13,9 @@ use tokio::io::{AsyncRead, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{Sleep, sleep};
 
-use super::{Job, RETRY, Report, Reporter};
+use super::{RETRY, Report, Reporter};
 use crate::engine::{DeviceInput, canonical};
+use crate::io::task::Job;
 use crate::protocol::MessageLength;
 
 /// What one connection may bring in one turn of the event loop.

@@ -17,6 +17,7 @@ use tokio::task::{self, AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use super::{Handle, Stopped};
+use crate::io::task::{blocking, job};
 use crate::telemetry::PAGE;
 
 const MAX_CONNECTIONS: usize = 32;
@@ -72,7 +73,7 @@ async fn accept(listener: TcpListener, node: Handle) {
         {
             oldest.abort();
         }
-        by_age.push_back(tasks.spawn(attend(stream, node.clone(), LIFETIME)));
+        by_age.push_back(tasks.spawn(job(attend(stream, node.clone(), LIFETIME))));
         // Under a flood, this lets the aborted task close its socket before the next is accepted.
         task::yield_now().await;
     }
@@ -205,7 +206,7 @@ async fn page(path: &str, node: &Handle) -> Result<Page, Refusal> {
         }
         "/status.json" => {
             let status = node.status().await?;
-            let json = task::spawn_blocking(move || serde_json::to_string(&status).ok()).await.ok().flatten();
+            let json = blocking(move || serde_json::to_string(&status).ok()).await;
             Page { media_type: "application/json", body: json.ok_or(Refusal::Unavailable)?.into() }
         }
         "/healthz" => node.pulse().await.map(|()| Page::text("ok\n"))?,

@@ -15,6 +15,7 @@ use trial::Trial;
 use super::handle::LinkCheck;
 use super::{Handle, Stopped, spool};
 use crate::config::{Config, Keys, Name, Origin, Stored};
+use crate::io::task::{blocking, spawn};
 use crate::telemetry::{ConfigNotice, Notice};
 use crate::wire::management::{PushId, Response};
 
@@ -54,7 +55,7 @@ impl Keeper {
         let (calls, called) = mpsc::channel(CALLS);
         let listener = Listener::start(stored.config.http, &node);
         let seen = Look { file: Some(stored.file.clone()), verdict: Some(File::InForce) };
-        tokio::spawn(State { path, stored, trial: None, seen, listener, node }.run(called));
+        spawn(State { path, stored, trial: None, seen, listener, node }.run(called));
         Self(calls)
     }
 
@@ -146,7 +147,7 @@ impl State {
 
     async fn reload(&mut self) -> Result<Result<Vec<String>, String>, Stopped> {
         let path = self.path.clone();
-        let (file, loaded) = blocking(move || (Config::text_of(&path).ok(), Stored::load(&path, Keys::Read))).await?;
+        let (file, loaded) = blocking(move || (Config::text_of(&path).ok(), Stored::load(&path, Keys::Read))).await;
         let loaded = loaded.map_err(|error| error.to_string());
         let config = loaded.as_ref().map(|stored| stored.config.clone()).map_err(String::clone);
         let stored = match self.node.reload(config).await?.and(loaded) {
@@ -180,7 +181,8 @@ impl State {
             }
             warn_of(&stored.config);
         })
-        .await
+        .await;
+        Ok(())
     }
 
     async fn apply(&mut self, config: Config, check: LinkCheck) -> Result<Result<(), String>, Stopped> {
@@ -194,7 +196,7 @@ impl State {
 
     async fn look(&mut self) -> Result<(), Stopped> {
         let path = self.path.clone();
-        let file = blocking(move || Config::text_of(&path).ok()).await?;
+        let file = blocking(move || Config::text_of(&path).ok()).await;
         if file != self.seen.file {
             self.seen = Look { file, verdict: None };
         } else if self.seen.verdict.is_none() {
@@ -213,7 +215,7 @@ impl State {
     async fn edit(&self) -> Result<Option<Result<(), String>>, Stopped> {
         let path = self.path.clone();
         let settings = |config: &Config| Config { warnings: Vec::new(), ..config.clone() };
-        Ok(match blocking(move || Stored::load(&path, Keys::Read)).await? {
+        Ok(match blocking(move || Stored::load(&path, Keys::Read)).await {
             Ok(stored) => (settings(&stored.config) != settings(&self.stored.config)).then_some(Ok(())),
             Err(error) => Some(Err(error.to_string())),
         })
@@ -222,10 +224,6 @@ impl State {
     async fn notify(&self, notice: ConfigNotice) -> Result<(), Stopped> {
         self.node.notify(Notice::Config(notice)).await
     }
-}
-
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Stopped> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| Stopped)
 }
 
 fn warn_of(config: &Config) {

@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use tokio::time::{self, Instant};
 
-use super::{File, Push, State, blocking};
+use super::{File, Push, State};
 use crate::config::push::{self, NewWay};
 use crate::config::{Config, Keys, Origin, Remark, Stored};
 use crate::engine::{PathRole, canonical};
 use crate::io::handle::LinkCheck;
+use crate::io::task::blocking;
 use crate::io::{Stopped, spool};
 use crate::telemetry::ConfigNotice;
 use crate::wire::management::{PushId, Response};
@@ -33,7 +34,7 @@ impl State {
         let (from, within) = (push.from.clone(), push.within);
         let is_edited = matches!(self.edit().await?, Some(Ok(())));
         let (path, stored) = (self.path.clone(), self.stored.clone());
-        let trial = match blocking(move || vet(&path, &stored, push)).await? {
+        let trial = match blocking(move || vet(&path, &stored, push)).await {
             Ok(trial) => trial,
             Err(why) => return Ok(Response::Refused(why)),
         };
@@ -65,7 +66,7 @@ impl State {
             return Ok(Response::Unproven(doubt));
         }
         let (path, old) = (self.path.clone(), self.stored.config.clone());
-        match blocking(move || keep(&path, &old, candidate)).await? {
+        match blocking(move || keep(&path, &old, candidate)).await {
             Ok(kept) => {
                 (self.trial, self.stored) = (None, kept);
                 let _ = self.apply(self.stored.config.clone(), LinkCheck::Skip).await?;
@@ -91,7 +92,7 @@ impl State {
         let Some(host) = way.address else { return Ok(None) };
         let name = host.to_string();
         let look_up = blocking(move || name.to_socket_addrs().into_iter().flatten().map(canonical).collect());
-        let found: Vec<SocketAddr> = time::timeout(LOOK_UP, look_up).await.unwrap_or(Ok(Vec::new()))?;
+        let found: Vec<SocketAddr> = time::timeout(LOOK_UP, look_up).await.unwrap_or_default();
         let is_there = peer.address.is_some_and(|address| found.contains(&address));
         Ok((!is_there).then(|| format!("node {} has not answered at {host}", way.neighbour)))
     }

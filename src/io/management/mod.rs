@@ -15,6 +15,7 @@ pub use job::{FOR_PEER, Overflow, PROGRESS_MARK};
 use super::keeper::{Keeper, Push};
 use super::{Handle, Stopped};
 use crate::config::Name;
+use crate::io::task::{blocking, spawn};
 use crate::wire::management::{JobId, Request, Response};
 
 /// Beyond this, the command that was asked about least recently is ended.
@@ -42,14 +43,14 @@ pub async fn serve(node: Handle, keeper: Keeper, state_dir: PathBuf, vet: Vet) -
             Some(Request::Confirm(id)) => Task::Confirm(id),
         };
         let (node, keeper) = (node.clone(), keeper.clone());
-        tokio::spawn(async move {
+        spawn(async move {
             let response = match task {
                 Task::Respond(response) => response,
                 Task::Await(output) => output.await.map_or_else(|_| ended(), Response::Output),
                 Task::Push(push) => keeper.push(push).await?,
                 Task::Confirm(id) => keeper.confirm(id).await?,
             };
-            let bytes = tokio::task::spawn_blocking(move || response.emit()).await.map_err(|_| Stopped)?;
+            let bytes = blocking(move || response.emit()).await;
             node.respond(received, bytes).await
         });
     }

@@ -13,9 +13,10 @@ use tokio::sync::watch;
 use tokio::time::{Sleep, sleep, timeout, timeout_at};
 
 use self::silence::Silence;
-use super::{Gate, Job, Loan, RETRY, Report, Reporter, blocking};
+use super::{Gate, Loan, RETRY, Report, Reporter};
 use crate::config::{Direction, FlowControl, Marks, SerialLine};
 use crate::engine::{DeviceInput, Lead};
+use crate::io::task::{Job, blocking, detach};
 use crate::io::tty::{self, Control, OpenError, Reader};
 use crate::telemetry::{Notice, Remedy};
 use crate::wire::marks::{Marked, Unmarker};
@@ -101,7 +102,7 @@ impl Serial {
         self.loan = Some(Gate(gate.clone()));
         let old = std::mem::replace(&mut self.state, State::opening(&self.line, Gate(gate).pass()));
         reporter.closed(reports, "lent to `farbus scan --detect`, and opened again when that ends".into());
-        Some(Loan { closing: tokio::task::spawn_blocking(move || drop(old)), _open_gate: open_gate })
+        Some(Loan { closing: detach(move || drop(old)), _open_gate: open_gate })
     }
 
     pub(super) fn poll(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
@@ -132,7 +133,7 @@ impl Serial {
             if let State::Open(device) = &old {
                 device.control.discard();
             }
-            let closed = tokio::task::spawn_blocking(move || drop(old));
+            let closed = detach(move || drop(old));
             if let Fault::Idle = fault {
                 // The device may well be sound, so it is away for as short a time as can be.
                 self.state = State::opening(&self.line, async { drop(timeout(RETRY, closed).await) });
