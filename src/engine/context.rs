@@ -17,6 +17,8 @@ pub struct Context {
     /// For jitter and for names that must not repeat. Keys never come from it.
     pub random: fastrand::Rng,
     pub tally: Tally,
+    /// How many watches this node keeps for the caches of others. Without one, nobody overhears a port's answers.
+    pub watches: usize,
     wall_clock: (WallTime, Instant),
     stall: Option<Stall>,
     calls: u64,
@@ -47,6 +49,7 @@ impl Context {
             timers: Timers::default(),
             random: fastrand::Rng::with_seed(seed),
             tally: Tally::default(),
+            watches: 0,
             wall_clock: (WallTime::default(), now),
             stall: None,
             calls: 0,

@@ -1,9 +1,9 @@
 //! How each station has been answering, and what it is called in a label.
 
-use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::time::{Duration, Instant};
 
+use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::counts::Counts;

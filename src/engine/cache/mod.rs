@@ -97,7 +97,7 @@ impl Cache {
         legs: &[Endpoint],
         spooled: impl FnOnce(BusId, Address) -> Spooled,
     ) -> Option<Hit> {
-        let polled = call.bus.family().polled().filter(|_| !self.centre.is_off() || !self.site.is_idle())?;
+        let polled = call.bus.family().polled().filter(|_| !self.centre.is_off() || cx.watches > 0)?;
         let to = match (call.destination, call.id.origin) {
             (Destination::Device(address), _) => Addressee::Station(address),
             (Destination::Everyone, _) => Addressee::Everyone,

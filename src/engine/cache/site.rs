@@ -25,6 +25,7 @@ impl Site {
             self.0.remove(&key).iter_mut().for_each(|old| old.stop(cx));
             let has_room = self.0.keys().filter(|(other, _)| *other == peer).count() < MAX_PORTS;
             self.0.extend(Watch::new(cx.now, key, call.bus, interval).filter(|_| has_room).map(|watch| (key, watch)));
+            cx.watches = self.0.len();
         }
         let room = MAX_WATCHED.saturating_sub(self.0.values().map(Watch::len).sum());
         match self.0.get_mut(&key) {
@@ -66,10 +67,6 @@ impl Site {
         others.for_each(|watch| watch.overhear_answer(call, reply));
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.0.is_empty()
-    }
-
     /// `peer` has sent this write.
     pub fn expect_pull(&mut self, now: Instant, peer: NodeId, call: &Call) {
         let own = self.0.iter_mut().filter(|((owner, _), watch)| (*owner, watch.bus) == (peer, call.bus));
@@ -79,6 +76,7 @@ impl Site {
     pub fn advance(&mut self, cx: &mut Context, peer: NodeId, lane: Lane) {
         if self.0.get_mut(&(peer, lane)).is_some_and(|watch| !watch.advance(cx)) {
             self.0.remove(&(peer, lane)).iter_mut().for_each(|watch| watch.stop(cx));
+            cx.watches = self.0.len();
         }
     }
 
@@ -86,6 +84,7 @@ impl Site {
     pub fn forget(&mut self, cx: &mut Context, peer: NodeId) {
         self.0.iter_mut().filter(|((owner, _), _)| *owner == peer).for_each(|(_, watch)| watch.stop(cx));
         self.0.retain(|(owner, _), _| *owner != peer);
+        cx.watches = self.0.len();
     }
 }
 

@@ -97,8 +97,13 @@ impl Responder {
         }
         self.highest = self.highest.max(Some(number));
         self.replace_polls(cx, lane, number);
-        if self.early.len() >= MAX_EARLY && !self.is_in_order(number, &arrived.request) {
-            return Err(PacketDrop::QueueFull);
+        match (self.early.len(), self.is_in_order(number, &arrived.request)) {
+            (0, true) => {
+                self.admit(cx, number, arrived);
+                return Ok(None);
+            }
+            (MAX_EARLY.., false) => return Err(PacketDrop::QueueFull),
+            _ => {}
         }
         self.early.insert((lane, number), arrived);
         while let Some((number, arrived)) = self.next_in_order(lane) {

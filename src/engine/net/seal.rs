@@ -138,9 +138,10 @@ impl Seal {
         let mut packet = header.emit();
         match self {
             Self::Keyed(noise) => {
-                let mut sealed = vec![0; plain.len() + TAG_LEN];
-                noise.write_message_with_additional_data(header.counter.into(), &packet, plain, &mut sealed).ok()?;
-                packet.extend(sealed);
+                let header_len = packet.len();
+                packet.resize(header_len + plain.len() + TAG_LEN, 0);
+                let (clear, sealed) = packet.split_at_mut(header_len);
+                noise.write_message_with_additional_data(header.counter.into(), clear, plain, sealed).ok()?;
             }
             Self::Insecure { salt } => append_crc(salt, &mut packet, plain),
         }
@@ -150,7 +151,7 @@ impl Seal {
     pub fn open(&self, header: Header, body: &[u8]) -> Option<Vec<u8>> {
         match self {
             Self::Keyed(noise) => {
-                let mut plain = vec![0; body.len()];
+                let mut plain = body.to_vec();
                 let nonce = header.counter.into();
                 let len = noise.read_message_with_additional_data(nonce, &header.emit(), body, &mut plain).ok()?;
                 plain.truncate(len);

@@ -279,7 +279,9 @@ impl PortContext<'_> {
         }
         if let (Some(address), Outcome::Answered(reply)) = (address, &outcome) {
             self.state.queue.note_answer(address);
-            self.cx.steps.push_back(Step::Answered(call.clone(), reply.clone()));
+            if self.cx.watches > 0 {
+                self.cx.steps.push_back(Step::Answered(call.clone(), reply.clone()));
+            }
         }
         self.end(call, outcome);
     }

@@ -6,12 +6,13 @@ mod peer;
 mod port;
 mod recurrence;
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
 
 use damage::Damage;
 pub use damage::Speech;
+use foldhash::{HashMap, HashSet};
 pub use link::{Airtime, Link};
 pub use peer::{Call, Past, Path, Peer, Way};
 pub use port::{Port, Unrouted};
@@ -58,9 +59,9 @@ impl Ledger {
         let mut ledger = Self {
             id: config.id,
             name: None,
-            ports: HashMap::new(),
-            links: HashMap::new(),
-            peers: HashMap::new(),
+            ports: HashMap::default(),
+            links: HashMap::default(),
+            peers: HashMap::default(),
             reloads: Counts::default(),
             names: Arc::default(),
             labels: Arc::default(),

@@ -1,10 +1,12 @@
 //! What has been counted for one peer, and what has been seen on each of its paths.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 use super::{HISTORY, Recurrence, push_within};
 use crate::config::{BackupKey, Config, Host, LinkConfig, Name, PathConfig, PeerConfig, Stations};

@@ -1,7 +1,6 @@
 //! Data mode (SM2): `B5`, an attribute, the content and a CRC, stuffed.
 
 use std::collections::VecDeque;
-use std::mem;
 
 use super::{
     CRC_LEN, Evidence, Expected, Frame, Heard, MAX_DATA, PartialFrame, Telegram, attribute, checked, table, with_crc,
@@ -172,7 +171,9 @@ impl Framer {
         self.state = next;
         self.length = None;
         self.plain.clear();
-        mem::take(&mut self.raw)
+        let bytes = self.raw.clone();
+        self.raw.clear();
+        bytes
     }
 }
 

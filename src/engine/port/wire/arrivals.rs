@@ -32,7 +32,7 @@ impl Arrivals {
 
     pub fn push(&mut self, at: Instant, bytes: &[u8]) {
         if self.bytes.len() > 2 * LONGEST_FRAME {
-            self.take(LONGEST_FRAME);
+            self.discard(LONGEST_FRAME);
         }
         self.lumps.push(Lump { place: self.bytes.len()..self.bytes.len() + bytes.len(), at });
         self.bytes.extend(bytes);
@@ -43,23 +43,31 @@ impl Arrivals {
     }
 
     pub fn clear(&mut self) {
-        *self = Self::new(self.character);
+        self.bytes.clear();
+        self.lumps.clear();
+        self.searched = None;
     }
 
     /// Takes out the first `len` bytes.
     pub fn take(&mut self, len: usize) -> Vec<u8> {
+        let taken = self.bytes[..len].to_vec();
+        self.discard(len);
+        taken
+    }
+
+    fn discard(&mut self, len: usize) {
         self.lumps.retain_mut(|Lump { place, .. }| {
             *place = place.start.saturating_sub(len)..place.end.saturating_sub(len);
             place.end > 0
         });
-        self.bytes.drain(..len).collect()
+        self.bytes.drain(..len);
     }
 
     /// Takes out `piece` and all before it, and says when its last byte came.
     pub fn take_through(&mut self, piece: &[u8]) -> Option<Instant> {
         let end = position(&self.bytes, piece)? + piece.len();
         let at = self.lumps.iter().find(|lump| lump.place.end >= end)?.at;
-        self.take(end);
+        self.discard(end);
         Some(at)
     }
 

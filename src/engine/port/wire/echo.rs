@@ -139,9 +139,9 @@ impl EchoFilter {
         if self.awaited.is_empty() {
             return bytes;
         }
-        let mut foreign = Vec::new();
         self.held.heard = Some(port.cx.now);
-        for byte in bytes {
+        let mut rest = bytes.into_iter();
+        while let Some(byte) = rest.next() {
             self.held.bytes.push(byte);
             match self.align() {
                 Some(frame_len) if self.held.bytes.len() - self.held.strays == frame_len => {
@@ -151,10 +151,10 @@ impl EchoFilter {
                 }
                 Some(_) => {}
                 // Not an echo after all, or one that a collision has damaged. The framer can tell.
-                None => foreign.extend(self.give_up()),
+                None => return [&self.give_up(), rest.as_slice()].concat(),
             }
         }
-        foreign
+        Vec::new()
     }
 
     /// The held input and when it came, once the rest of the frame has failed to follow.
