@@ -22,6 +22,7 @@ mod switchboard;
 mod timers;
 
 use std::mem;
+use std::ops::Range;
 use std::time::Instant;
 
 pub use cache::MAX_WATCHED;
@@ -210,13 +211,27 @@ impl Engine {
     }
 
     pub fn snapshot(&self, now: Instant) -> Snapshot {
+        self.snapshot_with(now, self.peer_snapshots(now, 0..self.peer_count()).collect())
+    }
+
+    pub fn peer_count(&self) -> usize {
+        self.net.peer_count()
+    }
+
+    /// Of the peers at these places in the config.
+    pub fn peer_snapshots(&self, now: Instant, places: Range<usize>) -> impl Iterator<Item = PeerSnapshot> {
+        self.net.peer_states(now, places)
+    }
+
+    /// For a caller that has collected the `peers` bit by bit.
+    pub fn snapshot_with(&self, now: Instant, peers: Vec<PeerSnapshot>) -> Snapshot {
         let cache = |port: &Port| self.cache.centre.snapshot(now, port.device());
         let port = |port: &Port| PortSnapshot { cache: cache(port), ..port.state(&self.cx, now) };
         Snapshot {
             uptime: now.saturating_duration_since(self.started),
             ports: self.ports.iter().map(port).collect(),
             links: self.net.link_states(now),
-            peers: self.net.peer_states(now),
+            peers,
         }
     }
 

@@ -9,7 +9,7 @@ use super::driver::Loan;
 use super::management::{Asked, Update};
 use crate::config::{Config, Name};
 use crate::engine::{Event, ManagementRequest, Order, Received, Verdict};
-use crate::telemetry::{Notice, Status};
+use crate::telemetry::{Notice, Reading, Status};
 
 /// An event, and when it happened.
 pub type Sighting = Arc<(SystemTime, Event)>;
@@ -26,8 +26,7 @@ pub(super) enum LinkCheck {
 }
 
 pub(super) enum Call {
-    Metrics(oneshot::Sender<String>),
-    Status(oneshot::Sender<Status>),
+    Page(Page),
     Order(Order, oneshot::Sender<Verdict>),
     Reconfigure(Box<Config>, LinkCheck, oneshot::Sender<Result<(), String>>),
     Notice(Notice),
@@ -45,13 +44,29 @@ pub struct Handle {
     pub(super) sightings: broadcast::Sender<Sighting>,
 }
 
+pub(super) enum Page {
+    Metrics(oneshot::Sender<String>),
+    Status(oneshot::Sender<Status>),
+}
+
+impl Page {
+    /// Nothing is made for a caller that has gone away.
+    pub fn render(self, reading: &Reading) {
+        match self {
+            Self::Metrics(caller) if !caller.is_closed() => drop(caller.send(reading.metrics())),
+            Self::Status(caller) if !caller.is_closed() => drop(caller.send(reading.status())),
+            Self::Metrics(_) | Self::Status(_) => {}
+        }
+    }
+}
+
 impl Handle {
     pub async fn metrics(&self) -> Result<String, Stopped> {
-        self.call(Call::Metrics).await
+        self.call(|caller| Call::Page(Page::Metrics(caller))).await
     }
 
     pub async fn status(&self) -> Result<Status, Stopped> {
-        self.call(Call::Status).await
+        self.call(|caller| Call::Page(Page::Status(caller))).await
     }
 
     pub async fn order(&self, order: Order) -> Result<Verdict, Stopped> {

@@ -10,6 +10,7 @@ mod node;
 pub mod spool;
 mod stall;
 pub mod state_dir;
+mod survey;
 pub mod systemd;
 pub(crate) mod task;
 pub mod tty;

@@ -14,9 +14,10 @@ use tokio::sync::{Mutex, broadcast, mpsc, oneshot};
 use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
 use super::driver::{self, AddressBook, Drivers, Report, Resolver, Unsent};
-use super::handle::{Call, LinkCheck};
+use super::handle::{Call, LinkCheck, Page};
 use super::management::Exchanges;
 use super::stall::StallWatch;
+use super::survey::Survey;
 use super::{Handle, Sighting, state_dir};
 use crate::config::Config;
 use crate::engine::{DeviceConfig, DeviceInput, Engine, Input, ManagementInput, Output, Ticket, Verdict};
@@ -53,6 +54,7 @@ pub struct Node {
     /// Set for the engine's deadline or earlier.
     alarm: Pin<Box<Sleep>>,
     samples: Interval,
+    survey: Survey<Page>,
     /// Pages are put together one at a time, however many are asked for.
     page_turns: Arc<Mutex<()>>,
 }
@@ -86,6 +88,7 @@ impl Node {
             exchanges: Exchanges::default(),
             alarm: Box::pin(tokio::time::sleep(Duration::ZERO)),
             samples: tokio::time::interval(Telemetry::SAMPLE_INTERVAL),
+            survey: Survey::default(),
             page_turns: Arc::default(),
         };
         node.samples.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -183,6 +186,9 @@ impl Node {
             self.sample();
             is_busy = true;
         }
+        if let Poll::Ready((snapshot, pages)) = self.survey.poll(cx, &self.engine) {
+            self.render_aside(self.telemetry.read(Instant::now(), snapshot), pages);
+        }
         if self.set_alarm() && self.alarm.as_mut().poll(cx).is_ready() {
             self.put_buses_first();
             self.take_reports();
@@ -233,8 +239,7 @@ impl Node {
     fn take_call(&mut self, call: Call) -> ControlFlow<()> {
         let now = Instant::now();
         match call {
-            Call::Metrics(caller) => self.answer_aside(now, caller, Reading::metrics),
-            Call::Status(caller) => self.answer_aside(now, caller, Reading::status),
+            Call::Page(page) => self.survey.ask(page),
             Call::Order(order, caller) => {
                 self.tickets += 1;
                 self.orders.insert(Ticket(self.tickets), caller);
@@ -263,13 +268,11 @@ impl Node {
     }
 
     /// The page of a large centre takes longer than a poll may wait, so only the copy is made on this thread.
-    fn answer_aside<T: Send + 'static>(&self, now: Instant, caller: oneshot::Sender<T>, page: fn(&Reading) -> T) {
-        let (reading, turns) = (self.telemetry.read(now, self.engine.snapshot(now)), self.page_turns.clone());
+    fn render_aside(&self, reading: Reading, pages: Vec<Page>) {
+        let turns = self.page_turns.clone();
         spawn(async move {
             let _turn = turns.lock().await;
-            if !caller.is_closed() {
-                blocking(move || answer(caller, page(&reading))).await;
-            }
+            blocking(move || pages.into_iter().for_each(|page| page.render(&reading))).await;
         });
     }
 
@@ -293,12 +296,14 @@ impl Node {
         }
         self.telemetry.reconfigure(config);
         self.engine.reconfigure(now, config);
+        self.survey.start_over();
         // Goodbyes leave through the old devices.
         self.flush();
         self.drivers.follow(&self.engine);
         Ok(())
     }
 
+    /// It takes no survey: a state from before a peer's last event would raise a false fault.
     fn sample(&mut self) {
         self.withdraw_abandoned();
         let now = Instant::now();

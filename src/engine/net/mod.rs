@@ -35,6 +35,7 @@ mod window;
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -332,8 +333,12 @@ impl Net {
         self.link_order.iter().filter_map(|device| self.links.get(device)).map(|link| link.state(now)).collect()
     }
 
-    pub fn peer_states(&self, now: Instant) -> Vec<PeerSnapshot> {
-        let state = |peer: &Peer| {
+    pub fn peer_count(&self) -> usize {
+        self.peer_order.len()
+    }
+
+    pub fn peer_states(&self, now: Instant, places: Range<usize>) -> impl Iterator<Item = PeerSnapshot> {
+        let state = move |peer: &Peer| {
             let mut radios = peer.paths.iter().filter_map(|path| self.links.get(&path.hop()?.link)?.radio());
             let state =
                 PeerSnapshot { signal: radios.find_map(|radio| radio.signal(peer.clock.id)), ..peer.state(now) };
@@ -342,6 +347,6 @@ impl Net {
                 None => state,
             }
         };
-        self.peer_order.iter().filter_map(|id| self.peers.get(id)).map(state).collect()
+        self.peer_order.get(places).into_iter().flatten().filter_map(|id| self.peers.get(id)).map(state)
     }
 }
