@@ -2,7 +2,7 @@
 //! and neither knows which kind is at the other end.
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::DeviceId;
 use crate::protocol::Addressee;
@@ -70,6 +70,8 @@ pub struct Call {
     pub payload: Vec<u8>,
     /// The likely length of the answer, which on a radio decides how long it takes.
     pub answer_len: usize,
+    /// How long it may have waited for this node, through a stall.
+    pub waited: Duration,
     pub expires: Instant,
 }
 

@@ -91,6 +91,7 @@ mod tests {
             destination: Destination::Device(address),
             payload: Vec::new(),
             answer_len: 0,
+            waited: Default::default(),
             expires: Instant::now(),
         };
         stored_writes.book(&call, address, write)

@@ -31,6 +31,7 @@ mod routing;
 mod scale;
 mod senders;
 mod slave_plus;
+mod stalls;
 mod stations;
 mod telecontrol;
 mod timing;

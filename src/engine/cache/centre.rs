@@ -78,8 +78,14 @@ impl Centre {
             self.subscriptions.insert((device, peer), Subscription::new(now, peer));
         }
         let served = self.with(device, peer, |subscription, port| {
-            let sighting =
-                Sighting { master, address, request: &read, span: span.clone().ok(), follows_another_station };
+            let sighting = Sighting {
+                master,
+                address,
+                request: &read,
+                span: span.clone().ok(),
+                follows_another_station,
+                waited: call.waited,
+            };
             span.and(subscription.list.note_read(now, sighting, all, port.rare()))?;
             if must_wait {
                 return Err(CacheMiss::Behind);

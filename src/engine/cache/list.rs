@@ -46,6 +46,8 @@ pub struct Sighting<'a> {
     /// Given if it may be cached.
     pub span: Option<Span>,
     pub follows_another_station: bool,
+    /// Through a stall. The master may have stopped that long ago, and the lease must not outlast it.
+    pub waited: Duration,
 }
 
 impl List {
@@ -57,19 +59,21 @@ impl List {
         all: Counts,
         rare: Duration,
     ) -> Result<(), CacheMiss> {
-        let Sighting { master, address, request, span, follows_another_station } = sighting;
+        let Sighting { master, address, request, span, follows_another_station, waited } = sighting;
+        let asked = now.checked_sub(waited).unwrap_or(now);
         let station = self.stations.entry(address).or_insert_with(|| Station::new(now));
         let pause = now.saturating_duration_since(std::mem::replace(&mut station.last_active, now));
         let Some(read) = station.reads.get_mut(&request.payload) else {
             if all.known < MAX_KNOWN {
                 let size = request.payload.len() + request.answer_len;
-                station.reads.insert(request.payload.clone(), Read::new(now, span, size));
+                station.reads.insert(request.payload.clone(), Read::new(asked, span, size));
                 self.counts.known += 1;
                 station.rounds.note_read(now, master, &request.payload, &station.reads);
             }
             return Err(if all.watched < MAX_WATCHED { CacheMiss::NotWatched } else { CacheMiss::Full });
         };
-        read.period = now - std::mem::replace(&mut read.last_asked, now);
+        read.period = now - read.last_asked;
+        read.last_asked = read.last_asked.max(asked);
         (read.pause, read.follows_another_station) = (pause, follows_another_station);
         let noted = match read.watch {
             Watch::No if read.span.is_none() || read.period >= rare => Err(CacheMiss::NotWatched),

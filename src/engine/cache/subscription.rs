@@ -195,6 +195,7 @@ impl Subscription {
             destination: Destination::CacheOf(self.peer),
             payload,
             answer_len: 0,
+            waited: Duration::ZERO,
             expires: cx.now + port.config.age,
         }));
         bytes

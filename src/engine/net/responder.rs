@@ -5,7 +5,7 @@
 //! replies only save the requester from a lost one.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
@@ -178,6 +178,7 @@ impl Responder {
                 destination,
                 payload,
                 answer_len: 0,
+                waited: Duration::ZERO,
                 expires,
             }),
         });

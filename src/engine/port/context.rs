@@ -2,7 +2,7 @@
 //! the reports that go with both.
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
@@ -27,6 +27,8 @@ pub struct Ask {
     pub station: Option<Address>,
     pub payload: Vec<u8>,
     pub answer_len: usize,
+    /// How long its frame may have waited for a stalled node. Its life is that much shorter.
+    pub waited: Duration,
 }
 
 impl Ask {
@@ -38,16 +40,28 @@ impl Ask {
             station: reported_station(family, request),
             payload: request.payload.clone(),
             answer_len: request.answer_len,
+            waited: Duration::ZERO,
         }
     }
 
     pub fn post(destination: Destination, station: Option<Address>, payload: &[u8]) -> Self {
-        Self { class: Class::Post, destination, station, payload: payload.to_vec(), answer_len: 0 }
+        Self {
+            class: Class::Post,
+            destination,
+            station,
+            payload: payload.to_vec(),
+            answer_len: 0,
+            waited: Duration::ZERO,
+        }
+    }
+
+    pub fn after(self, waited: Duration) -> Self {
+        Self { waited, ..self }
     }
 
     pub fn into_call(self, id: CallId, lane: Lane, bus: BusId, expires: Instant) -> Call {
-        let Self { class, destination, payload, answer_len, station: _ } = self;
-        Call { id, lane, master: Master::Only, class, bus, destination, payload, answer_len, expires }
+        let Self { class, destination, payload, answer_len, waited, station: _ } = self;
+        Call { id, lane, master: Master::Only, class, bus, destination, payload, answer_len, waited, expires }
     }
 }
 
@@ -125,16 +139,16 @@ impl PortContext<'_> {
         denied
     }
 
-    /// Whether a write that was read at `heard` may have waited for the node for too long. If so, it is counted.
+    /// Whether a write that may have `waited` this long for the node is too old. If so, it is counted.
     ///
     /// Half of a master's timeout is too long: a resend that seems so much later could pass for a new command.
-    pub fn finds_stale(&mut self, request: &Request, heard: Instant) -> bool {
+    pub fn finds_stale(&mut self, request: &Request, waited: Duration) -> bool {
         let limit = match (request.replies, self.config.master) {
             (Replies::One | Replies::Optional, Some(master)) => master.timeout / 2,
             (Replies::One, None) => self.timing.suppress / 4,
             (Replies::None, _) | (Replies::Optional, None) => self.timing.suppress,
         };
-        let is_stale = request.effect == Effect::Write && self.cx.waited(heard) > limit && self.routes_away(request);
+        let is_stale = request.effect == Effect::Write && waited > limit && self.routes_away(request);
         if is_stale {
             self.drop_request(FrameDrop::Stale, request);
         }
@@ -183,11 +197,7 @@ impl PortContext<'_> {
 
     fn make_call(&mut self, client: u8, ask: Ask, expires: Instant, step: impl FnOnce(Call) -> Step) -> CallId {
         let id = self.cx.new_call(self.endpoint());
-        // Its master's time has run on through a stall.
-        let expires = match ask.class {
-            Class::StoredWrite(_) => expires,
-            _ => expires.checked_sub(self.cx.waited(self.cx.now)).unwrap_or(self.cx.now),
-        };
+        let expires = expires.checked_sub(ask.waited).unwrap_or(self.cx.now);
         self.state
             .made
             .insert(id, Made { class: ask.class, destination: ask.destination, station: ask.station, at: self.cx.now });

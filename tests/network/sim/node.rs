@@ -137,6 +137,16 @@ impl Network {
         self.nodes[&id].clock.read(self.now)
     }
 
+    /// The node finds that it has not run for `time`. What `backlog` then sends has waited for it.
+    pub fn stall(&mut self, id: u16, time: Duration, backlog: impl FnOnce(&mut Self)) {
+        let since = self.time_at(id);
+        self.run(time);
+        self.input(id, Input::Stalled(since));
+        backlog(self);
+        self.run(Duration::from_millis(5));
+        self.input(id, Input::CaughtUp);
+    }
+
     pub fn is_running(&self, id: u16) -> bool {
         self.nodes[&id].engine.is_some()
     }

@@ -133,7 +133,7 @@ impl Listener {
             if let Some(refusal) = port.rules().refusal(&request) {
                 self.answer(port, key, &request, &refusal);
             }
-        } else if port.finds_stale(&request, now) {
+        } else if port.finds_stale(&request, port.cx.waited(now)) {
             self.excuse(port, key, &request, Failure::Expired);
         } else if let Some(lane) = self.admit(key.0, &request) {
             self.forward(port, key, lane, request);
@@ -171,7 +171,8 @@ impl Listener {
         let until = now + master.map_or(life + LAST_RETRY, resends::recognised_for);
         // A gateway's reply must come while the client still listens.
         let expires = if self.connections.is_some() { until.min(now + life) } else { now + life };
-        let call = port.ask_as(Master::Client(key.0), lane, Ask::of(port.family(), &request, Class::Query), expires);
+        let ask = Ask::of(port.family(), &request, Class::Query).after(port.cx.waited(now));
+        let call = port.ask_as(Master::Client(key.0), lane, ask, expires);
         let has_reply = request.replies != Replies::None;
         if let Some(master) = master.filter(|master| master.sends > 1 && has_reply && request.effect != Effect::Read) {
             self.resends.begin(now, master, key, request.clone(), call);

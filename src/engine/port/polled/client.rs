@@ -208,7 +208,8 @@ impl Client {
         }
         match recipient {
             Recipient::Caller(call) => {
-                port.ask_for(FOLLOW_UPS, Ask::post(Destination::OriginOf(call), station, reply), port.expiry());
+                let ask = Ask::post(Destination::OriginOf(call), station, reply).after(port.cx.waited(port.cx.now));
+                port.ask_for(FOLLOW_UPS, ask, port.expiry());
             }
             Recipient::Nobody => port.report_drop(FrameDrop::LateReply, station),
             Recipient::Neighbour => return Claim::Neighbour,

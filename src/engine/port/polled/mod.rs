@@ -78,7 +78,7 @@ impl PolledBus {
         port.learn_route(request.from, port.endpoint());
         self.master_heard = Some(port.cx.now);
         self.background.hear_master(port.cx.now.checked_sub(sending).unwrap_or(port.cx.now));
-        if port.finds_stale(&request, self.wire.last_heard) {
+        if port.finds_stale(&request, self.wire.frame_waited) {
             self.server.pass_over(port, &request);
             return self.client.hear_routed_request(port);
         }

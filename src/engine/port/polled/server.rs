@@ -64,7 +64,7 @@ impl Server {
             } else {
                 self.close(port)
             }
-            self.post(port, request, send);
+            self.post(port, wire, request);
         } else {
             self.close(port);
             let mut series = Series::new(request, send);
@@ -155,19 +155,20 @@ impl Server {
         self.meter.measured
     }
 
-    fn post(&mut self, port: &mut PortContext, request: &Request, send: Send) {
+    fn post(&mut self, port: &mut PortContext, wire: &Wire, request: &Request) {
         if !port.routes_away(request) || port.denies(request) {
             return;
         }
         match self.spool {
             Some(_) => port.drop_request(FrameDrop::NotStorable, request),
-            None => port.post(Ask::of(port.family(), request, Class::Post), send.end),
+            None => port.post(Ask::of(port.family(), request, Class::Post).after(wire.frame_waited), wire.frame_end),
         }
     }
 
     fn forward(&mut self, port: &mut PortContext, wire: &Wire, series: &mut Series) {
         let request = &series.request;
         let endpoints = port.route(destination(request)).len();
+        let sent = series.first.checked_sub(wire.frame_waited).unwrap_or(series.first);
         let refuse = |port: &mut PortContext, reason: Option<FrameDrop>| {
             reason.inspect(|&reason| port.drop_request(reason, request));
             port.rules().refusal(request).map_or(Stage::Unanswered(Resend::AsksAgain), Stage::Answering)
@@ -176,9 +177,9 @@ impl Server {
             _ if endpoints == 0 => Stage::Local,
             _ if port.denies(request) => refuse(port, None),
             _ if wire.format.strands_device(request) => refuse(port, Some(FrameDrop::SpeedChange)),
-            Some(spool) => spool
-                .store(port, request, series.first)
-                .map_or_else(|reason| refuse(port, Some(reason)), Stage::Storing),
+            Some(spool) => {
+                spool.store(port, request, sent).map_or_else(|reason| refuse(port, Some(reason)), Stage::Storing)
+            }
             None => {
                 let class = match request.to {
                     _ if request.wait == Wait::Sometimes => Class::Query,
@@ -187,7 +188,8 @@ impl Server {
                     _ => Class::Poll,
                 };
                 let expires = series.expires(port);
-                series.call = Some(port.ask_for(0, Ask::of(port.family(), request, class), expires));
+                series.call =
+                    Some(port.ask_for(0, Ask::of(port.family(), request, class).after(wire.frame_waited), expires));
                 if port.rules().changes_an_address(request) {
                     self.readdressing = series.call;
                 }

@@ -86,7 +86,7 @@ impl PostedBus {
                 self.commands.retain(|command| port.cx.now < command.until);
                 port.report_request(Direction::In, &request, bytes);
                 match request.to {
-                    _ if port.finds_stale(&request, self.wire.last_heard) => {}
+                    _ if port.finds_stale(&request, self.wire.frame_waited) => {}
                     Addressee::LastCaller => self.take_text(port, &request),
                     Addressee::Station(_) | Addressee::Everyone => self.take(port, &request),
                 }
@@ -130,9 +130,12 @@ impl PostedBus {
 
     /// `endpoints` are those that `ask` is routed to.
     fn post(&mut self, port: &mut PortContext, ask: Ask, endpoints: &[Endpoint]) {
+        let (ask, ended) = (ask.after(self.wire.frame_waited), self.wire.frame_end);
         match self.rules.life() {
-            Life::FromArrival => port.post(ask, self.wire.frame_end),
-            Life::FromTurn => endpoints.iter().for_each(|&endpoint| self.outboxes.push(port, endpoint, ask.clone())),
+            Life::FromArrival => port.post(ask, ended),
+            Life::FromTurn => {
+                endpoints.iter().for_each(|&endpoint| self.outboxes.push(port, endpoint, ask.clone(), ended))
+            }
         }
     }
 
@@ -143,7 +146,8 @@ impl PostedBus {
         last.until = last.until.max(now + last.window);
         let (device, delay) = (last.to, now.saturating_duration_since(last.sent));
         if let Some(call) = last.call {
-            port.post(Ask::post(Destination::OriginOf(call), device, &request.payload), self.wire.frame_end);
+            let ask = Ask::post(Destination::OriginOf(call), device, &request.payload);
+            port.post(ask.after(self.wire.frame_waited), self.wire.frame_end);
         }
         if self.awaited.as_ref().is_none_or(|awaited| awaited.silent.is_some()) {
             self.note_answer(device, delay);

@@ -36,12 +36,12 @@ struct Outbox {
 }
 
 impl Outboxes {
-    pub fn push(&mut self, port: &mut PortContext, endpoint: Endpoint, ask: Ask) {
+    pub fn push(&mut self, port: &mut PortContext, endpoint: Endpoint, ask: Ask, ended: Instant) {
         let outbox = self.0.entry(endpoint).or_default();
         if outbox.waiting.len() == MAX_WAITING {
             return port.report_drop(FrameDrop::Busy, ask.station);
         }
-        outbox.waiting.push_back((port.cx.now, ask));
+        outbox.waiting.push_back((ended, ask));
     }
 
     pub fn conclude(&mut self, now: Instant, call: CallId, outcome: &Outcome) {

@@ -1,6 +1,7 @@
 //! A half-duplex serial wire: the frames that others put on it, and when it is free for ours.
 
 mod arrivals;
+mod backlog;
 mod echo;
 mod noise;
 
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrivals::Arrivals;
+use backlog::Backlog;
 use echo::{EchoFilter, Likeness};
 use noise::{SHORTEST_FRAME, Unframed};
 
@@ -32,6 +34,7 @@ pub struct Wire {
     unframed: Unframed,
     /// Kept only for frames with a checksum.
     arrivals: Arrivals,
+    backlog: Backlog,
     /// The first bytes that the framer has been given since it last found something, or held nothing.
     unclaimed: Vec<u8>,
     /// What has ended the input that the framer holds.
@@ -40,6 +43,8 @@ pub struct Wire {
     pub last_heard: Instant,
     /// The last byte of the last intact frame.
     pub frame_end: Instant,
+    /// How long before that it may really have come, since the node was stalled.
+    pub frame_waited: Duration,
     /// The last byte that was not noise.
     last_signal: Instant,
     /// When our own last frame will have left.
@@ -79,10 +84,12 @@ impl Wire {
             echo: EchoFilter::new(settings.echo),
             unframed: Unframed::new(now),
             arrivals: Arrivals::new(settings.wire_time(1)),
+            backlog: Backlog::default(),
             unclaimed: Vec::new(),
             ending: None,
             last_heard: now,
             frame_end: now,
+            frame_waited: Duration::ZERO,
             last_signal: now,
             sending_until: now,
         }
@@ -181,6 +188,7 @@ impl Wire {
         if self.partial(port).is_none() {
             self.unframed.end();
             self.arrivals.clear();
+            self.backlog.clear();
             self.report_unclaimed(port);
         }
         None
@@ -211,7 +219,8 @@ impl Wire {
 
     /// Passes on an intact frame, unless it is noise, stale or our own.
     fn accept(&mut self, port: &mut PortContext, frame: Frame, bytes: Vec<u8>) -> Option<Traffic> {
-        let end = self.arrivals.take_through(&bytes).unwrap_or(self.last_heard);
+        let known_end = self.arrivals.take_through(&bytes);
+        let (end, waited) = (known_end.unwrap_or(self.last_heard), self.backlog.take_frame(known_end, self.last_heard));
         // Zeros pass a CRC that starts from zero, and anything passes where there is none.
         let is_noise = only_strays(&bytes) || !(self.format.has_checksum() || self.unframed.may_hide_a_frame());
         if self.ending == Some(Ending::Noise) && is_noise {
@@ -224,7 +233,7 @@ impl Wire {
             return Some(Traffic::Damaged(Flaw::Damaged(Damage::Malformed)));
         }
         self.unframed.end();
-        (self.frame_end, self.last_signal) = (end, self.last_heard);
+        (self.frame_end, self.frame_waited, self.last_signal) = (end, waited, self.last_heard);
         if self.echo.is_own_frame(port, &bytes, end) {
             return None;
         }
@@ -242,6 +251,7 @@ impl Wire {
     fn push(&mut self, port: &PortContext, heard: Instant, bytes: &[u8]) {
         if !bytes.is_empty() {
             self.last_heard = heard;
+            self.backlog.hear(heard, port.cx.waited(heard));
             self.unframed.hear(heard, bytes.len(), self.settings.wire_time(1), port.timing.gap);
             self.framer.push(bytes);
             if self.format.has_checksum() {
