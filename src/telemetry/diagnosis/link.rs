@@ -59,8 +59,8 @@ fn of_drop(faults: &mut Reporter, ledger: &Ledger, link: &Name, reason: &PacketD
                 "the radio gives out bytes that are no packets of farbus. If that goes on, compare the link's \
                  settings with `farbus xbee show`, and look for another network on the channel."
             } else {
-                "something sends to this port that is not a packet of farbus. That does no harm, \
-                 unless it is a master or client that was meant for a [[port]]."
+                "this link gets something that is not a packet of farbus. That does no harm, \
+                 unless it is from a master or client that was meant for a [[port]]."
             };
             return faults.incident(Subject::Link(link.clone()), Kind::Packet(Corrupt), Area::Link, text);
         }
