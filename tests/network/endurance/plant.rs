@@ -158,6 +158,9 @@ impl Plant {
         if let count @ 1.. = net.garbled_commands() {
             println!("{count} garbled commands passed their CRC");
         }
+        if let count @ 1.. = net.replies_cut_to_a_nak() {
+            println!("{count} replies were cut to a NAK");
+        }
         self.nodes.iter().map(|(id, _)| net.crash(*id)).sum()
     }
 }

@@ -9,13 +9,13 @@ use farbus::config::{Echo, Marks, PortConfig, SerialLine};
 use farbus::engine::{DeviceId, DeviceInput, Input, Lead};
 use farbus::sim::device::Device;
 use farbus::wire::Family;
-use farbus::wire::sbus::{Command, Reply};
+use farbus::wire::sbus::{Command, Framing, Reply};
 
 use super::master::Polling;
 use super::promises::{Attachment, Rules};
 use super::slave::{Slave, SlavePcd};
 use super::trace::Note;
-use super::{Frame, Layout, Meaning, Network, Protocol, Records, Request, advance};
+use super::{Frame, Layout, Meaning, NAK, Network, Protocol, Records, Request, advance};
 
 /// A node gets a frame's first byte alone and the rest in lumps, as from a USB adapter.
 const LUMP_TIME: Duration = Duration::from_millis(16);
@@ -394,6 +394,11 @@ impl Network {
         if !is_intact {
             if frame.talker != Talker::Node || wire.echo == Echo::Heard {
                 self.promises.collided(self.now, Attachment::Wire(index));
+            }
+            if matches!(wire.protocol, Protocol::Sbus(Framing::Break))
+                && wire.received(&frame, 0..frame.bytes.len()) == NAK.on(wire.protocol).1
+            {
+                self.promises.cut_to_nak(self.now);
             }
             // The damage may have spared all that is checked, as when it hits a line end.
             if matches!(frame.talker, Talker::Device(_) | Talker::Slave(_))

@@ -168,6 +168,8 @@ pub struct Promises {
     sends: u64,
     /// Commands that a collision has garbled into an unknown one whose 16-bit CRC fits. No node can tell.
     passed_by_crc: Vec<Instant>,
+    /// Break-mode replies of which the node's own repeat has hidden all but a last byte that reads as a NAK.
+    cut_to_nak: Vec<Instant>,
     next_sweep: Option<Instant>,
 }
 
@@ -200,6 +202,10 @@ impl Promises {
     /// A frame that met another has ended. The node cannot part its remains from a frame that follows at once.
     pub fn collided(&mut self, now: Instant, place: Attachment) {
         self.conversations.entry(place).or_default().last_collision_end = Some(now);
+    }
+
+    pub fn cut_to_nak(&mut self, now: Instant) {
+        self.cut_to_nak.push(now);
     }
 
     /// A node starts a frame. It `interrupts` if it has heard the beginning of another that is still under way.
@@ -397,7 +403,8 @@ impl Promises {
         let Some(open) = &mut self.conversations.entry(place).or_default().open else {
             return broken(3, format!("{answer:02X?} answers nobody"));
         };
-        if matches!(answer, Answer::Sbus(Reply::Nak(_))) && self.passed_by_crc.last() >= Some(&open.since) {
+        let last_mishap = self.passed_by_crc.last().max(self.cut_to_nak.last());
+        if matches!(answer, Answer::Sbus(Reply::Nak(_))) && last_mishap >= Some(&open.since) {
             return;
         }
         open.replies += 1;
@@ -475,6 +482,10 @@ impl Promises {
 impl Network {
     pub fn garbled_commands(&self) -> usize {
         self.promises.passed_by_crc.len()
+    }
+
+    pub fn replies_cut_to_a_nak(&self) -> usize {
+        self.promises.cut_to_nak.len()
     }
 
     /// Promise 4: given a sound network and time, no stored write is left waiting.
