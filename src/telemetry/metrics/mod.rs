@@ -1,15 +1,18 @@
 //! Every series that a node exports, with its help text.
 //!
-//! A recorder cannot forget a series, so each page gets a fresh one.
+//! A recorder cannot forget a series, so each page gets fresh ones.
 
 mod durations;
+mod families;
 mod link;
 mod port;
 
 use std::fmt::Display;
+use std::thread;
 use std::time::{Duration, Instant};
 
 pub use durations::Durations;
+use families::Families;
 use link::{link, peer};
 use metrics::{Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
@@ -18,14 +21,59 @@ use port::{port, station};
 use super::counts::Counts;
 use super::faults::Faults;
 use super::ledger::Ledger;
+use super::status::FaultStatus;
 use crate::config::Name;
 use crate::engine::Snapshot;
 
 static METADATA: Metadata = Metadata::new(module_path!(), Level::INFO, None);
+/// About half a millisecond's work.
+const AT_A_TIME: usize = 16;
 
 pub fn render(now: Instant, ledger: &Ledger, faults: &Faults, snapshot: &Snapshot) -> String {
+    let mut families = Families::default();
+    let standing: Vec<_> = faults.recent(now, ledger).into_iter().filter(|fault| fault.standing).collect();
+    families.add(&record(|node| overview(node, ledger, snapshot, standing.len())));
+    for some in standing.chunks(8 * AT_A_TIME) {
+        families.add(&record(|node| some.iter().for_each(|status| fault(node, status))));
+    }
+    for (state, counts) in snapshot.ports.iter().filter_map(|state| Some((state, ledger.ports.get(&state.name)?))) {
+        families.add(&record(|node| port(&node.with("port", &state.name), state, counts)));
+        for some in Vec::from_iter(&counts.stations).chunks(AT_A_TIME) {
+            families.add(&record(|node| {
+                for (label, counts) in some {
+                    let last_answer = counts.last_answer.map_or(snapshot.uptime, |then| now.duration_since(then));
+                    station(&node.with("port", &state.name).with("station", label), counts, last_answer);
+                }
+            }));
+        }
+    }
+    for some in snapshot.peers.chunks(AT_A_TIME) {
+        let peers = || some.iter().filter_map(|state| Some((state, ledger.peers.get(&state.name)?)));
+        families.add(&record(|node| {
+            for (state, counts) in peers() {
+                peer(&node.with("peer", &state.name), state, counts, now, snapshot.uptime);
+            }
+        }));
+        families.add(&durations::render(peers().map(|(state, counts)| (&state.name, &counts.durations))));
+    }
+    families.into_page()
+}
+
+/// The page of what `write` records.
+fn record(write: impl FnOnce(&Series)) -> String {
+    give_way();
     let recorder = PrometheusBuilder::new().build_recorder();
-    let node = Series { recorder: &recorder, labels: Vec::new() };
+    write(&Series { recorder: &recorder, labels: Vec::new() });
+    recorder.handle().render()
+}
+
+fn fault(node: &Series, fault: &FaultStatus) {
+    let series = node.with("subject", &fault.subject).with("kind", &fault.kind).with("area", fault.area);
+    let series = series.with("severity", fault.severity).with("peer", fault.peer.as_ref().map_or("", Name::as_str));
+    series.gauge("farbus_fault", "1 for each fault that stands.", 1.0);
+}
+
+fn overview(node: &Series, ledger: &Ledger, snapshot: &Snapshot, faults: usize) {
     let build = node.with("version", env!("CARGO_PKG_VERSION"));
     build.gauge("farbus_build_info", "Always 1; the label is the release.", 1.0);
     let identity = node.with("id", ledger.id).with("name", ledger.name.as_ref().map_or("", Name::as_str));
@@ -36,34 +84,16 @@ pub fn render(now: Instant, ledger: &Ledger, faults: &Faults, snapshot: &Snapsho
     node.flag("farbus_config_last_reload_successful", help, ledger.config.last_reload_successful);
     let help = "Log lines that were not read in time, or could not be written.";
     node.counter("farbus_log_lines_dropped_total", help, super::logging::lines_dropped());
-    let standing: Vec<_> = faults.recent(now, ledger).into_iter().filter(|fault| fault.standing).collect();
-    node.size("farbus_faults", "Faults that stand.", standing.len());
-    for fault in standing {
-        let series = node.with("subject", fault.subject).with("kind", fault.kind).with("area", fault.area);
-        let series = series.with("severity", fault.severity).with("peer", fault.peer.as_ref().map_or("", Name::as_str));
-        series.gauge("farbus_fault", "1 for each fault that stands.", 1.0);
-    }
-
-    for state in &snapshot.ports {
-        let Some(counts) = ledger.ports.get(&state.name) else { continue };
-        let series = node.with("port", &state.name);
-        port(&series, state, counts);
-        for (label, counts) in &counts.stations {
-            let last_answer = counts.last_answer.map_or(snapshot.uptime, |then| now.duration_since(then));
-            station(&series.with("station", label), counts, last_answer);
-        }
-    }
+    node.size("farbus_faults", "Faults that stand.", faults);
     for state in &snapshot.links {
         let Some(counts) = ledger.links.get(&state.name) else { continue };
         link(&node.with("link", &state.name), state, counts);
     }
-    for state in &snapshot.peers {
-        let Some(counts) = ledger.peers.get(&state.name) else { continue };
-        peer(&node.with("peer", &state.name), state, counts, now, snapshot.uptime);
-    }
-    let durations =
-        snapshot.peers.iter().filter_map(|state| Some((&state.name, &ledger.peers.get(&state.name)?.durations)));
-    recorder.handle().render() + &durations::render(durations)
+}
+
+/// A thread that never asks the kernel for anything keeps its core for milliseconds, and a poll may be waiting for that.
+fn give_way() {
+    thread::yield_now();
 }
 
 /// Writes series that have some labels in common.
