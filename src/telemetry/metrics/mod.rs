@@ -33,9 +33,8 @@ pub fn render(now: Instant, ledger: &Ledger, faults: &Faults, snapshot: &Snapsho
     let mut families = Families::default();
     let standing: Vec<_> = faults.recent(now, ledger).into_iter().filter(|fault| fault.standing).collect();
     families.add(&record(|node| overview(node, ledger, snapshot, standing.len())));
-    for some in standing.chunks(8 * AT_A_TIME) {
-        families.add(&record(|node| some.iter().for_each(|status| fault(node, status))));
-    }
+    // In one recorder, which makes one series of faults that have the same labels.
+    families.add(&record(|node| standing.iter().for_each(|status| fault(node, status))));
     for (state, counts) in snapshot.ports.iter().filter_map(|state| Some((state, ledger.ports.get(&state.name)?))) {
         families.add(&record(|node| port(&node.with("port", &state.name), state, counts)));
         for some in Vec::from_iter(&counts.stations).chunks(AT_A_TIME) {
