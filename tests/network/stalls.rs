@@ -4,12 +4,15 @@ use farbus::engine::FrameDrop;
 
 use crate::sim::*;
 
+type Command = Box<dyn Frame>;
+
 /// A protocol, and two commands. The first needs silence or more input to end it.
-fn commands() -> [(&'static str, Box<dyn Frame>, Box<dyn Frame>); 3] {
+fn commands() -> [(&'static str, Command, Command); 3] {
+    let text = |text: &str| Box::new(text.as_bytes().to_vec());
     [
         (BREAK, Box::new(write(EVERYONE, 1)), Box::new(write(EVERYONE, 2))),
-        (DCN, Box::new("/0002:RY1,T:XX\r".as_bytes().to_vec()), Box::new("/0002:RY2,T:XX\r\n".as_bytes().to_vec())),
-        (RAW, Box::new(b"toggle 1".to_vec()), Box::new(b"toggle 2".to_vec())),
+        (DCN, text("/0002:RY1,T:XX\r"), text("/0002:RY2,T:XX\r\n")),
+        (RAW, text("toggle 1"), text("toggle 2")),
     ]
 }
 
