@@ -26,7 +26,7 @@ pub(super) enum LinkCheck {
 }
 
 pub(super) enum Call {
-    Page(Page),
+    Page(PageRequest),
     Order(Order, oneshot::Sender<Verdict>),
     Reconfigure(Box<Config>, LinkCheck, oneshot::Sender<Result<(), String>>),
     Notice(Notice),
@@ -44,12 +44,12 @@ pub struct Handle {
     pub(super) sightings: broadcast::Sender<Sighting>,
 }
 
-pub(super) enum Page {
+pub(super) enum PageRequest {
     Metrics(oneshot::Sender<String>),
     Status(oneshot::Sender<Status>),
 }
 
-impl Page {
+impl PageRequest {
     /// Nothing is made for a caller that has gone away.
     pub fn render(self, reading: &Reading) {
         match self {
@@ -62,11 +62,11 @@ impl Page {
 
 impl Handle {
     pub async fn metrics(&self) -> Result<String, Stopped> {
-        self.call(|caller| Call::Page(Page::Metrics(caller))).await
+        self.call(|caller| Call::Page(PageRequest::Metrics(caller))).await
     }
 
     pub async fn status(&self) -> Result<Status, Stopped> {
-        self.call(|caller| Call::Page(Page::Status(caller))).await
+        self.call(|caller| Call::Page(PageRequest::Status(caller))).await
     }
 
     pub async fn order(&self, order: Order) -> Result<Verdict, Stopped> {

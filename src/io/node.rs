@@ -14,7 +14,7 @@ use tokio::sync::{Mutex, broadcast, mpsc, oneshot};
 use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
 use super::driver::{self, AddressBook, Drivers, Report, Resolver, Unsent};
-use super::handle::{Call, LinkCheck, Page};
+use super::handle::{Call, LinkCheck, PageRequest};
 use super::management::Exchanges;
 use super::stall::StallWatch;
 use super::survey::Survey;
@@ -54,7 +54,7 @@ pub struct Node {
     /// Set for the engine's deadline or earlier.
     alarm: Pin<Box<Sleep>>,
     samples: Interval,
-    survey: Survey<Page>,
+    survey: Survey<PageRequest>,
     /// Pages are put together one at a time, however many are asked for.
     page_turns: Arc<Mutex<()>>,
 }
@@ -268,7 +268,7 @@ impl Node {
     }
 
     /// The page of a large centre takes longer than a poll may wait, so only the copy is made on this thread.
-    fn render_aside(&self, reading: Reading, pages: Vec<Page>) {
+    fn render_aside(&self, reading: Reading, pages: Vec<PageRequest>) {
         let turns = self.page_turns.clone();
         spawn(async move {
             let _turn = turns.lock().await;

@@ -3,7 +3,7 @@ use tokio::sync::{broadcast, mpsc};
 use tokio::task::JoinHandle;
 
 use super::*;
-use crate::io::handle::{Call, Page};
+use crate::io::handle::{Call, PageRequest};
 use crate::telemetry::Status;
 
 const METRICS: &str = "farbus_port_up 1\n";
@@ -15,8 +15,10 @@ fn node() -> (Handle, JoinHandle<()>) {
     let task = tokio::spawn(async move {
         while let Some(call) = called.recv().await {
             match call {
-                Call::Page(Page::Metrics(answer)) => drop(answer.send(METRICS.into())),
-                Call::Page(Page::Status(answer)) => drop(answer.send(serde_json::from_str::<Status>(STATUS).unwrap())),
+                Call::Page(PageRequest::Metrics(answer)) => drop(answer.send(METRICS.into())),
+                Call::Page(PageRequest::Status(answer)) => {
+                    drop(answer.send(serde_json::from_str::<Status>(STATUS).unwrap()))
+                }
                 Call::Pulse(answer) => drop(answer.send(())),
                 _ => panic!("a page must change nothing"),
             }

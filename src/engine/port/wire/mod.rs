@@ -1,17 +1,17 @@
 //! A half-duplex serial wire: the frames that others put on it, and when it is free for ours.
 
 mod arrivals;
-mod backlog;
 mod echo;
 mod noise;
+mod stalled;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrivals::Arrivals;
-use backlog::Backlog;
 use echo::{EchoFilter, Likeness};
 use noise::{SHORTEST_FRAME, Unframed};
+use stalled::StalledInput;
 
 use super::context::PortContext;
 use crate::config::{Direction as Switching, SerialLine};
@@ -34,7 +34,7 @@ pub struct Wire {
     unframed: Unframed,
     /// Kept only for frames with a checksum.
     arrivals: Arrivals,
-    backlog: Backlog,
+    stalled: StalledInput,
     /// The first bytes that the framer has been given since it last found something, or held nothing.
     unclaimed: Vec<u8>,
     /// What has ended the input that the framer holds.
@@ -84,7 +84,7 @@ impl Wire {
             echo: EchoFilter::new(settings.echo),
             unframed: Unframed::new(now),
             arrivals: Arrivals::new(settings.wire_time(1)),
-            backlog: Backlog::default(),
+            stalled: StalledInput::default(),
             unclaimed: Vec::new(),
             ending: None,
             last_heard: now,
@@ -188,7 +188,7 @@ impl Wire {
         if self.partial(port).is_none() {
             self.unframed.end();
             self.arrivals.clear();
-            self.backlog.clear();
+            self.stalled.clear();
             self.report_unclaimed(port);
         }
         None
@@ -220,7 +220,7 @@ impl Wire {
     /// Passes on an intact frame, unless it is noise, stale or our own.
     fn accept(&mut self, port: &mut PortContext, frame: Frame, bytes: Vec<u8>) -> Option<Traffic> {
         let known_end = self.arrivals.take_through(&bytes);
-        let (end, waited) = (known_end.unwrap_or(self.last_heard), self.backlog.take_frame(known_end, self.last_heard));
+        let (end, waited) = (known_end.unwrap_or(self.last_heard), self.stalled.take_frame(known_end, self.last_heard));
         // Zeros pass a CRC that starts from zero, and anything passes where there is none.
         let is_noise = only_strays(&bytes) || !(self.format.has_checksum() || self.unframed.may_hide_a_frame());
         if self.ending == Some(Ending::Noise) && is_noise {
@@ -251,7 +251,7 @@ impl Wire {
     fn push(&mut self, port: &PortContext, heard: Instant, bytes: &[u8]) {
         if !bytes.is_empty() {
             self.last_heard = heard;
-            self.backlog.hear(heard, port.cx.waited(heard));
+            self.stalled.hear(heard, port.cx.waited(heard));
             self.unframed.hear(heard, bytes.len(), self.settings.wire_time(1), port.timing.gap);
             self.framer.push(bytes);
             if self.format.has_checksum() {

@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 #[derive(Default)]
-pub struct Backlog(Option<Held>);
+pub struct StalledInput(Option<Held>);
 
 #[derive(Clone, Copy)]
 struct Held {
@@ -14,7 +14,7 @@ struct Held {
     waited: Duration,
 }
 
-impl Backlog {
+impl StalledInput {
     pub fn hear(&mut self, read: Instant, waited: Duration) {
         if !waited.is_zero() {
             self.0 = Some(Held { read, waited: self.0.map_or(waited, |earlier| earlier.waited.max(waited)) });
@@ -22,7 +22,7 @@ impl Backlog {
     }
 
     /// How long the frame that has just been found may have waited. Without a known `end`, it is
-    /// taken for the backlog's, and for the last of it if newer input has come.
+    /// taken for part of this input, and for the last of it if newer input has come.
     pub fn take_frame(&mut self, end: Option<Instant>, last_heard: Instant) -> Duration {
         let held = self.0.filter(|held| end.is_none_or(|end| end <= held.read));
         self.0.take_if(|held| end.unwrap_or(last_heard) > held.read);
