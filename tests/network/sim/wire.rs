@@ -398,7 +398,7 @@ impl Network {
             if matches!(wire.protocol, Protocol::Sbus(Framing::Break))
                 && wire.received(&frame, 0..frame.bytes.len()) == NAK.on(wire.protocol).1
             {
-                self.promises.cut_to_nak(self.now);
+                self.promises.cut_to_nak(self.now, Attachment::Wire(index));
             }
             // The damage may have spared all that is checked, as when it hits a line end.
             if matches!(frame.talker, Talker::Device(_) | Talker::Slave(_))

@@ -167,9 +167,10 @@ pub struct Promises {
     last_crash: Option<Instant>,
     sends: u64,
     /// Commands that a collision has garbled into an unknown one whose 16-bit CRC fits. No node can tell.
-    passed_by_crc: Vec<Instant>,
+    passed_by_crc: Vec<(Instant, BusId)>,
     /// Break-mode replies of which the node's own repeat has hidden all but a last byte that reads as a NAK.
-    cut_to_nak: Vec<Instant>,
+    /// Each with the request that it answered.
+    cut_to_nak: Vec<(Instant, Request)>,
     next_sweep: Option<Instant>,
 }
 
@@ -204,8 +205,9 @@ impl Promises {
         self.conversations.entry(place).or_default().last_collision_end = Some(now);
     }
 
-    pub fn cut_to_nak(&mut self, now: Instant) {
-        self.cut_to_nak.push(now);
+    pub fn cut_to_nak(&mut self, now: Instant, place: Attachment) {
+        let run = self.conversations.get(&place).and_then(|conversation| conversation.run.as_ref());
+        self.cut_to_nak.extend(run.map(|run| (now, run.request.clone())));
     }
 
     /// A node starts a frame. It `interrupts` if it has heard the beginning of another that is still under way.
@@ -313,7 +315,7 @@ impl Promises {
         }
         let Some(history) = self.histories.get_mut(&(rules.bus, request.clone())) else {
             if matches!(request, Request::Sbus(command) if command.body().starts_with(&[GARBLED, GARBLED])) {
-                return self.passed_by_crc.push(time.start);
+                return self.passed_by_crc.push((time.start, rules.bus));
             }
             return broken(3, format!("no master has sent {request:02X?}"));
         };
@@ -403,8 +405,9 @@ impl Promises {
         let Some(open) = &mut self.conversations.entry(place).or_default().open else {
             return broken(3, format!("{answer:02X?} answers nobody"));
         };
-        let last_mishap = self.passed_by_crc.last().max(self.cut_to_nak.last());
-        if matches!(answer, Answer::Sbus(Reply::Nak(_))) && last_mishap >= Some(&open.since) {
+        let was_garbled = self.passed_by_crc.iter().any(|&(at, bus)| at >= open.since && bus == rules.bus);
+        let was_cut = self.cut_to_nak.iter().any(|(at, request)| *at >= open.since && *request == open.request);
+        if matches!(answer, Answer::Sbus(Reply::Nak(_))) && (was_garbled || was_cut) {
             return;
         }
         open.replies += 1;
