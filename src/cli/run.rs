@@ -21,6 +21,7 @@ pub struct Args {
 }
 
 impl Args {
+    #[inline(never)]
     pub fn run(self) -> anyhow::Result<()> {
         let result = block_on(self.serve());
         logging::flush();

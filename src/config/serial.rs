@@ -128,8 +128,10 @@ impl SerialLine {
     }
 
     /// How long `chars` characters take on the wire.
+    #[inline(never)]
     pub fn wire_time(&self, chars: usize) -> Duration {
-        Duration::from_secs(chars as u64 * u64::from(self.bits_per_char())) / self.baud
+        let bits = chars as u64 * u64::from(self.bits_per_char());
+        Duration::from_nanos(bits.saturating_mul(1_000_000_000) / u64::from(self.baud))
     }
 
     pub fn break_time(&self) -> Duration {

@@ -240,6 +240,7 @@ impl Engine {
         self.cx.now = self.cx.now.max(now);
     }
 
+    #[cold]
     fn order(&mut self, ticket: Ticket, order: Order) -> Result<(), Refusal> {
         match order {
             Order::Query(bus, command) => {
@@ -337,13 +338,15 @@ impl Engine {
             self.routes.learn(call.bus, address, leg);
             return self.answer_from_cache(call.id, peer, hit);
         }
-        match self.switchboard.connect(&call, &legs) {
-            Ok(()) => std::iter::repeat_n(call, legs.len()).zip(legs).for_each(|(call, leg)| self.serve(leg, call)),
-            Err(outcome) => self.conclude(call.id, call.id.origin, outcome),
+        match (self.switchboard.connect(&call, &legs), &legs[..]) {
+            (Ok(()), &[leg]) => self.serve(leg, call),
+            (Ok(()), legs) => legs.iter().for_each(|&leg| self.serve(leg, call.clone())),
+            (Err(outcome), _) => self.conclude(call.id, call.id.origin, outcome),
         }
     }
 
     /// A read that has left may still be answered by the device, so only one that has not is taken back.
+    #[inline(never)]
     fn catch_up(&mut self, call: CallId, peer: NodeId) {
         if self.net.with_peer(&mut self.cx, peer, |peer, _| peer.has_yet_to_send(call)) == Some(true)
             && let Some(hit) = self.cache.centre.catch_up(&mut self.cx, peer, call, spooled(&self.ports))

@@ -23,6 +23,8 @@ pub enum Part {
 pub struct Timers {
     /// Parts that something has happened to. The last goes first, since it has the next frame to send.
     woken: Vec<Part>,
+    /// What has been set while parts are still woken. Filing it can wait until their frames have left.
+    unfiled: Vec<(Part, Option<Instant>)>,
     by_time: BTreeSet<(Instant, Part)>,
     by_part: HashMap<Part, Instant>,
 }
@@ -34,14 +36,22 @@ impl Timers {
         }
     }
 
+    /// It counts once [`Self::next_woken`] has returned `None`.
     pub fn set(&mut self, part: Part, moment: Option<Instant>) {
-        let before = match moment {
-            Some(moment) => self.by_part.insert(part, moment),
-            None => self.by_part.remove(&part),
-        };
-        if before != moment {
-            before.map(|before| self.by_time.remove(&(before, part)));
-            self.by_time.extend(moment.map(|moment| (moment, part)));
+        self.unfiled.pop_if(|(last, _)| *last == part);
+        self.unfiled.push((part, moment));
+    }
+
+    fn file(&mut self) {
+        for (part, moment) in self.unfiled.drain(..) {
+            let before = match moment {
+                Some(moment) => self.by_part.insert(part, moment),
+                None => self.by_part.remove(&part),
+            };
+            if before != moment {
+                before.map(|before| self.by_time.remove(&(before, part)));
+                self.by_time.extend(moment.map(|moment| (moment, part)));
+            }
         }
     }
 
@@ -50,6 +60,9 @@ impl Timers {
     }
 
     pub fn next_woken(&mut self) -> Option<Part> {
+        if self.woken.is_empty() {
+            self.file();
+        }
         self.woken.pop()
     }
 

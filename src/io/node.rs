@@ -110,6 +110,7 @@ impl Node {
         self.drivers.follow(&self.engine);
         let tried = poll_fn(|cx| {
             (0..self.drivers.count()).for_each(|index| self.drivers.poll(index, cx, &mut self.reports));
+            self.drivers.poll_upkeep(cx, &mut self.reports);
             if self.drivers.have_all_tried() { Poll::Ready(()) } else { Poll::Pending }
         });
         let _ = tokio::time::timeout(START_PATIENCE, tried).await;
@@ -170,6 +171,8 @@ impl Node {
             }
             is_busy |= self.take_reports();
         }
+        self.drivers.poll_upkeep(cx, &mut self.reports);
+        is_busy |= self.take_reports();
         if !is_busy && let Some(news) = self.stalls.poll_quiet(cx, Instant::now()) {
             self.engine.handle(Instant::now(), news);
             self.flush();
@@ -236,6 +239,7 @@ impl Node {
         true
     }
 
+    #[cold]
     fn take_call(&mut self, call: Call) -> ControlFlow<()> {
         let now = Instant::now();
         match call {
@@ -268,6 +272,7 @@ impl Node {
     }
 
     /// The page of a large centre takes longer than a poll may wait, so only the copy is made on this thread.
+    #[cold]
     fn render_aside(&self, reading: Reading, pages: Vec<PageRequest>) {
         let turns = self.page_turns.clone();
         spawn(async move {
@@ -304,6 +309,7 @@ impl Node {
     }
 
     /// It takes no survey: a state from before a peer's last event would raise a false fault.
+    #[cold]
     fn sample(&mut self) {
         self.withdraw_abandoned();
         let now = Instant::now();

@@ -107,7 +107,8 @@ pub fn request(command: &Command) -> Request {
         effect: if command.is_read() { Effect::Read } else { Effect::Write },
         replies: shape.map_or(Replies::None, |_| Replies::One),
         answer_len: if let Some(sbus::Shape::Bytes(len)) = shape { 1 + len } else { 0 },
-        ..Request::new(to, &morse::emit_command(command))
+        payload: morse::emit_command(command),
+        ..Request::new(to, &[])
     }
 }
 
@@ -116,16 +117,19 @@ pub fn command(request: &Request) -> Option<Command> {
 }
 
 fn command_in(to: Addressee, payload: &[u8]) -> Option<Command> {
-    let station = match to {
-        Addressee::Station(address) => Station(address.0.try_into().ok()?),
-        Addressee::Everyone => Station::BROADCAST,
-        Addressee::LastCaller => return None,
-    };
-    morse::parse_command(station, payload)
+    morse::parse_command(station(to)?, payload)
+}
+
+fn station(to: Addressee) -> Option<Station> {
+    match to {
+        Addressee::Station(address) => address.0.try_into().ok().map(Station),
+        Addressee::Everyone => Some(Station::BROADCAST),
+        Addressee::LastCaller => None,
+    }
 }
 
 fn expected(request: &Request) -> Option<sbus::Expected> {
-    command(request)?.expected()
+    morse::expected(station(request.to)?, &request.payload)
 }
 
 pub fn frame(telegram: &Telegram) -> Frame {

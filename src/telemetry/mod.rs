@@ -96,6 +96,7 @@ impl Telemetry {
         diagnosis::of_event(&mut self.faults.at(now), &self.ledger, event);
     }
 
+    #[cold]
     pub fn notice(&mut self, now: Instant, notice: Notice) {
         self.ledger.notice(&notice);
         diagnosis::of_notice(&mut self.faults.at(now), notice);
@@ -108,6 +109,7 @@ impl Telemetry {
     }
 
     /// A copy of all that the pages show, from which another thread can make them.
+    #[cold]
     pub fn read(&self, now: Instant, snapshot: Snapshot) -> Reading {
         Reading { now, ledger: self.ledger.clone(), faults: self.faults.clone(), snapshot }
     }

@@ -1,6 +1,6 @@
 //! Which call each recent request was, for what a device sends its requester after the request has ended.
 
-use std::collections::BTreeMap;
+use litemap::LiteMap;
 
 use crate::engine::call::CallId;
 use crate::engine::recent::Recent;
@@ -9,7 +9,7 @@ use crate::wire::link::RequestId;
 
 /// Kept for each bus, so that fast polling on one does not wipe out the memory of another.
 #[derive(Default)]
-pub struct CallIndex(BTreeMap<BusId, Recent<(RequestId, CallId), 64>>);
+pub struct CallIndex(LiteMap<BusId, Recent<(RequestId, CallId), 64>>);
 
 impl CallIndex {
     pub fn note(&mut self, bus: BusId, id: RequestId, call: CallId) {

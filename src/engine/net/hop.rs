@@ -107,13 +107,16 @@ impl Hop {
         }
         link.report_retransmission(out.cx, &transmit);
         let twice = self.their_advice == Advice::SendTwice && link.may_send_twice();
-        // Each copy has its own counter, so that the neighbour goes on seeing the true loss.
-        for content in std::iter::repeat_n(transmit.content, 1 + usize::from(twice)) {
+        let copy = twice.then(|| transmit.content.clone());
+        let mut send = |content| {
             let packet = self.sessions.seal(transmit.kind, self.our_advice, &transmit.plain)?;
             link.report_packet(out.cx, self.neighbour, Direction::Out, content, &packet);
             link.send(out.cx, out.actions, (self.neighbour, flow), packet, handling);
-        }
-        Some(())
+            Some(())
+        };
+        send(transmit.content)?;
+        // Each copy has its own counter, so that the neighbour goes on seeing the true loss.
+        copy.map_or(Some(()), send)
     }
 
     /// Seals a packet that has waited for a radio, unless the neighbour has restarted meanwhile.

@@ -128,7 +128,9 @@ impl Link {
         if self.is_radio() {
             return self.queue(cx, to, Body::Sealed(packet), handling);
         }
-        cx.outputs.extend(flow.map(|flow| Output::Packet(self.device, flow, packet)));
+        if let Some(flow) = flow {
+            cx.outputs.push_back(Output::Packet(self.device, flow, packet));
+        }
         actions.extend(departure(to, handling));
     }
 
@@ -192,6 +194,7 @@ impl Link {
     }
 
     /// The report names `node` if it is a neighbour on this link.
+    #[cold]
     pub fn report_drop(&self, cx: &mut Context, reason: PacketDrop, node: NodeId) {
         self.report(cx, LinkEvent::Dropped { reason, peer: self.neighbours.get(&node).cloned() });
     }

@@ -32,13 +32,14 @@ mod twins;
 mod whereabouts;
 mod window;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::mem;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use litemap::LiteMap;
 
 use handling::Handling;
 use hop::Hop;
@@ -62,7 +63,7 @@ pub struct Net {
     pub detection: DuplicateDetection,
     /// How often to fetch each peer's health report.
     reports: Option<Duration>,
-    links: BTreeMap<DeviceId, Link>,
+    links: LiteMap<DeviceId, Link>,
     peers: HashMap<NodeId, Peer>,
     /// In the config's order.
     link_order: Vec<DeviceId>,
@@ -79,7 +80,7 @@ impl Net {
             us,
             detection: DuplicateDetection::On,
             reports: None,
-            links: BTreeMap::new(),
+            links: LiteMap::new(),
             peers: HashMap::default(),
             link_order: Vec::new(),
             peer_order: Vec::new(),
@@ -133,7 +134,7 @@ impl Net {
             self.peers.insert(config.id, peer);
             cx.timers.wake(Part::Peer(config.id));
         }
-        self.links.values_mut().for_each(Link::settle_neighbours);
+        self.links.iter_mut().for_each(|(_, link)| link.settle_neighbours());
         gone
     }
 
@@ -142,7 +143,7 @@ impl Net {
         let mut paths = peer.paths.iter().zip([PathRole::Main, PathRole::Backup]).map_while(|(config, role)| {
             let way = match config {
                 PathConfig::Direct(hop) => {
-                    let link = self.links.values_mut().find(|link| link.config.name == hop.link)?;
+                    let (_, link) = self.links.iter_mut().find(|(_, link)| link.config.name == hop.link)?;
                     link.neighbours.insert(peer.id, peer.name.clone());
                     Way::Direct(Box::new(Hop::new(cx, self.us, peer.id, link.device, hop)))
                 }
@@ -217,6 +218,7 @@ impl Net {
         }
     }
 
+    #[cold]
     pub fn resolved(&mut self, cx: &mut Context, host: &Host, addresses: &[SocketAddr]) {
         for peer in self.peers.values_mut() {
             for path in peer.paths.iter_mut() {
@@ -233,6 +235,7 @@ impl Net {
         }
     }
 
+    #[cold]
     pub fn manage(&mut self, cx: &mut Context, input: ManagementInput) {
         match input {
             ManagementInput::Ask(ticket, name, request) => {
@@ -281,6 +284,7 @@ impl Net {
         }
     }
 
+    #[inline(never)]
     pub fn advance_link(&mut self, cx: &mut Context, device: DeviceId) {
         if let Some(link) = self.links.get_mut(&device) {
             link.advance(cx, &mut self.actions, |neighbour, transmit, epoch| {

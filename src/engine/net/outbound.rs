@@ -1,6 +1,8 @@
 //! What a peer needs in order to send.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
+
+use litemap::LiteMap;
 
 use super::handling::{Handling, Subject, Tag};
 use super::link::Link;
@@ -12,7 +14,7 @@ use crate::wire::link::Kind;
 pub struct Outbound<'a> {
     pub cx: &'a mut Context,
     pub us: NodeId,
-    pub links: &'a mut BTreeMap<DeviceId, Link>,
+    pub links: &'a mut LiteMap<DeviceId, Link>,
     pub actions: &'a mut VecDeque<Action>,
 }
 
@@ -43,7 +45,7 @@ impl Outbound<'_> {
 
     /// Takes back a packet that is still waiting for a radio.
     pub fn withdraw(&mut self, tag: Tag) {
-        self.links.values_mut().filter_map(Link::radio_mut).for_each(|radio| radio.withdraw(tag));
+        self.links.iter_mut().filter_map(|(_, link)| link.radio_mut()).for_each(|radio| radio.withdraw(tag));
     }
 
     /// Whether a radio still has this packet, or is receiving its answer. Its peer is advanced when that ends.

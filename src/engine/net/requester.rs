@@ -2,10 +2,10 @@
 //!
 //! The requester does all the retransmitting.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use litemap::LiteMap;
 
 use super::call_index::CallIndex;
 use super::clock::PeerClock;
@@ -32,7 +32,7 @@ pub struct Requester {
     peer: NodeId,
     next_id: u64,
     /// Oldest first. No lane is empty.
-    lanes: BTreeMap<Lane, VecDeque<OpenRequest>>,
+    lanes: LiteMap<Lane, Vec<OpenRequest>>,
     /// Requests that ended without a reply, which may still come.
     unanswered: Recent<(RequestId, CallId), 16>,
     /// The peer is told of these, unless the lane's next request does it.
@@ -46,7 +46,7 @@ impl Requester {
         Self {
             peer,
             next_id: FIRST_ID,
-            lanes: BTreeMap::new(),
+            lanes: LiteMap::new(),
             unanswered: Recent::default(),
             cancelled: Vec::new(),
             service: Service::default(),
@@ -55,7 +55,7 @@ impl Requester {
     }
 
     pub fn len(&self) -> usize {
-        self.lanes.values().map(VecDeque::len).sum()
+        self.lanes.values().map(Vec::len).sum()
     }
 
     pub fn push(&mut self, cx: &mut Context, call: Call, target: Target) {
@@ -64,7 +64,7 @@ impl Requester {
         }
         let id = self.new_id();
         self.calls.note(call.bus, id, call.id);
-        self.lanes.entry(call.lane).or_default().push_back(OpenRequest::new(id, call, target));
+        self.lanes.entry(call.lane).or_default().push(OpenRequest::new(id, call, target));
     }
 
     pub fn new_id(&mut self) -> RequestId {
@@ -118,22 +118,22 @@ impl Requester {
 
     /// A send of request `id` has begun to leave on path `role`.
     pub fn left(&mut self, now: Instant, role: PathRole, id: RequestId) {
-        let request = self.lanes.values_mut().flatten().find(|request| request.id == id);
+        let request = self.requests_mut().find(|request| request.id == id);
         request.into_iter().for_each(|request| request.left(now, role));
     }
 
     /// The peer has this request, and so all that were before it in its lane.
     fn note_admission(&mut self, id: RequestId) -> Option<&mut OpenRequest> {
-        self.lanes.values_mut().find_map(|lane| {
+        self.lanes.iter_mut().find_map(|(_, lane)| {
             let at = lane.iter().position(|request| request.id == id)?;
-            lane.range_mut(..=at).for_each(OpenRequest::admit);
+            lane[..=at].iter_mut().for_each(OpenRequest::admit);
             lane.get_mut(at)
         })
     }
 
     /// The path has changed or recovered, so waiting out the back-off would waste time.
     pub fn hurry(&mut self, now: Instant) {
-        self.lanes.values_mut().flatten().for_each(|request| request.hurry(now));
+        self.requests_mut().for_each(|request| request.hurry(now));
     }
 
     /// The peer's new run began no later than `by`. What left before that, the old one may have carried out.
@@ -145,7 +145,7 @@ impl Requester {
         while let Some(request) = self.remove(out, in_doubt) {
             self.give_up(out.cx, &request, Failure::Interrupted);
         }
-        self.lanes.values_mut().flatten().for_each(OpenRequest::start_over);
+        self.requests_mut().for_each(OpenRequest::start_over);
     }
 
     /// `path` is the one to send on, if one works.
@@ -172,7 +172,7 @@ impl Requester {
             }
         }
         let allowance = if path.is_shared(out) { Service::cautious_allowance } else { Service::allowance };
-        for lane in self.lanes.values_mut() {
+        for (_, lane) in self.lanes.iter_mut() {
             let mut position = Position::First;
             let is_readable = |request: &&mut OpenRequest| introduction.support(request.feature()) == Support::Present;
             let (len, mut stations) = (under_way(lane), Tally::default());
@@ -186,14 +186,19 @@ impl Requester {
         }
     }
 
+    fn requests_mut(&mut self) -> impl Iterator<Item = &mut OpenRequest> {
+        self.lanes.iter_mut().flat_map(|(_, lane)| lane)
+    }
+
     /// Removes the oldest request that matches.
     fn remove(&mut self, out: &mut Outbound, matches: impl Fn(&OpenRequest) -> bool) -> Option<OpenRequest> {
-        let request = self.lanes.values_mut().find_map(|lane| lane.remove(lane.iter().position(&matches)?))?;
+        let request = self.lanes.iter_mut().find_map(|(_, lane)| Some(lane.remove(lane.iter().position(&matches)?)))?;
         self.lanes.retain(|_, lane| !lane.is_empty());
         out.withdraw(out.tag(self.peer, Subject::Request(request.id)));
         Some(request)
     }
 
+    #[cold]
     fn give_up(&mut self, cx: &mut Context, request: &OpenRequest, failure: Failure) {
         if request.first_sent().is_some() {
             self.unanswered.push((request.id, request.call.id));
@@ -208,7 +213,7 @@ impl Requester {
 
 /// How many of a lane's requests may be sent. They are admitted in order, so one for a live station
 /// takes along those ahead of it that wait for a blocked port.
-fn under_way(lane: &VecDeque<OpenRequest>) -> usize {
+fn under_way(lane: &[OpenRequest]) -> usize {
     if lane.len() <= WINDOW {
         return lane.len();
     }

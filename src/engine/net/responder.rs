@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use litemap::LiteMap;
 
 use super::call_index::CallIndex;
 use crate::engine::call::{Call, CallId, Destination, Endpoint, Master, Step};
@@ -30,7 +31,7 @@ pub struct Responder {
     admitted: HashMap<Lane, u64>,
     /// Requests that have overtaken the one before them.
     early: BTreeMap<(Lane, u64), Arrived>,
-    working: BTreeMap<CallId, (Admission, Interest)>,
+    working: LiteMap<CallId, (Admission, Interest)>,
     done: Recent<(Admission, Outcome), STORED_REPLIES>,
     /// A cancel can overtake its request.
     cancelled: Recent<RequestId, 16>,
@@ -72,7 +73,7 @@ impl Responder {
             highest: None,
             admitted: HashMap::default(),
             early: BTreeMap::new(),
-            working: BTreeMap::new(),
+            working: LiteMap::new(),
             done: Recent::default(),
             cancelled: Recent::default(),
             calls: CallIndex::default(),
@@ -112,9 +113,10 @@ impl Responder {
         Ok(None)
     }
 
+    #[cold]
     fn hear_again(&mut self, Arrived { request, path, .. }: &Arrived) -> Result<Option<Message>, PacketDrop> {
         let Request { id, send, .. } = *request;
-        let working = self.working.values_mut().map(|(admission, _)| (admission, None));
+        let working = self.working.iter_mut().map(|(_, (admission, _))| (admission, None));
         let done = self.done.iter_mut().map(|(admission, outcome)| (admission, Some(&*outcome)));
         let (admission, outcome) =
             working.chain(done).find(|(known, _)| known.id == id).ok_or(PacketDrop::Overtaken)?;
@@ -150,6 +152,7 @@ impl Responder {
     }
 
     /// The oldest request of `lane` that need not wait. Any before it have been given up by their sender.
+    #[cold]
     fn next_in_order(&mut self, lane: Lane) -> Option<(u64, Arrived)> {
         let mut waiting = self.early.range((lane, 0)..=(lane, u64::MAX));
         let (&next, _) = waiting.find(|((_, number), early)| self.is_in_order(*number, &early.request))?;
@@ -207,7 +210,7 @@ impl Responder {
     }
 
     fn abandon(&mut self, cx: &mut Context, matches: impl Fn(&Admission) -> bool) {
-        for (call, (admission, interest)) in &mut self.working {
+        for (call, (admission, interest)) in self.working.iter_mut() {
             if *interest == Interest::Awaited && matches(admission) {
                 *interest = Interest::Abandoned;
                 cx.steps.push_back(Step::Abandon(*call));

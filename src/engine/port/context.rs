@@ -18,6 +18,15 @@ use crate::protocol::{Addressee, BusFrame, Effect, Replies, Request, Rules};
 use crate::wire::link::{Class, Failure, Lane, Outcome};
 use crate::wire::{Address, BusId, Family};
 
+/// When a frame came. It may have been found much later.
+#[derive(Clone, Copy)]
+pub struct FrameTime {
+    /// When its last byte was read.
+    pub end: Instant,
+    /// How long before that it may really have come, since the node was stalled.
+    pub waited: Duration,
+}
+
 /// A call, as far as its port decides it.
 #[derive(Clone)]
 pub struct Ask {
@@ -176,9 +185,9 @@ impl PortContext<'_> {
         self.cx.now + self.timing.suppress
     }
 
-    /// For a frame without a reply that `ended` on this port's wire. It may have been found much later.
-    pub fn post(&mut self, ask: Ask, ended: Instant) {
-        self.ask_for(0, ask, ended + self.timing.suppress);
+    /// For a frame without a reply that has come on this port's wire.
+    pub fn post(&mut self, client: u8, ask: Ask, came: FrameTime) {
+        self.ask_for(client, ask.after(came.waited), came.end + self.timing.suppress);
     }
 
     pub fn ask_for(&mut self, client: u8, ask: Ask, expires: Instant) -> CallId {
@@ -297,6 +306,7 @@ impl PortContext<'_> {
     }
 
     /// Ends a call that has not.
+    #[cold]
     pub fn refuse(&mut self, call: &Call, failure: Failure) {
         self.report_failure(failure, call.destination.device());
         self.end(call, Outcome::Failed(failure));
@@ -343,10 +353,12 @@ impl PortContext<'_> {
         }
     }
 
+    #[cold]
     pub fn report_drop(&mut self, reason: FrameDrop, station: Option<Address>) {
         self.report(PortEvent::Dropped { reason, station: self.station(station), bytes: Vec::new() });
     }
 
+    #[cold]
     pub fn report_damage(&mut self, reason: FrameDrop, bytes: Vec<u8>) {
         self.cx.tally.bad_frames = self.cx.tally.bad_frames.saturating_add(1);
         self.report(PortEvent::Dropped { reason, station: None, bytes });

@@ -4,7 +4,6 @@
 //! passes its broadcast. Those for a station that has just failed wait behind all others, and
 //! the cache's reads behind those.
 
-use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -44,7 +43,7 @@ impl Job {
 #[derive(Default)]
 pub struct Queue {
     /// One list for each master that has jobs waiting; none is empty.
-    turns: VecDeque<VecDeque<Job>>,
+    turns: Vec<Vec<Job>>,
     /// When each station that has not answered since was last silent.
     failed: HashMap<Address, Instant>,
 }
@@ -56,8 +55,8 @@ impl Queue {
 
     pub fn push(&mut self, job: Job) {
         match self.list_of(&job) {
-            Some(at) => self.turns[at].push_back(job),
-            None => self.turns.push_back([job].into()),
+            Some(at) => self.turns[at].push(job),
+            None => self.turns.push(vec![job]),
         }
     }
 
@@ -67,12 +66,12 @@ impl Queue {
 
     pub fn pop(&mut self, now: Instant) -> Option<Job> {
         let (list, at) = self.choose(now)?;
-        let mut jobs = self.turns.remove(list)?;
+        let mut jobs = self.turns.remove(list);
         let job = jobs.remove(at);
         if !jobs.is_empty() {
-            self.turns.push_back(jobs);
+            self.turns.push(jobs);
         }
-        job
+        Some(job)
     }
 
     pub fn remove(&mut self, id: CallId) -> Option<Job> {
@@ -88,7 +87,7 @@ impl Queue {
     }
 
     pub fn len(&self) -> usize {
-        self.turns.iter().map(VecDeque::len).sum()
+        self.turns.iter().map(Vec::len).sum()
     }
 
     pub fn note_silence(&mut self, now: Instant, station: Address) {
@@ -116,10 +115,10 @@ impl Queue {
 
     /// The list and the place in it of the job that is next.
     fn choose(&self, now: Instant) -> Option<(usize, usize)> {
-        let awaited = self.turns.iter().enumerate().filter(|(_, jobs)| !jobs.front().is_some_and(Job::is_background));
+        let awaited = self.turns.iter().enumerate().filter(|(_, jobs)| !jobs.first().is_some_and(Job::is_background));
         let first = awaited.clone().next().map(|(list, _)| (list, 0));
         let (Some(_), Some(&last_try)) = (first, self.failed.values().max()) else {
-            return first.or(self.turns.front().map(|_| (0, 0)));
+            return first.or(self.turns.first().map(|_| (0, 0)));
         };
         let candidates = awaited.flat_map(|(list, jobs)| {
             // A frame that nobody answers costs no timeout, and its master has not given it up by sending the next.
@@ -135,11 +134,11 @@ impl Queue {
     }
 
     fn list_of(&self, job: &Job) -> Option<usize> {
-        self.turns.iter().position(|jobs| jobs.front().is_some_and(|first| first.has_master_of(job)))
+        self.turns.iter().position(|jobs| jobs.first().is_some_and(|first| first.has_master_of(job)))
     }
 
     fn remove_first(&mut self, matches: impl Fn(&Job) -> bool) -> Option<Job> {
-        let job = self.turns.iter_mut().find_map(|jobs| jobs.remove(jobs.iter().position(&matches)?))?;
+        let job = self.turns.iter_mut().find_map(|jobs| Some(jobs.remove(jobs.iter().position(&matches)?)))?;
         self.turns.retain(|jobs| !jobs.is_empty());
         Some(job)
     }

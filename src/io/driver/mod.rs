@@ -157,16 +157,25 @@ impl Drivers {
         self.running.len()
     }
 
-    /// Adds what driver number `index` has to say now to `reports`. It has more only if it adds something.
+    /// Adds what driver number `index` has heard to `reports`. It has more only if it adds something.
     pub fn poll(&mut self, index: usize, cx: &mut Context, reports: &mut Vec<Report>) {
         let Some(Driver { reporter, device, spool }) = self.running.get_mut(index) else { return };
         match device {
-            Device::Serial(serial) => serial.poll(cx, reporter, reports),
+            Device::Serial(serial) => serial.poll_input(cx, reporter, reports),
             Device::Udp(udp) => udp.poll(cx, reporter, reports),
             Device::Tcp(tcp) => tcp.poll(cx, reporter, reports),
         }
         if let Some(spool) = spool {
             spool.poll(cx, reports);
+        }
+    }
+
+    /// The same for the serial devices' opening and timers, which no frame should wait behind.
+    pub fn poll_upkeep(&mut self, cx: &mut Context, reports: &mut Vec<Report>) {
+        for Driver { reporter, device, .. } in &mut self.running {
+            if let Device::Serial(serial) = device {
+                serial.poll_upkeep(cx, reporter, reports);
+            }
         }
     }
 

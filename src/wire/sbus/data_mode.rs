@@ -15,11 +15,19 @@ const SECURE_HEADER_LEN: usize = 4;
 /// The start byte and the attribute.
 const HEADER_LEN: usize = 2;
 const MAX_FRAME: usize = HEADER_LEN + MAX_DATA + CRC_LEN;
+/// The reply to a read of 32 words, the most that a PCD asks for.
+const USUAL_FRAME: usize = HEADER_LEN + 128 + CRC_LEN;
 /// Fewer bytes than this outside a frame are line noise, not a command that lost its start.
 const SHORTEST_REMNANT: usize = 3;
 
 pub fn emit(telegram: &Telegram) -> Vec<u8> {
-    let plain = with_crc([&[START], &telegram.attributed()[..]].concat());
+    let mut plain = Vec::with_capacity(USUAL_FRAME);
+    plain.push(START);
+    telegram.emit(&mut plain);
+    let plain = with_crc(plain);
+    if !plain[1..].iter().any(|byte| [START, ESCAPE].contains(byte)) {
+        return plain;
+    }
     let mut stuffed = Vec::with_capacity(plain.len() + 4);
     stuffed.push(START);
     for &byte in &plain[1..] {

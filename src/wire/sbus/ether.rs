@@ -39,7 +39,8 @@ impl Datagram {
     pub fn emit(&self) -> Vec<u8> {
         // As on real networks: Saia's tool sends version 1, and PCDs answer with 0.
         let version = u8::from(matches!(self.telegram, Telegram::Command(_)));
-        let attributed = self.telegram.attributed();
+        let mut attributed = Vec::new();
+        self.telegram.emit(&mut attributed);
         let length = (HEADER_LEN + attributed.len() + CRC_LEN) as u32;
         with_crc([&length.to_be_bytes()[..], &[version, 0], &self.sequence.0.to_be_bytes(), &attributed].concat())
     }

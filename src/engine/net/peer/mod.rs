@@ -18,6 +18,7 @@ use super::twins::{Claim, Twins};
 use crate::config::{Access, PeerConfig};
 use crate::engine::call::{Call, CallId, Destination, Endpoint, Step};
 use crate::engine::context::Context;
+use crate::engine::timers::Part;
 use crate::engine::{
     DeviceId, DuplicateDetection, Event, Flow, Health, Output, PacketDrop, PathRole, PeerEvent, PeerSnapshot, Refusal,
     Ticket, Verdict,
@@ -253,6 +254,7 @@ impl Peer {
         Ok(())
     }
 
+    #[cold]
     fn take_ping(&mut self, out: &mut Outbound, role: PathRole, echo: Stamp) {
         // Our ping goes first, so that we know the peer's run by the time its requests come.
         if !self.clock.observe(echo, out.cx.now) {
@@ -261,6 +263,7 @@ impl Peer {
         self.send(out, role, Message::Signal(Signal::Pong { stamp: self.clock.stamp(out.cx.now), echo }));
     }
 
+    #[cold]
     fn take_pong(&mut self, out: &mut Outbound, role: PathRole, stamp: Stamp, echo: Stamp) -> Result<(), PacketDrop> {
         let now = out.cx.now;
         let challenged = self.clock.moment_of(now, echo).ok_or(PacketDrop::StaleEpoch)?;
@@ -334,7 +337,12 @@ impl Peer {
         self.choose_path(out);
         let mut path = (self.health == Health::Up).then(|| self.paths.active_mut());
         let demand = self.requester.screen(out, &self.clock, &self.introduction);
+        let outputs = out.cx.outputs.len();
         self.requester.advance(out, &self.clock, &self.introduction, path.as_deref_mut());
+        if out.cx.outputs.len() > outputs {
+            // The request leaves before the rest is seen to.
+            return out.cx.timers.wake(Part::Peer(self.clock.id));
+        }
         self.management.advance(out, &self.clock, path.as_deref_mut(), self.introduction.support(Feature::Management));
         let demand = demand.max(self.management.demand());
         let is_busy = self.requester.len() > 0 || demand == Demand::Waiting;
@@ -390,6 +398,7 @@ impl Peer {
         }
     }
 
+    #[cold]
     fn report(&self, cx: &mut Context, event: PeerEvent) {
         cx.events.push_back(Event::Peer(self.clock.name.clone(), event));
     }

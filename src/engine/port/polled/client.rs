@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::engine::call::{CallId, Destination};
 use crate::engine::port::attempt::Attempt;
-use crate::engine::port::context::{Ask, PortContext, reported_station};
+use crate::engine::port::context::{Ask, FrameTime, PortContext, reported_station};
 use crate::engine::port::queue::Job;
 use crate::engine::port::wire::{Urgency, Wire};
 use crate::engine::recent::Recent;
@@ -148,7 +148,7 @@ impl Client {
         self.write_off();
     }
 
-    pub fn hear_reply(&mut self, port: &mut PortContext, reply: &[u8]) -> Claim {
+    pub fn hear_reply(&mut self, port: &mut PortContext, reply: &[u8], came: FrameTime) -> Claim {
         let (now, rules) = (port.cx.now, self.rules);
         let fit = |request: &Request| rules.fit(request, reply);
         let is_named = rules.replier(reply).is_some();
@@ -172,7 +172,7 @@ impl Client {
             now < open.guard + window && is_better
         };
         if let Some(open) = self.unsettled.take(is_earlier) {
-            self.pass_on(port, open, reply)
+            self.pass_on(port, open, reply, came)
         } else if let Some((attempt, _)) = self.attempt.take_if(|_| ours.fits()) {
             self.take_answer(port, attempt, ours, reply);
             Claim::Answer
@@ -198,7 +198,7 @@ impl Client {
     }
 
     /// `reply` belongs to a request that has ended here.
-    fn pass_on(&mut self, port: &mut PortContext, open: Unsettled, reply: &[u8]) -> Claim {
+    fn pass_on(&mut self, port: &mut PortContext, open: Unsettled, reply: &[u8], came: FrameTime) -> Claim {
         let (station, recipient) = (reported_station(port.family(), &open.request), open.recipient);
         if let Some(address) = open.request.to.station() {
             port.state.queue.note_answer(address);
@@ -208,8 +208,7 @@ impl Client {
         }
         match recipient {
             Recipient::Caller(call) => {
-                let ask = Ask::post(Destination::OriginOf(call), station, reply).after(port.cx.waited(port.cx.now));
-                port.ask_for(FOLLOW_UPS, ask, port.expiry());
+                port.post(FOLLOW_UPS, Ask::post(Destination::OriginOf(call), station, reply), came);
             }
             Recipient::Nobody => port.report_drop(FrameDrop::LateReply, station),
             Recipient::Neighbour => return Claim::Neighbour,

@@ -44,7 +44,7 @@ impl Server {
 
     /// `request` is the last frame of `wire`, and was on the wire for `took`.
     pub fn hear(&mut self, port: &mut PortContext, wire: &Wire, request: &Request, took: Duration) -> Answerer {
-        let send = Send { end: wire.frame_end, took };
+        let send = Send { end: wire.frame.end, took };
         self.meter.hear(port, request, send);
         let resent = self.series.take_if(|series| series.take_resend(port, request, send));
         if let Some(mut series) = resent {
@@ -161,14 +161,14 @@ impl Server {
         }
         match self.spool {
             Some(_) => port.drop_request(FrameDrop::NotStorable, request),
-            None => port.post(Ask::of(port.family(), request, Class::Post).after(wire.frame_waited), wire.frame_end),
+            None => port.post(0, Ask::of(port.family(), request, Class::Post), wire.frame),
         }
     }
 
     fn forward(&mut self, port: &mut PortContext, wire: &Wire, series: &mut Series) {
         let request = &series.request;
         let endpoints = port.route(destination(request)).len();
-        let sent = series.first.checked_sub(wire.frame_waited).unwrap_or(series.first);
+        let sent = series.first.checked_sub(wire.frame.waited).unwrap_or(series.first);
         let refuse = |port: &mut PortContext, reason: Option<FrameDrop>| {
             reason.inspect(|&reason| port.drop_request(reason, request));
             port.rules().refusal(request).map_or(Stage::Unanswered(Resend::AsksAgain), Stage::Answering)
@@ -189,7 +189,7 @@ impl Server {
                 };
                 let expires = series.expires(port);
                 series.call =
-                    Some(port.ask_for(0, Ask::of(port.family(), request, class).after(wire.frame_waited), expires));
+                    Some(port.ask_for(0, Ask::of(port.family(), request, class).after(wire.frame.waited), expires));
                 if port.rules().changes_an_address(request) {
                     self.readdressing = series.call;
                 }

@@ -86,7 +86,7 @@ impl PostedBus {
                 self.commands.retain(|command| port.cx.now < command.until);
                 port.report_request(Direction::In, &request, bytes);
                 match request.to {
-                    _ if port.finds_stale(&request, self.wire.frame_waited) => {}
+                    _ if port.finds_stale(&request, self.wire.frame.waited) => {}
                     Addressee::LastCaller => self.take_text(port, &request),
                     Addressee::Station(_) | Addressee::Everyone => self.take(port, &request),
                 }
@@ -130,11 +130,11 @@ impl PostedBus {
 
     /// `endpoints` are those that `ask` is routed to.
     fn post(&mut self, port: &mut PortContext, ask: Ask, endpoints: &[Endpoint]) {
-        let (ask, ended) = (ask.after(self.wire.frame_waited), self.wire.frame_end);
+        let came = self.wire.frame;
         match self.rules.life() {
-            Life::FromArrival => port.post(ask, ended),
+            Life::FromArrival => port.post(0, ask, came),
             Life::FromTurn => {
-                endpoints.iter().for_each(|&endpoint| self.outboxes.push(port, endpoint, ask.clone(), ended))
+                endpoints.iter().for_each(|&endpoint| self.outboxes.push(port, endpoint, ask.clone(), came))
             }
         }
     }
@@ -147,7 +147,7 @@ impl PostedBus {
         let (device, delay) = (last.to, now.saturating_duration_since(last.sent));
         if let Some(call) = last.call {
             let ask = Ask::post(Destination::OriginOf(call), device, &request.payload);
-            port.post(ask.after(self.wire.frame_waited), self.wire.frame_end);
+            port.post(0, ask, self.wire.frame);
         }
         if self.awaited.as_ref().is_none_or(|awaited| awaited.silent.is_some()) {
             self.note_answer(device, delay);

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use crate::engine::FrameDrop;
 use crate::engine::call::{CallId, Endpoint};
-use crate::engine::port::context::{Ask, PortContext};
+use crate::engine::port::context::{Ask, FrameTime, PortContext};
 use crate::wire::link::Outcome;
 
 /// This many bytes may always be under way, so that short frames do not wait for each other.
@@ -36,12 +36,12 @@ struct Outbox {
 }
 
 impl Outboxes {
-    pub fn push(&mut self, port: &mut PortContext, endpoint: Endpoint, ask: Ask, ended: Instant) {
+    pub fn push(&mut self, port: &mut PortContext, endpoint: Endpoint, ask: Ask, came: FrameTime) {
         let outbox = self.0.entry(endpoint).or_default();
         if outbox.waiting.len() == MAX_WAITING {
             return port.report_drop(FrameDrop::Busy, ask.station);
         }
-        outbox.waiting.push_back((ended, ask));
+        outbox.waiting.push_back((came.end, ask.after(came.waited)));
     }
 
     pub fn conclude(&mut self, now: Instant, call: CallId, outcome: &Outcome) {

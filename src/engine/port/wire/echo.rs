@@ -139,6 +139,10 @@ impl EchoFilter {
         if self.awaited.is_empty() {
             return bytes;
         }
+        if self.held.bytes.is_empty() && self.awaited.front().is_some_and(|frame| differs_at_once(frame, &bytes)) {
+            self.give_up();
+            return bytes;
+        }
         self.held.heard = Some(port.cx.now);
         let mut rest = bytes.into_iter();
         while let Some(byte) = rest.next() {
@@ -182,7 +186,8 @@ impl EchoFilter {
             return true;
         }
         // An echo would have come first.
-        let is_overtaken = !mem::take(&mut self.missed).is_empty();
+        let is_overtaken = !self.missed.is_empty();
+        self.missed.clear();
         let is_lost = self.unreturned.take().is_some_and(|sent| !is_copy(&sent));
         match self.knowledge {
             Knowledge::Detected if is_overtaken => self.knowledge = Knowledge::None,
@@ -211,7 +216,9 @@ impl EchoFilter {
     }
 
     fn give_up(&mut self) -> Vec<u8> {
-        self.missed.extend(self.awaited.drain(..));
+        while let Some(frame) = self.awaited.pop_front() {
+            self.missed.push(frame);
+        }
         mem::take(&mut self.held).bytes
     }
 
@@ -229,4 +236,9 @@ impl EchoFilter {
         self.give_up();
         self.missed.clear();
     }
+}
+
+/// Whether `input` shows by itself that it is no echo of `frame`, as nearly all does on a wire without one.
+fn differs_at_once(frame: &[u8], input: &[u8]) -> bool {
+    input.first().is_some_and(|&first| !is_stray(first)) && frame.iter().zip(input).any(|(sent, heard)| sent != heard)
 }

@@ -13,7 +13,7 @@ use echo::{EchoFilter, Likeness};
 use noise::{SHORTEST_FRAME, Unframed};
 use stalled::StalledInput;
 
-use super::context::PortContext;
+use super::context::{FrameTime, PortContext};
 use crate::config::{Direction as Switching, SerialLine};
 use crate::engine::{DeviceInput, Direction, FrameDrop, Output, PortEvent};
 use crate::protocol::{BusFrame, Due, Flaw, Frame, Framer, Heard, Lead, Partial, PartialKind, Request, SerialFormat};
@@ -41,10 +41,8 @@ pub struct Wire {
     ending: Option<Ending>,
     /// The last byte from somebody else.
     pub last_heard: Instant,
-    /// The last byte of the last intact frame.
-    pub frame_end: Instant,
-    /// How long before that it may really have come, since the node was stalled.
-    pub frame_waited: Duration,
+    /// Of the last intact frame.
+    pub frame: FrameTime,
     /// The last byte that was not noise.
     last_signal: Instant,
     /// When our own last frame will have left.
@@ -88,8 +86,7 @@ impl Wire {
             unclaimed: Vec::new(),
             ending: None,
             last_heard: now,
-            frame_end: now,
-            frame_waited: Duration::ZERO,
+            frame: FrameTime { end: now, waited: Duration::ZERO },
             last_signal: now,
             sending_until: now,
         }
@@ -195,6 +192,7 @@ impl Wire {
     }
 
     /// A frame that the framer cannot find for the noise around it, or first the damage ahead of that frame.
+    #[cold]
     fn next_in_noise(&mut self, port: &mut PortContext, due: Option<Due>) -> Option<Traffic> {
         loop {
             let (frame, place) = self.arrivals.search(&*self.format, due)?;
@@ -233,7 +231,7 @@ impl Wire {
             return Some(Traffic::Damaged(Flaw::Damaged(Damage::Malformed)));
         }
         self.unframed.end();
-        (self.frame_end, self.frame_waited, self.last_signal) = (end, waited, self.last_heard);
+        (self.frame, self.last_signal) = (FrameTime { end, waited }, self.last_heard);
         if self.echo.is_own_frame(port, &bytes, end) {
             return None;
         }
@@ -257,11 +255,13 @@ impl Wire {
             if self.format.has_checksum() {
                 self.arrivals.push(heard, bytes);
             }
-            self.unclaimed.extend(bytes.iter().take(LONGEST_FRAME.saturating_sub(self.unclaimed.len())));
+            let room = LONGEST_FRAME.saturating_sub(self.unclaimed.len());
+            self.unclaimed.extend_from_slice(&bytes[..room.min(bytes.len())]);
         }
     }
 
     /// Returns whether it may have been a frame.
+    #[cold]
     fn count_damage(&mut self, port: &mut PortContext, flaw: Flaw, bytes: Vec<u8>) -> bool {
         let has_burst = self.arrivals.has_burst_in(bytes.len());
         self.arrivals.take_through(&bytes);

@@ -105,11 +105,23 @@ impl Serial {
         Some(Loan { closing: detach(move || drop(old)), _open_gate: open_gate })
     }
 
-    pub(super) fn poll(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
+    /// A device that has failed is closed at once, so that no request is started on it.
+    pub(super) fn poll_input(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
+        let State::Open(device) = &mut self.state else { return };
+        if let Err(fault) = device.poll_input(cx, reporter, reports) {
+            device.fault = Some(fault);
+        }
+        if device.fault.is_some() {
+            self.poll_upkeep(cx, reporter, reports);
+        }
+    }
+
+    /// Opens and watches the device, and sends what could not be written at once.
+    pub(super) fn poll_upkeep(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
         let explain = |cause: &dyn std::fmt::Display| format!("{}: {cause}", self.line.device.display());
         loop {
             let fault = match &mut self.state {
-                State::Open(device) => match device.poll(cx, |input| reporter.input(reports, input)) {
+                State::Open(device) => match device.poll_upkeep(cx, |input| reporter.input(reports, input)) {
                     Ok(None) => return,
                     Ok(Some(remedy)) => {
                         return reports.push(Report::Notice(Notice::Remedied(reporter.part.clone(), remedy)));
@@ -145,12 +157,12 @@ impl Serial {
         }
     }
 
-    /// Reads input that the runtime has not noticed yet. Faults are left for [`Self::poll`].
+    /// Reads input that the runtime has not noticed yet. Faults are left for [`Self::poll_input`].
     pub(super) fn catch_up(&mut self, reporter: &Reporter, reports: &mut Vec<Report>) {
         if let State::Open(device) = &mut self.state
             && let Ok(len @ 1..) = device.control.read(&mut device.buffer)
         {
-            device.unmark(len).into_iter().for_each(|marked| reporter.input(reports, input(marked)));
+            device.report_input(len, reporter, reports);
         }
     }
 
@@ -219,22 +231,26 @@ impl Device {
         }))
     }
 
-    fn poll(&mut self, cx: &mut Context, mut hear: impl FnMut(DeviceInput)) -> Result<Option<Remedy>, Fault> {
+    fn poll_input(&mut self, cx: &mut Context, reporter: &Reporter, reports: &mut Vec<Report>) -> Result<(), Fault> {
+        let before = reports.len();
+        // The start of an escape gives nothing yet.
+        while reports.len() == before
+            && let Poll::Ready(len) = self.reader.poll_read(cx, &mut self.buffer)?
+        {
+            if len == 0 {
+                return Err(Fault::Gone);
+            }
+            self.report_input(len, reporter, reports);
+        }
+        Ok(())
+    }
+
+    fn poll_upkeep(&mut self, cx: &mut Context, mut hear: impl FnMut(DeviceInput)) -> Result<Option<Remedy>, Fault> {
+        self.fault.take().map_or(Ok(()), Err)?;
         if let Poll::Ready(restored) = self.settings_watch.as_mut().poll(cx) {
             restored.map_err(Fault::Settings)?;
             (self.settings_watch, self.unmarker) = (watch_settings(&self.control), Unmarker::default());
             return Ok(Some(Remedy::SettingsRestored));
-        }
-        while let Poll::Ready(len) = self.reader.poll_read(cx, &mut self.buffer)? {
-            let marked = match len {
-                0 => return Err(Fault::Gone),
-                len => self.unmark(len),
-            };
-            // The start of an escape gives nothing yet.
-            if !marked.is_empty() {
-                marked.into_iter().map(input).for_each(hear);
-                return Ok(None);
-            }
         }
         while let Some(mut sending) = self.sending.take().or_else(|| self.send_next()) {
             let Poll::Ready(handover) = sending.as_mut().poll(cx) else {
@@ -258,12 +274,13 @@ impl Device {
         self.fault.take().map_or(Ok(None), Err)
     }
 
-    /// The meaning of the `len` bytes that have just been read.
-    fn unmark(&mut self, len: usize) -> Vec<Marked> {
+    /// For the `len` bytes that have just been read.
+    fn report_input(&mut self, len: usize, reporter: &Reporter, reports: &mut Vec<Report>) {
         self.silence.iter_mut().for_each(Silence::heard);
+        let (bytes, mut report) = (&self.buffer[..len], |input| reporter.input(reports, input));
         match self.line.breaks.marks {
-            Marks::Off => vec![Marked::Bytes(self.buffer[..len].to_vec())],
-            Marks::On => self.unmarker.push(&self.buffer[..len]),
+            Marks::Off => report(DeviceInput::Bytes(bytes.to_vec())),
+            Marks::On => self.unmarker.push(bytes).into_iter().map(input).for_each(report),
         }
     }
 

@@ -11,6 +11,7 @@ use std::task::{Context, Poll, ready};
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
 };
+use rustix::net::{RecvFlags, SendFlags, recvfrom, sendto};
 use socket2::{Domain, SockRef, Type};
 use tokio::io::unix::AsyncFd;
 
@@ -92,6 +93,11 @@ impl Socket {
     }
 
     fn receive(&self, Scratch { data, control }: &mut Scratch) -> io::Result<Received> {
+        if !self.local.ip().is_unspecified() {
+            let (len, _, from) = recvfrom(&self.socket, &mut data[..], RecvFlags::empty())?;
+            let from = SocketAddr::try_from(from.ok_or(io::ErrorKind::InvalidData)?)?;
+            return Ok(Received { from: canonical(from), to: None, bytes: data[..len].to_vec() });
+        }
         let mut parts = [IoSliceMut::new(data)];
         let message =
             recvmsg::<SockaddrStorage>(self.socket.as_raw_fd(), &mut parts, Some(control), MsgFlags::empty())?;
@@ -115,23 +121,24 @@ impl Socket {
         if self.local.is_ipv6() {
             to.set_ip(as_ipv6(to.ip()).into());
         }
-        let send = |control: &[ControlMessage]| {
+        let send_by_route = || Ok(sendto(&self.socket, bytes, SendFlags::empty(), &to).map(drop)?);
+        let send = |source: ControlMessage| {
             let (parts, to) = ([IoSlice::new(bytes)], SockaddrStorage::from(to));
-            sendmsg(self.socket.as_raw_fd(), &parts, control, MsgFlags::empty(), Some(&to)).map(drop)
+            sendmsg(self.socket.as_raw_fd(), &parts, &[source], MsgFlags::empty(), Some(&to)).map(drop)
         };
         let sent = match from.filter(|_| self.local.ip().is_unspecified()) {
-            None => return Ok(send(&[])?),
+            None => return send_by_route(),
             Some(IpAddr::V4(from)) if self.local.is_ipv4() => {
                 let [ipi_spec_dst, ipi_addr] =
                     [from.octets(), [0; 4]].map(|ip| libc::in_addr { s_addr: u32::from_ne_bytes(ip) });
-                send(&[ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr })])
+                send(ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr }))
             }
             Some(from) => {
                 let ipi6_addr = libc::in6_addr { s6_addr: as_ipv6(from).octets() };
-                send(&[ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: 0 })])
+                send(ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: 0 }))
             }
         };
-        Ok(sent.or_else(|error| if error == nix::Error::EAGAIN { Err(error) } else { send(&[]) })?)
+        sent.or_else(|error| if error == nix::Error::EAGAIN { Err(error.into()) } else { send_by_route() })
     }
 }
 
