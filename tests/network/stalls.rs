@@ -1,8 +1,10 @@
-//! Frames that wait for a stalled node, and that its framer finds only after it has caught up.
+//! Frames that have waited for a stalled node.
 
-use farbus::engine::FrameDrop;
+use farbus::engine::{FrameDrop, PortEvent};
 
 use crate::sim::*;
+
+const KEYS: &str = "master_timeout = '1s'\nmaster_sends = 3";
 
 type Command = Box<dyn Frame>;
 
@@ -58,4 +60,78 @@ fn a_read_that_has_waited_does_not_renew_the_caches_lease() {
     net.stall(1, secs(10), |net| _ = net.send(NEAR, &read(2, 9100)));
     assert!(!net.listen(FAR, secs(20)).is_empty());
     net.expect_silence(FAR, secs(30));
+}
+
+#[test]
+fn the_cache_does_not_answer_a_master_that_gave_up_during_the_stall() {
+    for keys in ["suppress = '3s'", KEYS] {
+        let mut net = Network::start([centre(DATA).with("cache = '30s'").with(keys), site(DATA)]).unchecked();
+        net.add_pcds(FAR, [2]);
+        net.poll_all(NEAR, Master::new([2], Work::Scan(&[9100], 0), 200));
+        net.listen(NEAR, ms(10));
+        net.stall(1, secs(10), |net| _ = net.send(NEAR, &read(2, 9100)));
+        net.expect_silence(NEAR, ms(500));
+        net.send(NEAR, &read(2, 9100));
+        assert_eq!(net.listen(NEAR, ms(500)).len(), 1, "{keys}");
+        assert_eq!(complaints_about_the_master(&net), 0, "{keys}");
+    }
+}
+
+#[test]
+fn a_reply_waits_for_the_resend_if_the_stall_may_have_used_up_the_timeout() {
+    for bus in POLLED {
+        let far = site(bus.name).with("timeout = '2s'");
+        let (mut net, write) = (Network::start([centre(bus.name).with(KEYS), far]).unchecked(), (bus.write)(2, 1));
+        net.stall(1, ms(400), |net| _ = net.send(NEAR, &write));
+        net.expect(FAR, &write);
+        net.run(ms(600));
+        net.send(FAR, &(bus.ack)(2, 1));
+        net.expect_silence(NEAR, ms(100));
+        net.send(NEAR, &write);
+        net.expect(NEAR, &(bus.ack)(2, 1));
+    }
+}
+
+#[test]
+fn a_resend_does_not_give_a_write_back_what_the_stall_took_of_its_life() {
+    // The first send ended up to 0.4 s before it was read, so the master may give up 2.6 s after that.
+    for (held, runs) in [(ms(1700), 1), (ms(2100), 0)] {
+        let mut net = Network::start([centre(DATA).with(KEYS), site(DATA)]).unchecked();
+        net.unplug(FAR);
+        net.stall(1, ms(400), |net| _ = net.send(NEAR, &write(2, 1)));
+        net.run(ms(600));
+        net.plug_in(FAR);
+        net.hold(1);
+        net.send(NEAR, &write(2, 1));
+        net.run(held);
+        net.release(1);
+        assert_eq!(net.listen(FAR, secs(5)).len().min(1), runs, "held for {held:?}");
+    }
+}
+
+#[test]
+fn a_further_reply_that_has_waited_does_not_cross_a_gateway() {
+    for (stall, replies) in [(ms(500), 1), (secs(10), 0)] {
+        let gateway = node(1).port(NEAR, RAILBUS).with("suppress = '3s'").port(FAR, RAILBUS);
+        let mut net = Network::start([gateway.with("suppress = '3s'\nstations = [2]")]).unchecked();
+        net.exchange(NEAR, FAR, "RP02W010000001000", "RP02n010000000100\r\n");
+        net.stall(1, stall, |net| _ = net.send(FAR, "RP02I010000001000\r\n"));
+        assert_eq!(net.listen(NEAR, secs(1)).len(), replies, "after {stall:?}");
+    }
+}
+
+#[test]
+fn sends_that_are_read_together_after_a_stall_are_no_measure_of_the_master() {
+    let mut net = Network::start([centre(DATA).with(KEYS), site(DATA)]).unchecked();
+    net.stall(1, secs(2), |net| (0..2).for_each(|_| _ = net.send(NEAR, &read(2, 100))));
+    net.run(ms(300));
+    net.send(NEAR, &read(2, 100));
+    net.run(secs(1));
+    net.send(NEAR, &read(2, 101));
+    net.run(secs(1));
+    assert_eq!(complaints_about_the_master(&net), 0);
+}
+
+fn complaints_about_the_master(net: &Network) -> usize {
+    net.port_events(1, |event| matches!(event, PortEvent::Master(_)))
 }

@@ -24,24 +24,36 @@ struct Run {
     last: Send,
     sends: u8,
     timeout: Option<Duration>,
+    /// The longest that any of them may have waited for a stalled node. Only with none are their times the master's.
+    doubt: Duration,
 }
 
 impl Meter {
     pub fn hear(&mut self, port: &mut PortContext, request: &Request, send: Send) {
         if let Some(run) = &mut self.run {
-            let waited = send.waited_since(run.last);
-            if let Some(master) = port.config.master.filter(|master| is_well_below(waited, master.timeout)) {
+            run.doubt = run.doubt.max(send.waited);
+            let waited = send.pause_since(run.last);
+            if let Some(master) = port.config.master.filter(|master| is_well_below(waited + run.doubt, master.timeout))
+            {
                 port.report(PortEvent::Master(MasterTrouble::Hasty { waited, configured: master.timeout }));
             }
             if run.request == *request {
-                run.timeout = Some(run.timeout.map_or(waited, |timeout| timeout.min(waited)));
+                if run.doubt.is_zero() {
+                    run.timeout = Some(run.timeout.map_or(waited, |timeout| timeout.min(waited)));
+                }
                 (run.last, run.sends) = (send, run.sends.saturating_add(1));
                 return;
             }
         }
         self.conclude(port);
         let is_awaited = (request.replies, request.wait) == (Replies::One, Wait::Always);
-        self.run = is_awaited.then(|| Run { request: request.clone(), last: send, sends: 1, timeout: None });
+        self.run = is_awaited.then(|| Run {
+            request: request.clone(),
+            last: send,
+            sends: 1,
+            timeout: None,
+            doubt: send.waited,
+        });
     }
 
     /// The master has had a reply, or something that it may have taken for one.
@@ -75,9 +87,8 @@ impl Meter {
     }
 
     fn conclude(&mut self, port: &mut PortContext) {
-        let Some(Run { request, sends, timeout, .. }) = self.run.take().filter(|run| run.sends <= MOST_SENDS) else {
-            return;
-        };
+        let is_measure = |run: &Run| run.sends <= MOST_SENDS && run.doubt.is_zero();
+        let Some(Run { request, sends, timeout, .. }) = self.run.take().filter(is_measure) else { return };
         let (measured, configured) = (MasterMeasurement { timeout, sends }, port.config.master);
         let differ = |a, b| is_well_below(a, b) || is_well_below(b, a);
         let disagrees = match (configured, timeout) {

@@ -24,11 +24,13 @@ const LONGEST_JITTER: Duration = Duration::from_millis(30);
 pub struct Send {
     pub end: Instant,
     pub took: Duration,
+    /// How long before `end` it may really have ended, since the node was stalled.
+    pub waited: Duration,
 }
 
 impl Send {
     /// How long the master listened between the two.
-    pub fn waited_since(self, earlier: Self) -> Duration {
+    pub fn pause_since(self, earlier: Self) -> Duration {
         self.end.saturating_duration_since(earlier.end).saturating_sub(self.took)
     }
 }
@@ -42,6 +44,8 @@ pub struct Series {
     /// Replies that follow the first, or have overtaken it.
     pub further: VecDeque<Vec<u8>>,
     pub first: Instant,
+    /// What a stall has taken of a write's life, which no resend gives back.
+    pub life_lost: Duration,
     pub last: Send,
     /// Including those that were not heard.
     pub sends: u32,
@@ -105,6 +109,8 @@ impl Series {
             call: None,
             further: VecDeque::new(),
             first: send.end,
+            // The same read again may well be the next poll, and does no harm.
+            life_lost: if request.effect == Effect::Read { Duration::ZERO } else { send.waited },
             last: send,
             sends: 1,
         }
@@ -138,7 +144,8 @@ impl Series {
 
     /// For a reply that takes `duration` on the wire.
     pub fn slot(&self, port: &PortContext, duration: Duration) -> Slot {
-        let now = port.cx.now;
+        // The master's time has run while its send waited for the node.
+        let now = port.cx.now + self.last.waited;
         let is_listening = self.attention == Attention::Listening;
         let Some(master) = port.config.master else {
             return match now < self.recognised_until(port) {

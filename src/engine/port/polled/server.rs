@@ -44,7 +44,7 @@ impl Server {
 
     /// `request` is the last frame of `wire`, and was on the wire for `took`.
     pub fn hear(&mut self, port: &mut PortContext, wire: &Wire, request: &Request, took: Duration) -> Answerer {
-        let send = Send { end: wire.frame.end, took };
+        let send = Send { end: wire.frame.end, took, waited: wire.frame.waited };
         self.meter.hear(port, request, send);
         let resent = self.series.take_if(|series| series.take_resend(port, request, send));
         if let Some(mut series) = resent {
@@ -168,7 +168,8 @@ impl Server {
     fn forward(&mut self, port: &mut PortContext, wire: &Wire, series: &mut Series) {
         let request = &series.request;
         let endpoints = port.route(destination(request)).len();
-        let sent = series.first.checked_sub(wire.frame.waited).unwrap_or(series.first);
+        let waited = wire.frame.waited.max(series.life_lost);
+        let sent = series.first.checked_sub(waited).unwrap_or(series.first);
         let refuse = |port: &mut PortContext, reason: Option<FrameDrop>| {
             reason.inspect(|&reason| port.drop_request(reason, request));
             port.rules().refusal(request).map_or(Stage::Unanswered(Resend::AsksAgain), Stage::Answering)
@@ -188,8 +189,7 @@ impl Server {
                     _ => Class::Poll,
                 };
                 let expires = series.expires(port);
-                series.call =
-                    Some(port.ask_for(0, Ask::of(port.family(), request, class).after(wire.frame.waited), expires));
+                series.call = Some(port.ask_for(0, Ask::of(port.family(), request, class).after(waited), expires));
                 if port.rules().changes_an_address(request) {
                     self.readdressing = series.call;
                 }
@@ -244,6 +244,7 @@ impl Server {
     pub fn follow_up(&mut self, port: &mut PortContext, first: CallId, call: &Call) {
         let is_wanted = |series: &&mut Series| {
             series.call == Some(first)
+                && port.cx.now < call.expires
                 && series.further.len() < MAX_FURTHER_REPLIES
                 && !matches!(series.stage, Stage::Answered { .. })
                 && self.rules.fit(&series.request, &call.payload).fits()
@@ -292,7 +293,8 @@ impl Server {
         let too_late = PortEvent::Master(MasterTrouble::ReplyTooLate { took: port.cx.now - series.first });
         if slot == Slot::Missed {
             port.drop_request(FrameDrop::LateReply, &series.request);
-            if series.attention == Attention::Listening {
+            // After a stall, the master's timing is not to blame.
+            if series.attention == Attention::Listening && series.last.waited.is_zero() {
                 port.report(too_late);
             }
             let resend = resend_after_doubt(&series.request);
