@@ -54,6 +54,7 @@ pub struct Node {
     /// Set for the engine's deadline or earlier.
     alarm: Pin<Box<Sleep>>,
     samples: Interval,
+    sampling: Survey<()>,
     survey: Survey<PageRequest>,
     /// Pages are put together one at a time, however many are asked for.
     page_turns: Arc<Mutex<()>>,
@@ -88,6 +89,7 @@ impl Node {
             exchanges: Exchanges::default(),
             alarm: Box::pin(tokio::time::sleep(Duration::ZERO)),
             samples: tokio::time::interval(Telemetry::SAMPLE_INTERVAL),
+            sampling: Survey::default(),
             survey: Survey::default(),
             page_turns: Arc::default(),
         };
@@ -186,10 +188,14 @@ impl Node {
             is_busy = true;
         }
         if self.samples.poll_tick(cx).is_ready() {
-            self.sample();
+            self.begin_sample();
             is_busy = true;
         }
-        if let Poll::Ready((snapshot, pages)) = self.survey.poll(cx, &self.engine) {
+        let sample_peers = |now, peers: &[_]| self.telemetry.sample_peers(now, peers);
+        if let Poll::Ready((snapshot, _)) = self.sampling.poll(cx, &self.engine, sample_peers) {
+            self.telemetry.finish_sample(Instant::now(), &snapshot);
+        }
+        if let Poll::Ready((snapshot, pages)) = self.survey.poll(cx, &self.engine, |_, _| {}) {
             self.render_aside(self.telemetry.read(Instant::now(), snapshot), pages);
         }
         if self.set_alarm() && self.alarm.as_mut().poll(cx).is_ready() {
@@ -301,6 +307,7 @@ impl Node {
         }
         self.telemetry.reconfigure(config);
         self.engine.reconfigure(now, config);
+        self.sampling.start_over();
         self.survey.start_over();
         // Goodbyes leave through the old devices.
         self.flush();
@@ -308,13 +315,11 @@ impl Node {
         Ok(())
     }
 
-    /// It takes no survey: a state from before a peer's last event would raise a false fault.
     #[cold]
-    fn sample(&mut self) {
+    fn begin_sample(&mut self) {
         self.withdraw_abandoned();
-        let now = Instant::now();
         self.input(Input::WallClock(SystemTime::now().into()));
-        self.telemetry.sample(now, &self.engine.snapshot(now));
+        self.sampling.ask(());
     }
 
     fn input(&mut self, input: Input) {

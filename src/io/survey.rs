@@ -9,7 +9,7 @@ use tokio::time::{Sleep, sleep};
 
 use crate::engine::{Engine, PeerSnapshot, Snapshot};
 
-const PEERS_A_TURN: usize = 256;
+const PEERS_A_TURN: usize = 128;
 /// Between two turns. A poll on a LAN gets through in it.
 const PAUSE: Duration = Duration::from_millis(1);
 
@@ -38,14 +38,21 @@ impl<T> Survey<T> {
         (self.peers, self.next) = (Vec::new(), 0);
     }
 
-    /// While nobody asks, it is pending and wakes no one.
-    pub fn poll(&mut self, cx: &mut Context, engine: &Engine) -> Poll<(Snapshot, Vec<T>)> {
+    /// While nobody asks, it is pending and wakes no one. `look` sees each turn's peers before their state can change.
+    pub fn poll(
+        &mut self,
+        cx: &mut Context,
+        engine: &Engine,
+        mut look: impl FnMut(Instant, &[PeerSnapshot]),
+    ) -> Poll<(Snapshot, Vec<T>)> {
         while !self.askers.is_empty() {
             if let Some(pause) = &mut self.pause {
                 ready!(pause.as_mut().poll(cx));
             }
             let (now, end) = (Instant::now(), engine.peer_count().min(self.next + PEERS_A_TURN));
+            let known = self.peers.len();
             self.peers.extend(engine.peer_snapshots(now, mem::replace(&mut self.next, end)..end));
+            look(now, &self.peers[known..]);
             if end == engine.peer_count() {
                 let Self { askers, peers, .. } = mem::take(self);
                 return Poll::Ready((engine.snapshot_with(now, peers), askers));
@@ -75,12 +82,23 @@ mod tests {
     async fn a_reload_between_two_turns_leaves_each_peer_in_the_snapshot_once() {
         let (mut engine, mut survey) = (Engine::new(Instant::now(), &config(2..600), 1), Survey::default());
         survey.ask("early");
-        assert!(survey.poll(&mut Context::from_waker(Waker::noop()), &engine).is_pending());
+        assert!(survey.poll(&mut Context::from_waker(Waker::noop()), &engine, |_, _| {}).is_pending());
         engine.reconfigure(Instant::now(), &config((100..700).rev()));
         survey.start_over();
         survey.ask("late");
-        let (snapshot, askers) = poll_fn(|cx| survey.poll(cx, &engine)).await;
+        let (snapshot, askers) = poll_fn(|cx| survey.poll(cx, &engine, |_, _| {})).await;
         assert!(snapshot.peers.iter().map(|peer| peer.id.0).eq((100..700).rev()));
         assert_eq!(askers, ["early", "late"]);
+    }
+
+    #[tokio::test]
+    async fn each_peer_is_looked_at_once_and_only_a_few_in_one_turn() {
+        let (engine, mut survey) = (Engine::new(Instant::now(), &config(2..600), 1), Survey::default());
+        let mut turns: Vec<Vec<u16>> = Vec::new();
+        survey.ask(());
+        poll_fn(|cx| survey.poll(cx, &engine, |_, peers| turns.push(peers.iter().map(|peer| peer.id.0).collect())))
+            .await;
+        assert!(turns.iter().all(|turn| turn.len() <= PEERS_A_TURN));
+        assert!(turns.into_iter().flatten().eq(2..600));
     }
 }

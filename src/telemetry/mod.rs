@@ -27,7 +27,7 @@ pub use status::Status;
 use self::faults::Faults;
 use self::ledger::Ledger;
 use crate::config::{Config, Host, Name};
-use crate::engine::{Event, Snapshot};
+use crate::engine::{Event, PeerSnapshot, Snapshot};
 
 /// The status page. It fetches a [`Status`] from `status.json`, and nothing else.
 pub const PAGE: &str = concat!(
@@ -104,7 +104,23 @@ impl Telemetry {
 
     /// Adds a point to the plots, and notices the faults that no event announces.
     pub fn sample(&mut self, now: Instant, snapshot: &Snapshot) {
-        self.ledger.sample(now, snapshot);
+        self.sample_peers(now, &snapshot.peers);
+        self.finish_sample(now, snapshot);
+    }
+
+    /// The part of [`Self::sample`] that grows with the plant, for some of the peers.
+    ///
+    /// Their states must be those of this moment: one from before a peer's last event would raise a false fault.
+    #[cold]
+    pub fn sample_peers(&mut self, now: Instant, peers: &[PeerSnapshot]) {
+        self.ledger.sample_peers(peers);
+        diagnosis::of_peers(&mut self.faults.at(now), &self.ledger, peers);
+    }
+
+    /// The rest of it, once every peer has had its turn.
+    #[cold]
+    pub fn finish_sample(&mut self, now: Instant, snapshot: &Snapshot) {
+        self.ledger.sample_devices(now);
         diagnosis::of_snapshot(&mut self.faults.at(now), &self.ledger, snapshot);
     }
 

@@ -41,7 +41,9 @@ pub fn findings(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) -> 
         .unwrap_or_else(|| explain(miss, &listed(&labels), peer.and_then(|peer| peer.round_trip())));
         findings.extend(kind_of(miss).map(|kind| Finding { subject, kind, area, text }));
     }
-    for state in snapshot.peers.iter().filter(|state| state.health == Health::Up) {
+    // It may have gone down since its turn in the sample.
+    let is_up = |name| ledger.peers.get(name).is_some_and(|peer| peer.health == Some(Health::Up));
+    for state in &snapshot.peers {
         let subject = || Subject::Peer(state.name.clone());
         let is_disproved = |(health, age): (HealthReport, Duration)| {
             let mut stations = ledger.ports.values().flat_map(|port| port.stations.values());
@@ -49,6 +51,7 @@ pub fn findings(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) -> 
             health.ports == 1 && stations.any(|it| it.peer.as_ref() == Some(&state.name) && has_answered(it))
         };
         if state.report.is_some_and(|report| report.0.ports_up < report.0.ports && !is_disproved(report))
+            && is_up(&state.name)
             && !findings.iter().any(|found| found.kind == Kind::FarPortDown && found.subject == subject())
         {
             let text = format!("reports a port that is not open. {FAR_PORT}");

@@ -8,7 +8,7 @@ mod port;
 use super::faults::{Area, Kind, Reporter, Subject};
 use super::ledger::Ledger;
 use super::{Notice, Part};
-use crate::engine::{Event, Snapshot};
+use crate::engine::{Event, PeerSnapshot, Snapshot};
 
 pub fn of_event(faults: &mut Reporter, ledger: &Ledger, event: &Event) {
     match event {
@@ -57,11 +57,13 @@ fn of_part(part: Part) -> (Subject, Area) {
     }
 }
 
+pub fn of_peers(faults: &mut Reporter, ledger: &Ledger, states: &[PeerSnapshot]) {
+    states.iter().for_each(|state| peer::of_state(faults, ledger, state));
+}
+
+/// All but what [`of_peers`] finds.
 pub fn of_snapshot(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) {
     port::of_snapshot(faults, ledger, snapshot);
-    for state in &snapshot.peers {
-        peer::of_state(faults, ledger, state);
-    }
     for (name, link) in &ledger.links {
         link::of_state(faults, ledger, name, link);
     }

@@ -23,7 +23,7 @@ use super::faults::Subject;
 use super::stations::Labels;
 use super::{ConfigStatus, Notice};
 use crate::config::{Config, Host, LinkKind, Name, PathConfig, PortConfig};
-use crate::engine::{Direction, Ending, Event, LinkEvent, PacketContent, PeerEvent, PortEvent, Snapshot};
+use crate::engine::{Direction, Ending, Event, LinkEvent, PacketContent, PeerEvent, PeerSnapshot, PortEvent};
 use crate::wire::NodeId;
 use crate::wire::link::{Message, Signal};
 
@@ -195,12 +195,15 @@ impl Ledger {
         }
     }
 
-    pub fn sample(&mut self, now: Instant, snapshot: &Snapshot) {
+    pub fn sample_devices(&mut self, now: Instant) {
         self.ports.values_mut().for_each(|port| port.sample(now));
         for airtime in self.links.values_mut().filter_map(|link| link.airtime.as_mut()) {
             push_within(&mut airtime.earlier, MINUTE, (now, airtime.total));
         }
-        for state in &snapshot.peers {
+    }
+
+    pub fn sample_peers(&mut self, states: &[PeerSnapshot]) {
+        for state in states {
             let Some(peer) = self.peer_mut(&state.name) else { continue };
             peer.sample(state);
         }
