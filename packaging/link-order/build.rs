@@ -20,7 +20,7 @@ fn main() {
     if fs::copy(SCRIPT, copy).is_ok() && linker_takes(&argument) {
         println!("cargo::rustc-link-arg-bins={argument}");
     } else {
-        println!("cargo::warning=the linker refuses {SCRIPT}, so a node will need a little more memory");
+        println!("cargo::warning=a trial link with {SCRIPT} has failed, so a node will need a little more memory");
     }
 }
 

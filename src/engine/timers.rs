@@ -67,6 +67,7 @@ impl Timers {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
+        debug_assert!(self.unfiled.is_empty());
         self.by_time.first().map(|(moment, _)| *moment)
     }
 }

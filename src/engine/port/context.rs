@@ -18,6 +18,9 @@ use crate::protocol::{Addressee, BusFrame, Effect, Replies, Request, Rules};
 use crate::wire::link::{Class, Failure, Lane, Outcome};
 use crate::wire::{Address, BusId, Family};
 
+/// The number, among a port's clients, of whoever speaks on its serial wire. Each client has a lane of its own.
+pub const WIRE_CLIENT: u8 = 0;
+
 /// When a frame came. It may have been found much later.
 #[derive(Clone, Copy)]
 pub struct FrameTime {
@@ -201,7 +204,7 @@ impl PortContext<'_> {
 
     /// Asks only `endpoint`, of those that the call is routed to.
     pub fn ask_of(&mut self, endpoint: Endpoint, ask: Ask, expires: Instant) -> CallId {
-        self.make_call(0, ask, expires, |call| Step::AskOf(endpoint, call))
+        self.make_call(WIRE_CLIENT, ask, expires, |call| Step::AskOf(endpoint, call))
     }
 
     fn make_call(&mut self, client: u8, ask: Ask, expires: Instant, step: impl FnOnce(Call) -> Step) -> CallId {

@@ -170,7 +170,9 @@ impl Drivers {
         }
     }
 
-    /// The same for the serial devices' opening and timers, which no frame should wait behind.
+    /// The same for the serial devices' opening and timers, which no input should wait behind.
+    ///
+    /// A frame that needs a break or RTS starts only here, so this must follow each write before the loop sleeps.
     pub fn poll_upkeep(&mut self, cx: &mut Context, reports: &mut Vec<Report>) {
         for Driver { reporter, device, .. } in &mut self.running {
             if let Device::Serial(serial) = device {

@@ -340,7 +340,7 @@ impl Peer {
         let outputs = out.cx.outputs.len();
         self.requester.advance(out, &self.clock, &self.introduction, path.as_deref_mut());
         if out.cx.outputs.len() > outputs {
-            // The request leaves before the rest is seen to.
+            // The request leaves first. The second advance sees to the rest, and to the moments that it waits for.
             return out.cx.timers.wake(Part::Peer(self.clock.id));
         }
         self.management.advance(out, &self.clock, path.as_deref_mut(), self.introduction.support(Feature::Management));

@@ -78,7 +78,7 @@ impl PolledBus {
         port.learn_route(request.from, port.endpoint());
         self.master_heard = Some(port.cx.now);
         self.background.hear_master(port.cx.now.checked_sub(sending).unwrap_or(port.cx.now));
-        if port.finds_stale(&request, self.wire.frame.waited) {
+        if port.finds_stale(&request, self.wire.frame_time.waited) {
             self.server.pass_over(port, &request);
             return self.client.hear_routed_request(port);
         }
@@ -97,7 +97,7 @@ impl PolledBus {
         let station = replier.or_else(|| reported_station(port.family(), self.client.awaited()?));
         port.report_frame(Direction::In, station, BusFrame::of_reply(port.family(), reply), bytes);
         port.learn_route(replier, port.endpoint());
-        match self.client.hear_reply(port, reply, self.wire.frame) {
+        match self.client.hear_reply(port, reply, self.wire.frame_time) {
             Claim::Answer => self.contention.served(),
             Claim::Late => {}
             Claim::Neighbour => _ = self.server.hear_reply(port, reply),

@@ -9,7 +9,7 @@ use super::meter::Meter;
 use super::series::{Attention, Estimate, Resend, Send, Series, Slot, Stage};
 use crate::config::NumberCheck;
 use crate::engine::call::{Call, CallId};
-use crate::engine::port::context::{Ask, PortContext, destination, never_ran, reported_station};
+use crate::engine::port::context::{Ask, PortContext, WIRE_CLIENT, destination, never_ran, reported_station};
 use crate::engine::port::spool::Spool;
 use crate::engine::port::wire::{Urgency, Wire};
 use crate::engine::{FrameDrop, LocalOutcome, MasterMeasurement, MasterTrouble, PortEvent, SpoolInput};
@@ -44,7 +44,7 @@ impl Server {
 
     /// `request` is the last frame of `wire`, and was on the wire for `took`.
     pub fn hear(&mut self, port: &mut PortContext, wire: &Wire, request: &Request, took: Duration) -> Answerer {
-        let send = Send { end: wire.frame.end, took, waited: wire.frame.waited };
+        let send = Send { end: wire.frame_time.end, took, waited: wire.frame_time.waited };
         self.meter.hear(port, request, send);
         let resent = self.series.take_if(|series| series.take_resend(port, request, send));
         if let Some(mut series) = resent {
@@ -161,14 +161,14 @@ impl Server {
         }
         match self.spool {
             Some(_) => port.drop_request(FrameDrop::NotStorable, request),
-            None => port.post(0, Ask::of(port.family(), request, Class::Post), wire.frame),
+            None => port.post(WIRE_CLIENT, Ask::of(port.family(), request, Class::Post), wire.frame_time),
         }
     }
 
     fn forward(&mut self, port: &mut PortContext, wire: &Wire, series: &mut Series) {
         let request = &series.request;
         let endpoints = port.route(destination(request)).len();
-        let waited = wire.frame.waited.max(series.life_lost);
+        let waited = wire.frame_time.waited.max(series.life_lost);
         let sent = series.first.checked_sub(waited).unwrap_or(series.first);
         let refuse = |port: &mut PortContext, reason: Option<FrameDrop>| {
             reason.inspect(|&reason| port.drop_request(reason, request));
@@ -189,7 +189,8 @@ impl Server {
                     _ => Class::Poll,
                 };
                 let expires = series.expires(port);
-                series.call = Some(port.ask_for(0, Ask::of(port.family(), request, class).after(waited), expires));
+                series.call =
+                    Some(port.ask_for(WIRE_CLIENT, Ask::of(port.family(), request, class).after(waited), expires));
                 if port.rules().changes_an_address(request) {
                     self.readdressing = series.call;
                 }

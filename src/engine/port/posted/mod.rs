@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use bounce::Bounces;
 use outbox::Outboxes;
 
-use super::context::{Ask, PortContext, destination, reported_station};
+use super::context::{Ask, PortContext, WIRE_CLIENT, destination, reported_station};
 use super::handler::Handler;
 use super::queue::Job;
 use super::wire::{Traffic, Urgency, Wire};
@@ -86,7 +86,7 @@ impl PostedBus {
                 self.commands.retain(|command| port.cx.now < command.until);
                 port.report_request(Direction::In, &request, bytes);
                 match request.to {
-                    _ if port.finds_stale(&request, self.wire.frame.waited) => {}
+                    _ if port.finds_stale(&request, self.wire.frame_time.waited) => {}
                     Addressee::LastCaller => self.take_text(port, &request),
                     Addressee::Station(_) | Addressee::Everyone => self.take(port, &request),
                 }
@@ -130,9 +130,9 @@ impl PostedBus {
 
     /// `endpoints` are those that `ask` is routed to.
     fn post(&mut self, port: &mut PortContext, ask: Ask, endpoints: &[Endpoint]) {
-        let came = self.wire.frame;
+        let came = self.wire.frame_time;
         match self.rules.life() {
-            Life::FromArrival => port.post(0, ask, came),
+            Life::FromArrival => port.post(WIRE_CLIENT, ask, came),
             Life::FromTurn => {
                 endpoints.iter().for_each(|&endpoint| self.outboxes.push(port, endpoint, ask.clone(), came))
             }
@@ -147,7 +147,7 @@ impl PostedBus {
         let (device, delay) = (last.to, now.saturating_duration_since(last.sent));
         if let Some(call) = last.call {
             let ask = Ask::post(Destination::OriginOf(call), device, &request.payload);
-            port.post(0, ask, self.wire.frame);
+            port.post(WIRE_CLIENT, ask, self.wire.frame_time);
         }
         if self.awaited.as_ref().is_none_or(|awaited| awaited.silent.is_some()) {
             self.note_answer(device, delay);

@@ -42,7 +42,7 @@ pub struct Wire {
     /// The last byte from somebody else.
     pub last_heard: Instant,
     /// Of the last intact frame.
-    pub frame: FrameTime,
+    pub frame_time: FrameTime,
     /// The last byte that was not noise.
     last_signal: Instant,
     /// When our own last frame will have left.
@@ -86,7 +86,7 @@ impl Wire {
             unclaimed: Vec::new(),
             ending: None,
             last_heard: now,
-            frame: FrameTime { end: now, waited: Duration::ZERO },
+            frame_time: FrameTime { end: now, waited: Duration::ZERO },
             last_signal: now,
             sending_until: now,
         }
@@ -231,7 +231,7 @@ impl Wire {
             return Some(Traffic::Damaged(Flaw::Damaged(Damage::Malformed)));
         }
         self.unframed.end();
-        (self.frame, self.last_signal) = (FrameTime { end, waited }, self.last_heard);
+        (self.frame_time, self.last_signal) = (FrameTime { end, waited }, self.last_heard);
         if self.echo.is_own_frame(port, &bytes, end) {
             return None;
         }
