@@ -234,6 +234,13 @@ impl Bus {
                     _ => bail!("{failure}{doubt}; check its station number, speed, mode, parity and wiring"),
                 }
             }
+            Verdict::Failed(Failure::NoRoute) => match to.station().and_then(|station| self.peer_with(station)) {
+                Some(peer) => bail!(
+                    "peer \"{peer}\" takes no requests for it; check `protocol`, `bus` and `stations` of the [[port]] \
+                     there, and that its release carries this protocol"
+                ),
+                None => Err(Failure::NoRoute.into()),
+            },
             other => Err(unwanted(other)),
         }
     }

@@ -33,6 +33,9 @@ impl ConfigFile {
             config::Error::Unreadable { cause, .. } if cause.kind() == io::ErrorKind::NotFound => {
                 anyhow::anyhow!("{error}; name a config with --config, or write one with `farbus init`")
             }
+            config::Error::Unreadable { cause, .. } if cause.kind() == io::ErrorKind::PermissionDenied => {
+                anyhow::anyhow!("{error}; use sudo")
+            }
             _ => error.into(),
         })
     }

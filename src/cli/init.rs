@@ -29,9 +29,7 @@ pub struct Args {
 impl Args {
     pub fn run(mut self) -> anyhow::Result<()> {
         let (text, steps) = match (self.profile.as_deref(), self.centre.take()) {
-            (Some(centre::NAME), options) => {
-                (centre::text(options.unwrap_or_default(), &self.output)?, centre::next_steps(&self.output))
-            }
+            (Some(centre::NAME), options) => centre::draft(options.unwrap_or_default(), &self.output)?,
             (_, Some(_)) => bail!("those options are for `farbus init centre`; a profile is written as it is"),
             (None, None) => return Ok(list(io::stdout())?),
             (Some(name), None) => {

@@ -134,6 +134,16 @@ fn a_node_with_two_buses_does_not_guess() {
 }
 
 #[test]
+fn a_site_with_another_protocol_is_told_from_a_station_that_nobody_lists() {
+    let pair = Pair::start(Setup { near_port: "stations = []", ..Setup::default() });
+    let as_modbus = pair.far.config_text().replace("sbus-data'", "modbus-rtu'\nparity = 'none'");
+    std::fs::write(&pair.far.config, as_modbus).unwrap();
+    succeeds(pair.far.line("reload"));
+    fails(pair.near.line("read 2 R1"), "peer \"node-2\" takes no requests for it; check `protocol`");
+    fails(pair.near.line("read 99 R1"), "no port or peer has that station");
+}
+
+#[test]
 fn a_scan_finds_the_stations_and_raises_no_alarm() {
     let pair = Pair::start(Setup { near_port: "stations = []", far_port: "timeout = '2s'", ..Setup::default() });
     let _pcds = pair.slave.attach(PCD, &[18, 20]);

@@ -28,6 +28,14 @@ fn init_keygen_and_check_lead_to_a_valid_config() {
 }
 
 #[test]
+fn a_centre_is_told_to_give_its_sites_an_address_only_if_it_has_one() {
+    let steps = |link: &str| run(&Folder::new(), &format!("init centre --device /dev/null {link}")).2;
+    let (by_udp, by_radio) = (steps("--listen 0.0.0.0:6000"), steps("--radio /dev/zero"));
+    assert!(by_udp.contains("--stations LIST --address HOST:6000 "), "{by_udp}");
+    assert!(by_radio.contains("--stations LIST --config "), "{by_radio}");
+}
+
+#[test]
 fn no_two_keys_are_alike() {
     let folder = Folder::new();
     assert_ne!(run(&folder, "keygen"), run(&folder, "keygen"));

@@ -50,8 +50,8 @@ pub struct Options {
     changes: Vec<Setting>,
 }
 
-/// The text of the config that is to be written to `path`.
-pub fn text(options: Options, path: &Path) -> anyhow::Result<String> {
+/// The text of the config that is to be written to `path`, and what to do next.
+pub fn draft(options: Options, path: &Path) -> anyhow::Result<(String, Vec<String>)> {
     let Options { device, clients, protocol: named, baud, master_timeout, master_sends, listen, radio, changes } =
         options;
     let master = match (device, clients) {
@@ -70,13 +70,14 @@ pub fn text(options: Options, path: &Path) -> anyhow::Result<String> {
     {
         say("warning: without --master-timeout and --master-sends, the node has to guess when the master gives up")?;
     }
-    Ok(text)
+    Ok((text, next_steps(path, listen)))
 }
 
-pub fn next_steps(path: &Path) -> Vec<String> {
-    let invite = "farbus invite NAME --stations LIST --address HOST:PORT";
+fn next_steps(path: &Path, listen: Option<SocketAddr>) -> Vec<String> {
+    let address = listen.map(|listen| format!(" --address HOST:{}", listen.port())).unwrap_or_default();
+    let invite = format!("farbus invite NAME --stations LIST{address}");
     if path == Path::new(DEFAULT_PATH) {
-        return vec!["systemctl start farbus".into(), invite.into()];
+        return vec!["systemctl start farbus".into(), invite];
     }
-    ["farbus run", invite].map(|command| format!("{command} --config {}", path.display())).into()
+    ["farbus run", &invite].map(|command| format!("{command} --config {}", path.display())).into()
 }
