@@ -21,7 +21,6 @@ pub struct Args {
 }
 
 impl Args {
-    #[inline(never)]
     pub fn run(self) -> anyhow::Result<()> {
         let result = block_on(self.serve());
         logging::flush();

@@ -128,7 +128,6 @@ impl SerialLine {
     }
 
     /// How long `chars` characters take on the wire.
-    #[inline(never)]
     pub fn wire_time(&self, chars: usize) -> Duration {
         let bits = chars as u64 * u64::from(self.bits_per_char());
         Duration::from_nanos(bits.saturating_mul(1_000_000_000) / u64::from(self.baud))

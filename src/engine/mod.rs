@@ -240,7 +240,6 @@ impl Engine {
         self.cx.now = self.cx.now.max(now);
     }
 
-    #[cold]
     fn order(&mut self, ticket: Ticket, order: Order) -> Result<(), Refusal> {
         match order {
             Order::Query(bus, command) => {
@@ -346,7 +345,6 @@ impl Engine {
     }
 
     /// A read that has left may still be answered by the device, so only one that has not is taken back.
-    #[inline(never)]
     fn catch_up(&mut self, call: CallId, peer: NodeId) {
         if self.net.with_peer(&mut self.cx, peer, |peer, _| peer.has_yet_to_send(call)) == Some(true)
             && let Some(hit) = self.cache.centre.catch_up(&mut self.cx, peer, call, spooled(&self.ports))

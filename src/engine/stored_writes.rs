@@ -41,7 +41,6 @@ pub struct Booking {
 
 impl StoredWrites {
     /// Records `write` for `address`, or gives the outcome that makes running it needless.
-    #[inline(never)]
     pub fn book(&mut self, call: &Call, address: Address, write: WriteId) -> Result<Booking, Outcome> {
         let sender = if let Endpoint::Peer(peer) = call.id.origin { Some(peer) } else { None };
         let account = Account { sender, device: (call.bus, address) };
@@ -59,7 +58,6 @@ impl StoredWrites {
     }
 
     /// A write that the device has not answered is forgotten, and may be tried again.
-    #[inline(never)]
     pub fn settle(&mut self, Booking { account, lane, write }: Booking, outcome: &Outcome) {
         let writes = self.0.entry(account).or_default();
         let recent = writes.entry(lane).or_default();

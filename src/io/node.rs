@@ -245,7 +245,6 @@ impl Node {
         true
     }
 
-    #[cold]
     fn take_call(&mut self, call: Call) -> ControlFlow<()> {
         let now = Instant::now();
         match call {
@@ -278,7 +277,6 @@ impl Node {
     }
 
     /// The page of a large centre takes longer than a poll may wait, so only the copy is made on this thread.
-    #[cold]
     fn render_aside(&self, reading: Reading, pages: Vec<PageRequest>) {
         let turns = self.page_turns.clone();
         spawn(async move {
@@ -315,7 +313,6 @@ impl Node {
         Ok(())
     }
 
-    #[cold]
     fn begin_sample(&mut self) {
         self.withdraw_abandoned();
         self.input(Input::WallClock(SystemTime::now().into()));

@@ -96,7 +96,6 @@ impl Telemetry {
         diagnosis::of_event(&mut self.faults.at(now), &self.ledger, event);
     }
 
-    #[cold]
     pub fn notice(&mut self, now: Instant, notice: Notice) {
         self.ledger.notice(&notice);
         diagnosis::of_notice(&mut self.faults.at(now), notice);
@@ -111,21 +110,18 @@ impl Telemetry {
     /// The part of [`Self::sample`] that grows with the plant, for some of the peers.
     ///
     /// Their states must be those of this moment: one from before a peer's last event would raise a false fault.
-    #[cold]
     pub fn sample_peers(&mut self, now: Instant, peers: &[PeerSnapshot]) {
         self.ledger.sample_peers(peers);
         diagnosis::of_peers(&mut self.faults.at(now), &self.ledger, peers);
     }
 
     /// The rest of it, once every peer has had its turn.
-    #[cold]
     pub fn finish_sample(&mut self, now: Instant, snapshot: &Snapshot) {
         self.ledger.sample_devices(now);
         diagnosis::of_snapshot(&mut self.faults.at(now), &self.ledger, snapshot);
     }
 
     /// A copy of all that the pages show, from which another thread can make them.
-    #[cold]
     pub fn read(&self, now: Instant, snapshot: Snapshot) -> Reading {
         Reading { now, ledger: self.ledger.clone(), faults: self.faults.clone(), snapshot }
     }

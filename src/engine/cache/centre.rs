@@ -53,7 +53,6 @@ impl Centre {
     }
 
     /// `call` is a read for `peer` alone. Unless it is answered here, it goes through.
-    #[inline(never)]
     pub fn read(
         &mut self,
         cx: &mut Context,
@@ -263,7 +262,6 @@ impl Centre {
         }
     }
 
-    #[inline(never)]
     pub fn advance(&mut self, cx: &mut Context, device: DeviceId, peer: NodeId) {
         self.with(device, peer, |subscription, port| subscription.advance(cx, port));
         if self.subscriptions.get(&(device, peer)).is_some_and(Subscription::is_empty) {
@@ -311,7 +309,6 @@ impl Centre {
     }
 
     /// Acts on a subscription, and keeps the sums over all of them right.
-    #[inline(never)]
     fn with<T>(
         &mut self,
         device: DeviceId,

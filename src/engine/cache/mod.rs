@@ -125,7 +125,6 @@ impl Cache {
     }
 
     /// A call from another node's cache.
-    #[inline(never)]
     pub fn serve(&mut self, cx: &mut Context, call: &Call) {
         let outcome = match call.id.origin.peer().zip(Message::parse(&call.payload)) {
             Some((peer, Message::Pull(pull))) => return self.site.take_pull(cx, peer, call, pull),
@@ -144,7 +143,6 @@ impl Cache {
     }
 
     /// One of the cache's own calls has come back from `leg`.
-    #[inline(never)]
     pub fn conclude(&mut self, cx: &mut Context, call: CallId, leg: Endpoint, outcome: &Outcome) {
         match leg {
             Endpoint::Peer(peer) => self.centre.conclude(cx, peer, call, outcome),
@@ -162,7 +160,6 @@ impl Cache {
         gone.iter().for_each(|&peer| self.site.forget(cx, peer));
     }
 
-    #[cold]
     pub fn peer_restarted(&mut self, cx: &mut Context, peer: NodeId) {
         self.centre.peer_restarted(cx, peer);
         self.site.forget(cx, peer);

@@ -73,7 +73,6 @@ impl Site {
         own.for_each(|(_, watch)| watch.expect_pull(now, call.destination.device()));
     }
 
-    #[inline(never)]
     pub fn advance(&mut self, cx: &mut Context, peer: NodeId, lane: Lane) {
         if self.0.get_mut(&(peer, lane)).is_some_and(|watch| !watch.advance(cx)) {
             self.0.remove(&(peer, lane)).iter_mut().for_each(|watch| watch.stop(cx));

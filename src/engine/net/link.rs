@@ -194,7 +194,6 @@ impl Link {
     }
 
     /// The report names `node` if it is a neighbour on this link.
-    #[cold]
     pub fn report_drop(&self, cx: &mut Context, reason: PacketDrop, node: NodeId) {
         self.report(cx, LinkEvent::Dropped { reason, peer: self.neighbours.get(&node).cloned() });
     }

@@ -32,7 +32,6 @@ pub struct Mismatches {
 
 impl Net {
     /// Reports why `arrival` was dropped, if it is an initiation that shows more than `reason`.
-    #[cold]
     pub(super) fn explain(&mut self, cx: &mut Context, arrival: &Arrival, reason: PacketDrop) {
         if arrival.header.kind != Kind::Initiation {
             return;

@@ -218,7 +218,6 @@ impl Net {
         }
     }
 
-    #[cold]
     pub fn resolved(&mut self, cx: &mut Context, host: &Host, addresses: &[SocketAddr]) {
         for peer in self.peers.values_mut() {
             for path in peer.paths.iter_mut() {
@@ -235,7 +234,6 @@ impl Net {
         }
     }
 
-    #[cold]
     pub fn manage(&mut self, cx: &mut Context, input: ManagementInput) {
         match input {
             ManagementInput::Ask(ticket, name, request) => {
@@ -284,7 +282,6 @@ impl Net {
         }
     }
 
-    #[inline(never)]
     pub fn advance_link(&mut self, cx: &mut Context, device: DeviceId) {
         if let Some(link) = self.links.get_mut(&device) {
             link.advance(cx, &mut self.actions, |neighbour, transmit, epoch| {

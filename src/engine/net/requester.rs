@@ -198,7 +198,6 @@ impl Requester {
         Some(request)
     }
 
-    #[cold]
     fn give_up(&mut self, cx: &mut Context, request: &OpenRequest, failure: Failure) {
         if request.first_sent().is_some() {
             self.unanswered.push((request.id, request.call.id));

@@ -113,7 +113,6 @@ impl Responder {
         Ok(None)
     }
 
-    #[cold]
     fn hear_again(&mut self, Arrived { request, path, .. }: &Arrived) -> Result<Option<Message>, PacketDrop> {
         let Request { id, send, .. } = *request;
         let working = self.working.iter_mut().map(|(_, (admission, _))| (admission, None));
@@ -152,7 +151,6 @@ impl Responder {
     }
 
     /// The oldest request of `lane` that need not wait. Any before it have been given up by their sender.
-    #[cold]
     fn next_in_order(&mut self, lane: Lane) -> Option<(u64, Arrived)> {
         let mut waiting = self.early.range((lane, 0)..=(lane, u64::MAX));
         let (&next, _) = waiting.find(|((_, number), early)| self.is_in_order(*number, &early.request))?;

@@ -309,7 +309,6 @@ impl PortContext<'_> {
     }
 
     /// Ends a call that has not.
-    #[cold]
     pub fn refuse(&mut self, call: &Call, failure: Failure) {
         self.report_failure(failure, call.destination.device());
         self.end(call, Outcome::Failed(failure));
@@ -356,12 +355,10 @@ impl PortContext<'_> {
         }
     }
 
-    #[cold]
     pub fn report_drop(&mut self, reason: FrameDrop, station: Option<Address>) {
         self.report(PortEvent::Dropped { reason, station: self.station(station), bytes: Vec::new() });
     }
 
-    #[cold]
     pub fn report_damage(&mut self, reason: FrameDrop, bytes: Vec<u8>) {
         self.cx.tally.bad_frames = self.cx.tally.bad_frames.saturating_add(1);
         self.report(PortEvent::Dropped { reason, station: None, bytes });

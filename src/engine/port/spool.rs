@@ -148,7 +148,6 @@ impl Spool {
         };
     }
 
-    #[inline(never)]
     pub fn advance(&mut self, port: &mut PortContext) {
         let Some(contents) = &self.contents else { return };
         self.deliveries.retain(|_, delivery| {

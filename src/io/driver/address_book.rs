@@ -52,7 +52,6 @@ impl AddressBook {
         self.0.borrow().values().filter(|entry| entry.link == *link).map(flow).collect()
     }
 
-    #[cold]
     pub fn note(&self, link: Name, peer: NodeId, flow: Flow) {
         let entry = Entry { link: link.clone(), peer, address: flow.remote, dialled: flow.local };
         self.0.send_if_modified(|entries| entries.insert((link, peer), entry.clone()) != Some(entry));

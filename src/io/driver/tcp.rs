@@ -58,7 +58,6 @@ impl Tcp {
         Self { length, role: listen.map_or(Role::Client(Dialling::NotReported), server), connections: Vec::new() }
     }
 
-    #[inline(never)]
     pub(super) fn poll(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
         self.connections.retain_mut(|connection| {
             let remote = connection.remote;

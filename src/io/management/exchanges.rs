@@ -56,7 +56,6 @@ impl Exchanges {
     }
 
     /// Returns the response to a request that no task can take.
-    #[cold]
     pub fn carry_out(&mut self, output: ManagementOutput) -> Option<ManagementInput> {
         match output {
             ManagementOutput::Progress(ticket, progress) => {

@@ -17,7 +17,6 @@ const LOSSY: f32 = 0.10;
 const NO_LONGER_LOSSY: f32 = 0.05;
 const LOSS_WINDOW: usize = 12;
 
-#[cold]
 pub fn of_event(faults: &mut Reporter, ledger: &Ledger, name: &Name, event: &PeerEvent) {
     let (peer, Some(counts)) = (Subject::Peer(name.clone()), ledger.peers.get(name)) else { return };
     match event {

@@ -43,7 +43,6 @@ impl Link {
         }
     }
 
-    #[cold]
     fn hear_stranger(&mut self, now: Instant, id: NodeId, source: Option<SocketAddr>) {
         self.strangers.retain(|_, (_, calls)| calls.is_recent(now));
         if let Some((_, calls)) = self.strangers.get_mut(&id) {

@@ -79,7 +79,6 @@ impl Management {
     }
 
     /// Returns what to send back.
-    #[cold]
     pub fn hear(&mut self, out: &mut Outbound, peer: &PeerClock, packet: Packet) -> Option<Packet> {
         let Packet { exchange: id, content } = packet;
         let answer = match (content, &self.key) {

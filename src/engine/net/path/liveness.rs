@@ -139,7 +139,6 @@ impl Path {
 /// Asking.
 impl Path {
     /// Returns the ping's stamp.
-    #[cold]
     pub fn ping(&mut self, out: &mut Outbound, peer: &PeerClock, urgency: Urgency) -> Stamp {
         let stamp = peer.stamp(out.cx.now);
         let tag = out.tag(peer.id, Subject::Ping(self.role, stamp.millis));
@@ -266,7 +265,6 @@ impl Path {
     }
 
     /// Through a relay there is no handshake, and a ping does its work.
-    #[cold]
     fn initiate(&mut self, out: &mut Outbound, peer: &PeerClock) {
         let now = out.cx.now;
         let is_quiet = self.standing != Standing::Up;

@@ -254,7 +254,6 @@ impl Peer {
         Ok(())
     }
 
-    #[cold]
     fn take_ping(&mut self, out: &mut Outbound, role: PathRole, echo: Stamp) {
         // Our ping goes first, so that we know the peer's run by the time its requests come.
         if !self.clock.observe(echo, out.cx.now) {
@@ -263,7 +262,6 @@ impl Peer {
         self.send(out, role, Message::Signal(Signal::Pong { stamp: self.clock.stamp(out.cx.now), echo }));
     }
 
-    #[cold]
     fn take_pong(&mut self, out: &mut Outbound, role: PathRole, stamp: Stamp, echo: Stamp) -> Result<(), PacketDrop> {
         let now = out.cx.now;
         let challenged = self.clock.moment_of(now, echo).ok_or(PacketDrop::StaleEpoch)?;
@@ -398,7 +396,6 @@ impl Peer {
         }
     }
 
-    #[cold]
     fn report(&self, cx: &mut Context, event: PeerEvent) {
         cx.events.push_back(Event::Peer(self.clock.name.clone(), event));
     }

@@ -25,7 +25,6 @@ pub struct Incoming {
 
 impl Radio {
     /// The packets for this node that the radio's output completes.
-    #[inline(never)]
     pub fn hear(&mut self, cx: &mut Context, bytes: &[u8]) -> Vec<Vec<u8>> {
         let Some(frames) = self.modem.api_mut().map(|api| api.frames(bytes)) else { return self.hear_air(cx, bytes) };
         let mut packets = Vec::new();

@@ -192,7 +192,6 @@ impl Wire {
     }
 
     /// A frame that the framer cannot find for the noise around it, or first the damage ahead of that frame.
-    #[cold]
     fn next_in_noise(&mut self, port: &mut PortContext, due: Option<Due>) -> Option<Traffic> {
         loop {
             let (frame, place) = self.arrivals.search(&*self.format, due)?;
@@ -261,7 +260,6 @@ impl Wire {
     }
 
     /// Returns whether it may have been a frame.
-    #[cold]
     fn count_damage(&mut self, port: &mut PortContext, flaw: Flaw, bytes: Vec<u8>) -> bool {
         let has_burst = self.arrivals.has_burst_in(bytes.len());
         self.arrivals.take_through(&bytes);
