@@ -18,7 +18,7 @@ use crate::choices::Rng;
 use crate::examples;
 use crate::runner::{Fate, damage, fuzz, pick, some};
 use crate::sim::{self, BREAK, DATA, DCN, Datagram, FAR, Layout, Master, NEAR, Network, RAILBUS, Work};
-use crate::sim::{DNP3, IEC101, MODBUS, RAW, address, centre, ms, name, node, secs};
+use crate::sim::{DNP3, IEC101, MODBUS, Promise, RAW, address, centre, ms, name, node, secs};
 
 const VICTIM: u16 = 2;
 const ROGUE: u16 = 9;
@@ -221,7 +221,15 @@ fn order(rng: &mut Rng) -> Order {
 #[test]
 fn the_engine_behind_authentication() {
     fuzz(60, |rng| {
-        let mut net = Network::new(rng.seed()).unchecked();
+        let mut net = Network::new(rng.seed())
+            // The rogue's requests come from no master that the checker sees.
+            .waiving(Promise::NothingInvented)
+            // The rogue may send again what a master once sent.
+            .waiving(Promise::NeverTwiceOrStale)
+            // The rogue's replies come from no device.
+            .waiving(Promise::NoWrongAnswer)
+            // The checker cannot read every odd frame that the node stores and acknowledges.
+            .waiving(Promise::AcknowledgedIsDelivered);
         net.add(&centre(DATA).insecure());
         net.add(&victim(rng));
         net.add_pcds(FAR, [2]);

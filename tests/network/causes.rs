@@ -280,7 +280,7 @@ fn a_master_in_another_protocol_is_named_and_the_wire_is_not_blamed() {
         (MODBUS, hex("3A 30 B2 30 33 30 30 30 30 30 30 30 B1 C6 41 8D 0A"), "Modbus ASCII"),
         (MODBUS, hex("00 01 00 00 00 06 02 03 00 00 00 01"), "Modbus TCP"),
     ] {
-        let mut net = plant(centre(port), site(DATA)).unchecked();
+        let mut net = plant(centre(port), site(DATA));
         for _ in 0..6 {
             net.send(NEAR, &frame);
             net.run(ms(400));
@@ -293,7 +293,7 @@ fn a_master_in_another_protocol_is_named_and_the_wire_is_not_blamed() {
 
 #[test]
 fn only_damage_among_good_frames_is_put_down_to_the_wiring() {
-    let mut net = plant(centre(DATA), site(DATA)).unchecked();
+    let mut net = plant(centre(DATA), site(DATA));
     for _ in 0..10 {
         net.send(NEAR, &hex("F8 80 00 78 FE 1E E0"));
         net.run(ms(400));
@@ -313,7 +313,7 @@ fn only_damage_among_good_frames_is_put_down_to_the_wiring() {
 fn a_network_port_gets_no_advice_on_wires() {
     let centre = node(1).udp().peer(2).with("stations = [2]").ether("scada").with("listen = '0.0.0.0:5050'");
     let site = node(2).udp().peer(1).ether("plc").with(format!("connect = '{}'", address(50)));
-    let mut net = Network::of([centre, site]).unchecked();
+    let mut net = Network::of([centre, site]);
     net.observe(1);
     let (from, to) = (address(100), std::net::SocketAddr::new(ip(1), 5050));
     for sequence in 0..6 {
@@ -329,7 +329,7 @@ fn a_network_port_gets_no_advice_on_wires() {
 #[test]
 fn a_master_with_another_address_size_is_named_with_the_key() {
     for (own, frame, other) in [(1, "10 49 02 00 4B 16", 2), (2, "10 49 02 4B 16", 1)] {
-        let mut net = plant(centre(IEC101).with(format!("address_bytes = {own}")), site(DATA)).unchecked();
+        let mut net = plant(centre(IEC101).with(format!("address_bytes = {own}")), site(DATA));
         for _ in 0..6 {
             net.send(NEAR, &hex(frame));
             net.run(ms(400));
@@ -342,7 +342,7 @@ fn a_master_with_another_address_size_is_named_with_the_key() {
 #[test]
 fn frames_that_come_in_pieces_are_put_down_to_the_gap() {
     for protocol in [DATA, MODBUS, IEC101] {
-        let mut net = plant(centre(protocol).with("gap = '10ms'"), site(DATA)).unchecked();
+        let mut net = plant(centre(protocol).with("gap = '10ms'"), site(DATA));
         let frame = match protocol {
             DATA => net.bytes(NEAR, &read(2, 100)),
             MODBUS => rtu("02 03 00 00 00 01"),
@@ -361,7 +361,7 @@ fn frames_that_come_in_pieces_are_put_down_to_the_gap() {
 
 #[test]
 fn a_bus_that_expects_no_answers_is_green_only_once_frames_pass_both_ways() {
-    let mut net = Network::of([centre(DCN), site(DCN)]).unchecked();
+    let mut net = Network::of([centre(DCN), site(DCN)]);
     net.observe(1);
     net.watch(secs(5));
     net.send(NEAR, "/0002:PING:XX\r");

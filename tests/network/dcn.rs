@@ -30,7 +30,7 @@ fn a_packet_for_an_address_on_the_same_wire_stays_there() {
 
 #[test]
 fn a_packet_may_be_typed_a_key_at_a_time() {
-    let mut net = pair(DCN).unchecked();
+    let mut net = pair(DCN);
     net.trickle(NEAR, "/0002:RY1,1:XX\r", secs(2));
     net.expect(FAR, "/0002:RY1,1:XX\r");
 }
@@ -117,7 +117,7 @@ fn the_longest_packet_crosses_and_a_longer_one_is_counted() {
 
 #[test]
 fn the_node_waits_for_a_packet_that_is_under_way_but_not_long_for_a_stray_slash() {
-    let mut net = pair(DCN).unchecked();
+    let mut net = pair(DCN);
     net.send(FAR, "/0209:AL");
     net.send(NEAR, "/0002:PING:XX\r");
     net.expect_silence(FAR, ms(100));

@@ -199,7 +199,7 @@ fn a_reply_that_is_owed_to_a_nodes_last_run_answers_nothing() {
 #[test]
 fn a_blocked_far_port_holds_up_no_poll_of_its_neighbour() {
     let site = node(2).udp().peer(1).with("stations = [0]").port(FAR, DATA).with("stations = [2]");
-    let mut net = Network::start([centre(DATA), site.port(THIRD, DATA).with("stations = [3]")]).unchecked();
+    let mut net = Network::start([centre(DATA), site.port(THIRD, DATA).with("stations = [3]")]);
     // Each of the two masters waits for the other's bus.
     net.send(NEAR, &read(3, 1));
     net.send(THIRD, &read(0, 1));

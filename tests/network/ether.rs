@@ -86,7 +86,8 @@ fn the_same_sequence_with_other_bytes_or_much_later_is_another_request() {
 
 #[test]
 fn a_client_that_gives_every_request_one_number_reads_fresh_values_and_repeats_writes() {
-    let mut net = remote("").unchecked();
+    // The checker takes the same request under the same number for a resend, also after its reply.
+    let mut net = remote("").waiving(Promise::NeverTwiceOrStale);
     for number in 0..3 {
         for (request, reply) in
             [(read(2, 1), value(number)), (read(2, 1), value(!number)), (write(2, 1), ACK), (write(2, 1), ACK)]
@@ -128,7 +129,7 @@ fn a_greedy_client_does_not_starve_another() {
 #[test]
 fn countless_clients_take_bounded_memory() {
     let memory_after = |clients| {
-        let mut net = remote("").unchecked();
+        let mut net = remote("");
         net.add_pcds(FAR, [2]);
         for number in 0..clients {
             net.client_asks(client(number), 1, 0, &read(2, 1));
@@ -181,7 +182,8 @@ fn a_serial_master_polls_an_ethernet_pcd() {
 
 #[test]
 fn an_ethernet_pcds_reply_counts_only_from_its_address_and_with_the_sequence() {
-    let mut net = ethernet_pcd().unchecked();
+    // The replies are injected, so the checker sees no device give them.
+    let mut net = ethernet_pcd().waiving(Promise::NoWrongAnswer);
     net.send(NEAR, &read(2, 1));
     net.run(ms(20));
     let (node, asked) = net.take_ether(address(50)).remove(0);

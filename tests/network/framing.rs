@@ -63,7 +63,7 @@ fn a_frame_of_known_length_leaves_at_its_last_byte_and_another_after_the_gap() {
 #[test]
 fn frames_that_arrive_in_pieces_leave_whole() {
     for protocol in [DATA, BREAK] {
-        let mut net = pair(protocol).unchecked();
+        let mut net = pair(protocol);
         net.trickle(NEAR, &read(2, 0xB5), ms(16));
         net.expect(FAR, &read(2, 0xB5));
         net.trickle(FAR, &value(0xC5), ms(16));
@@ -73,9 +73,11 @@ fn frames_that_arrive_in_pieces_leave_whole() {
 
 #[test]
 fn a_secure_mode_header_is_left_behind() {
-    let mut net = pair(DATA).unchecked();
+    let mut net = pair(DATA);
     let plain = net.bytes(NEAR, &read(2, 1));
+    let start = net.now();
     net.send(NEAR, &[hex("B5 10 0A 21"), plain].concat());
+    net.count_as_sent(NEAR, &read(2, 1), start);
     net.expect(FAR, &read(2, 1));
     net.cross(FAR, NEAR, &value(7));
 }

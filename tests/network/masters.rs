@@ -228,7 +228,7 @@ fn a_master_that_never_pauses_does_not_keep_a_remote_one_off_its_bus() {
 fn a_masters_timing_is_measured_and_a_config_that_disagrees_is_reported() {
     let wrong = ["", "master_timeout = '1s'\nmaster_sends = 3", "master_timeout = '375ms'\nmaster_sends = 2"];
     for keys in wrong.into_iter().chain([KEYS]) {
-        let mut net = Network::start([centre(DATA).with(keys), site(DATA)]).unchecked();
+        let mut net = Network::start([centre(DATA).with(keys), site(DATA)]);
         net.poll(NEAR, Master::new([2], Work::Reads(1), 3).fixed());
         net.run(secs(2));
         let Some(MasterMeasurement { timeout: Some(timeout), sends: 3 }) = net.snapshot(1).ports[0].master else {

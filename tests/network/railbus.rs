@@ -150,7 +150,7 @@ fn a_master_that_wants_no_acks_may_write_ten_times_a_second() {
 
 #[test]
 fn the_modules_port_refuses_a_speed_that_only_the_masters_port_has() {
-    let mut net = Network::start([centre(RAILBUS).with("baud = 57600"), site(RAILBUS)]).unchecked();
+    let mut net = Network::start([centre(RAILBUS).with("baud = 57600"), site(RAILBUS)]);
     net.send(NEAR, "RP02WFD0000E10000");
     net.expect(NEAR, "RP02nFD0000000900\r\n");
     net.expect_silence(FAR, secs(1));

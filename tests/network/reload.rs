@@ -82,9 +82,11 @@ fn stored_writes_outlive_a_change_to_their_port() {
 
 #[test]
 fn a_change_of_policy_keeps_the_open_request_and_applies_to_the_next() {
-    let mut net = pair(DATA).unchecked();
+    let mut net = pair(DATA);
     net.cross(NEAR, FAR, &write(2, 1));
-    net.reload(&centre(DATA).with("read_only = true"));
+    let read_only = centre(DATA).with("read_only = true");
+    net.reload(&read_only);
+    net.judge_as(NEAR, &read_only);
     net.cross(FAR, NEAR, &ACK);
     net.send(NEAR, &write(2, 2));
     net.expect(NEAR, &NAK);

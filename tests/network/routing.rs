@@ -56,7 +56,7 @@ fn a_broadcast_reaches_every_site_once_and_ahead_of_the_next_poll() {
 
 #[test]
 fn a_broadcast_that_is_found_late_lives_from_when_it_was_sent() {
-    let mut net = Network::start([centre(BREAK).with("suppress = '2s'"), site(BREAK)]).unchecked();
+    let mut net = Network::start([centre(BREAK).with("suppress = '2s'"), site(BREAK)]);
     net.hold(1);
     // With no pause between them, neither is known for a frame until the wire falls silent.
     let sent = net.send(NEAR, &write(EVERYONE, 1));

@@ -19,7 +19,7 @@ fn commands() -> [(&'static str, Command, Command); 3] {
 }
 
 fn start(protocol: &str) -> Network {
-    Network::start([centre(protocol).with("suppress = '3s'"), site(protocol)]).unchecked()
+    Network::start([centre(protocol).with("suppress = '3s'"), site(protocol)])
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn a_command_lives_as_much_less_as_it_may_have_waited() {
 
 #[test]
 fn a_read_that_has_waited_does_not_renew_the_caches_lease() {
-    let mut net = Network::start([centre(DATA).with("cache = '30s'"), site(DATA)]).unchecked();
+    let mut net = Network::start([centre(DATA).with("cache = '30s'"), site(DATA)]);
     net.add_pcds(FAR, [2]);
     net.poll_all(NEAR, Master::new([2], Work::Scan(&[9100], 0), 200));
     net.stall(1, secs(10), |net| _ = net.send(NEAR, &read(2, 9100)));
@@ -65,7 +65,7 @@ fn a_read_that_has_waited_does_not_renew_the_caches_lease() {
 #[test]
 fn the_cache_does_not_answer_a_master_that_gave_up_during_the_stall() {
     for keys in ["suppress = '3s'", KEYS] {
-        let mut net = Network::start([centre(DATA).with("cache = '30s'").with(keys), site(DATA)]).unchecked();
+        let mut net = Network::start([centre(DATA).with("cache = '30s'").with(keys), site(DATA)]);
         net.add_pcds(FAR, [2]);
         net.poll_all(NEAR, Master::new([2], Work::Scan(&[9100], 0), 200));
         net.listen(NEAR, ms(10));
@@ -81,7 +81,7 @@ fn the_cache_does_not_answer_a_master_that_gave_up_during_the_stall() {
 fn a_reply_waits_for_the_resend_if_the_stall_may_have_used_up_the_timeout() {
     for bus in POLLED {
         let far = site(bus.name).with("timeout = '2s'");
-        let (mut net, write) = (Network::start([centre(bus.name).with(KEYS), far]).unchecked(), (bus.write)(2, 1));
+        let (mut net, write) = (Network::start([centre(bus.name).with(KEYS), far]), (bus.write)(2, 1));
         net.stall(1, ms(400), |net| _ = net.send(NEAR, &write));
         net.expect(FAR, &write);
         net.run(ms(600));
@@ -96,7 +96,7 @@ fn a_reply_waits_for_the_resend_if_the_stall_may_have_used_up_the_timeout() {
 fn a_resend_does_not_give_a_write_back_what_the_stall_took_of_its_life() {
     // The first send ended up to 0.4 s before it was read, so the master may give up 2.6 s after that.
     for (held, runs) in [(ms(1700), 1), (ms(2100), 0)] {
-        let mut net = Network::start([centre(DATA).with(KEYS), site(DATA)]).unchecked();
+        let mut net = Network::start([centre(DATA).with(KEYS), site(DATA)]);
         net.unplug(FAR);
         net.stall(1, ms(400), |net| _ = net.send(NEAR, &write(2, 1)));
         net.run(ms(600));
@@ -113,7 +113,7 @@ fn a_resend_does_not_give_a_write_back_what_the_stall_took_of_its_life() {
 fn a_further_reply_that_has_waited_does_not_cross_a_gateway() {
     for (stall, replies) in [(ms(500), 1), (secs(10), 0)] {
         let gateway = node(1).port(NEAR, RAILBUS).with("suppress = '3s'").port(FAR, RAILBUS);
-        let mut net = Network::start([gateway.with("suppress = '3s'\nstations = [2]")]).unchecked();
+        let mut net = Network::start([gateway.with("suppress = '3s'\nstations = [2]")]);
         net.exchange(NEAR, FAR, "RP02W010000001000", "RP02n010000000100\r\n");
         net.stall(1, stall, |net| _ = net.send(FAR, "RP02I010000001000\r\n"));
         assert_eq!(net.listen(NEAR, secs(1)).len(), replies, "after {stall:?}");
@@ -122,7 +122,7 @@ fn a_further_reply_that_has_waited_does_not_cross_a_gateway() {
 
 #[test]
 fn sends_that_are_read_together_after_a_stall_are_no_measure_of_the_master() {
-    let mut net = Network::start([centre(DATA).with(KEYS), site(DATA)]).unchecked();
+    let mut net = Network::start([centre(DATA).with(KEYS), site(DATA)]);
     net.stall(1, secs(2), |net| (0..2).for_each(|_| _ = net.send(NEAR, &read(2, 100))));
     net.run(ms(300));
     net.send(NEAR, &read(2, 100));

@@ -165,7 +165,9 @@ fn a_numbered_command_is_asked_again_unless_it_is_still_open() {
 #[test]
 fn the_two_ends_may_differ_in_the_size_of_the_address() {
     let centre = node(1).udp().peer(2).with("stations = [2, 258]").port(NEAR, IEC101).with("address_bytes = 2");
-    let mut net = Network::start([centre, site(IEC101)]).unchecked();
+    // The checker cannot read two-byte addresses. It misses the master's request, and takes the reply for damage.
+    let mut net =
+        Network::start([centre, site(IEC101)]).waiving(Promise::NothingInvented).waiving(Promise::NoCorruption);
     net.send(NEAR, &hex("10 49 0200 4B 16"));
     net.expect(FAR, &ft12("49 02"));
     net.send(FAR, &ft12("0B 02"));
@@ -211,7 +213,9 @@ fn a_raw_reply_may_be_its_request_or_begin_with_it() {
 #[test]
 fn raw_frames_do_not_go_round_between_adapters_with_an_echo() {
     for (keys, most) in [("echo = true", 1), ("", 10)] {
-        let mut net = Network::start([centre(RAW), site(RAW)].map(|node| node.with(keys))).unchecked();
+        // Without `echo = true`, a raw frame comes back a few times before the node can tell that it is an echo.
+        let mut net =
+            Network::start([centre(RAW), site(RAW)].map(|node| node.with(keys))).waiving(Promise::NeverTwiceOrStale);
         [NEAR, FAR].into_iter().for_each(|wire| net.wire(wire).echo = Echo::Heard);
         net.send(NEAR, "TOGGLE");
         assert!((1..=most).contains(&net.listen(FAR, secs(10)).len()), "{keys}");

@@ -203,7 +203,7 @@ fn a_master_whose_request_has_failed_is_not_handed_another_masters_reply() {
 
 #[test]
 fn a_command_that_is_damaged_into_a_reply_still_closes_the_open_request() {
-    let mut net = pair(DATA).unchecked();
+    let mut net = pair(DATA);
     net.cross(NEAR, FAR, &read(2, 1));
     let mut next = net.bytes(NEAR, &read(3, 1));
     next[1] ^= 1;

@@ -118,7 +118,7 @@ fn a_write_in_steady_noise_runs_once_and_never_after_its_master_gave_up() {
     for (bus, strays) in POLLED.into_iter().flat_map(|bus| [&[0x00][..], &[0xFF], &[0xFE, 0xF8]].map(|it| (bus, it))) {
         for (sends, lead_in) in [(1, ms(25)), (1, ms(200)), (3, ms(25)), (3, ms(200))] {
             let keys = format!("master_timeout = '500ms'\nmaster_sends = {sends}");
-            let mut net = Network::start([centre(bus.name).with(keys), site(bus.name).with("repeats = 0")]).unchecked();
+            let mut net = Network::start([centre(bus.name).with(keys), site(bus.name).with("repeats = 0")]);
             hiss(&mut net, NEAR, strays, lead_in);
             for _ in 0..sends {
                 net.send(NEAR, &(bus.write)(2, 1));
@@ -134,7 +134,7 @@ fn a_write_in_steady_noise_runs_once_and_never_after_its_master_gave_up() {
 
 #[test]
 fn a_frame_that_shows_only_when_the_noise_ends_is_not_carried() {
-    let mut net = pair(MODBUS).unchecked();
+    let mut net = pair(MODBUS);
     net.send(NEAR, &[hex("5A 13 77 21 09"), net.bytes(NEAR, &rtu("00 06 0000 0001"))].concat());
     hiss(&mut net, NEAR, &[0xFF], secs(3));
     net.expect_silence(FAR, secs(3));
@@ -144,7 +144,7 @@ fn a_frame_that_shows_only_when_the_noise_ends_is_not_carried() {
 #[test]
 fn a_reply_is_found_in_steady_noise_also_where_the_wire_has_a_master_of_its_own() {
     for (bus, has_master) in POLLED.into_iter().flat_map(|bus| [(bus, false), (bus, true)]) {
-        let mut net = Network::start([centre(bus.name), site(bus.name).with("baud = 38400")]).unchecked();
+        let mut net = Network::start([centre(bus.name), site(bus.name).with("baud = 38400")]);
         if has_master {
             net.send(FAR, &(bus.read)(9));
             net.run(secs(1));
@@ -165,7 +165,7 @@ fn a_reply_is_found_in_steady_noise_also_where_the_wire_has_a_master_of_its_own(
 fn a_master_on_a_wire_with_steady_noise_gets_its_answers() {
     for bus in POLLED {
         let keys = "baud = 38400\nmaster_timeout = '700ms'\nmaster_sends = 1";
-        let mut net = Network::start([centre(bus.name).with(keys), site(bus.name)]).unchecked();
+        let mut net = Network::start([centre(bus.name).with(keys), site(bus.name)]);
         for number in 1..10 {
             hiss(&mut net, NEAR, &[0xFE, 0xF8], ms(100));
             net.send(NEAR, &(bus.read)(2));
@@ -202,7 +202,7 @@ fn a_byte_of_noise_is_no_acknowledgement_and_a_zero_shifts_no_value() {
         (BREAK, &read(2, 1), &[0x00], &shiftable),
     ];
     for (protocol, request, strays, reply) in cases {
-        let mut net = pair(protocol).unchecked();
+        let mut net = pair(protocol);
         net.cross(NEAR, FAR, request);
         hiss(&mut net, FAR, strays, ms(100));
         net.send(FAR, reply);
@@ -228,7 +228,7 @@ fn bursts_of_noise_do_not_block_a_wire_that_has_a_master_of_its_own() {
 #[test]
 fn an_echo_with_noise_ahead_of_it_is_still_no_new_frame() {
     for (protocol, frame) in [(DATA, &write(EVERYONE, 1) as &dyn Frame), (DCN, &String::from("//RY1,T\r"))] {
-        let mut net = pair(protocol).unchecked();
+        let mut net = pair(protocol);
         let sent = net.cross(NEAR, FAR, frame);
         net.send(FAR, &[vec![0x5A, 0x13], sent.bytes].concat());
         net.expect_silence(NEAR, secs(2));
@@ -294,7 +294,7 @@ fn dcn_commands_to_devices_that_never_answer_do_not_wait_out_the_timeout() {
 #[test]
 fn a_stream_of_dcn_reports_keeps_no_command_off_the_wire() {
     for report in ["/0200:UPDATE,GPIO1,01000000:XX\r", "/0200:UPDATE:XX\r\n", "12.5 V\r\n"] {
-        let mut net = pair(DCN).unchecked();
+        let mut net = pair(DCN);
         net.cross(NEAR, FAR, "/0002:STREAM:XX\r");
         net.send(FAR, report);
         net.send(NEAR, "/0002:STOP:XX\r");

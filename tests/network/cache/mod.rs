@@ -388,7 +388,7 @@ fn a_report_of_any_length_arrives_whole() {
 #[test]
 fn past_the_limit_reads_go_through_and_are_counted() {
     let centre = node(1).udp().peer(2).with("stations = [2]").ether("scada").with("listen = '0.0.0.0:5050'");
-    let (mut net, client) = (Network::start([centre.with("cache = '30min'"), site(DATA)]).unchecked(), address(100));
+    let (mut net, client) = (Network::start([centre.with("cache = '30min'"), site(DATA)]), address(100));
     net.cut(1, 2);
     for sequence in 0..2 * (MAX_WATCHED as u16 + 10) {
         net.client_asks(client, 1, 0, &read(2, sequence / 2));

@@ -17,6 +17,7 @@ mod promises;
 mod radios;
 mod script;
 mod slave;
+mod stall;
 mod tcp;
 mod trace;
 mod udp;
@@ -39,6 +40,7 @@ pub use self::{
     master::*,
     node::name,
     polled::POLLED,
+    promises::Promise,
     slave::Slave,
     tcp::Said,
     udp::Datagram,
@@ -217,9 +219,9 @@ impl Network {
         }
     }
 
-    /// For a test that sends bytes which the checker cannot read as one whole frame.
-    pub fn unchecked(mut self) -> Self {
-        self.promises.waive();
+    /// For a scenario that cannot meet `promise`, and says why. The checker still judges the others.
+    pub fn waiving(mut self, promise: Promise) -> Self {
+        self.promises.waive(promise);
         self
     }
 

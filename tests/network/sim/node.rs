@@ -12,6 +12,7 @@ use super::clock::Clock;
 use super::disk::Disk;
 use super::promises::{Attachment, Rules};
 use super::radios::Radio;
+use super::stall::Backlog;
 use super::tcp::{Role, Said};
 use super::trace::Note;
 use super::{Layout, Life, Network, Records, Request, Step, advance, ip, secs};
@@ -38,6 +39,8 @@ pub(super) struct Node {
     pub radio: Option<Radio>,
     pub transmissions: Vec<Instant>,
     pub disk: Disk,
+    /// Present while the node is stalled.
+    pub backlog: Option<Backlog>,
     clock: Clock,
     wake: Option<Instant>,
     wakes_at_once: (Instant, u32),
@@ -68,6 +71,7 @@ impl Network {
             radio: None,
             transmissions: Vec::new(),
             disk: Disk::default(),
+            backlog: None,
             clock: Clock::exact(self.now),
             wake: None,
             wakes_at_once: (self.now, 0),
@@ -97,6 +101,7 @@ impl Network {
         self.lose_unsynced(id);
         let node = self.node(id);
         node.life.number += 1;
+        node.backlog = None;
         let (engine, drivers) = (node.engine.take(), std::mem::take(&mut node.drivers));
         drivers.values().for_each(|driver| self.stop_driver(driver));
         allocation_counter::measure(|| drop(engine)).bytes_current.unsigned_abs()
@@ -133,18 +138,8 @@ impl Network {
     }
 
     /// What the node's clock reads.
-    fn time_at(&self, id: u16) -> Instant {
+    pub(super) fn time_at(&self, id: u16) -> Instant {
         self.nodes[&id].clock.read(self.now)
-    }
-
-    /// The node finds that it has not run for `time`. What `backlog` then sends has waited for it.
-    pub fn stall(&mut self, id: u16, time: Duration, backlog: impl FnOnce(&mut Self)) {
-        let since = self.time_at(id);
-        self.run(time);
-        self.input(id, Input::Stalled(since));
-        backlog(self);
-        self.run(Duration::from_millis(5));
-        self.input(id, Input::CaughtUp);
     }
 
     pub fn is_running(&self, id: u16) -> bool {
@@ -278,17 +273,25 @@ impl Network {
     }
 
     pub(super) fn input(&mut self, id: u16, input: Input) {
-        self.call(id, |engine, now| engine.handle(now, input));
+        let node = self.node(id);
+        match &mut node.backlog {
+            Some(backlog) => backlog.keep(input, &node.drivers),
+            None => self.call(id, |engine, now| engine.handle(now, input)),
+        }
     }
 
     pub(super) fn wake(&mut self, id: u16) {
         let (now, node) = (self.now, self.node(id));
-        if node.wake.take_if(|wake| *wake == now).is_none() {
+        if node.wake.take_if(|wake| *wake == now).is_none() || node.backlog.is_some() {
             return;
         }
         let (moment, wakes) = node.wakes_at_once;
         node.wakes_at_once = (now, if moment == now { wakes + 1 } else { 1 });
         assert!(wakes < MOST_WAKES_AT_ONCE, "node {id} spins: its deadline does not advance");
+        self.fire_timers(id);
+    }
+
+    pub(super) fn fire_timers(&mut self, id: u16) {
         self.call(id, |engine, now| {
             if engine.deadline().is_some_and(|deadline| deadline <= now) {
                 engine.handle_timeout(now);

@@ -28,10 +28,12 @@ impl Network {
 
     /// Sends a frame one byte at a time.
     pub fn trickle(&mut self, wire: &str, frame: &(impl Frame + ?Sized), pause: Duration) {
+        let start = self.now;
         for (index, byte) in self.bytes(wire, frame).into_iter().enumerate() {
             self.run(if index == 0 { Duration::ZERO } else { pause });
             self.send(wire, &vec![byte]);
         }
+        self.count_as_sent(wire, frame, start);
     }
 
     /// The bytes that a frame has on this wire.

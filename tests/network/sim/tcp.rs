@@ -38,6 +38,11 @@ pub(super) enum Role {
     Connects,
 }
 
+/// How a message on a connection reaches the engine: whole, as the driver cuts it from the stream.
+fn arrival(from: SocketAddr, transaction: u16, message: &[u8]) -> DeviceInput {
+    DeviceInput::Datagram(from, Packet { transaction, message }.emit())
+}
+
 /// A node has at most one port in each role, and a connection that the node has opened belongs to a device.
 impl Network {
     pub fn tcp_connects(&mut self, id: u16, client: SocketAddr) {
@@ -47,7 +52,7 @@ impl Network {
     pub fn tcp_asks(&mut self, id: u16, client: SocketAddr, transaction: u16, message: &[u8]) {
         let Some((_, rules)) = self.tcp_port(id, Role::Listens) else { return };
         self.promises.asked(self.now, Attachment::Stream(client, transaction), &rules, Request::Modbus(message.into()));
-        self.tell_tcp(id, Role::Listens, DeviceInput::Datagram(client, Packet { transaction, message }.emit()));
+        self.tell_tcp(id, Role::Listens, arrival(client, transaction, message));
     }
 
     pub fn tcp_leaves(&mut self, id: u16, client: SocketAddr) {
@@ -65,7 +70,7 @@ impl Network {
         let (_, rules) = self.tcp_port(id, Role::Connects).expect("a port with `connect`");
         let (now, answer) = (self.now, Answer::Modbus(message.into()));
         self.promises.answered(now..now, Attachment::Server(device), &rules, None, &answer);
-        self.tell_tcp(id, Role::Connects, DeviceInput::Datagram(device, Packet { transaction, message }.emit()));
+        self.tell_tcp(id, Role::Connects, arrival(device, transaction, message));
     }
 
     pub fn tcp_drops(&mut self, id: u16, device: SocketAddr) {
@@ -111,7 +116,7 @@ impl Network {
                 };
                 let answer = Answer::Modbus(reply.bytes().into());
                 self.promises.answered(self.now..self.now, Attachment::Server(at), &rules, None, &answer);
-                tell(DeviceInput::Datagram(at, Packet { transaction, message: reply.bytes() }.emit()));
+                tell(arrival(at, transaction, reply.bytes()));
                 if self.rng.u8(..100) == 0 {
                     self.tcp.closed.insert(at);
                     tell(DeviceInput::HungUp(at));

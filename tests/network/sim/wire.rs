@@ -219,6 +219,15 @@ impl Network {
         self.wire(name).rules = Rules::of(config.id.0, port);
     }
 
+    /// Tells the checker that the bytes since `start` held this frame. By itself it reads only frames that come whole and alone.
+    pub fn count_as_sent(&mut self, name: &str, frame: &(impl Frame + ?Sized), start: Instant) {
+        let index = self.wire_index(name);
+        let wire = &self.wires[index];
+        let (lead, bytes) = frame.on(wire.protocol);
+        let meaning = wire.meaning(Talker::Test, lead, &bytes);
+        self.promises.other_spoke(start..self.now, Attachment::Wire(index), &wire.rules, meaning.as_ref(), None);
+    }
+
     /// The adapter resets, and is back at once.
     pub fn reopen(&mut self, name: &str) {
         self.unplug(name);

@@ -32,6 +32,27 @@ const MEMORY: Duration = secs(120);
 /// A reply that starts this close to the timeout may or may not be noticed in time.
 const CLOSE_CALL: Duration = ms(3);
 
+/// The promises that the checker judges, with their numbers in the architecture.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Promise {
+    NoWrongAnswer = 1,
+    NeverTwiceOrStale = 2,
+    NothingInvented = 3,
+    AcknowledgedIsDelivered = 4,
+    NoCorruption = 5,
+}
+
+/// The promises that a scenario cannot meet.
+#[derive(Default)]
+struct Waivers(Vec<Promise>);
+
+impl Waivers {
+    /// Fails the test, unless it has waived `promise`.
+    fn broken(&self, promise: Promise, what: String) {
+        assert!(self.0.contains(&promise), "promise {} broken: {what}", promise as u8);
+    }
+}
+
 /// Where requests and replies meet a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Attachment {
@@ -155,7 +176,7 @@ struct Conversation {
 
 #[derive(Default)]
 pub struct Promises {
-    waived: bool,
+    waivers: Waivers,
     pub cache: CacheTerms,
     histories: HashMap<(BusId, Request), History>,
     conversations: HashMap<Attachment, Conversation>,
@@ -165,6 +186,8 @@ pub struct Promises {
     last_disturbed: Option<Instant>,
     /// When any node last lost its memory.
     last_crash: Option<Instant>,
+    /// When each node's last stall began, and when it ended.
+    stalls: HashMap<u16, (Instant, Option<Instant>)>,
     sends: u64,
     /// Commands that a collision has garbled into an unknown one whose 16-bit CRC fits. No node can tell.
     passed_by_crc: Vec<(Instant, BusId)>,
@@ -175,8 +198,16 @@ pub struct Promises {
 }
 
 impl Promises {
-    pub fn waive(&mut self) {
-        self.waived = true;
+    pub fn waive(&mut self, promise: Promise) {
+        self.waivers.0.push(promise);
+    }
+
+    pub fn suspended(&mut self, now: Instant, node: u16) {
+        self.stalls.insert(node, (now, None));
+    }
+
+    pub fn resumed(&mut self, now: Instant, node: u16) {
+        self.stalls.entry(node).and_modify(|(_, end)| *end = Some(now));
     }
 
     pub fn disturbed(&mut self, now: Instant, node: u16) {
@@ -223,16 +254,18 @@ impl Promises {
         // A frame that begins within five times `gap` looks like more of the noise.
         let noise = self.conversations.get(&place).and_then(|conversation| conversation.last_noise);
         let is_noisy = noise.is_some_and(|noise| time.start < noise + 6 * rules.timing.gap);
-        self.require(!interrupts || just_arrived || is_noisy, 1, || "the node talked over another frame".into());
+        self.require(!interrupts || just_arrived || is_noisy, Promise::NoWrongAnswer, || {
+            "the node talked over another frame".into()
+        });
         match meaning {
             Some(Meaning::Request(request)) => self.commanded(time, place, rules, &request),
             Some(Meaning::Answer(answer)) => {
-                self.require(self.master_listens(time.clone(), place, rules), 1, || {
+                self.require(self.master_listens(time.clone(), place, rules), Promise::NoWrongAnswer, || {
                     "the reply misses its master".into()
                 });
                 self.replied(time.end, place, rules, &answer);
             }
-            None => self.require(false, 5, || "the node sent a damaged frame".into()),
+            None => self.require(false, Promise::NoCorruption, || "the node sent a damaged frame".into()),
         }
     }
 
@@ -305,7 +338,7 @@ impl Promises {
     }
 
     pub fn commanded(&mut self, time: Range<Instant>, place: Attachment, rules: &Rules, request: &Request) {
-        if self.waived || self.delivers_stored_write(place, rules, request, time.end) {
+        if self.delivers_stored_write(place, rules, request, time.end) {
             return;
         }
         if self.cache.commanded(time.start, place, rules, request) {
@@ -317,7 +350,7 @@ impl Promises {
             if matches!(request, Request::Sbus(command) if command.body().starts_with(&[GARBLED, GARBLED])) {
                 return self.passed_by_crc.push((time.start, rules.bus));
             }
-            return broken(3, format!("no master has sent {request:02X?}"));
+            return self.waivers.broken(Promise::NothingInvented, format!("no master has sent {request:02X?}"));
         };
         let conversation = self.conversations.entry(place).or_default();
         // Such a frame's life begins when its sender learns, within one life, that the frame ahead has run.
@@ -327,7 +360,7 @@ impl Promises {
         let is_alive =
             |send: &Send| Some(time.start) <= extended.min(Some(send.expires + 9 * life)).max(Some(send.expires));
         if !history.sends.iter().any(is_alive) {
-            return broken(2, format!("{request:02X?} is stale"));
+            return self.waivers.broken(Promise::NeverTwiceOrStale, format!("{request:02X?} is stale"));
         }
         let may_repeat = |run: &&mut Run| run.hearing == Hearing::Doubtful && run.repeats_left > 0;
         if let Some(run) = conversation.run.as_mut().filter(may_repeat).filter(|run| run.request == *request) {
@@ -342,10 +375,12 @@ impl Promises {
         };
         let mut unused = history.sends.iter_mut().filter(is_unused).peekable();
         if unused.peek().is_none() {
-            return broken(2, format!("{request:02X?} runs twice"));
+            return self.waivers.broken(Promise::NeverTwiceOrStale, format!("{request:02X?} runs twice"));
         }
         let Some(send) = unused.find(|send| conversation.latest.get(&send.from) < Some(&send.number)) else {
-            return broken(2, format!("{request:02X?} runs after a newer request"));
+            return self
+                .waivers
+                .broken(Promise::NeverTwiceOrStale, format!("{request:02X?} runs after a newer request"));
         };
         send.ran_at.push(place);
         if matches!(send.from, Attachment::Wire(_)) {
@@ -399,11 +434,8 @@ impl Promises {
     }
 
     pub fn replied(&mut self, now: Instant, place: Attachment, rules: &Rules, answer: &Answer) {
-        if self.waived {
-            return;
-        }
         let Some(open) = &mut self.conversations.entry(place).or_default().open else {
-            return broken(3, format!("{answer:02X?} answers nobody"));
+            return self.waivers.broken(Promise::NothingInvented, format!("{answer:02X?} answers nobody"));
         };
         let was_garbled = self.passed_by_crc.iter().any(|&(at, bus)| at >= open.since && bus == rules.bus);
         let was_cut = self.cut_to_nak.iter().any(|(at, request)| *at >= open.since && *request == open.request);
@@ -412,7 +444,9 @@ impl Promises {
         }
         open.replies += 1;
         if open.replies > 1 && !matches!((place, answer), (Attachment::Client(..), _) | (_, Answer::Railbus(_))) {
-            return broken(1, format!("{answer:02X?} is a second reply to {:02X?}", open.request));
+            return self
+                .waivers
+                .broken(Promise::NoWrongAnswer, format!("{answer:02X?} is a second reply to {:02X?}", open.request));
         }
         if self.cache.replied((open.since, now), place, rules, &open.request, answer) {
             return;
@@ -428,17 +462,25 @@ impl Promises {
         match (rules.mode, &open.request, answer) {
             (Mode::SlavePlus { .. }, Request::Sbus(command), Answer::Sbus(Reply::Ack)) => {
                 if !self.stored_writes.is_last(rules.node, command, open.since) {
-                    broken(4, format!("{command} was acknowledged and is not on the disk"));
+                    self.waivers.broken(
+                        Promise::AcknowledgedIsDelivered,
+                        format!("{command} was acknowledged and is not on the disk"),
+                    );
                 }
             }
-            _ => broken(1, format!("no device has answered {:02X?} with {answer:02X?}", open.request)),
+            _ => self.waivers.broken(
+                Promise::NoWrongAnswer,
+                format!("no device has answered {:02X?} with {answer:02X?}", open.request),
+            ),
         }
     }
 
     /// A record reaches a disk that holds `before`.
     pub fn recorded(&mut self, now: Instant, node: u16, bus: BusId, before: &Contents, record: &Record) {
         if let Err(Lost(command)) = self.stored_writes.record(now, node, bus, before, record) {
-            self.require(false, 4, || format!("{command} left the spool, and its device has not acknowledged it"));
+            self.require(false, Promise::AcknowledgedIsDelivered, || {
+                format!("{command} left the spool, and its device has not acknowledged it")
+            });
         }
     }
 
@@ -451,7 +493,9 @@ impl Promises {
         let may_repeat = |stored| settled < Some(stored) || receiver_crashed > Some(stored);
         match self.stored_writes.turn(rules.bus, command, may_repeat) {
             Turn::NotStored => return false,
-            Turn::NotDue => broken(2, format!("the stored write {command} runs twice or out of order")),
+            Turn::NotDue => self
+                .waivers
+                .broken(Promise::NeverTwiceOrStale, format!("the stored write {command} runs twice or out of order")),
             Turn::Due => {}
         }
         self.histories.entry((rules.bus, request.clone())).or_default();
@@ -460,9 +504,9 @@ impl Promises {
         true
     }
 
-    fn require(&self, holds: bool, promise: u8, what: impl FnOnce() -> String) {
-        if !holds && !self.waived {
-            broken(promise, what());
+    fn require(&self, holds: bool, promise: Promise, what: impl FnOnce() -> String) {
+        if !holds {
+            self.waivers.broken(promise, what());
         }
     }
 
@@ -503,8 +547,4 @@ impl Network {
 fn miscounted_series(disturbed: &HashMap<u16, Instant>, rules: &Rules, open: &Open) -> Option<Duration> {
     let series = rules.master?.series();
     (is_read(&open.request) && open.since < *disturbed.get(&rules.node)? + 2 * series).then_some(series)
-}
-
-fn broken(promise: u8, what: String) {
-    panic!("promise {promise} broken: {what}");
 }
