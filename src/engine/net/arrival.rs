@@ -1,11 +1,11 @@
 //! A packet as it came in, not yet checked.
 
-use crate::engine::{DeviceId, Flow};
+use crate::engine::interface::{DeviceId, Flow};
 use crate::wire::link::Header;
 
 pub struct Arrival<'a> {
     pub link: DeviceId,
-    /// `None` on a radio.
+    /// The UDP flow that the packet came in; `None` on a radio.
     pub source: Option<Flow>,
     pub packet: &'a [u8],
     pub header: Header,

@@ -1,15 +1,16 @@
-//! Which call each recent request was, for what a device sends its requester after the request has ended.
+//! Maps recent requests to their calls and back. A device may send its requester more after the request has ended,
+//! and that must find its way.
 
-use litemap::LiteMap;
+use std::collections::BTreeMap;
 
 use crate::engine::call::CallId;
 use crate::engine::recent::Recent;
 use crate::wire::BusId;
 use crate::wire::link::RequestId;
 
-/// Kept for each bus, so that fast polling on one does not wipe out the memory of another.
+/// Each bus has its own list, so that fast polling on one does not push out the entries of another.
 #[derive(Default)]
-pub struct CallIndex(LiteMap<BusId, Recent<(RequestId, CallId), 64>>);
+pub struct CallIndex(BTreeMap<BusId, Recent<(RequestId, CallId), 64>>);
 
 impl CallIndex {
     pub fn note(&mut self, bus: BusId, id: RequestId, call: CallId) {

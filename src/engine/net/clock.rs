@@ -10,7 +10,7 @@ use crate::wire::link::{Deadline, Epoch, Pairing, Stamp};
 /// Two crystals differ by 200 parts in a million at most.
 const DRIFT_DIVISOR: u64 = 5000;
 
-/// This node and one peer.
+/// This node's clock as one peer sees it, and what this node knows of that peer's clock.
 pub struct PeerClock {
     pub id: NodeId,
     pub name: Name,
@@ -20,7 +20,7 @@ pub struct PeerClock {
 }
 
 struct Remote {
-    /// Its clock read at least this when ours read `at`.
+    /// The peer's clock read at least this when ours read `at`.
     stamp: Stamp,
     at: Instant,
     refreshed: Instant,
@@ -34,7 +34,7 @@ pub struct Meeting {
     pub stamp: Stamp,
     /// When the stamp came.
     pub heard: Instant,
-    /// When our part left.
+    /// When our initiation, response or ping left.
     pub challenged: Instant,
 }
 
@@ -42,11 +42,11 @@ pub struct Meeting {
 pub enum Recognition {
     Known,
     First,
-    /// It is a new run, which began no later than this.
+    /// The stamp is of a new run, which began no later than `by`.
     Restarted {
         by: Option<Instant>,
     },
-    /// It is a run that has been replaced since.
+    /// The stamp is of a run that has been replaced since.
     Stale,
 }
 
@@ -77,7 +77,7 @@ impl PeerClock {
         self.remote.as_ref().map(|remote| remote.refreshed)
     }
 
-    /// For a meeting with another run than the current one.
+    /// Whether `meeting`, which is with another run than the current one, is with an older run.
     ///
     /// Epochs have no order. But only one run of a box lives at a time, so one that was alive
     /// after we adopted another is the newer of the two.
@@ -99,7 +99,7 @@ impl PeerClock {
         recognition
     }
 
-    /// Takes note of a stamp, unless it is of another run.
+    /// Takes note of a stamp, and returns whether it is of the peer's current run. Others are ignored.
     pub fn observe(&mut self, stamp: Stamp, heard: Instant) -> bool {
         let Some(remote) = self.remote.as_mut().filter(|remote| remote.stamp.epoch == stamp.epoch) else {
             return false;
@@ -111,8 +111,9 @@ impl PeerClock {
         true
     }
 
-    /// `stamp` was made after `challenged`. If we thought the clock further on by then, it has stood still.
-    pub fn check(&mut self, now: Instant, stamp: Stamp, challenged: Instant) {
+    /// Sets our estimate of the peer's clock back if that clock has stood still. `stamp` was made after `challenged`,
+    /// so it cannot be behind a correct estimate for that moment.
+    pub fn correct(&mut self, now: Instant, stamp: Stamp, challenged: Instant) {
         if let Some(remote) = self.remote.as_mut().filter(|remote| remote.stamp.epoch == stamp.epoch)
             && challenged >= remote.at
             && stamp.millis.saturating_add(1) < remote.at_least(challenged)

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-/// No sample counts for more, whatever a peer claims.
+/// A longer sample counts as this long, whatever a peer claims.
 const LONGEST: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub enum Estimate {
     #[default]
     Unknown,
-    /// The first sample replaces it.
+    /// A rough value, which the first real sample replaces.
     Guessed(Spread),
     Measured(Spread),
 }
@@ -44,7 +44,7 @@ impl Estimate {
         let sample = sample.min(LONGEST);
         *self = Self::Measured(match *self {
             Self::Unknown | Self::Guessed(_) => Spread::around(sample),
-            // A spike is over, and need not be forgotten an eighth at a time.
+            // A sample far below the mean shows that a spike in delay is over, so the mean falls faster than usual.
             Self::Measured(Spread { mean, deviation }) if 8 * sample < mean => {
                 Spread { mean: (mean + sample) / 2, deviation: deviation / 2 }
             }

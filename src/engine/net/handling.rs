@@ -1,9 +1,9 @@
-//! What a radio's scheduler knows of a packet: how urgent it is, what it calls for, and which
-//! other packet it makes needless.
+//! What a radio's scheduler knows of a packet: how urgent it is, what answer it expects, and which other packet it
+//! makes needless.
 
 use std::time::Instant;
 
-use crate::engine::PathRole;
+use crate::engine::event::PathRole;
 use crate::protocol::{Addressee, Effect};
 use crate::wire::NodeId;
 use crate::wire::link::management::ExchangeId;
@@ -18,25 +18,25 @@ pub struct Handling {
     pub tag: Tag,
     /// The request that must arrive first.
     pub follows: Option<Tag>,
-    /// Of a poll and its reply, which the lane's next poll makes needless.
+    /// The lane, if the packet is a poll or its reply. The lane's next poll makes both needless.
     pub poll_lane: Option<Lane>,
     pub expires: Option<Instant>,
-    /// The path of this node's that is told when the packet leaves.
+    /// The path that is told when the packet leaves; `None` for a packet that is only relayed.
     pub path: Option<PathRole>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Urgency {
-    /// The channel is being held for it.
+    /// An answer, for which the asking node holds the channel.
     Answer,
-    /// A master or the operator waits for it. All below is background traffic.
+    /// A master or the operator waits for this packet. All the variants below are background traffic.
     Request,
     Broadcast,
     /// Keepalives, introductions and the like: short and rare.
     Upkeep,
     /// Stored writes, reports and transfers.
     Bulk,
-    /// For a neighbour that is probably not there.
+    /// A packet for a neighbour that is probably not there.
     Search,
 }
 
@@ -55,7 +55,7 @@ pub enum Awaits {
     Nothing,
     /// An answer that involves no bus.
     Echo,
-    /// Word that it has been delivered.
+    /// A confirmation that the packet has been delivered.
     Receipt,
     /// A device's answer, after which the sender is likely to ask again.
     Outcome,
@@ -76,9 +76,9 @@ pub enum Subject {
     Initiation,
     Response,
     Introduction,
-    /// One of this node's, with its clock reading.
+    /// A ping of this node's, with its clock reading.
     Ping(PathRole, u64),
-    /// Of those that another node sends, only the newest is worth passing on.
+    /// A ping of another node's. They all have one tag, since only the newest is worth passing on.
     ForeignPing,
     Pong(u64),
     AskHealth,

@@ -1,29 +1,33 @@
 //! One neighbour on one link: where it is, the sessions with it, and how much of its traffic is lost.
 
+use std::iter;
+
+use super::address::NeighbourAddress;
 use super::arrival::Arrival;
 use super::handling::{Awaits, Handling, Subject, Urgency};
-use super::outbound::{Outbound, Transmit};
+use super::outbound::Outbound;
 use super::radio::{Body, Radio};
 use super::seal::Initiated;
 use super::sessions::{Opened, Sessions};
-use super::whereabouts::Whereabouts;
+use super::transmit::Transmit;
 use super::window::{Novelty, Window};
 use crate::config::HopConfig;
 use crate::engine::context::Context;
-use crate::engine::{DeviceId, Direction, Flow, PacketContent, PacketDrop};
+use crate::engine::event::{Direction, PacketContent, PacketDrop};
+use crate::engine::interface::{DeviceId, Flow};
 use crate::wire::NodeId;
 use crate::wire::link::{Advice, Epoch, Header, Stamp};
 
-/// Sending twice is asked for at this many gaps in the short span, and until there are fewer in
-/// the long one: from about 6% loss, down to about 2%.
-const GAPS_OF_A_LOSSY_LINK: u32 = 3;
+/// The neighbour is asked to send each packet twice once the short span has this many gaps, and until the long span
+/// has fewer: from about 6% loss, down to about 2%.
+const GAPS_OF_A_LOSSY_HOP: u32 = 3;
 const SHORT_SPAN: u32 = 48;
 const LONG_SPAN: u32 = 128;
 
 pub struct Hop {
     pub link: DeviceId,
     pub sessions: Sessions,
-    pub whereabouts: Whereabouts,
+    pub address: NeighbourAddress,
     pub neighbour: NodeId,
     window: Window,
     our_advice: Advice,
@@ -35,7 +39,7 @@ impl Hop {
         Self {
             link,
             sessions: Sessions::new(cx, &config.security, us, neighbour),
-            whereabouts: Whereabouts::new(config.address.as_ref()),
+            address: NeighbourAddress::new(config.address.as_ref()),
             neighbour,
             window: Window::EMPTY,
             our_advice: Advice::SendOnce,
@@ -54,7 +58,7 @@ impl Hop {
     /// The flow in which to look next for a neighbour that is quiet.
     pub fn search(&mut self, out: &mut Outbound) -> Option<Flow> {
         let (link, now) = (out.links.get_mut(&self.link)?, out.cx.now);
-        self.whereabouts.search(out.cx, || link.spare_port(now))
+        self.address.search(out.cx, || link.spare_port(now))
     }
 
     /// Starts a handshake, in `flow` if the link is UDP.
@@ -67,7 +71,8 @@ impl Hop {
         });
     }
 
-    /// The response goes to where the initiation came from, which proves nothing yet.
+    /// Answers an initiation. The response goes to where the initiation came from, but that address is not kept,
+    /// since anyone can replay an initiation.
     pub fn respond(
         &mut self,
         out: &mut Outbound,
@@ -88,7 +93,7 @@ impl Hop {
     pub fn note(&mut self, header: Header, opened: &Opened) -> bool {
         self.window = opened.window;
         let span = if self.our_advice == Advice::SendTwice { LONG_SPAN } else { SHORT_SPAN };
-        let lossy = self.window.gaps(span) >= GAPS_OF_A_LOSSY_LINK;
+        let lossy = self.window.gaps(span) >= GAPS_OF_A_LOSSY_HOP;
         self.our_advice = if lossy { Advice::SendTwice } else { Advice::SendOnce };
         if opened.novelty == Novelty::Newest {
             self.their_advice = header.advice;
@@ -96,27 +101,24 @@ impl Hop {
         opened.novelty == Novelty::Newest
     }
 
-    /// `None` if the packet cannot leave.
+    /// Seals and sends a packet, or queues it for a radio. Returns `None` if the packet cannot leave.
     pub fn send(&mut self, out: &mut Outbound, transmit: Transmit) -> Option<()> {
-        let (flow, handling) = (self.whereabouts.flow, transmit.handling);
+        let (flow, handling) = (self.address.flow, transmit.handling);
         let link = out.links.get_mut(&self.link).filter(|link| link.can_send(flow))?;
-        // A goodbye outlives its session.
+        // A goodbye is sealed at once, because its session is gone by the time that the radio is free.
         if link.is_radio() && handling.tag.subject != Subject::Goodbye {
             link.queue(out.cx, self.neighbour, Body::Plain(transmit, self.sessions.epoch()?), handling);
             return Some(());
         }
         link.report_retransmission(out.cx, &transmit);
         let twice = self.their_advice == Advice::SendTwice && link.may_send_twice();
-        let copy = twice.then(|| transmit.content.clone());
-        let mut send = |content| {
+        // Each copy has its own counter, so that the neighbour goes on seeing the true loss.
+        for content in iter::repeat_n(transmit.content, if twice { 2 } else { 1 }) {
             let packet = self.sessions.seal(transmit.kind, self.our_advice, &transmit.plain)?;
             link.report_packet(out.cx, self.neighbour, Direction::Out, content, &packet);
             link.send(out.cx, out.actions, (self.neighbour, flow), packet, handling);
-            Some(())
-        };
-        send(transmit.content)?;
-        // Each copy has its own counter, so that the neighbour goes on seeing the true loss.
-        copy.map_or(Some(()), send)
+        }
+        Some(())
     }
 
     /// Seals a packet that has waited for a radio, unless the neighbour has restarted meanwhile.

@@ -8,8 +8,9 @@ use super::clock::Meeting;
 use super::mac::ResponseMac;
 use super::seal::{self, Initiation, Parties, Seal};
 use crate::config::Security;
+use crate::engine::event::PacketDrop;
+use crate::engine::interface::Flow;
 use crate::engine::recent::Recent;
-use crate::engine::{Flow, PacketDrop};
 use crate::wire::link::{Advice, Header, Kind, Stamp};
 
 /// How many handshakes can be under way: half a minute's, at the fastest pace.
@@ -30,7 +31,7 @@ struct Sent {
     number: u16,
     initiation: Initiation,
     at: Instant,
-    /// `None` without a key, and on a radio, which is too slow to flood a processor.
+    /// There is no filter without a key, nor on a radio, which is too slow to flood a processor.
     filter: Option<JunkFilter>,
 }
 
@@ -71,10 +72,12 @@ impl Initiations {
     }
 
     pub fn note_departure(&mut self, now: Instant) {
-        self.sent.iter_mut().take(1).for_each(|newest| newest.at = now);
+        if let Some(newest) = self.sent.iter_mut().next() {
+            newest.at = now;
+        }
     }
 
-    /// The first good response ends all initiations.
+    /// Reads a response. The first good one ends all initiations that are under way.
     pub fn finish(
         &mut self,
         now: Instant,
@@ -111,7 +114,7 @@ impl JunkFilter {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::DeviceId;
+    use crate::engine::interface::DeviceId;
     use crate::engine::net::seal::Initiated;
     use crate::wire::NodeId;
     use crate::wire::link::Epoch;

@@ -7,6 +7,7 @@ use super::handling::{Awaits, Handling, Need, Subject, Urgency};
 use super::link::Link;
 use super::outbound::Outbound;
 use super::path::{Demand, Path};
+use super::support::Support;
 use crate::engine::recent::Recent;
 use crate::wire::link::{Abilities, Feature, Features, Message, Reply, Request, RequestId};
 
@@ -14,16 +15,8 @@ const LIFE: Duration = Duration::from_secs(600);
 /// The pause between two tries doubles this often at most.
 const DOUBLINGS_WHEN_IDLE: u32 = 8;
 const DOUBLINGS_WHEN_NEEDED: u32 = 1;
-/// One exchange informs both ends, so the end with the higher id first waits for this many timeouts.
-const DEFERENCE: u32 = 4;
-
-/// Whether a peer has a feature.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Support {
-    Present,
-    Absent,
-    NotKnownYet,
-}
+/// One request and its reply inform both ends, so the end with the higher id first waits for this many timeouts.
+const TIMEOUTS_OF_HIGHER_ID: u32 = 4;
 
 #[derive(Default)]
 pub struct Introduction {
@@ -31,7 +24,7 @@ pub struct Introduction {
     /// When the last try left or, before the first, when there was first a path.
     since: Option<Instant>,
     tries: u32,
-    /// At the last try.
+    /// Whether requests waited for the answer when the last try was made.
     demand: Demand,
     asked: Recent<RequestId, 8>,
 }
@@ -54,7 +47,7 @@ impl Introduction {
         Duration::from_secs(self.abilities.map_or(0, |abilities| abilities.least_keepalive.into()))
     }
 
-    /// Asks if that is due. `demand` says whether requests wait for the answer.
+    /// Asks the peer what it can do, if a try is due. `demand` says whether requests wait for the answer.
     pub fn advance(
         &mut self,
         out: &mut Outbound,
@@ -65,17 +58,18 @@ impl Introduction {
     ) {
         let tag = out.tag(peer.id, Subject::Introduction);
         // A try that waits for a radio is replaced only by a more urgent one.
-        let is_waiting = |out: &Outbound| demand <= self.demand && out.is_under_way(tag, path.role);
-        if self.abilities.is_none()
-            && !is_waiting(out)
-            && let due = self.due(out, peer, path, demand)
-            && out.cx.reached(due)
+        if self.abilities.is_some() || (demand <= self.demand && out.is_under_way(tag, path.role)) {
+            return;
+        }
+        let since = *self.since.get_or_insert(out.cx.now);
+        let due = since + self.pause(out, peer, path, demand);
+        if out.cx.reached(due)
             && let Some(deadline) = peer.deadline(out.cx.now + LIFE)
         {
             let id = new_id();
             let urgency = if demand == Demand::Waiting { Urgency::Request } else { Urgency::Upkeep };
             let message = Message::Request(ours(out).introduction(id, deadline));
-            // Under a duty cycle, it is what tells the peer to ask less often.
+            // The introduction may use a duty cycle's reserve, because it tells the peer to ping less often.
             let handling = Handling { need: Need::Raised, ..Handling::new(tag, urgency, Awaits::Echo) };
             path.send_with(out, peer, handling, message);
             (self.since, self.tries, self.demand) = (Some(out.cx.now), self.tries.saturating_add(1), demand);
@@ -83,20 +77,21 @@ impl Introduction {
         }
     }
 
-    pub fn left(&mut self, out: &mut Outbound, path: &Path) {
+    pub fn note_departure(&mut self, out: &mut Outbound, path: &Path) {
         // Senders that have collided must not try again in step.
         let spread = if path.is_shared(out) { path.timeout(out, [0, 0]) } else { Duration::ZERO };
         self.since = Some(out.cx.now + out.cx.share_of(spread));
     }
 
-    fn due(&mut self, out: &Outbound, peer: &PeerClock, path: &Path, demand: Demand) -> Instant {
+    /// How long after the last try the next one is due.
+    fn pause(&self, out: &Outbound, peer: &PeerClock, path: &Path, demand: Demand) -> Duration {
         let timeouts = match (self.tries, demand) {
-            (0, Demand::Idle) if out.us > peer.id && !path.is_from_hub(out) => DEFERENCE,
+            (0, Demand::Idle) if out.us > peer.id && !path.is_from_hub(out) => TIMEOUTS_OF_HIGHER_ID,
             (0, _) => 0,
             (tries, Demand::Idle) => 1 << tries.min(DOUBLINGS_WHEN_IDLE),
             (tries, Demand::Waiting) => 1 << tries.min(DOUBLINGS_WHEN_NEEDED),
         };
-        *self.since.get_or_insert(out.cx.now) + timeouts * path.timeout(out, [0, 0])
+        timeouts * path.timeout(out, [0, 0])
     }
 
     /// Returns the reply, if `request` is an introduction.

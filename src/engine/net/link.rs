@@ -1,21 +1,19 @@
 //! A link: a UDP socket or a radio, which carries sealed packets to any number of neighbours.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
-
+use super::action::Action;
 use super::handling::{Awaits, Handling};
-use super::outbound::{Action, Transmit};
 use super::radio::{Body, Notice, Radio};
+use super::transmit::Transmit;
 use crate::config::{self, LinkConfig, LinkKind, Name, Redundancy};
 use crate::engine::context::Context;
+use crate::engine::event::{Direction, Event, LinkEvent, PacketContent, PacketDrop};
+use crate::engine::interface::{DeviceId, Flow, Lead, LocalPort, Output};
+use crate::engine::snapshot::{Health, LinkSnapshot};
 use crate::engine::timers::Part;
-use crate::engine::{
-    DeviceId, Direction, Event, Health, Lead, LinkEvent, LinkSnapshot, Output, PacketContent, PacketDrop,
-};
-use crate::engine::{Flow, LocalPort};
 use crate::wire::NodeId;
 use crate::wire::link::{Epoch, Message, Request, SendNumber};
 
@@ -43,7 +41,7 @@ impl Link {
             config: config.clone(),
             device,
             health: Health::Down,
-            neighbours: HashMap::default(),
+            neighbours: HashMap::new(),
             us,
             radio,
             spare: None,
@@ -52,12 +50,16 @@ impl Link {
 
     pub fn set_health(&mut self, now: Instant, health: Health) {
         self.health = health;
-        self.radio.iter_mut().for_each(|radio| radio.start_over(now));
+        if let Some(radio) = &mut self.radio {
+            radio.start_over(now);
+        }
     }
 
-    /// Follows a change of [`Self::neighbours`].
+    /// Tells the radio of a change to [`Self::neighbours`].
     pub fn settle_neighbours(&mut self) {
-        self.radio.iter_mut().for_each(|radio| radio.set_neighbours(self.neighbours.keys().copied()));
+        if let Some(radio) = &mut self.radio {
+            radio.set_neighbours(self.neighbours.keys().copied());
+        }
     }
 
     pub fn radio(&self) -> Option<&Radio> {
@@ -72,7 +74,7 @@ impl Link {
         self.radio.is_some()
     }
 
-    /// Whether it is a radio with several neighbours.
+    /// Whether the link is a radio with several neighbours.
     pub fn is_hub(&self) -> bool {
         self.is_radio() && self.neighbours.len() > 1
     }
@@ -88,12 +90,12 @@ impl Link {
         }
     }
 
-    /// The shortest `keepalive` that its duty cycle leaves room for.
+    /// The shortest `keepalive` that the link's duty cycle leaves room for.
     pub fn least_keepalive(&self) -> Duration {
         self.radio().map_or(Duration::ZERO, Radio::least_keepalive)
     }
 
-    /// The part of a packet's way that its length decides.
+    /// The part of a packet's travel time that depends on its length.
     pub fn transit(&self, packet_len: usize) -> Duration {
         self.radio.as_ref().map_or(Duration::ZERO, |radio| radio.transit(packet_len))
     }
@@ -141,7 +143,8 @@ impl Link {
         cx.timers.wake(Part::Link(self.device));
     }
 
-    /// `seal` seals a packet for this run of this neighbour, if there is still a session with it.
+    /// Lets the radio send what is due. `seal` seals a packet for one run of a neighbour, if there is still a session
+    /// with that run.
     pub fn advance(
         &mut self,
         cx: &mut Context,
@@ -193,7 +196,7 @@ impl Link {
         }
     }
 
-    /// The report names `node` if it is a neighbour on this link.
+    /// Reports a dropped packet. The report names `node` if that is a neighbour on this link.
     pub fn report_drop(&self, cx: &mut Context, reason: PacketDrop, node: NodeId) {
         self.report(cx, LinkEvent::Dropped { reason, peer: self.neighbours.get(&node).cloned() });
     }
@@ -204,7 +207,7 @@ impl Link {
     }
 }
 
-/// Only a packet that is answered starts a timer.
+/// The action that starts the sender's timer, which only a packet that expects an answer has.
 fn departure(to: NodeId, handling: Handling) -> Option<Action> {
     (handling.awaits != Awaits::Nothing).then_some(Action::Left(Some(to), handling))
 }

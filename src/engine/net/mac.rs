@@ -11,11 +11,11 @@ use crate::config::Security;
 const LABEL: &[u8] = b"farbus response mac";
 const LEN: usize = 16;
 
-/// For the response to one initiation.
+/// The key of the MAC on the response to one initiation.
 pub struct ResponseMac([u8; 32]);
 
 impl ResponseMac {
-    /// `None` without a key, where junk costs only a CRC.
+    /// Returns `None` for a hop without a key, where junk costs only a CRC.
     pub fn new(security: &Security, initiation: &[u8]) -> Option<Self> {
         let Security::Keyed(key) = security else { return None };
         let hash = Blake2s256::new().chain_update(LABEL).chain_update(key.bytes()).chain_update(initiation);

@@ -4,12 +4,15 @@
 //! [`Path`] reaches a peer directly or through a relay, and a [`Peer`] delivers requests from end
 //! to end over whichever of its paths works.
 
+mod action;
+mod address;
 mod arrival;
 mod call_index;
 mod clock;
 mod estimate;
 mod handling;
 mod hop;
+mod id_conflict;
 mod initiations;
 mod introduction;
 mod link;
@@ -26,35 +29,36 @@ mod receive;
 mod requester;
 mod responder;
 mod seal;
-mod service;
+mod service_time;
 mod sessions;
-mod twins;
-mod whereabouts;
+mod support;
+mod transmit;
 mod window;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::mem;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
-use litemap::LiteMap;
-
+use action::Action;
 use handling::Handling;
 use hop::Hop;
 use link::Link;
 use management::{ManagementFailure, ManagementInput};
 use mismatch::Mismatches;
-use outbound::{Action, Outbound};
+use outbound::Outbound;
 use path::{Path, Way};
 use paths::Paths;
 use peer::Peer;
 
-use super::context::Context;
-use super::timers::Part;
-use super::{DeviceId, DeviceInput, DuplicateDetection, Health, LinkSnapshot, PacketDrop, PathRole, PeerSnapshot};
 use crate::config::{Config, Host, LinkConfig, Name, PathConfig, PeerConfig};
+use crate::engine::DuplicateDetection;
+use crate::engine::context::Context;
+use crate::engine::event::{PacketDrop, PathRole};
+use crate::engine::interface::{DeviceId, DeviceInput};
+use crate::engine::snapshot::{Health, LinkSnapshot, PeerSnapshot};
+use crate::engine::timers::Part;
 use crate::wire::NodeId;
 use crate::wire::link::{HealthReport, Message, Signal};
 
@@ -63,9 +67,9 @@ pub struct Net {
     pub detection: DuplicateDetection,
     /// How often to fetch each peer's health report.
     reports: Option<Duration>,
-    links: LiteMap<DeviceId, Link>,
+    links: BTreeMap<DeviceId, Link>,
     peers: HashMap<NodeId, Peer>,
-    /// In the config's order.
+    /// The keys of `links` and of `peers` in the config's order, which is the order of the status.
     link_order: Vec<DeviceId>,
     peer_order: Vec<NodeId>,
     /// The peers behind each relay.
@@ -80,17 +84,17 @@ impl Net {
             us,
             detection: DuplicateDetection::On,
             reports: None,
-            links: LiteMap::new(),
-            peers: HashMap::default(),
+            links: BTreeMap::new(),
+            peers: HashMap::new(),
             link_order: Vec::new(),
             peer_order: Vec::new(),
-            behind: HashMap::default(),
+            behind: HashMap::new(),
             actions: VecDeque::new(),
             mismatches: Mismatches::default(),
         }
     }
 
-    /// Returns the peers that are gone.
+    /// Takes over a new config, and returns the peers that it no longer has.
     pub fn reconfigure(
         &mut self,
         cx: &mut Context,
@@ -101,7 +105,9 @@ impl Net {
         let kept: Vec<_> = config.peers.iter().map(|peer| old_peers.remove(&peer.id)).collect();
         let gone: Vec<_> = self.peer_order.iter().copied().filter(|id| old_peers.contains_key(id)).collect();
         for id in &gone {
-            old_peers.entry(*id).and_modify(|peer| peer.take_leave(&mut self.outbound(cx)));
+            if let Some(peer) = old_peers.get_mut(id) {
+                peer.say_goodbye(&mut self.outbound(cx));
+            }
         }
 
         let mut old_links = mem::take(&mut self.links);
@@ -121,7 +127,7 @@ impl Net {
         self.behind.clear();
         self.mismatches = Mismatches::default();
         for (config, kept) in config.peers.iter().zip(kept) {
-            let Some(mut paths) = self.lay_paths(cx, config) else { continue };
+            let Some(mut paths) = self.build_paths(cx, config) else { continue };
             let peer = match kept {
                 None => Peer::new(cx, config, paths),
                 Some(mut peer) => {
@@ -134,16 +140,16 @@ impl Net {
             self.peers.insert(config.id, peer);
             cx.timers.wake(Part::Peer(config.id));
         }
-        self.links.iter_mut().for_each(|(_, link)| link.settle_neighbours());
+        self.links.values_mut().for_each(Link::settle_neighbours);
         gone
     }
 
-    /// A valid config always has a main path.
-    fn lay_paths(&mut self, cx: &mut Context, peer: &PeerConfig) -> Option<Paths> {
+    /// Builds the paths to `peer`. A valid config always has a main path, so `None` does not occur.
+    fn build_paths(&mut self, cx: &mut Context, peer: &PeerConfig) -> Option<Paths> {
         let mut paths = peer.paths.iter().zip([PathRole::Main, PathRole::Backup]).map_while(|(config, role)| {
             let way = match config {
                 PathConfig::Direct(hop) => {
-                    let (_, link) = self.links.iter_mut().find(|(_, link)| link.config.name == hop.link)?;
+                    let link = self.links.values_mut().find(|link| link.config.name == hop.link)?;
                     link.neighbours.insert(peer.id, peer.name.clone());
                     Way::Direct(Box::new(Hop::new(cx, self.us, peer.id, link.device, hop)))
                 }
@@ -204,10 +210,11 @@ impl Net {
             }
             DeviceInput::Packet(source, packet) => self.receive(cx, device, Some(source), &packet),
             DeviceInput::LastHeard(id, flow) if link.reaches(flow.remote) => {
-                self.with_peer(cx, id, |peer, out| peer.recall(out.cx.now, device, flow));
+                self.with_peer(cx, id, |peer, out| peer.restore_address(out.cx.now, device, flow));
             }
             DeviceInput::Bytes(bytes) => {
-                // It is advanced last, when the packets have had their answers.
+                // The part that is woken first is advanced last. So the radio chooses its next packet only when the
+                // answers to these packets are in its queue.
                 cx.timers.wake(Part::Link(device));
                 let packets = link.radio_mut().map(|radio| radio.hear(cx, &bytes)).unwrap_or_default();
                 packets.into_iter().for_each(|packet| self.receive(cx, device, None, &packet));
@@ -221,12 +228,11 @@ impl Net {
     pub fn resolved(&mut self, cx: &mut Context, host: &Host, addresses: &[SocketAddr]) {
         for peer in self.peers.values_mut() {
             for path in peer.paths.iter_mut() {
-                let is_news = |hop: &mut Hop| {
-                    let reachable =
-                        |address: &SocketAddr| self.links.get(&hop.link).is_some_and(|link| link.reaches(*address));
-                    hop.whereabouts.resolved(host, addresses.iter().copied().filter(reachable))
-                };
-                if path.hop_mut().is_some_and(is_news) {
+                let Some(hop) = path.hop_mut() else { continue };
+                let link = self.links.get(&hop.link);
+                let reachable =
+                    addresses.iter().copied().filter(|&address| link.is_some_and(|link| link.reaches(address)));
+                if hop.address.note_resolved(host, reachable) {
                     path.hurry(cx.now);
                     cx.timers.wake(Part::Peer(peer.clock.id));
                 }
@@ -243,7 +249,9 @@ impl Net {
                 self.with_peer(cx, id, |peer, out| peer.management.ask(out, id, ticket, request));
             }
             ManagementInput::Withdraw(ticket, name) => {
-                self.find(&name).and_then(|id| self.with_peer(cx, id, |peer, _| peer.management.withdraw(ticket)));
+                if let Some(id) = self.find(&name) {
+                    self.with_peer(cx, id, |peer, _| peer.management.withdraw(ticket));
+                }
             }
             ManagementInput::Respond(received, response) => {
                 self.with_peer(cx, received.from, |peer, out| {
@@ -256,7 +264,7 @@ impl Net {
     }
 
     pub fn shut_down(&mut self, cx: &mut Context) {
-        self.with_each_peer(cx, Peer::take_leave);
+        self.with_each_peer(cx, Peer::say_goodbye);
     }
 
     pub fn advance_peer(&mut self, cx: &mut Context, id: NodeId) {
@@ -268,7 +276,7 @@ impl Net {
         peer.advance(out, self.reports);
     }
 
-    /// What the duty cycles on a path to `peer` leave room for, as far as they are known.
+    /// The shortest `keepalive` that the known duty cycles on `path` leave room for.
     fn least_keepalive(&self, peer: &Peer, path: &Path) -> Option<Duration> {
         match &path.way {
             Way::Direct(hop) => {
@@ -297,14 +305,15 @@ impl Net {
             None => return false,
             Some(Action::Hand(relay, transmit)) => {
                 let handling = transmit.handling;
-                // Its sender tries again, and it is the request's fate that is counted.
+                // The packet is not reported as dropped: its sender tries again, and only the request's outcome is
+                // counted.
                 if self.hand(cx, relay, transmit).is_err() {
                     self.actions.push_back(Action::Left(None, handling));
                 }
             }
             Some(Action::Left(neighbour, Handling { tag, path, .. })) => {
                 if let Some(role) = path {
-                    self.with_peer(cx, tag.to, |peer, out| peer.left(out, role, tag.subject));
+                    self.with_peer(cx, tag.to, |peer, out| peer.note_departure(out, role, tag.subject));
                 }
                 if let Some(neighbour) = neighbour.filter(|&neighbour| (tag.from, tag.to) != (self.us, neighbour)) {
                     self.with_peer(cx, neighbour, Peer::expect_onward);

@@ -6,8 +6,8 @@ use super::clock::PeerClock;
 use super::handling::{Handling, Subject};
 use super::outbound::Outbound;
 use super::path::Path;
-use crate::engine::PathRole;
 use crate::engine::call::Call;
+use crate::engine::event::PathRole;
 use crate::engine::recent::Recent;
 use crate::wire::link::{Class, Feature, Message, Request, RequestId, SendNumber, Target};
 
@@ -15,8 +15,8 @@ const BACK_OFF: f32 = 1.5;
 const HELD_BACK_OFF: u32 = 3;
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
 /// Once the peer has said that it is working, the back-off goes on as after this many retries.
-const RETRIES_OF_PATIENCE: u8 = 3;
-/// How much longer a request waits that the peer has queued behind another.
+const RETRIES_WHEN_WORKING: u8 = 3;
+/// A request that the peer has queued behind another waits this many times as long before it is sent again.
 const QUEUED_FACTOR: u32 = 4;
 const LEAST_WAIT: Duration = Duration::from_secs(2);
 
@@ -24,7 +24,7 @@ pub struct OpenRequest {
     pub id: RequestId,
     pub call: Call,
     pub target: Target,
-    /// `None` until the peer's current run has been sent it.
+    /// `None` until the request has been sent to the peer's current run.
     sent: Option<Sent>,
     next_send: SendNumber,
     /// The send that has been made and has not left.
@@ -40,7 +40,8 @@ struct Sent {
     retries: u8,
 }
 
-/// It runs from the moment when a send leaves, which on a radio may be long after it was made.
+/// The timer for sending again. It runs from the moment when a send leaves, which on a radio may be long after the
+/// send was made.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Timer {
     Unset,
@@ -59,7 +60,8 @@ enum Reception {
 pub enum Position {
     First,
     BehindAdmitted,
-    /// The peer may lack this one, and then holds what follows. So silence means nothing yet.
+    /// The peer may not have received this earlier request, and then holds back what follows it. So a missing answer
+    /// is no sign of loss yet.
     After(RequestId),
 }
 
@@ -68,7 +70,7 @@ impl OpenRequest {
         Self { id, call, target, sent: None, next_send: SendNumber(0), leaving: None, sends: Recent::default() }
     }
 
-    /// What the peer needs in order to read it.
+    /// The feature that the peer needs in order to read this request.
     pub fn feature(&self) -> Feature {
         if self.target == Target::Cache { Feature::Cache } else { self.call.bus.family().into() }
     }
@@ -77,8 +79,8 @@ impl OpenRequest {
         self.sent.map(|sent| sent.first)
     }
 
-    /// A stored write that has waited for a radio for half of its life is given up early. Its spool
-    /// then asks anew, where it would have used its turn on a packet that dies on the way.
+    /// When the request is given up. A stored write that has waited for a radio for half of its life is given up
+    /// early, and its spool asks anew. Otherwise it would use its turn on a packet that expires on the way.
     pub fn expiry(&self) -> Instant {
         let is_waiting = matches!(self.call.class, Class::StoredWrite(_)) && !self.has_left();
         let early = self
@@ -92,11 +94,13 @@ impl OpenRequest {
         self.sends.iter().next().is_some()
     }
 
-    pub fn left(&mut self, now: Instant, role: PathRole) {
+    pub fn note_departure(&mut self, now: Instant, role: PathRole) {
         if let Some(send) = self.leaving.take() {
             self.sends.push((send, role, now));
         }
-        self.sent.iter_mut().for_each(|sent| sent.timer = Timer::JustLeft);
+        if let Some(sent) = &mut self.sent {
+            sent.timer = Timer::JustLeft;
+        }
     }
 
     pub fn start_over(&mut self) {
@@ -113,10 +117,10 @@ impl OpenRequest {
         }
     }
 
-    /// The device is slower than usual, and asking again soon would not hasten it.
-    pub fn be_patient(&mut self) {
+    /// The peer has said that it is working: the device is slower than usual, and asking again soon would not help.
+    pub fn note_working(&mut self) {
         if let Some(sent) = &mut self.sent {
-            (sent.timer, sent.retries) = (Timer::Unset, sent.retries.max(RETRIES_OF_PATIENCE));
+            (sent.timer, sent.retries) = (Timer::Unset, sent.retries.max(RETRIES_WHEN_WORKING));
         }
     }
 
@@ -126,7 +130,7 @@ impl OpenRequest {
         }
     }
 
-    /// An answer to `send` has come, after the peer had `held` it this long.
+    /// Measures the path by an answer to `send`, which the peer had `held` for this long.
     pub fn time(&self, out: &Outbound, path: &mut Path, send: SendNumber, held: Duration, answer_len: usize) {
         if let Some(&(.., departure)) =
             self.sends.iter().find(|(number, role, _)| (*number, *role) == (send, path.role))
@@ -137,7 +141,8 @@ impl OpenRequest {
         }
     }
 
-    /// Sends if that is due, allowing the device `service` for its answer. Returns the next request's position.
+    /// Sends the request if that is due, allowing the device `service` for its answer. Returns the position of the
+    /// lane's next request.
     pub fn advance(
         &mut self,
         out: &mut Outbound,
@@ -179,7 +184,8 @@ impl OpenRequest {
         }
     }
 
-    /// Then the time that its answer takes says nothing about the path.
+    /// Whether a relay may keep the request queued. If so, the time that its answer takes says nothing about the
+    /// path.
     fn may_wait_at_relay(&self, path: &Path) -> bool {
         path.relay().is_some() && (self.call.class, self.target) == (Class::Post, Target::Everyone)
     }
@@ -198,9 +204,9 @@ impl OpenRequest {
 
 fn back_off(out: &mut Outbound, path: &Path, timeout: Duration, retries: u8) -> Duration {
     // A radio backs off as a whole, and a loss or two there is no sign of overload.
-    let retries = if path.is_radio(out) { retries.saturating_sub(RETRIES_OF_PATIENCE - 1) } else { retries };
+    let retries = if path.is_radio(out) { retries.saturating_sub(RETRIES_WHEN_WORKING - 1) } else { retries };
     let pause = timeout.mul_f32(BACK_OFF.powi(retries.min(10).into())).min(LONGEST_BACK_OFF.max(2 * timeout));
-    // A relay may be holding it for its duty cycle, and then each repeat is wasted.
+    // A relay may be holding the request for its duty cycle, and then each repeat is wasted.
     let pause = pause.max(path.wait_at_relay().min(timeout * HELD_BACK_OFF.pow(retries.min(5).into())));
     // Beyond a relay of the first release, two senders that collided must not try again in step.
     pause + path.relay().map_or(Duration::ZERO, |_| out.cx.share_of(pause / 2))

@@ -4,12 +4,13 @@ use std::iter;
 
 use super::outbound::Outbound;
 use super::path::{Fitness, Path};
-use crate::engine::{Health, PathRole};
+use crate::engine::event::PathRole;
+use crate::engine::snapshot::Health;
 
 pub struct Paths {
     main: Path,
     backup: Option<Path>,
-    /// While neither works, the last one that did.
+    /// The path that requests take. While neither works, it is the last one that did.
     active: PathRole,
 }
 
@@ -36,8 +37,12 @@ impl Paths {
         iter::once(&mut self.main).chain(&mut self.backup)
     }
 
-    /// The main path stands in for a backup that a reload has removed.
-    pub fn get(&mut self, role: PathRole) -> &mut Path {
+    /// The path with this role. The main path stands in for a backup that a reload has removed.
+    pub fn get(&self, role: PathRole) -> &Path {
+        self.backup.as_ref().filter(|_| role == PathRole::Backup).unwrap_or(&self.main)
+    }
+
+    pub fn get_mut(&mut self, role: PathRole) -> &mut Path {
         match (role, &mut self.backup) {
             (PathRole::Backup, Some(backup)) => backup,
             _ => &mut self.main,
@@ -45,14 +50,14 @@ impl Paths {
     }
 
     pub fn active(&self) -> &Path {
-        self.backup.as_ref().filter(|_| self.active == PathRole::Backup).unwrap_or(&self.main)
-    }
-
-    pub fn active_mut(&mut self) -> &mut Path {
         self.get(self.active)
     }
 
-    /// That of the main path, and of the backup if there is one.
+    pub fn active_mut(&mut self) -> &mut Path {
+        self.get_mut(self.active)
+    }
+
+    /// The health of the main path, and of the backup if there is one.
     pub fn health(&self) -> [Option<Health>; 2] {
         [Some(&self.main), self.backup.as_ref()].map(|path| Some(path?.fitness().map_or(Health::Down, |_| Health::Up)))
     }
@@ -62,7 +67,7 @@ impl Paths {
         self.iter_mut().rev().filter(|path| path.fitness().is_some() && usable(path)).max_by_key(|path| path.fitness())
     }
 
-    /// Draws the conclusions from silence.
+    /// Marks the paths whose answers are overdue as suspect or down.
     pub fn judge(&mut self, out: &mut Outbound) {
         let mut spare = None;
         if let Some(backup) = &mut self.backup {
@@ -70,8 +75,9 @@ impl Paths {
             spare = (backup.fitness() == Some(Fitness::Trusted)).then(|| backup.timeout(out, [0, 0]));
         }
         self.main.judge(out, spare);
-        // The last resort has nothing to win back, and the pings of its probation would crowd a radio.
-        self.get(PathRole::Backup).end_probation();
+        // The last path needs no probation, since no other could carry its traffic meanwhile, and the pings would
+        // crowd a radio.
+        self.get_mut(PathRole::Backup).end_probation();
     }
 
     /// Changes to the best path, and returns it if that is a change.

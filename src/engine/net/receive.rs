@@ -4,14 +4,17 @@ use super::Net;
 use super::arrival::Arrival;
 use super::handling::{Awaits, Handling, Subject, Tag, Urgency};
 use super::hop::Hop;
+use super::id_conflict::Claim;
 use super::link::Link;
-use super::outbound::{Outbound, Transmit};
+use super::outbound::Outbound;
 use super::path::Path;
 use super::peer::Peer;
-use super::twins::Claim;
+use super::seal;
+use super::transmit::Transmit;
 use crate::config::Access;
 use crate::engine::context::Context;
-use crate::engine::{DeviceId, Direction, Flow, PacketContent, PacketDrop, PathRole};
+use crate::engine::event::{Direction, LinkEvent, Mismatch, PacketContent, PacketDrop, PathRole};
+use crate::engine::interface::{DeviceId, Flow};
 use crate::protocol;
 use crate::wire::link::{Abilities, Header, Kind, Message, Relayed, Signal, Target};
 use crate::wire::{NodeId, codec};
@@ -21,12 +24,34 @@ impl Net {
         let (from, result) = match Header::parse(packet) {
             Ok((header, body)) => {
                 let arrival = Arrival { link, source, packet, header, body };
-                (header.from, self.accept(cx, &arrival).inspect_err(|&reason| self.explain(cx, &arrival, reason)))
+                let result = self.accept(cx, &arrival);
+                if let Err(reason) = result {
+                    self.report_mismatch(cx, &arrival, reason);
+                }
+                (header.from, result)
             }
             Err(unreadable) => (self.us, Err(unreadable.into())),
         };
         if let (Err(reason), Some(link)) = (result, self.links.get(&link)) {
             link.report_drop(cx, reason, from);
+        }
+    }
+
+    /// Reports the mistake in a config that `arrival` shows, if it is an initiation that was dropped for `reason`.
+    fn report_mismatch(&mut self, cx: &mut Context, arrival: &Arrival, reason: PacketDrop) {
+        if arrival.header.kind != Kind::Initiation {
+            return;
+        }
+        let from = arrival.header.from;
+        let why = match reason {
+            PacketDrop::UnknownPeer => seal::looks_keyed(arrival.body).map(|_| Mismatch::UnknownId),
+            PacketDrop::BadAuth | PacketDrop::Corrupt => (self.peers.get(&from))
+                .and_then(|peer| peer.paths.iter().filter_map(|path| path.hop()).find(|hop| hop.link == arrival.link))
+                .and_then(|hop| self.mismatches.find(cx.now, self.us, &hop.sessions.security, arrival)),
+            _ => None,
+        };
+        if let Some((why, link)) = why.zip(self.links.get(&arrival.link)) {
+            link.report(cx, LinkEvent::Refused { from, source: arrival.source.map(|flow| flow.remote), why });
         }
     }
 
@@ -58,7 +83,7 @@ impl Net {
                 }
                 message if pairing == Some(relayed.pairing) => self.deliver(cx, arrival, relayed.from, role, message),
                 _ => {
-                    self.with_peer(cx, relayed.from, |peer, out| peer.nudge(out, role));
+                    self.with_peer(cx, relayed.from, |peer, out| peer.ping_unless_recent(out, role));
                     Err(PacketDrop::StaleEpoch)
                 }
             },
@@ -78,7 +103,7 @@ impl Net {
         let taken = self.with_peer(cx, from, |peer, out| {
             report(out, arrival, PacketContent::Message { peer: peer.clock.name.clone(), message: message.clone() });
             let us = out.us;
-            explain(out, arrival, || Handling::of(&message, from, us));
+            tell_radio(out, arrival, || Handling::of(&message, from, us));
             peer.take(out, role, message, detection)
         });
         taken.unwrap_or(Ok(()))
@@ -113,7 +138,7 @@ impl Net {
         self.hand(cx, next.unwrap_or(relayed.to), transmit)
     }
 
-    /// Also takes back the packet in transit that this one makes needless.
+    /// Decides how a relayed packet is queued, and takes back the queued packet that it makes needless.
     fn handling_in_transit(
         &mut self,
         cx: &mut Context,
@@ -128,17 +153,20 @@ impl Net {
             |message| Handling::of(message, from, to),
         );
         let out = &mut self.outbound(cx);
-        explain(out, arrival, || handling);
+        tell_radio(out, arrival, || handling);
         let needless = match handling.tag.subject {
             Subject::Cancel(id) => Some(Tag { subject: Subject::Request(id), ..handling.tag }),
             _ => handling.tag.question(),
         };
-        needless.into_iter().for_each(|tag| out.withdraw(tag));
-        // What has had its turn on a radio goes on before others get theirs.
+        if let Some(tag) = needless {
+            out.withdraw(tag);
+        }
+        // A packet that has already waited for one radio goes ahead of background traffic that has not.
         let has_waited = out.links.get(&arrival.link).is_some_and(Link::is_radio);
         let urgency = match handling.urgency {
             Urgency::Bulk if has_waited => Urgency::Upkeep,
-            // Its sender keeps it to its share, and holds the channel meanwhile.
+            // The sender already limits broadcasts to their share of the channel, and holds the channel until this
+            // one is delivered.
             Urgency::Broadcast if has_waited => Urgency::Request,
             urgency => urgency,
         };
@@ -149,7 +177,7 @@ impl Net {
     pub(super) fn hand(&mut self, cx: &mut Context, neighbour: NodeId, transmit: Transmit) -> Result<(), PacketDrop> {
         let sent = self.with_peer(cx, neighbour, |peer, out| {
             let Some(path) = peer.paths.best(|path| path.hop().is_some()) else {
-                peer.miss(out.cx.now);
+                peer.note_unrelayed(out.cx.now);
                 return None;
             };
             path.hop_mut()?.send(out, transmit)
@@ -169,8 +197,9 @@ fn open(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival) 
             let is_current = peer.clock.remote_epoch() == Some(initiated.stamp.epoch);
             let stamp = peer.clock.stamp(now);
             hop(peer, role)?.respond(out, arrival, initiated, stamp)?;
-            // The neighbour may be calling because our packets die in a NAT, and only we can change the port.
-            let path = peer.paths.get(role);
+            // The neighbour may be starting a handshake because our packets are lost in a NAT. Only we can change the
+            // port, so we test the path.
+            let path = peer.paths.get_mut(role);
             if is_current && arrival.source.is_some() && path.is_answering() {
                 path.expect(now, now + path.timeout(out, [0, 0]));
             }
@@ -187,10 +216,10 @@ fn open(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival) 
             } else {
                 sessions.confirm(meeting);
             }
-            peer.paths.get(role).measure_handshake(out, now.saturating_duration_since(meeting.challenged));
+            peer.paths.get_mut(role).measure_handshake(out, now.saturating_duration_since(meeting.challenged));
             follow(peer, out, role, arrival);
             // The first packet in the session confirms it to the neighbour.
-            peer.paths.get(role).ping(out, &peer.clock, Urgency::Answer);
+            peer.paths.get_mut(role).ping(out, &peer.clock, Urgency::Answer);
             Ok(None)
         }
         Kind::Direct | Kind::Relayed => {
@@ -198,9 +227,10 @@ fn open(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival) 
             if let Some(meeting) = opened.meeting {
                 peer.meet(out, claim(meeting))?;
                 hop(peer, role)?.sessions.confirm(meeting);
-                // A later packet has also waited for the loss of the first to be noticed.
+                // Only the session's first packet times the handshake. A later one has also waited for the loss of
+                // the first to be noticed.
                 if header.counter == 0 {
-                    peer.paths.get(role).measure_handshake(out, now.saturating_duration_since(meeting.challenged));
+                    peer.paths.get_mut(role).measure_handshake(out, now.saturating_duration_since(meeting.challenged));
                 }
             }
             if hop(peer, role)?.note(header, &opened) {
@@ -212,7 +242,7 @@ fn open(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival) 
     }
 }
 
-/// A fresh packet shows where its sender is.
+/// Takes the address of a packet that is the newest so far as that of its sender.
 fn follow(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival) {
     peer.follow(out, role, arrival.source);
     if let Some(radio) = out.links.get_mut(&arrival.link).and_then(Link::radio_mut) {
@@ -220,10 +250,10 @@ fn follow(peer: &mut Peer, out: &mut Outbound, role: PathRole, arrival: &Arrival
     }
 }
 
-/// Tells a radio's scheduler what has come.
-fn explain(out: &mut Outbound, arrival: &Arrival, handling: impl FnOnce() -> Handling) {
+/// Tells the scheduler what a packet has turned out to be, if it came by radio.
+fn tell_radio(out: &mut Outbound, arrival: &Arrival, handling: impl FnOnce() -> Handling) {
     if let Some(radio) = out.links.get_mut(&arrival.link).and_then(Link::radio_mut) {
-        radio.understand(out.cx.now, arrival.header.from, handling());
+        radio.note_received(out.cx.now, arrival.header.from, handling());
     }
 }
 
@@ -237,7 +267,7 @@ fn is_harmless(message: &Message) -> bool {
 }
 
 fn hop(peer: &mut Peer, role: PathRole) -> Result<&mut Hop, PacketDrop> {
-    peer.paths.get(role).hop_mut().ok_or(PacketDrop::UnknownPeer)
+    peer.paths.get_mut(role).hop_mut().ok_or(PacketDrop::UnknownPeer)
 }
 
 fn report(out: &mut Outbound, arrival: &Arrival, content: PacketContent) {

@@ -2,42 +2,42 @@
 //!
 //! The requester does all the retransmitting.
 
+use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
-
-use foldhash::HashMap;
-use litemap::LiteMap;
 
 use super::call_index::CallIndex;
 use super::clock::PeerClock;
 use super::handling::Subject;
-use super::introduction::{Introduction, Support};
+use super::introduction::Introduction;
 use super::open_request::{OpenRequest, Position};
 use super::outbound::Outbound;
 use super::path::{Demand, Path};
-use super::service::Service;
+use super::service_time::ServiceTime;
+use super::support::Support;
 use crate::engine::call::{Call, CallId, Endpoint, Step};
 use crate::engine::context::Context;
+use crate::engine::event::{Event, PathRole, PeerEvent};
 use crate::engine::recent::Recent;
-use crate::engine::{Event, PathRole, PeerEvent};
 use crate::wire::NodeId;
 use crate::wire::link::{Class, Failure, Lane, Message, Outcome, Reply, RequestId, SendNumber, Signal, Target};
 
 /// How many requests of one lane are under way for one station, and how many the peer may not have yet.
 const WINDOW: usize = 8;
 const MAX_PER_LANE: usize = 256;
-/// Just short of where the 32 bits on the wire wrap, so that every node does that in its first minutes.
+/// The first id is just short of where the 32 bits on the wire wrap. Every node then wraps in its first minutes, and
+/// a fault there cannot stay hidden.
 const FIRST_ID: u64 = u32::MAX as u64 - 100;
 
 pub struct Requester {
     peer: NodeId,
     next_id: u64,
-    /// Oldest first. No lane is empty.
-    lanes: LiteMap<Lane, Vec<OpenRequest>>,
+    /// The open requests of each lane, oldest first. No lane is empty.
+    lanes: BTreeMap<Lane, Vec<OpenRequest>>,
     /// Requests that ended without a reply, which may still come.
     unanswered: Recent<(RequestId, CallId), 16>,
-    /// The peer is told of these, unless the lane's next request does it.
+    /// Cancelled requests that the peer has yet to be told of. A new poll in the same lane tells it too.
     cancelled: Vec<(Lane, RequestId)>,
-    service: Service,
+    service: ServiceTime,
     pub calls: CallIndex,
 }
 
@@ -46,10 +46,10 @@ impl Requester {
         Self {
             peer,
             next_id: FIRST_ID,
-            lanes: LiteMap::new(),
+            lanes: BTreeMap::new(),
             unanswered: Recent::default(),
             cancelled: Vec::new(),
-            service: Service::default(),
+            service: ServiceTime::default(),
             calls: CallIndex::default(),
         }
     }
@@ -72,7 +72,8 @@ impl Requester {
         RequestId::truncate(self.next_id - 1)
     }
 
-    /// Fails the requests that the peer could not read, and says whether others wait to find out.
+    /// Fails the requests that need a feature which the peer lacks. Returns whether others wait for the peer's
+    /// introduction.
     pub fn screen(&mut self, out: &mut Outbound, peer: &PeerClock, introduction: &Introduction) -> Demand {
         let support = |request: &OpenRequest| introduction.support(request.feature());
         while let Some(request) = self.remove(out, |request| support(request) == Support::Absent) {
@@ -112,26 +113,28 @@ impl Requester {
     pub fn hear_working(&mut self, out: &Outbound, path: &mut Path, id: RequestId, send: SendNumber) {
         if let Some(request) = self.note_admission(id) {
             request.time(out, path, send, Duration::ZERO, 0);
-            request.be_patient();
+            request.note_working();
         }
     }
 
     /// A send of request `id` has begun to leave on path `role`.
-    pub fn left(&mut self, now: Instant, role: PathRole, id: RequestId) {
-        let request = self.requests_mut().find(|request| request.id == id);
-        request.into_iter().for_each(|request| request.left(now, role));
+    pub fn note_departure(&mut self, now: Instant, role: PathRole, id: RequestId) {
+        if let Some(request) = self.requests_mut().find(|request| request.id == id) {
+            request.note_departure(now, role);
+        }
     }
 
-    /// The peer has this request, and so all that were before it in its lane.
+    /// Notes that the peer has admitted request `id`, and with it all that were before it in its lane.
     fn note_admission(&mut self, id: RequestId) -> Option<&mut OpenRequest> {
-        self.lanes.iter_mut().find_map(|(_, lane)| {
+        self.lanes.values_mut().find_map(|lane| {
             let at = lane.iter().position(|request| request.id == id)?;
             lane[..=at].iter_mut().for_each(OpenRequest::admit);
             lane.get_mut(at)
         })
     }
 
-    /// The path has changed or recovered, so waiting out the back-off would waste time.
+    /// Has all requests sent again now. The path has changed or recovered, so waiting out the back-off would waste
+    /// time.
     pub fn hurry(&mut self, now: Instant) {
         self.requests_mut().for_each(|request| request.hurry(now));
     }
@@ -148,7 +151,7 @@ impl Requester {
         self.requests_mut().for_each(OpenRequest::start_over);
     }
 
-    /// `path` is the one to send on, if one works.
+    /// Gives up the expired requests, and sends what is due. `path` is `None` while the peer is down.
     pub fn advance(
         &mut self,
         out: &mut Outbound,
@@ -171,14 +174,15 @@ impl Requester {
                 path.send(out, peer, Message::Signal(Signal::Cancel(id)));
             }
         }
-        let allowance = if path.is_shared(out) { Service::cautious_allowance } else { Service::allowance };
-        for (_, lane) in self.lanes.iter_mut() {
+        let allowance = if path.is_shared(out) { ServiceTime::cautious_allowance } else { ServiceTime::allowance };
+        for lane in self.lanes.values_mut() {
             let mut position = Position::First;
             let is_readable = |request: &&mut OpenRequest| introduction.support(request.feature()) == Support::Present;
-            let (len, mut stations) = (under_way(lane), Tally::default());
+            let (len, mut stations) = (under_way(lane), RequestsPerTarget::default());
             for (at, request) in lane.iter_mut().take(len).take_while(is_readable).enumerate() {
-                // Behind another for its station, the peer can hardly have finished it.
-                let may_rest = len > WINDOW && stations.count(request.target) > 1 && at >= WINDOW;
+                // In a long lane, an admitted request behind another for the same station is not sent again, since
+                // the peer can hardly have finished it.
+                let may_rest = len > WINDOW && stations.add(request.target) > 1 && at >= WINDOW;
                 if !(may_rest && request.is_admitted()) {
                     position = request.advance(out, peer, path, position, allowance(&self.service, &request.call));
                 }
@@ -187,12 +191,12 @@ impl Requester {
     }
 
     fn requests_mut(&mut self) -> impl Iterator<Item = &mut OpenRequest> {
-        self.lanes.iter_mut().flat_map(|(_, lane)| lane)
+        self.lanes.values_mut().flatten()
     }
 
     /// Removes the oldest request that matches.
     fn remove(&mut self, out: &mut Outbound, matches: impl Fn(&OpenRequest) -> bool) -> Option<OpenRequest> {
-        let request = self.lanes.iter_mut().find_map(|(_, lane)| Some(lane.remove(lane.iter().position(&matches)?)))?;
+        let request = self.lanes.values_mut().find_map(|lane| Some(lane.remove(lane.iter().position(&matches)?)))?;
         self.lanes.retain(|_, lane| !lane.is_empty());
         out.withdraw(out.tag(self.peer, Subject::Request(request.id)));
         Some(request)
@@ -216,18 +220,18 @@ fn under_way(lane: &[OpenRequest]) -> usize {
     if lane.len() <= WINDOW {
         return lane.len();
     }
-    let mut stations = Tally::default();
-    let due = lane.iter().zip(1..).filter(|(request, _)| stations.count(request.target) <= WINDOW);
+    let mut stations = RequestsPerTarget::default();
+    let due = lane.iter().zip(1..).filter(|(request, _)| stations.add(request.target) <= WINDOW);
     let admitted = lane.iter().take_while(|request| request.is_admitted()).count();
     due.fold(0, |_, (_, len)| len).min(admitted + WINDOW)
 }
 
 #[derive(Default)]
-struct Tally(HashMap<Target, usize>);
+struct RequestsPerTarget(HashMap<Target, usize>);
 
-impl Tally {
+impl RequestsPerTarget {
     /// Counts one more request for `target`, and returns how many that makes.
-    fn count(&mut self, target: Target) -> usize {
+    fn add(&mut self, target: Target) -> usize {
         *self.0.entry(target).and_modify(|count| *count += 1).or_insert(1)
     }
 }

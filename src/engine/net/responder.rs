@@ -4,21 +4,19 @@
 //! running twice or after a newer one, and it is kept for as long as both nodes run. The stored
 //! replies only save the requester from a lost one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
-use litemap::LiteMap;
-
 use super::call_index::CallIndex;
+use crate::engine::DuplicateDetection;
 use crate::engine::call::{Call, CallId, Destination, Endpoint, Master, Step};
 use crate::engine::context::Context;
+use crate::engine::event::{PacketDrop, PathRole};
 use crate::engine::recent::Recent;
-use crate::engine::{DuplicateDetection, PacketDrop, PathRole};
 use crate::wire::NodeId;
 use crate::wire::link::{Class, Failure, Lane, Message, Outcome, Reply, Request, RequestId, SendNumber, Signal};
 
-/// Far enough from both ends of the range that no widened id reaches either.
+/// The first 32-bit id is widened to a number near this, so that no later one reaches either end of the 64-bit range.
 const ORIGIN: u64 = 1 << 48;
 const MAX_EARLY: usize = 256;
 const STORED_REPLIES: usize = 256;
@@ -31,7 +29,7 @@ pub struct Responder {
     admitted: HashMap<Lane, u64>,
     /// Requests that have overtaken the one before them.
     early: BTreeMap<(Lane, u64), Arrived>,
-    working: LiteMap<CallId, (Admission, Interest)>,
+    working: BTreeMap<CallId, (Admission, Interest)>,
     done: Recent<(Admission, Outcome), STORED_REPLIES>,
     /// A cancel can overtake its request.
     cancelled: Recent<RequestId, 16>,
@@ -41,11 +39,11 @@ pub struct Responder {
 /// A request as it arrived.
 pub struct Arrived {
     pub request: Request,
-    /// `None` if it answers a request of ours that is no longer known.
+    /// `None` if the request is addressed to the origin of a request of ours that is no longer known.
     pub destination: Option<Destination>,
     pub path: PathRole,
     pub at: Instant,
-    /// `None` if it came too late.
+    /// `None` if the request's deadline had passed when it came.
     pub expires: Option<Instant>,
 }
 
@@ -71,16 +69,17 @@ impl Responder {
         Self {
             peer,
             highest: None,
-            admitted: HashMap::default(),
+            admitted: HashMap::new(),
             early: BTreeMap::new(),
-            working: LiteMap::new(),
+            working: BTreeMap::new(),
             done: Recent::default(),
             cancelled: Recent::default(),
             calls: CallIndex::default(),
         }
     }
 
-    /// Returns what to say at once, if the request is known.
+    /// Admits a request, or keeps it until its predecessor has come. For a repeated one, returns the message that
+    /// answers it.
     pub fn hear(
         &mut self,
         cx: &mut Context,
@@ -98,13 +97,8 @@ impl Responder {
         }
         self.highest = self.highest.max(Some(number));
         self.replace_polls(cx, lane, number);
-        match (self.early.len(), self.is_in_order(number, &arrived.request)) {
-            (0, true) => {
-                self.admit(cx, number, arrived);
-                return Ok(None);
-            }
-            (MAX_EARLY.., false) => return Err(PacketDrop::QueueFull),
-            _ => {}
+        if self.early.len() >= MAX_EARLY && !self.is_in_order(number, &arrived.request) {
+            return Err(PacketDrop::QueueFull);
         }
         self.early.insert((lane, number), arrived);
         while let Some((number, arrived)) = self.next_in_order(lane) {
@@ -115,7 +109,7 @@ impl Responder {
 
     fn hear_again(&mut self, Arrived { request, path, .. }: &Arrived) -> Result<Option<Message>, PacketDrop> {
         let Request { id, send, .. } = *request;
-        let working = self.working.iter_mut().map(|(_, (admission, _))| (admission, None));
+        let working = self.working.values_mut().map(|(admission, _)| (admission, None));
         let done = self.done.iter_mut().map(|(admission, outcome)| (admission, Some(&*outcome)));
         let (admission, outcome) =
             working.chain(done).find(|(known, _)| known.id == id).ok_or(PacketDrop::Overtaken)?;
@@ -201,14 +195,14 @@ impl Responder {
         is_news.then(|| (path, Message::Reply(Reply { id, send, held: Some(now - at), outcome })))
     }
 
-    /// Nobody waits for the old run's requests. What it posted is still delivered.
+    /// Abandons the requests of the peer's old run, for which nobody waits. What that run posted is still delivered.
     pub fn peer_restarted(&mut self, cx: &mut Context) {
         self.abandon(cx, |admission| admission.class != Class::Post);
         *self = Self::new(self.peer);
     }
 
     fn abandon(&mut self, cx: &mut Context, matches: impl Fn(&Admission) -> bool) {
-        for (call, (admission, interest)) in self.working.iter_mut() {
+        for (call, (admission, interest)) in &mut self.working {
             if *interest == Interest::Awaited && matches(admission) {
                 *interest = Interest::Abandoned;
                 cx.steps.push_back(Step::Abandon(*call));

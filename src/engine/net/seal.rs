@@ -1,14 +1,14 @@
 //! The handshake of one hop, and the seal on its packets.
 //!
-//! A keyed link runs Noise. An insecure one swaps two random numbers and salts its CRC with them,
-//! so that both kinds have sessions, and a packet from an earlier one fails in both.
+//! A hop with a key runs Noise. An insecure one swaps two random numbers and salts its CRC with them, so that both
+//! kinds have sessions, and a packet from an earlier session fails in both.
 
 use std::ops::RangeInclusive;
 
 use snow::{Builder, HandshakeState, StatelessTransportState};
 
 use crate::config::{Key, Security};
-use crate::engine::PacketDrop;
+use crate::engine::event::PacketDrop;
 use crate::wire::NodeId;
 use crate::wire::link::{Header, MAX_PACKET, Stamp, VERSION, append_crc, strip_crc};
 
@@ -28,7 +28,7 @@ pub struct Parties {
 }
 
 impl Parties {
-    /// `number` is the initiation's.
+    /// The bytes that bind a handshake to its parties and to the initiation's `number`.
     fn prologue(self, number: u16) -> Vec<u8> {
         let numbers = [self.initiator.0, self.responder.0, number].map(u16::to_be_bytes);
         [&b"farbus"[..], &[VERSION], numbers.as_flattened()].concat()
@@ -47,7 +47,7 @@ pub enum Seal {
 }
 
 impl Initiation {
-    /// Also returns the packet.
+    /// Starts a handshake, and returns its state and the packet to send.
     pub fn new(
         security: &Security,
         parties: Parties,
@@ -97,7 +97,7 @@ pub struct Initiated {
 }
 
 impl Initiated {
-    /// Costs no public-key operation, so neither does junk.
+    /// Checks an initiation. This costs no public-key operation, so junk is cheap to refuse.
     pub fn read(security: &Security, parties: Parties, header: Header, body: &[u8]) -> Option<Self> {
         let prologue = parties.prologue(header.counter);
         match security {
@@ -133,15 +133,14 @@ impl Seal {
         noise.into_stateless_transport_mode().ok().map(Box::new).map(Self::Keyed)
     }
 
-    /// The header's counter is the nonce, and must be new.
+    /// Seals a packet. The header's counter is the nonce, and must not have been used in this session.
     pub fn seal(&self, header: Header, plain: &[u8]) -> Option<Vec<u8>> {
         let mut packet = header.emit();
         match self {
             Self::Keyed(noise) => {
-                let header_len = packet.len();
-                packet.resize(header_len + plain.len() + TAG_LEN, 0);
-                let (clear, sealed) = packet.split_at_mut(header_len);
-                noise.write_message_with_additional_data(header.counter.into(), clear, plain, sealed).ok()?;
+                let mut sealed = vec![0; plain.len() + TAG_LEN];
+                noise.write_message_with_additional_data(header.counter.into(), &packet, plain, &mut sealed).ok()?;
+                packet.extend(sealed);
             }
             Self::Insecure { salt } => append_crc(salt, &mut packet, plain),
         }
@@ -151,7 +150,7 @@ impl Seal {
     pub fn open(&self, header: Header, body: &[u8]) -> Option<Vec<u8>> {
         match self {
             Self::Keyed(noise) => {
-                let mut plain = body.to_vec();
+                let mut plain = vec![0; body.len()];
                 let nonce = header.counter.into();
                 let len = noise.read_message_with_additional_data(nonce, &header.emit(), body, &mut plain).ok()?;
                 plain.truncate(len);
@@ -170,7 +169,7 @@ pub fn rejection(security: &Security) -> PacketDrop {
     }
 }
 
-/// Whether an initiation is of a keyed link, as its length shows. `None` if it is of neither kind.
+/// Whether an initiation was made with a key, as its length shows. `None` if the length fits neither kind.
 pub fn looks_keyed(body: &[u8]) -> Option<bool> {
     let fits = |overhead| body.len().checked_sub(overhead).is_some_and(|rest| STAMP_LEN.contains(&rest));
     fits(PUBLIC_KEY_LEN + TAG_LEN).then_some(true).or(fits(size_of::<Nonce>() + CRC_LEN).then_some(false))

@@ -14,16 +14,17 @@ use super::seal::{self, Initiated, Parties, Seal};
 use super::window::{Novelty, Window};
 use crate::config::Security;
 use crate::engine::context::Context;
+use crate::engine::event::PacketDrop;
+use crate::engine::interface::Flow;
 use crate::engine::recent::Recent;
-use crate::engine::{Flow, PacketDrop};
 use crate::wire::NodeId;
 use crate::wire::link::{Advice, Epoch, Header, Kind, Stamp};
 
-/// Half of the counter's range, which leaves the other half for getting the handshake through.
+/// A new handshake starts at half of the counter's range, which leaves the other half for getting it through.
 const REKEY_AFTER_PACKETS: u16 = 1 << 15;
-/// Shorter than the three days after which a deadline wraps around.
+/// A session ends before the three days after which a deadline wraps around.
 const SESSION_LIFE: Duration = Duration::from_secs(48 * 3600);
-/// Only a key holder can add one, by restarting.
+/// How many of the neighbour's runs are remembered. Only a holder of the key can add one, by restarting.
 const REMEMBERED_RUNS: usize = 4096;
 /// How many round trips a new session has to be heard in, before the handshake is repeated.
 const REKEY_PATIENCE: u32 = 3;
@@ -35,13 +36,14 @@ pub struct Sessions {
     initiations: Initiations,
     /// The newest initiation from each of the neighbour's runs. As in WireGuard, no older one is answered.
     newest: Recent<Stamp, REMEMBERED_RUNS>,
-    /// To the run that we have a session with. Recordings of other runs cannot push these out.
+    /// The sessions offered to the run that we already have a session with. They are kept apart, so that replayed
+    /// initiations of other runs cannot push them out.
     offered: Recent<Offer, UNDER_WAY>,
     offered_to_others: Recent<Offer, UNDER_WAY>,
     /// The offer in which the next packet goes, so that the neighbour answers in it.
     to_try: Option<Meeting>,
     rekey_not_before: Option<Instant>,
-    /// We send in the newest.
+    /// The sessions that are in use. We send in the newest.
     confirmed: Recent<Session, 3>,
 }
 
@@ -63,7 +65,7 @@ pub struct Opened {
     pub plain: Vec<u8>,
     pub novelty: Novelty,
     pub window: Window,
-    /// Present while the session has yet to be confirmed.
+    /// The handshake that offered the packet's session, if that session has yet to be confirmed.
     pub meeting: Option<Meeting>,
 }
 
@@ -100,7 +102,7 @@ impl Sessions {
         self.initiations.note_departure(now);
     }
 
-    /// Costs no public-key operation.
+    /// Checks an initiation, and refuses a replayed one. This costs no public-key operation.
     pub fn read_initiation(&mut self, arrival: &Arrival) -> Result<Initiated, PacketDrop> {
         let parties = Parties { initiator: self.them, responder: self.us };
         let initiated =
@@ -114,7 +116,7 @@ impl Sessions {
         Ok(initiated)
     }
 
-    /// Returns the response packet.
+    /// Offers a session to the sender of an initiation, and returns the response packet.
     pub fn respond(
         &mut self,
         cx: &mut Context,
@@ -135,7 +137,7 @@ impl Sessions {
         Ok(packet)
     }
 
-    /// The session then needs [`Self::confirm`] or [`Self::try_out`].
+    /// Reads the response to one of our initiations. Its session then needs [`Self::confirm`] or [`Self::try_out`].
     pub fn read_response(&mut self, now: Instant, arrival: &Arrival) -> Result<Meeting, PacketDrop> {
         let (seal, meeting) = self.initiations.finish(now, &self.security, arrival)?;
         self.offer(seal, meeting);
@@ -158,7 +160,8 @@ impl Sessions {
         }
     }
 
-    /// Only the next packet goes in that session. The old one is kept until the neighbour is heard in the new.
+    /// Sends only the next packet in the session that `meeting` began. The old session is kept until the neighbour is
+    /// heard in the new one.
     pub fn try_out(&mut self, meeting: Meeting) {
         let round_trip = meeting.heard.saturating_duration_since(meeting.challenged);
         (self.to_try, self.rekey_not_before) = (Some(meeting), Some(meeting.heard + REKEY_PATIENCE * round_trip));
@@ -167,7 +170,7 @@ impl Sessions {
     /// When the session that we send in should be replaced.
     pub fn rekey_at(&self, age: Duration) -> Option<Instant> {
         let session = self.confirmed.iter().next()?;
-        // One end is a little more patient, so that the two do not both start.
+        // The end with the higher id waits a little longer, so that the two do not both start a handshake.
         let age = if self.us < self.them { age } else { age + age / 8 };
         let due = if session.sent >= REKEY_AFTER_PACKETS { session.began } else { session.began + age };
         self.rekey_not_before.max(Some(due))

@@ -19,7 +19,7 @@ pub enum Novelty {
 impl Window {
     pub const EMPTY: Self = Self { next: 0, missing: 0 };
 
-    /// `None` for a counter that has been seen, or is too old to tell.
+    /// Notes a packet's counter. Returns `None` for one that has been seen, or is too old to tell.
     pub fn admit(&mut self, counter: u16) -> Option<Novelty> {
         let counter = u32::from(counter);
         if let Some(skipped) = counter.checked_sub(self.next) {

@@ -5,64 +5,64 @@ use std::time::{Duration, Instant};
 
 use snow::HandshakeState;
 
-use super::seal::{self, Ends, Handshake, Seal};
+use super::interface::{MAX_MANAGEMENT_MESSAGE, ManagementFailure, ManagementOutput, ManagementRequest, Progress};
+use super::seal::{self, Ends, ExchangeSeal, Handshake};
 use super::server::MAX_PIECE;
-use super::{MAX_MANAGEMENT_MESSAGE, ManagementFailure, ManagementOutput, ManagementRequest, Progress};
 use crate::config::Key;
 use crate::engine::context::Context;
+use crate::engine::interface::{Output, Ticket};
 use crate::engine::net::clock::PeerClock;
 use crate::engine::net::handling::Subject;
 use crate::engine::net::outbound::Outbound;
 use crate::engine::net::path::Path;
-use crate::engine::{Output, Ticket};
 use crate::wire::link::Message;
 use crate::wire::link::management::{Answer, Content, ExchangeId, HANDSHAKE_LEN, Packet, Piece, Question};
 
-/// What the smallest usual radio packet holds of a link packet.
+/// How many bytes of a packet fit in the smallest usual radio fragment.
 const FRAGMENT: u16 = 62;
-/// What a link packet needs beside a piece, and what a relay adds to that.
+/// The bytes that a packet needs beside a piece, and those that a relay adds.
 const ENVELOPE: u16 = 31;
 const RELAYED: u16 = 9;
-/// No poll waits behind a longer packet.
+/// A piece fills at most this many fragments, so that no poll waits behind a longer packet.
 const MOST_FRAGMENTS: u16 = 3;
 /// Pieces grow by a fragment after this many have arrived at the first try.
 const GROW_AFTER: u8 = 2;
-/// Enough where only one question in five is answered.
+/// This many tries are enough even on a path where only one question in five is answered.
 const MOST_TRIES: u32 = 40;
-/// Silence makes this node test the path, so that a peer that is gone is found down.
+/// Every so many unanswered tries the path is pinged, so that a peer that is gone is found to be down.
 const TRIES_FOR_EACH_PING: u32 = 4;
-/// The response comes unasked, so this only covers its loss.
+/// The pause between questions while the peer works. The response comes unasked, so they only cover its loss.
 const WHILE_WORKING: Duration = Duration::from_secs(2);
-/// For a peer that is up and does not say what it can do.
+/// How long an exchange waits for a peer that is up but has not said what it can do.
 const LONGEST_INTRODUCTION: Duration = Duration::from_secs(120);
 
-pub struct Exchange {
+pub struct ClientExchange {
     pub id: ExchangeId,
     pub ticket: Ticket,
-    stage: Stage,
+    stage: ClientStage,
     patience: Duration,
-    /// When it began, or was last answered.
+    /// When the exchange began, or was last answered.
     heard: Instant,
-    /// Since then.
+    /// How many questions have been asked since `heard`.
     tries: u32,
     due: Instant,
-    /// From a question's leaving until the next try.
+    /// The time from a question's leaving until the next try.
     pause: Duration,
-    /// The length of a piece, where there may be a radio.
+    /// How many fragments a piece fills, on a path that may have a radio.
     fragments: u16,
     streak: u8,
 }
 
-enum Stage {
+enum ClientStage {
     Opening { noise: Box<HandshakeState>, initiation: Handshake, request: Vec<u8> },
-    Sending { seal: Seal, sealed: Vec<u8>, received: u16 },
-    Fetching { seal: Seal, sealed: Vec<u8> },
+    Sending { seal: ExchangeSeal, sealed: Vec<u8>, received: u16 },
+    Fetching { seal: ExchangeSeal, sealed: Vec<u8> },
     Over,
 }
 
 type Ending = Result<Vec<u8>, ManagementFailure>;
 
-impl Exchange {
+impl ClientExchange {
     pub fn new(
         now: Instant,
         key: &Key,
@@ -75,7 +75,7 @@ impl Exchange {
             return Err(ManagementFailure::TooLarge);
         }
         let (noise, initiation) = seal::initiate(key, ends).ok_or(ManagementFailure::Busy)?;
-        let stage = Stage::Opening { noise, initiation, request };
+        let stage = ClientStage::Opening { noise, initiation, request };
         Ok(Self {
             id: ends.exchange,
             ticket,
@@ -114,12 +114,16 @@ impl Exchange {
     }
 
     /// A question has begun to leave.
-    pub fn left(&mut self, now: Instant) {
+    pub fn note_departure(&mut self, now: Instant) {
         self.due = now + self.pause;
     }
 
     fn silence(&self) -> ManagementFailure {
-        if matches!(self.stage, Stage::Opening { .. }) { ManagementFailure::Down } else { ManagementFailure::Silent }
+        if matches!(self.stage, ClientStage::Opening { .. }) {
+            ManagementFailure::Down
+        } else {
+            ManagementFailure::Silent
+        }
     }
 
     fn ask(&mut self, out: &mut Outbound, peer: &PeerClock, path: &mut Path) {
@@ -128,22 +132,24 @@ impl Exchange {
         }
         self.tries += 1;
         if self.tries.is_multiple_of(TRIES_FOR_EACH_PING) {
-            path.nudge(out, peer);
+            path.ping_unless_recent(out, peer);
         }
         let is_shared = path.is_shared(out);
         let envelope = ENVELOPE + path.relay().map_or(0, |_| RELAYED);
         let room = if is_shared { self.fragments * FRAGMENT - envelope } else { MAX_PIECE };
         let (question, lens) = match &self.stage {
-            Stage::Opening { initiation, .. } => (Question::Open(*initiation), [HANDSHAKE_LEN; 2]),
-            Stage::Sending { sealed, received, .. } => match Piece::of(sealed, *received, room) {
+            ClientStage::Opening { initiation, .. } => (Question::Open(*initiation), [HANDSHAKE_LEN; 2]),
+            ClientStage::Sending { sealed, received, .. } => match Piece::of(sealed, *received, room) {
                 Some(piece) => {
                     let (left, room_len) = (sealed.len() - usize::from(*received), usize::from(room));
                     (Question::Put { room, piece }, if left > room_len { [room_len, 0] } else { [left, room_len] })
                 }
                 None => (Question::Get { room, offset: 0 }, [0, room.into()]),
             },
-            Stage::Fetching { sealed, .. } => (Question::Get { room, offset: sealed.len() as u16 }, [0, room.into()]),
-            Stage::Over => return,
+            ClientStage::Fetching { sealed, .. } => {
+                (Question::Get { room, offset: sealed.len() as u16 }, [0, room.into()])
+            }
+            ClientStage::Over => return,
         };
         let packet = Packet { exchange: self.id, content: Content::Question(question) };
         path.send(out, peer, Message::Management(packet));
@@ -151,38 +157,40 @@ impl Exchange {
         // On a radio, silence is mostly loss, and senders that have collided must not try again in step.
         let pause = if is_shared { out.cx.share_of(timeout / 2) } else { timeout * (self.tries - 1).min(8) };
         self.pause = timeout + pause;
-        self.left(out.cx.now);
+        self.note_departure(out.cx.now);
     }
 
-    /// Returns the ending, if this is it.
+    /// Takes an answer, and returns the exchange's result if the answer ends it.
     pub fn hear(&mut self, cx: &mut Context, answer: Answer) -> Option<Ending> {
-        let (stage, progress) = match (mem::replace(&mut self.stage, Stage::Over), answer) {
+        let (stage, progress) = match (mem::replace(&mut self.stage, ClientStage::Over), answer) {
             (_, Answer::Refused(refusal)) => return Some(Err(refusal.into())),
-            (Stage::Opening { noise, request, .. }, Answer::Opened(response)) => {
-                let sealed = Seal::complete(*noise, &response).and_then(|seal| Some((seal.seal(&request)?, seal)));
+            (ClientStage::Opening { noise, request, .. }, Answer::Opened(response)) => {
+                let sealed =
+                    ExchangeSeal::complete(*noise, &response).and_then(|seal| Some((seal.seal(&request)?, seal)));
                 let Some((sealed, seal)) = sealed else { return Some(Err(ManagementFailure::Interrupted)) };
                 let progress = Progress::Sent { bytes: 0, of: sealed.len() };
-                (Stage::Sending { seal, sealed, received: 0 }, Some(progress))
+                (ClientStage::Sending { seal, sealed, received: 0 }, Some(progress))
             }
-            (Stage::Sending { seal, sealed, received }, Answer::Received(count))
+            (ClientStage::Sending { seal, sealed, received }, Answer::Received(count))
                 if usize::from(count) <= sealed.len() && (count > received || usize::from(count) == sealed.len()) =>
             {
                 let progress = Progress::Sent { bytes: count.into(), of: sealed.len() };
-                (Stage::Sending { seal, sealed, received: count }, Some(progress))
+                (ClientStage::Sending { seal, sealed, received: count }, Some(progress))
             }
-            (Stage::Sending { seal, .. }, answer @ Answer::Piece(_)) => {
-                self.stage = Stage::Fetching { seal, sealed: Vec::new() };
+            (ClientStage::Sending { seal, .. }, answer @ Answer::Piece(_)) => {
+                self.stage = ClientStage::Fetching { seal, sealed: Vec::new() };
                 return self.hear(cx, answer);
             }
-            (Stage::Fetching { seal, mut sealed }, Answer::Piece(piece)) => {
+            (ClientStage::Fetching { seal, mut sealed }, Answer::Piece(piece)) => {
                 let (is_news, total) = (piece.extend(&mut sealed), piece.total().into());
                 if sealed.len() >= total {
                     return Some(seal.open(&sealed).ok_or(ManagementFailure::Interrupted));
                 }
                 let progress = is_news.then_some(Progress::Fetched { bytes: sealed.len(), of: total });
-                (Stage::Fetching { seal, sealed }, progress)
+                (ClientStage::Fetching { seal, sealed }, progress)
             }
-            // The answer to a question that was asked twice. Asking on for each would double all that follows.
+            // This answers a question that was asked twice. Asking the next question for each copy would double all
+            // that follows.
             (stage, _) => (stage, None),
         };
         self.stage = stage;

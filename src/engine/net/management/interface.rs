@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Name;
-use crate::engine::Ticket;
+use crate::engine::interface::Ticket;
 use crate::wire::NodeId;
 use crate::wire::link::management::{ExchangeId, Refusal};
 
@@ -15,7 +15,7 @@ pub const MAX_MANAGEMENT_MESSAGE: usize = 65_519;
 #[derive(Debug)]
 pub enum ManagementInput {
     Ask(Ticket, Name, ManagementRequest),
-    /// Nobody waits for this any more.
+    /// Nobody waits for the request with this ticket any more.
     Withdraw(Ticket, Name),
     Respond(Received, Vec<u8>),
 }
@@ -30,9 +30,10 @@ pub struct ManagementRequest {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ManagementOutput {
     Progress(Ticket, Progress),
-    /// Every request that is not withdrawn gets exactly one.
+    /// The result of a request. Every request that is not withdrawn gets exactly one.
     Finished(Ticket, Result<Vec<u8>, ManagementFailure>),
-    /// From the peer with this name, which is marked `manage` and has proved its own key. Each comes once.
+    /// A request from the peer with this name, which is marked `manage` and has proved its own key. Each request
+    /// comes once.
     Request(Received, Name, Vec<u8>),
 }
 
@@ -41,7 +42,7 @@ pub enum ManagementOutput {
 pub struct Received {
     pub(in crate::engine::net) from: NodeId,
     pub(super) exchange: ExchangeId,
-    /// A manager that has restarted can use an exchange's id again.
+    /// Tells exchanges with the same id apart, since a manager that has restarted can use an id again.
     pub(super) serial: u64,
 }
 
@@ -51,7 +52,7 @@ pub enum Progress {
     Fetched { bytes: usize, of: usize },
 }
 
-/// The messages follow the peer's name.
+/// Why a request has failed. Each message is worded to follow the peer's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum ManagementFailure {
     #[error("is not in the running node's config")]

@@ -10,30 +10,27 @@ mod server;
 
 use std::time::Instant;
 
-use client::Exchange;
+use client::ClientExchange;
 pub use interface::*;
 use seal::Ends;
-use server::Server;
+use server::{MAX_EXCHANGES, Server};
 
 use super::clock::PeerClock;
 use super::handling::Subject;
-use super::introduction::Support;
 use super::outbound::Outbound;
 use super::path::{Demand, Path};
+use super::support::Support;
 use crate::config::{Authority, Key, PeerConfig};
 use crate::engine::context::Context;
-use crate::engine::{Output, Ticket};
+use crate::engine::interface::{Output, Ticket};
 use crate::wire::NodeId;
 use crate::wire::link::management::{Answer, Content, ExchangeId, Packet, Refusal};
-
-/// With one peer, at one time.
-const MAX_EXCHANGES: usize = 4;
 
 pub struct Management {
     key: Option<Key>,
     authority: Authority,
     last_id: Option<ExchangeId>,
-    exchanges: Vec<Exchange>,
+    exchanges: Vec<ClientExchange>,
     server: Server,
 }
 
@@ -62,7 +59,7 @@ impl Management {
         let exchange = match &self.key {
             None => Err(ManagementFailure::NoOwnKey),
             Some(_) if self.exchanges.len() == MAX_EXCHANGES => Err(ManagementFailure::Busy),
-            Some(key) => Exchange::new(out.cx.now, key, ends, ticket, request),
+            Some(key) => ClientExchange::new(out.cx.now, key, ends, ticket, request),
         };
         match exchange {
             Ok(exchange) => self.exchanges.push(exchange),
@@ -74,11 +71,14 @@ impl Management {
         self.exchanges.retain(|exchange| exchange.ticket != ticket);
     }
 
-    pub fn left(&mut self, now: Instant, id: ExchangeId) {
-        self.exchanges.iter_mut().filter(|exchange| exchange.id == id).for_each(|exchange| exchange.left(now));
+    pub fn note_departure(&mut self, now: Instant, id: ExchangeId) {
+        self.exchanges
+            .iter_mut()
+            .filter(|exchange| exchange.id == id)
+            .for_each(|exchange| exchange.note_departure(now));
     }
 
-    /// Returns what to send back.
+    /// Takes a packet from the peer, and returns the packet to send back.
     pub fn hear(&mut self, out: &mut Outbound, peer: &PeerClock, packet: Packet) -> Option<Packet> {
         let Packet { exchange: id, content } = packet;
         let answer = match (content, &self.key) {
@@ -108,16 +108,20 @@ impl Management {
         if self.exchanges.is_empty() { Demand::Idle } else { Demand::Waiting }
     }
 
-    /// `path` is `None` while the peer is down.
+    /// Sends the questions that are due, and ends the exchanges that have failed. `path` is `None` while the peer is
+    /// down.
     pub fn advance(&mut self, out: &mut Outbound, peer: &PeerClock, mut path: Option<&mut Path>, support: Support) {
-        self.server.forget_the_idle(out.cx);
+        self.server.forget_idle_exchanges(out.cx);
         self.exchanges.retain_mut(|exchange| {
             let result = match support {
                 Support::Absent => Err(ManagementFailure::TooOld),
                 Support::Present => exchange.advance(out, peer, path.as_deref_mut()),
                 Support::NotKnownYet => exchange.await_introduction(out.cx, path.as_deref()),
             };
-            result.map_err(|failure| finish(out.cx, exchange.ticket, Err(failure))).is_ok()
+            if let Err(failure) = result {
+                finish(out.cx, exchange.ticket, Err(failure));
+            }
+            result.is_ok()
         });
     }
 }

@@ -9,7 +9,7 @@ use crate::wire::link::management::{ExchangeId, HANDSHAKE_LEN};
 
 pub type Handshake = [u8; HANDSHAKE_LEN];
 
-/// Each direction has its own key, and one message.
+/// One nonce is enough, since each direction has its own key and only one message.
 const NONCE: u64 = 0;
 
 #[derive(Clone, Copy)]
@@ -20,7 +20,7 @@ pub struct Ends {
 }
 
 impl Ends {
-    /// Unlike that of any hop, which may have the same key.
+    /// This prologue differs from every hop's, because a hop may have the same key.
     fn prologue(self) -> Vec<u8> {
         let numbers = [self.manager.0, self.managed.0, self.exchange.0].map(u16::to_be_bytes);
         [b"farbus management", numbers.as_flattened()].concat()
@@ -38,9 +38,9 @@ fn write(noise: &mut HandshakeState) -> Option<Handshake> {
     noise.write_message(&[], &mut message).ok().map(|_| message)
 }
 
-pub struct Seal(Box<StatelessTransportState>);
+pub struct ExchangeSeal(Box<StatelessTransportState>);
 
-impl Seal {
+impl ExchangeSeal {
     pub fn respond(key: &Key, ends: Ends, initiation: &Handshake) -> Option<(Self, Handshake)> {
         let mut noise = builder(key, &ends.prologue())?.build_responder().ok()?;
         noise.read_message(initiation, &mut []).ok()?;
@@ -57,7 +57,7 @@ impl Seal {
         noise.into_stateless_transport_mode().ok().map(Box::new).map(Self)
     }
 
-    /// Once for each seal.
+    /// Seals this end's message. It must be used only once, since the nonce is fixed.
     pub fn seal(&self, plain: &[u8]) -> Option<Vec<u8>> {
         let mut sealed = vec![0; plain.len() + TAG_LEN];
         self.0.write_message(NONCE, plain, &mut sealed).ok().map(|_| sealed)

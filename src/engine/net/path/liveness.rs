@@ -4,12 +4,13 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Demand, HANDSHAKE_LEN, Path, SECOND, Standing};
+use super::probation::Probation;
+use super::{Demand, HANDSHAKE_LEN, Liveness, Path, SECOND};
 use crate::config::PathConfig;
-use crate::engine::Health;
 use crate::engine::net::clock::PeerClock;
 use crate::engine::net::handling::{Awaits, Handling, Subject, Urgency};
 use crate::engine::net::outbound::Outbound;
+use crate::engine::snapshot::Health;
 use crate::wire::link::{Message, Signal, Stamp};
 
 /// The least time between two pings.
@@ -18,8 +19,8 @@ const PROBE_GAP: Duration = Duration::from_millis(300);
 const SUSPECT_AFTER: Duration = SECOND;
 const SUSPECT_AT_LATEST: Duration = Duration::from_secs(2);
 const DOWN_AFTER: Duration = Duration::from_secs(5);
-/// Pings on a radio are further apart, so as many take longer. The time may also have gone in waiting
-/// for a turn, so one more question must leave after it.
+/// The same on a radio, where pings are further apart. The time may also have gone in waiting for a turn, so one more
+/// question must leave after it and go unanswered.
 const RADIO_DOWN_AFTER: Duration = Duration::from_secs(20);
 /// For this long after the start or a failure, the peer gets a handshake once a second.
 const EAGER_FOR: Duration = Duration::from_secs(10);
@@ -28,43 +29,21 @@ const LONGEST_INITIATION_PAUSE: Duration = Duration::from_secs(300);
 const SLOWEST_PATH: Duration = Duration::from_secs(20);
 /// The first release keeps only six handshakes open.
 const INITIATIONS_PER_ROUND_TRIP: u32 = 3;
-/// A path that has failed gets its traffic back after this many answers, a second apart.
-const PROOFS: u8 = 3;
-
-/// After a failure: the answers that a path still owes, and when the next one counts.
-#[derive(Clone, Copy)]
-pub(super) struct Probation {
-    owed: u8,
-    next_counts: Option<Instant>,
-}
-
-impl Probation {
-    fn new() -> Self {
-        Self { owed: PROOFS, next_counts: None }
-    }
-
-    /// `None` once it is served.
-    fn after_answer(self, now: Instant) -> Option<Self> {
-        if self.next_counts.is_some_and(|next| now < next) {
-            return Some(self);
-        }
-        (self.owed > 1).then(|| Self { owed: self.owed - 1, next_counts: Some(now + SECOND) })
-    }
-}
 
 /// Drawing conclusions.
 impl Path {
     pub fn expect(&mut self, now: Instant, answer_by: Instant) {
         if self.overdue.is_some_and(|overdue| now >= overdue + self.wait_at_relay() + RADIO_DOWN_AFTER) {
-            self.last_chance.get_or_insert(answer_by + self.wait_at_relay());
+            self.final_deadline.get_or_insert(answer_by + self.wait_at_relay());
         }
         self.expect_onward(now, answer_by);
     }
 
-    /// For a question that the neighbour may be unable to answer. Silence leads to a ping, which decides.
+    /// Expects an answer that depends on nodes beyond the neighbour. If none comes, a ping decides whether this path
+    /// works.
     pub fn expect_onward(&mut self, now: Instant, answer_by: Instant) {
         if self.overdue.is_none() {
-            (self.waiting_since, self.last_chance) = (now, None);
+            (self.waiting_since, self.final_deadline) = (now, None);
         }
         self.overdue = Some(self.overdue.map_or(answer_by, |overdue| overdue.min(answer_by)));
     }
@@ -78,15 +57,15 @@ impl Path {
         self.heard = now;
     }
 
-    /// Something has got through and back. Returns whether that was in doubt.
+    /// Notes that a question has been answered, and returns whether the path was suspect or down until now.
     pub fn hear_answer(&mut self, now: Instant) -> bool {
         self.probation = self.probation.and_then(|probation| probation.after_answer(now));
         self.overdue = None;
         if let Some(hop) = self.hop_mut() {
-            hop.whereabouts.answered();
+            hop.address.note_answer();
         }
         self.initiation_pause = SECOND;
-        std::mem::replace(&mut self.standing, Standing::Up) != Standing::Up
+        std::mem::replace(&mut self.liveness, Liveness::Up) != Liveness::Up
     }
 
     pub fn end_probation(&mut self) {
@@ -95,28 +74,30 @@ impl Path {
 
     fn fail(&mut self, now: Instant) {
         if self.fitness().is_some() {
-            self.standing = Standing::Down { since: now };
+            self.liveness = Liveness::Down { since: now };
             self.probation = Some(Probation::new());
         }
     }
 
-    /// Something has changed that may let an initiation through.
+    /// Has a path that is down tried again now, because something has changed that may let an initiation through.
     pub fn hurry(&mut self, now: Instant) {
         if self.fitness().is_none() {
-            self.standing = Standing::Down { since: now };
+            self.liveness = Liveness::Down { since: now };
             (self.initiated, self.initiation_pause) = (None, SECOND);
         }
     }
 
-    /// The peer has stopped or restarted. That is no fault of the path's.
+    /// Takes the path down because the peer has stopped or restarted. The path is not at fault, so it gets no
+    /// probation.
     pub fn start_over(&mut self, now: Instant) {
-        self.standing = Standing::Down { since: now };
+        self.liveness = Liveness::Down { since: now };
         (self.overdue, self.probation) = (None, None);
         // The peer's new run connects by itself, if it can.
         (self.initiated, self.initiation_pause) = (Some(now), SECOND);
     }
 
-    /// Draws the conclusions from silence. `spare` is the timeout of a path that could take over.
+    /// Marks the path as suspect or down if its answers are overdue. `spare` is the timeout of a path that could take
+    /// over.
     pub fn judge(&mut self, out: &mut Outbound, spare: Option<Duration>) {
         if self.link(out).is_some_and(|link| link.health == Health::Down) {
             self.fail(out.cx.now);
@@ -126,11 +107,11 @@ impl Path {
         let suspect = overdue + SUSPECT_AFTER.max(gap + gap / 2);
         // A spike in delay leaves the timers long for a while, which is no reason to keep a faster path waiting.
         let suspect = spare.map_or(suspect, |spare| suspect.min(self.waiting_since + SUSPECT_AT_LATEST.max(2 * spare)));
-        let down_at = if self.is_shared(out) { self.last_chance } else { Some(overdue + DOWN_AFTER) };
+        let down_at = if self.is_shared(out) { self.final_deadline } else { Some(overdue + DOWN_AFTER) };
         if down_at.is_some_and(|down_at| out.cx.reached(down_at.max(overdue + 6 * gap))) {
             self.fail(out.cx.now);
-        } else if self.standing == Standing::Up && out.cx.reached(suspect) {
-            self.standing = Standing::Suspect;
+        } else if self.liveness == Liveness::Up && out.cx.reached(suspect) {
+            self.liveness = Liveness::Suspect;
             self.probation = Some(Probation::new());
         }
     }
@@ -138,7 +119,7 @@ impl Path {
 
 /// Asking.
 impl Path {
-    /// Returns the ping's stamp.
+    /// Sends a ping, and returns its stamp.
     pub fn ping(&mut self, out: &mut Outbound, peer: &PeerClock, urgency: Urgency) -> Stamp {
         let stamp = peer.stamp(out.cx.now);
         let tag = out.tag(peer.id, Subject::Ping(self.role, stamp.millis));
@@ -149,7 +130,7 @@ impl Path {
     }
 
     /// A question has begun to leave.
-    pub fn left(&mut self, out: &Outbound, subject: Subject) {
+    pub fn note_departure(&mut self, out: &Outbound, subject: Subject) {
         let now = out.cx.now;
         match subject {
             Subject::Ping(_, millis) => {
@@ -159,15 +140,18 @@ impl Path {
             }
             Subject::Initiation => {
                 self.initiated = Some(now);
-                return self.hop_mut().into_iter().for_each(|hop| hop.sessions.note_departure(now));
+                if let Some(hop) = self.hop_mut() {
+                    hop.sessions.note_departure(now);
+                }
+                return;
             }
             _ => {}
         }
         self.asked = now;
     }
 
-    /// Pings, unless it has just done so.
-    pub fn nudge(&mut self, out: &mut Outbound, peer: &PeerClock) {
+    /// Sends a ping, unless the last one is too recent.
+    pub fn ping_unless_recent(&mut self, out: &mut Outbound, peer: &PeerClock) {
         if self.next_ping(out).is_none_or(|next| next <= out.cx.now) {
             self.withdraw_probe(out, peer);
             self.probe_with_ping(out, peer, Urgency::Request);
@@ -190,7 +174,7 @@ impl Path {
         }
     }
 
-    /// An answer has made the ping or initiation needless that still waits for a radio.
+    /// Takes back the ping or initiation that still waits for a radio, because an answer has made it needless.
     pub fn withdraw_probe(&mut self, out: &mut Outbound, peer: &PeerClock) {
         if let Some(probe) = self.probe.take() {
             out.withdraw(out.tag(peer.id, probe));
@@ -222,7 +206,7 @@ impl Path {
                 let overdue = overdue + self.wait_at_relay();
                 let pause = self.probe_gap(out) + self.asked.saturating_duration_since(overdue) / 4;
                 let due = self.asked.max(overdue) + pause.mul_f32(0.5 + 3.0 * self.jitter_draw);
-                if self.last_chance.is_none() { due.min(overdue + RADIO_DOWN_AFTER) } else { due }
+                if self.final_deadline.is_none() { due.min(overdue + RADIO_DOWN_AFTER) } else { due }
             }
             (Some(overdue), _) => overdue + self.probe_gap(out) / 2,
             (None, Some(probation)) => probation.next_counts.unwrap_or(self.heard),
@@ -236,19 +220,20 @@ impl Path {
     }
 
     fn initiation_due(&self, out: &Outbound, demand: Demand) -> Option<Instant> {
-        let (wanted, eager) = match (self.standing, self.hop().zip(self.link(out))) {
-            (Standing::Down { since }, _) => (since, self.initiated.is_none_or(|last| self.is_eager(out, since, last))),
+        let (wanted, eager) = match (self.liveness, self.hop().zip(self.link(out))) {
+            (Liveness::Down { since }, _) => (since, self.initiated.is_none_or(|last| self.is_eager(out, since, last))),
             // The peer may have restarted and not know our address. On a radio it would connect by itself.
-            (Standing::Suspect, Some(_)) if !self.is_radio(out) => (self.heard, true),
-            (Standing::Up, Some((hop, _)))
+            (Liveness::Suspect, Some(_)) if !self.is_radio(out) => (self.heard, true),
+            (Liveness::Up, Some((hop, _)))
                 if out.is_under_way(out.tag(hop.neighbour, Subject::Initiation), self.role) =>
             {
                 return None;
             }
-            (Standing::Up, Some((hop, link))) => (hop.sessions.rekey_at(link.config.rekey)?, true),
+            (Liveness::Up, Some((hop, link))) => (hop.sessions.rekey_at(link.config.rekey)?, true),
             _ => return None,
         };
-        // Initiations may take a sixth of a radio's time: all of that for a peer that traffic waits for.
+        // Initiations may take a sixth of a radio's time. The neighbours share that, but a peer that traffic waits
+        // for gets all of it.
         let sharing = self.link(out).filter(|_| demand == Demand::Idle).map_or(1, |link| link.neighbours.len());
         let airtime = self.link(out).map_or(Duration::ZERO, |link| link.transit(HANDSHAKE_LEN) * sharing as u32);
         let Some(last) = self.initiated else { return Some(wanted + airtime.mul_f32(2.0 * self.jitter_draw)) };
@@ -259,28 +244,29 @@ impl Path {
         Some(wanted.max(last + pause.max(6 * airtime).mul_f32(share)))
     }
 
-    /// A site cannot tell how many others share its radio channel, so there it backs off from the start.
+    /// Whether initiations are still sent once a second at `moment`. A site cannot tell how many others share its
+    /// radio channel, so there it backs off from the start.
     fn is_eager(&self, out: &Outbound, down_since: Instant, moment: Instant) -> bool {
         !self.is_radio(out) && moment < down_since + EAGER_FOR
     }
 
-    /// Through a relay there is no handshake, and a ping does its work.
+    /// Starts a handshake. A path through a relay has none, and sends a ping instead.
     fn initiate(&mut self, out: &mut Outbound, peer: &PeerClock) {
         let now = out.cx.now;
-        let is_quiet = self.standing != Standing::Up;
+        let is_quiet = self.liveness != Liveness::Up;
         let urgency = if is_quiet { Urgency::Search } else { Urgency::Upkeep };
         let handling = Handling::new(out.tag(peer.id, Subject::Initiation), urgency, Awaits::Echo);
         let handling = Handling { path: Some(self.role), ..handling };
         match self.hop_mut() {
             Some(hop) => {
-                let flow = if is_quiet { hop.search(out) } else { hop.whereabouts.flow };
+                let flow = if is_quiet { hop.search(out) } else { hop.address.flow };
                 hop.initiate(out, flow, peer.stamp(now), handling);
                 self.probe = is_quiet.then_some(Subject::Initiation);
             }
             None => self.probe_with_ping(out, peer, Urgency::Upkeep),
         }
         (self.initiated, self.jitter_draw) = (Some(now), out.cx.random.f32());
-        if matches!(self.standing, Standing::Down { since } if !self.is_eager(out, since, now)) {
+        if matches!(self.liveness, Liveness::Down { since } if !self.is_eager(out, since, now)) {
             self.initiation_pause = (2 * self.initiation_pause).min(self.keepalive()).min(LONGEST_INITIATION_PAUSE);
         }
     }

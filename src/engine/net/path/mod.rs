@@ -2,22 +2,25 @@
 //! [`timing`] how long it takes.
 
 mod liveness;
+mod probation;
 mod timing;
 
 use std::time::{Duration, Instant};
 
-use liveness::Probation;
+use probation::Probation;
 
+use super::action::Action;
 use super::clock::PeerClock;
 use super::estimate::Estimate;
 use super::handling::{Handling, Subject};
 use super::hop::Hop;
 use super::link::Link;
-use super::outbound::{Action, Outbound, Transmit};
+use super::outbound::Outbound;
+use super::transmit::Transmit;
 use crate::config::PathConfig;
 use crate::engine::context::Context;
+use crate::engine::event::{PacketContent, PathRole};
 use crate::engine::recent::Recent;
-use crate::engine::{PacketContent, PathRole};
 use crate::wire::NodeId;
 use crate::wire::link::{Kind, Message, Relayed};
 
@@ -29,20 +32,20 @@ pub struct Path {
     pub config: PathConfig,
     pub role: PathRole,
     pub way: Way,
-    /// What a duty cycle on the way leaves room for.
+    /// The shortest `keepalive` that the duty cycles on this path leave room for.
     pub least_keepalive: Duration,
-    standing: Standing,
+    liveness: Liveness,
     /// When the answer to the oldest unanswered question was due.
     overdue: Option<Instant>,
     /// When that question was asked.
     waiting_since: Instant,
     /// On a shared path: when the answer is due whose absence takes the path down.
-    last_chance: Option<Instant>,
+    final_deadline: Option<Instant>,
     /// When the latest question left.
     asked: Instant,
     heard: Instant,
     probation: Option<Probation>,
-    /// Without the part that packet lengths decide.
+    /// The round trip without the part that depends on the lengths of the packets.
     delay: Estimate,
     round_trip: Estimate,
     /// The clock reading in each ping, and when it left.
@@ -61,7 +64,7 @@ pub enum Way {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Standing {
+enum Liveness {
     Up,
     Suspect,
     Down { since: Instant },
@@ -90,10 +93,10 @@ impl Path {
             role,
             way,
             least_keepalive: Duration::ZERO,
-            standing: Standing::Down { since: cx.now },
+            liveness: Liveness::Down { since: cx.now },
             overdue: None,
             waiting_since: cx.now,
-            last_chance: None,
+            final_deadline: None,
             asked: cx.now,
             heard: cx.now,
             probation: None,
@@ -115,13 +118,16 @@ impl Path {
         }
     }
 
-    /// Takes over all of `old`; with another key or address, only where its neighbour was last heard.
+    /// Takes over the state of `old`. If the key has changed, only the neighbour's last address is kept, and if the
+    /// configured address has changed, nothing is.
     pub fn inherit(&mut self, old: &mut Self) {
         if let (PathConfig::Direct(new), PathConfig::Direct(before)) = (&self.config, &old.config)
             && (&new.security, &new.address) != (&before.security, &before.address)
         {
-            let flow = old.hop().and_then(|hop| hop.whereabouts.flow).filter(|_| new.address == before.address);
-            self.hop_mut().into_iter().for_each(|hop| hop.whereabouts.flow = flow);
+            let flow = old.hop().and_then(|hop| hop.address.flow).filter(|_| new.address == before.address);
+            if let Some(hop) = self.hop_mut() {
+                hop.address.flow = flow;
+            }
             return;
         }
         let (config, role, link) = (self.config.clone(), self.role, self.hop().map(|hop| hop.link));
@@ -153,26 +159,26 @@ impl Path {
         }
     }
 
-    /// `None` while it is down.
+    /// How fit the path is for requests; `None` while it is down.
     pub fn fitness(&self) -> Option<Fitness> {
-        match (self.standing, self.probation) {
-            (Standing::Up, None) => Some(Fitness::Trusted),
-            (Standing::Up, _) => Some(Fitness::OnProbation),
-            (Standing::Suspect, _) => Some(Fitness::Suspect),
-            (Standing::Down { .. }, _) => None,
+        match (self.liveness, self.probation) {
+            (Liveness::Up, None) => Some(Fitness::Trusted),
+            (Liveness::Up, _) => Some(Fitness::OnProbation),
+            (Liveness::Suspect, _) => Some(Fitness::Suspect),
+            (Liveness::Down { .. }, _) => None,
         }
     }
 
-    /// Whether it is neither suspect nor down.
+    /// Whether the path is neither suspect nor down.
     pub fn is_answering(&self) -> bool {
-        self.standing == Standing::Up
+        self.liveness == Liveness::Up
     }
 
     pub fn round_trip(&self) -> Option<Duration> {
         self.round_trip.get().map(|spread| spread.mean)
     }
 
-    /// Whether it may have a radio in it, where senders collide and packets wait their turn.
+    /// Whether the path may include a radio, where senders collide and packets wait their turn.
     pub fn is_shared(&self, out: &Outbound) -> bool {
         self.link(out).is_none_or(Link::is_radio)
     }
@@ -193,7 +199,8 @@ impl Path {
         self.send_with(out, peer, Handling::of(&message, out.us, peer.id), message);
     }
 
-    /// If the message calls for an answer, its peer is told when it has [left](Action::Left).
+    /// Sends a message. If it expects an answer, the peer that owns this path is told when it has
+    /// [left](Action::Left).
     pub fn send_with(&mut self, out: &mut Outbound, peer: &PeerClock, handling: Handling, message: Message) {
         let (plain, handling) = (message.emit(), Handling { path: Some(self.role), ..handling });
         let content = PacketContent::Message { peer: peer.name.clone(), message };

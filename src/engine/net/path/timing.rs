@@ -12,7 +12,7 @@ use crate::wire::link::Stamp;
 /// retransmission costs less than a late one; elsewhere it is the other way round.
 const MARGIN_WHEN_LOSSY: Duration = Duration::from_millis(6);
 const MARGIN_WHEN_CLEAN: Duration = Duration::from_millis(30);
-/// For a link on which nothing has been timed yet.
+/// The timeout of a direct path on which nothing has been timed yet.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(300);
 const LONGEST_RELAYED_GUESS: Duration = Duration::from_secs(2);
 const SHORTEST_TIMEOUT: Duration = Duration::from_millis(30);
@@ -23,15 +23,15 @@ const ENVELOPE: usize = 32;
 const RELAYED_BYTE: Duration = Duration::from_millis(2);
 
 impl Path {
-    /// How long after a question begins to leave its answer is overdue. `lens` are their payloads'.
+    /// How long after a question begins to leave its answer is overdue. `lens` are the lengths of the two payloads.
     pub fn timeout(&self, out: &Outbound, lens: [usize; 2]) -> Duration {
         let flight = match (self.delay.get(), self.link(out)) {
             (Some(Spread { mean, deviation }), _) => {
                 let lossy = self.hop().is_some_and(Hop::is_lossy);
                 let margin = if lossy { MARGIN_WHEN_LOSSY } else { MARGIN_WHEN_CLEAN.max(mean / 2) };
-                // On a radio, the transit is a floor of its own.
-                let floor = if self.is_radio(out) { 2 * MARGIN_WHEN_LOSSY } else { SHORTEST_TIMEOUT };
-                floor.max(mean + margin.max(4 * deviation))
+                // On a radio, the transit that is added below already keeps the timeout long enough.
+                let least = if self.is_radio(out) { 2 * MARGIN_WHEN_LOSSY } else { SHORTEST_TIMEOUT };
+                least.max(mean + margin.max(4 * deviation))
             }
             (None, Some(link)) => FIRST_TIMEOUT + 2 * link.mesh_delay(),
             (None, None) => SECOND,
@@ -40,8 +40,8 @@ impl Path {
         flight + self.transit(out, lens) + unknown
     }
 
-    /// How long after a request begins to leave it is sent again. That goes by the start of the
-    /// answer, since a radio sees to the rest.
+    /// How long after a request begins to leave it is sent again. Only the start of the answer must have come by
+    /// then, since a radio asks for missing fragments by itself.
     pub fn resend_timeout(&self, out: &Outbound, lens: [usize; 2]) -> Duration {
         if self.relay().is_some() && !matches!(self.delay, Estimate::Measured(_)) {
             return self.timeout(out, lens).min(LONGEST_RELAYED_GUESS);
@@ -60,17 +60,19 @@ impl Path {
         self.round_trip.update(took);
     }
 
-    /// An initiation may have waited for its receiver to start, so this is only a guess.
+    /// Takes a handshake's duration as a guess only, since the initiation may have waited for its receiver to start.
     pub fn measure_handshake(&mut self, out: &Outbound, took: Duration) {
         self.delay.guess(took.saturating_sub(self.transit(out, [HANDSHAKE_LEN - ENVELOPE; 2])));
         self.round_trip.guess(took);
     }
 
-    /// The ping was `made` at this moment. On a slow path, so many have followed it that its departure is forgotten.
+    /// Measures the path by a pong. `made` stands in for the ping's departure if that is forgotten, as on a slow path
+    /// where many pings have followed it.
     pub fn measure_pong(&mut self, out: &Outbound, echo: Stamp, made: Instant) {
         let departure = self.pings.iter().find(|(millis, _)| *millis == echo.millis).map(|&(_, departure)| departure);
         match departure {
-            // It may have waited at the relay for a radio, behind all that is more urgent.
+            // The ping may have waited at the relay for a radio, behind all that is more urgent, so the delay is only
+            // a guess.
             Some(departure) if self.relay().is_some() => {
                 let took = out.cx.now.saturating_duration_since(departure);
                 self.delay.guess(took);

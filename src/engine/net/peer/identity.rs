@@ -1,16 +1,17 @@
-//! Which run of which box is the peer.
+//! Deciding which run counts as the peer, when it restarts or a second box has its id.
 
 use std::time::{Duration, Instant};
 
 use super::Peer;
 use crate::engine::call::Step;
+use crate::engine::event::{PacketDrop, PeerEvent};
 use crate::engine::net::clock::Recognition;
 use crate::engine::net::handling::Urgency;
+use crate::engine::net::id_conflict::Claim;
 use crate::engine::net::introduction::Introduction;
 use crate::engine::net::outbound::Outbound;
 use crate::engine::net::path::Path;
-use crate::engine::net::twins::Claim;
-use crate::engine::{Health, PacketDrop, PeerEvent};
+use crate::engine::snapshot::Health;
 use crate::wire::link::Epoch;
 
 /// A refused box takes over once the other has been down for this long: more than a restart of the service takes.
@@ -21,8 +22,8 @@ impl Peer {
     pub fn meet(&mut self, out: &mut Outbound, claim: Claim) -> Result<(), PacketDrop> {
         let now = out.cx.now;
         if self.clock.remote_epoch() == Some(claim.epoch()) {
-            if let Some(twin) = self.twins.expose(claim.meeting.challenged) {
-                self.refuse(out, twin);
+            if let Some(second_box) = self.id_conflict.expose(claim.meeting.challenged) {
+                self.refuse(out, second_box);
             }
             return self.adopt(out, claim);
         }
@@ -30,7 +31,7 @@ impl Peer {
             return Err(PacketDrop::StaleEpoch);
         }
         self.screen(now, claim.epoch())?;
-        if self.twins.was_replaced(claim.epoch()) && !self.is_vacant(now) {
+        if self.id_conflict.was_replaced(claim.epoch()) && !self.is_vacant(now) {
             self.refuse(out, claim);
         } else if self.may_still_run() && !self.is_from_its_address(claim) {
             self.hold(out, claim);
@@ -40,24 +41,31 @@ impl Peer {
         Err(PacketDrop::OtherRun)
     }
 
-    /// Fails for a box that is refused. Left unanswered, it shows this node as down and calls less often.
+    /// Fails for the run of a refused box. Left unanswered, that box shows this node as down and sends initiations
+    /// less often.
     pub fn screen(&mut self, now: Instant, epoch: Epoch) -> Result<(), PacketDrop> {
-        if self.twins.hear_refused(now, epoch) && !self.is_vacant(now) { Err(PacketDrop::OtherRun) } else { Ok(()) }
+        if self.id_conflict.hear_refused(now, epoch) && !self.is_vacant(now) {
+            Err(PacketDrop::OtherRun)
+        } else {
+            Ok(())
+        }
     }
 
-    /// Draws the conclusions from the silence of the current run, and of refused ones.
+    /// Adopts a waiting run once the current one has stopped answering, and forgets refused boxes that have gone.
     pub(super) fn settle_identity(&mut self, out: &mut Outbound) {
         if !self.may_still_run()
-            && let Some(claim) = self.twins.release(out.cx.now)
+            && let Some(claim) = self.id_conflict.release(out.cx.now)
             && self.adopt(out, claim).is_ok()
         {
             self.follow(out, claim.role, claim.source);
-            let path = self.paths.get(claim.role);
-            path.hop_mut().into_iter().for_each(|hop| hop.sessions.confirm(claim.meeting));
+            let path = self.paths.get_mut(claim.role);
+            if let Some(hop) = path.hop_mut() {
+                hop.sessions.confirm(claim.meeting);
+            }
             path.ping(out, &self.clock, Urgency::Answer);
         }
-        if self.twins.any_refused() {
-            self.twins.forget_the_gone(out.cx);
+        if self.id_conflict.any_refused() {
+            self.id_conflict.forget_silent_boxes(out.cx);
             self.report_if_one_box(out);
         }
     }
@@ -69,9 +77,9 @@ impl Peer {
             Recognition::Known | Recognition::First => {}
             Recognition::Restarted { by } => {
                 self.report(out.cx, PeerEvent::Restarted);
-                let had_twins = self.twins.any_refused();
+                let had_conflict = self.id_conflict.any_refused();
                 // The other box may have carried out whatever was sent, however long this one has run.
-                let is_other_box = self.twins.replace(before, claim.epoch());
+                let is_other_box = self.id_conflict.replace(before, claim.epoch());
                 self.requester.peer_restarted(out, by.filter(|_| !is_other_box));
                 self.responder.peer_restarted(out.cx);
                 out.cx.steps.push_back(Step::Restarted(self.clock.id));
@@ -79,9 +87,11 @@ impl Peer {
                 self.share_support(out);
                 for path in self.paths.iter_mut() {
                     path.start_over(now);
-                    path.hop_mut().into_iter().for_each(|hop| hop.sessions.keep_only(claim.epoch()));
+                    if let Some(hop) = path.hop_mut() {
+                        hop.sessions.keep_only(claim.epoch());
+                    }
                 }
-                if had_twins {
+                if had_conflict {
                     self.report_if_one_box(out);
                 }
             }
@@ -91,24 +101,24 @@ impl Peer {
     }
 
     fn hold(&mut self, out: &mut Outbound, claim: Claim) {
-        let is_news = self.twins.hold(out.cx.now, claim);
+        let is_news = self.id_conflict.hold(out.cx.now, claim);
         for path in self.paths.iter_mut().filter(|path| reaches_one_box(path)) {
             if is_news {
                 path.ping(out, &self.clock, Urgency::Request);
             } else {
-                path.nudge(out, &self.clock);
+                path.ping_unless_recent(out, &self.clock);
             }
         }
     }
 
     fn refuse(&mut self, out: &mut Outbound, claim: Claim) {
-        self.twins.refuse(out.cx.now, claim.epoch());
-        let kept = self.paths.iter().find_map(|path| path.hop()?.whereabouts.address());
+        self.id_conflict.refuse(out.cx.now, claim.epoch());
+        let kept = self.paths.iter().find_map(|path| path.hop()?.address.current());
         self.report(out.cx, PeerEvent::SameId { kept, refused: claim.source.map(|flow| flow.remote) });
     }
 
     fn report_if_one_box(&self, out: &mut Outbound) {
-        if !self.twins.any_refused() {
+        if !self.id_conflict.any_refused() {
             self.report(out.cx, PeerEvent::OneBoxAgain);
         }
     }
@@ -121,14 +131,16 @@ impl Peer {
         self.health == Health::Down && now >= self.went_down + TAKEOVER_AFTER
     }
 
-    /// Two boxes do not share a port, so this is a restart and need not wait.
-    fn is_from_its_address(&mut self, claim: Claim) -> bool {
-        let known = self.paths.get(claim.role).hop().and_then(|hop| hop.whereabouts.address());
+    /// Whether the claim comes from the peer's known address. Two boxes do not share a port, so that is a restart and
+    /// need not wait.
+    fn is_from_its_address(&self, claim: Claim) -> bool {
+        let known = self.paths.get(claim.role).hop().and_then(|hop| hop.address.current());
         claim.source.is_some_and(|source| Some(source.remote) == known)
     }
 }
 
-/// Through a relay, a ping reaches whichever box the relay has chosen.
+/// Whether a ping on `path` tests the peer's current run. Through a relay, it reaches whichever box the relay has
+/// chosen.
 fn reaches_one_box(path: &Path) -> bool {
     path.hop().is_some() && path.is_answering()
 }

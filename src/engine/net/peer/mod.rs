@@ -4,25 +4,25 @@ mod identity;
 
 use std::time::{Duration, Instant};
 
+use super::action::Action;
 use super::clock::{Meeting, PeerClock};
 use super::handling::{Subject, Urgency};
+use super::id_conflict::{Claim, IdConflict};
 use super::introduction::Introduction;
 use super::link::Link;
 use super::management::Management;
-use super::outbound::{Action, Outbound};
+use super::outbound::Outbound;
 use super::path::{Demand, Path};
 use super::paths::Paths;
 use super::requester::Requester;
 use super::responder::{Arrived, Responder};
-use super::twins::{Claim, Twins};
 use crate::config::{Access, PeerConfig};
+use crate::engine::DuplicateDetection;
 use crate::engine::call::{Call, CallId, Destination, Endpoint, Step};
 use crate::engine::context::Context;
-use crate::engine::timers::Part;
-use crate::engine::{
-    DeviceId, DuplicateDetection, Event, Flow, Health, Output, PacketDrop, PathRole, PeerEvent, PeerSnapshot, Refusal,
-    Ticket, Verdict,
-};
+use crate::engine::event::{Event, PacketDrop, PathRole, PeerEvent};
+use crate::engine::interface::{DeviceId, Flow, Output, Refusal, Ticket, Verdict};
+use crate::engine::snapshot::{Health, PeerSnapshot};
 use crate::wire::link::{Failure, Feature, HealthReport, Message, Outcome, Request, Signal, Stamp, Target};
 
 /// With traffic but no pings, the peer's clock is read this often, so that drift costs little of a request's life.
@@ -43,12 +43,12 @@ pub struct Peer {
     wanted_until: Option<Instant>,
     health: Health,
     went_down: Instant,
-    twins: Twins,
+    id_conflict: IdConflict,
     heard: Option<Instant>,
     introduction: Introduction,
     requester: Requester,
     responder: Responder,
-    /// The operator's.
+    /// The operator's pings that have had no answer yet.
     pings: Vec<Ping>,
     report: Option<(HealthReport, Instant)>,
     report_asked: Option<Instant>,
@@ -72,7 +72,7 @@ impl Peer {
             wanted_until: None,
             health: Health::Down,
             went_down: cx.now,
-            twins: Twins::default(),
+            id_conflict: IdConflict::default(),
             heard: None,
             introduction: Introduction::default(),
             requester: Requester::new(config.id),
@@ -116,7 +116,7 @@ impl Peer {
     }
 
     pub fn send(&mut self, out: &mut Outbound, role: PathRole, message: Message) {
-        self.paths.get(role).send(out, &self.clock, message);
+        self.paths.get_mut(role).send(out, &self.clock, message);
     }
 
     pub fn ping(&mut self, out: &mut Outbound, ticket: Ticket) {
@@ -128,13 +128,13 @@ impl Peer {
     }
 
     /// A question on path `role` has begun to leave.
-    pub fn left(&mut self, out: &mut Outbound, role: PathRole, subject: Subject) {
-        let (now, path) = (out.cx.now, self.paths.get(role));
-        path.left(out, subject);
+    pub fn note_departure(&mut self, out: &mut Outbound, role: PathRole, subject: Subject) {
+        let (now, path) = (out.cx.now, self.paths.get_mut(role));
+        path.note_departure(out, subject);
         match subject {
-            Subject::Request(id) => self.requester.left(now, role, id),
-            Subject::ManagementQuestion(id) => self.management.left(now, id),
-            Subject::Introduction => self.introduction.left(out, path),
+            Subject::Request(id) => self.requester.note_departure(now, role, id),
+            Subject::ManagementQuestion(id) => self.management.note_departure(now, id),
+            Subject::Introduction => self.introduction.note_departure(out, path),
             Subject::Ping(_, millis) => {
                 for ping in self.pings.iter_mut().filter(|ping| ping.stamp.millis == millis) {
                     (ping.left, ping.until) = (now, now + PING_PATIENCE.max(2 * path.timeout(out, [0, 0])));
@@ -144,7 +144,7 @@ impl Peer {
         }
     }
 
-    /// A question has left through this peer, or for it in another's name.
+    /// Expects an answer to a relayed question that has just left for this neighbour.
     pub fn expect_onward(&mut self, out: &mut Outbound) {
         let onward = ONWARD.max(self.least_keepalive());
         if let Some(path) = self.paths.best(|path| path.hop().is_some()) {
@@ -152,17 +152,17 @@ impl Peer {
         }
     }
 
-    /// Tells the radios that the peer is on what it understands.
+    /// Tells each radio that reaches the peer what the peer's introduction has said.
     fn share_support(&self, out: &mut Outbound) {
         for hop in self.paths.iter().filter_map(Path::hop) {
             if let Some(radio) = out.links.get_mut(&hop.link).and_then(Link::radio_mut) {
-                radio.introduce(self.clock.id, &self.introduction);
+                radio.introduce(self.clock.id, self.introduction.support(Feature::Turns), self.least_keepalive());
             }
         }
     }
 
-    /// The peer leaves the config, or this node stops.
-    pub fn take_leave(&mut self, out: &mut Outbound) {
+    /// Says goodbye and ends what is open, because the peer leaves the config or this node stops.
+    pub fn say_goodbye(&mut self, out: &mut Outbound) {
         for path in self.paths.iter_mut().filter(|path| path.fitness().is_some()) {
             path.send(out, &self.clock, Message::Signal(Signal::Goodbye));
         }
@@ -175,24 +175,24 @@ impl Peer {
 impl Peer {
     pub fn hear(&mut self, now: Instant, role: PathRole) {
         self.heard = Some(now);
-        self.paths.get(role).hear(now);
+        self.paths.get_mut(role).hear(now);
     }
 
     pub fn hear_answer(&mut self, out: &mut Outbound, role: PathRole) {
         let now = out.cx.now;
         self.hear(now, role);
-        self.paths.get(role).withdraw_probe(out, &self.clock);
-        if self.paths.get(role).hear_answer(now) && role == self.paths.active().role {
+        self.paths.get_mut(role).withdraw_probe(out, &self.clock);
+        if self.paths.get_mut(role).hear_answer(now) && role == self.paths.active().role {
             self.requester.hurry(now);
         }
     }
 
-    /// A fresh packet on path `role` has come from `source`.
+    /// Sends to `source` from now on, because the newest packet on path `role` has come from there.
     pub fn follow(&mut self, out: &mut Outbound, role: PathRole, source: Option<Flow>) {
-        let Some((hop, flow)) = self.paths.get(role).hop_mut().zip(source) else { return };
-        let before = hop.whereabouts.flow.replace(flow);
+        let Some((hop, flow)) = self.paths.get_mut(role).hop_mut().zip(source) else { return };
+        let before = hop.address.flow.replace(flow);
         if before != source
-            && hop.whereabouts.dials_in()
+            && hop.address.dials_in()
             && let Some(link) = out.links.get(&hop.link)
         {
             out.cx.outputs.push_back(Output::Remember(link.config.name.clone(), self.clock.id, flow));
@@ -202,22 +202,22 @@ impl Peer {
         }
     }
 
-    /// An earlier run of this node last heard the peer in `flow`.
-    pub fn recall(&mut self, now: Instant, link: DeviceId, flow: Flow) {
+    /// Tries `flow` for a peer that dials in, because an earlier run of this node last heard it there.
+    pub fn restore_address(&mut self, now: Instant, link: DeviceId, flow: Flow) {
         for path in self.paths.iter_mut() {
-            if let Some(hop) = path.hop_mut().filter(|hop| hop.link == link && hop.whereabouts.dials_in()) {
-                hop.whereabouts.flow.get_or_insert(flow);
+            if let Some(hop) = path.hop_mut().filter(|hop| hop.link == link && hop.address.dials_in()) {
+                hop.address.flow.get_or_insert(flow);
                 path.hurry(now);
             }
         }
     }
 
-    /// Pings on path `role`, unless it has just done so.
-    pub fn nudge(&mut self, out: &mut Outbound, role: PathRole) {
-        self.paths.get(role).nudge(out, &self.clock);
+    /// Sends a ping on path `role`, unless the last one is too recent.
+    pub fn ping_unless_recent(&mut self, out: &mut Outbound, role: PathRole) {
+        self.paths.get_mut(role).ping_unless_recent(out, &self.clock);
     }
 
-    /// A message from the peer's current run, or a ping or pong from any.
+    /// Acts on a message from the peer's current run, or on a ping or pong from any run.
     pub fn take(
         &mut self,
         out: &mut Outbound,
@@ -249,7 +249,7 @@ impl Peer {
         }
         self.share_support(out);
         if self.paths.get(role).fitness().is_none() {
-            self.nudge(out, role);
+            self.ping_unless_recent(out, role);
         }
         Ok(())
     }
@@ -257,7 +257,7 @@ impl Peer {
     fn take_ping(&mut self, out: &mut Outbound, role: PathRole, echo: Stamp) {
         // Our ping goes first, so that we know the peer's run by the time its requests come.
         if !self.clock.observe(echo, out.cx.now) {
-            self.nudge(out, role);
+            self.ping_unless_recent(out, role);
         }
         self.send(out, role, Message::Signal(Signal::Pong { stamp: self.clock.stamp(out.cx.now), echo }));
     }
@@ -265,9 +265,9 @@ impl Peer {
     fn take_pong(&mut self, out: &mut Outbound, role: PathRole, stamp: Stamp, echo: Stamp) -> Result<(), PacketDrop> {
         let now = out.cx.now;
         let challenged = self.clock.moment_of(now, echo).ok_or(PacketDrop::StaleEpoch)?;
-        self.clock.check(now, stamp, challenged);
+        self.clock.correct(now, stamp, challenged);
         self.meet(out, Claim { meeting: Meeting { stamp, heard: now, challenged }, role, source: None })?;
-        self.paths.get(role).measure_pong(out, echo, challenged);
+        self.paths.get_mut(role).measure_pong(out, echo, challenged);
         for ping in self.pings.extract_if(.., |ping| ping.stamp == echo) {
             let took = now.saturating_duration_since(ping.left);
             out.cx.outputs.push_back(Output::Verdict(ping.ticket, Verdict::Pong(Some(took))));
@@ -301,7 +301,7 @@ impl Peer {
             Ok(Some(answer)) => self.send(out, role, answer),
             // The peer may have a poor idea of our clock, which a ping corrects.
             Err(PacketDrop::Expired) => {
-                self.nudge(out, role);
+                self.ping_unless_recent(out, role);
                 return Err(PacketDrop::Expired);
             }
             Err(reason) => return Err(reason),
@@ -310,7 +310,7 @@ impl Peer {
     }
 
     fn take_answer(&mut self, out: &mut Outbound, role: PathRole, answer: Message) {
-        let path = self.paths.get(role);
+        let path = self.paths.get_mut(role);
         match answer {
             Message::Reply(reply) => {
                 self.introduction.hear_reply(&reply);
@@ -326,7 +326,7 @@ impl Peer {
 
 /// Time passing.
 impl Peer {
-    /// `reports` is how often to ask for the peer's health report.
+    /// Does all that is due for the peer. `reports` is how often to ask for its health report.
     pub fn advance(&mut self, out: &mut Outbound, reports: Option<Duration>) {
         let now = out.cx.now;
         self.share_support(out);
@@ -335,19 +335,14 @@ impl Peer {
         self.choose_path(out);
         let mut path = (self.health == Health::Up).then(|| self.paths.active_mut());
         let demand = self.requester.screen(out, &self.clock, &self.introduction);
-        let outputs = out.cx.outputs.len();
         self.requester.advance(out, &self.clock, &self.introduction, path.as_deref_mut());
-        if out.cx.outputs.len() > outputs {
-            // The request leaves first. The second advance sees to the rest, and to the moments that it waits for.
-            return out.cx.timers.wake(Part::Peer(self.clock.id));
-        }
         self.management.advance(out, &self.clock, path.as_deref_mut(), self.introduction.support(Feature::Management));
         let demand = demand.max(self.management.demand());
         let is_busy = self.requester.len() > 0 || demand == Demand::Waiting;
         if let Some(path) = path {
             self.introduction.advance(out, &self.clock, path, demand, || self.requester.new_id());
             if is_busy && self.clock.refreshed().is_some_and(|refreshed| now >= refreshed + CLOCK_REFRESH) {
-                path.nudge(out, &self.clock);
+                path.ping_unless_recent(out, &self.clock);
             }
             if let Some(interval) = reports
                 && self.report_asked.is_none_or(|asked| out.cx.reached(asked + interval))
@@ -371,8 +366,8 @@ impl Peer {
         self.introduction.least_keepalive()
     }
 
-    /// A packet that is relayed through the peer has found no path to it.
-    pub fn miss(&mut self, now: Instant) {
+    /// Has the peer searched for more often, because a packet that was to be relayed to it has found no path.
+    pub fn note_unrelayed(&mut self, now: Instant) {
         self.wanted_until = Some(now + WANTED_FOR);
     }
 
@@ -409,7 +404,7 @@ impl Peer {
             health: self.health,
             paths: self.paths.health(),
             path: path.role,
-            address: hop.and_then(|hop| hop.whereabouts.address()),
+            address: hop.and_then(|hop| hop.address.current()),
             round_trip: path.round_trip(),
             loss: hop.map_or(0.0, |hop| hop.loss()),
             silent_for: self.heard.map(|heard| now.saturating_duration_since(heard)),

@@ -1,14 +1,14 @@
 //! An XBee in API mode: it is checked before it is used, and given one fragment at a time.
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
-
-use super::Notice;
+use super::notice::Notice;
 use crate::config::RadioConfig;
 use crate::engine::context::Context;
+use crate::engine::event::{LinkEvent, RadioEvent};
 use crate::engine::net::estimate::Estimate;
-use crate::engine::{Dbm, LinkEvent, RadioEvent};
+use crate::engine::snapshot::Dbm;
 use crate::wire::NodeId;
 use crate::wire::radio::MIN_FRAGMENT;
 use crate::wire::xbee::{AtName, CommandStatus, Delivery, Frame, FrameId, Framer, RadioAddress, Value};
@@ -27,7 +27,7 @@ pub struct Api {
     framer: Framer,
     last_id: FrameId,
     state: State,
-    /// The radio's NP.
+    /// The longest packet that the radio takes, which is its setting NP.
     pub max_packet: Option<usize>,
     /// How long a unicast is on the air.
     unicast: Estimate,
@@ -58,9 +58,9 @@ enum State {
 /// A neighbour's radio.
 #[derive(Default)]
 struct Remote {
-    /// From a packet that has passed its check.
+    /// The sender of the last packet in the neighbour's name that has passed its check.
     address: Option<RadioAddress>,
-    /// From the last packet in its name, which proves nothing.
+    /// The sender of the last packet in the neighbour's name, checked or not.
     claimed: Option<RadioAddress>,
     failures: u8,
     signal: Option<Dbm>,
@@ -72,8 +72,8 @@ struct Remote {
 pub enum Recipient {
     Everyone,
     Known(NodeId),
-    /// Whoever has just called in this neighbour's name.
-    Caller(NodeId),
+    /// Whoever has just sent an initiation in this neighbour's name.
+    Initiator(NodeId),
 }
 
 impl Api {
@@ -84,7 +84,7 @@ impl Api {
             state: State::unchecked(now),
             max_packet: None,
             unicast: Estimate::Unknown,
-            remotes: HashMap::default(),
+            remotes: HashMap::new(),
             last_source: None,
             signal_query: None,
         }
@@ -98,7 +98,7 @@ impl Api {
         self.remotes.retain(|id, _| is_neighbour(*id));
     }
 
-    /// Since when it has had nothing to send, if that is so.
+    /// Since when the radio has had nothing to send, if that is so.
     pub fn idle_since(&self) -> Option<Instant> {
         if let State::Idle { since } = self.state { Some(since) } else { None }
     }
@@ -129,7 +129,7 @@ impl Api {
         }
     }
 
-    /// Returns the frame to write.
+    /// Starts sending a fragment, and returns the frame to write to the radio.
     pub fn send(&mut self, now: Instant, config: &RadioConfig, recipient: Recipient, data: Vec<u8>) -> Vec<u8> {
         let (address, unicast_to) = match recipient {
             Recipient::Everyone => (None, None),
@@ -137,7 +137,7 @@ impl Api {
                 let remote = self.remotes.get(&id).filter(|remote| remote.failures < FAILURES_UNTIL_BROADCAST);
                 (remote.and_then(|remote| remote.address), Some(id))
             }
-            Recipient::Caller(id) => (self.remotes.get(&id).and_then(|remote| remote.claimed), Some(id)),
+            Recipient::Initiator(id) => (self.remotes.get(&id).and_then(|remote| remote.claimed), Some(id)),
         };
         let id = self.new_id();
         let frame = Frame::Transmit { id, to: address.unwrap_or(RadioAddress::BROADCAST), data }.emit();
@@ -154,7 +154,8 @@ impl Api {
     pub fn take(&mut self, now: Instant, frame: Frame, notices: &mut Vec<Notice>) -> Option<Vec<u8>> {
         match frame {
             Frame::Received { from, data, .. } => {
-                // The reading that is under way may be of this packet.
+                // A pending query for the signal strength is dropped, since the radio may now answer it for this
+                // packet.
                 (self.last_source, self.signal_query) = (Some(from), None);
                 return Some(data);
             }

@@ -11,16 +11,16 @@ const BACKGROUND_DOUBLINGS: u8 = 7;
 
 /// Whether the others on the channel give way to this node.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub enum Role {
     Leader,
     Contender,
 }
 
 #[derive(Default)]
 pub struct BackOff {
-    /// In a row.
+    /// How many questions in a row have gone unanswered.
     pub losses: u8,
-    /// The last, and a number between 0 and 1 that was drawn then.
+    /// When the last loss was, and a random number between 0 and 1 that was drawn then.
     last: Option<(Instant, f32)>,
 }
 
@@ -29,13 +29,13 @@ impl BackOff {
         (self.losses, self.last) = (self.losses.saturating_add(1), Some((now, draw)));
     }
 
-    /// `None` if there is nothing to wait for. A leader's first loss is most likely noise.
-    pub fn until(&self, standing: Standing, urgency: Urgency, slot: Duration) -> Option<Instant> {
+    /// When the back-off ends, if there is one. A leader has none after its first loss, which is most likely noise.
+    pub fn until(&self, role: Role, urgency: Urgency, slot: Duration) -> Option<Instant> {
         let (lost, draw) = self.last?;
-        let doublings = match standing {
-            Standing::Leader => self.losses.checked_sub(2)?.min(LEADER_DOUBLINGS),
-            Standing::Contender if urgency.is_background() => self.losses.saturating_mul(2).min(BACKGROUND_DOUBLINGS),
-            Standing::Contender => self.losses.min(REQUEST_DOUBLINGS),
+        let doublings = match role {
+            Role::Leader => self.losses.checked_sub(2)?.min(LEADER_DOUBLINGS),
+            Role::Contender if urgency.is_background() => self.losses.saturating_mul(2).min(BACKGROUND_DOUBLINGS),
+            Role::Contender => self.losses.min(REQUEST_DOUBLINGS),
         };
         Some(lost + (slot * (1 << doublings)).mul_f32(draw))
     }

@@ -7,10 +7,11 @@
 use std::time::{Duration, Instant};
 
 use crate::config::DutyLimit;
-use crate::engine::DutySnapshot;
 use crate::engine::net::handling::Need;
+use crate::engine::snapshot::DutySnapshot;
 
-/// So that an exchange of several fragments need not be drawn out.
+/// The bucket holds at least this many packets, so that a question and answer of several fragments need not be drawn
+/// out.
 const LEAST_PACKETS: u32 = 4;
 
 pub struct Duty {
@@ -20,7 +21,8 @@ pub struct Duty {
     price: f64,
     /// When the bucket is full again.
     full_at: Instant,
-    /// Nodes that send as often as the same limit allows would otherwise collide again and again.
+    /// A random part of the bucket that is left unused. Nodes that send as often as the same limit allows would
+    /// otherwise collide again and again.
     jitter: Duration,
 }
 
@@ -32,7 +34,7 @@ impl Duty {
     }
 
     /// When a packet that takes `airtime` may begin.
-    pub fn allows(&self, now: Instant, need: Need, airtime: Duration) -> Instant {
+    pub fn allowed_at(&self, now: Instant, need: Need, airtime: Duration) -> Instant {
         let room = self.bucket.saturating_sub(airtime);
         let may_lack = match need {
             Need::Routine => room.min(self.bucket / 4).saturating_sub(self.jitter),
@@ -47,7 +49,7 @@ impl Duty {
         self.full_at > now + self.time_to_earn(self.bucket / 8)
     }
 
-    /// `draw` is between 0 and 1.
+    /// Takes `airtime` from the bucket. `draw` is a random number between 0 and 1.
     pub fn spend(&mut self, now: Instant, airtime: Duration, draw: f32) {
         self.jitter = airtime.mul_f32(draw / 4.0);
         self.full_at = self.full_at.max(now) + self.time_to_earn(airtime);

@@ -2,26 +2,19 @@
 
 use std::time::Instant;
 
+use super::Radio;
 use super::back_off::BackOff;
-use super::exchange::Hold;
-use super::reassembly::Progress;
-use super::{Notice, Radio};
+use super::notice::Notice;
+use super::reassembly::{Incoming, Reassembled};
+use super::reservation::Hold;
 use crate::engine::context::Context;
+use crate::engine::event::{LinkEvent, Mismatch, PacketDrop};
 use crate::engine::net::handling::{Awaits, Handling, Need, Urgency};
-use crate::engine::{LinkEvent, Mismatch, PacketDrop};
 use crate::wire::NodeId;
 use crate::wire::channel::{self, Backlog, Burst, Content, Marks, Next, Piece, Rank};
 
 /// How often in a row missing fragments are asked for, before the packet is left to its sender's timer.
 const MOST_ASKS: u8 = 4;
-
-/// A packet of which a part has come. Nothing else is sent meanwhile.
-pub struct Incoming {
-    from: NodeId,
-    /// When the next fragment is overdue.
-    due: Instant,
-    asks_left: u8,
-}
 
 impl Radio {
     /// The packets for this node that the radio's output completes.
@@ -58,7 +51,7 @@ impl Radio {
             }
             return None;
         };
-        // One that talks to a third node has at least two neighbours.
+        // A neighbour that talks to a third node has at least two neighbours of its own.
         let evident = (!is_for_us).then(|| Rank::of(2));
         neighbour.rank = marks.map(|marks| marks.rank).or(neighbour.rank.max(evident));
         if is_for_us {
@@ -81,13 +74,13 @@ impl Radio {
     }
 
     fn hear_leader(&mut self, cx: &mut Context, is_for_us: bool, is_marked: bool, next: Next, content: &Content) {
-        // A leader that cannot tell this node's turns from its marks does not make it wait for them either.
+        // A leader that sends this node no marks does not know that it takes turns, and so gives it none to wait for.
         if is_for_us && !is_marked {
             return;
         }
         self.access.overhear(cx.now, &self.modem, next, cx.random.f32());
         if let Content::Call { slots } = *content {
-            self.access.hear_call(cx.now, &self.modem, slots, self.backlog(cx.now), cx.random.u32(..));
+            self.access.hear_bid_round(cx.now, &self.modem, slots, self.backlog(cx.now), cx.random.u32(..));
         } else if is_for_us && next == Next::Receiver {
             self.access.grant(cx.now);
         } else if next == Next::Receiver {
@@ -96,13 +89,14 @@ impl Radio {
     }
 
     fn hear_bid(&mut self, now: Instant, from: NodeId, backlog: Backlog) {
-        // The duty cycle will keep this node silent, which lets a request through for nothing.
+        // The duty cycle will soon keep this node silent, so the bidder's request gets through without the cost of a
+        // turn.
         if backlog == Backlog::Foreground && self.duty.as_ref().is_some_and(|duty| duty.is_short(now)) {
             return;
         }
         let is_new =
             self.owe_turn(now, from, if backlog == Backlog::Foreground { Urgency::Request } else { Urgency::Bulk });
-        if let Some(Hold::Bids { found, .. }) = self.exchange.as_mut().map(|exchange| &mut exchange.hold) {
+        if let Some(Hold::Bids { found, .. }) = self.reservation.as_mut().map(|reservation| &mut reservation.hold) {
             *found += usize::from(is_new);
         }
     }
@@ -112,17 +106,19 @@ impl Radio {
         let progress = reassembly.push(now, piece, self.modem.packet_time());
         self.notices.extend((0..reassembly.take_lost()).map(|_| Notice::Dropped(PacketDrop::Incomplete, from)));
         let due = match progress {
-            Progress::Useless => return None,
-            Progress::Continues => now + self.modem.fragment_patience(),
-            Progress::Gaps => now,
-            Progress::Whole(packet) => {
+            Reassembled::Useless => return None,
+            Reassembled::Continues => now + self.modem.fragment_patience(),
+            Reassembled::Gaps => now,
+            Reassembled::Whole(packet) => {
                 self.incoming.take_if(|incoming| incoming.from == from);
-                self.modem.api_mut().into_iter().for_each(|api| api.attribute(from));
+                if let Some(api) = self.modem.api_mut() {
+                    api.attribute(from);
+                }
                 self.note_packet(now, from);
                 return Some(if is_marked { channel::with_sender(from, packet) } else { packet });
             }
         };
-        let is_awaited = self.exchange.as_ref().is_some_and(|exchange| exchange.with == from);
+        let is_awaited = self.reservation.as_ref().is_some_and(|reservation| reservation.with == from);
         if is_awaited || self.incoming.as_ref().is_none_or(|incoming| incoming.from == from) {
             self.incoming = Some(Incoming { from, due, asks_left: if is_marked { MOST_ASKS } else { 0 } });
         }
@@ -131,11 +127,13 @@ impl Radio {
 
     /// The last packet from `neighbour` has passed its check, and is the newest so far.
     pub fn confirm(&mut self, now: Instant, neighbour: NodeId) {
-        self.modem.api_mut().into_iter().for_each(|api| api.confirm(now, neighbour, &mut self.notices));
+        if let Some(api) = self.modem.api_mut() {
+            api.confirm(now, neighbour, &mut self.notices);
+        }
     }
 
-    /// That packet has turned out to be this.
-    pub fn understand(&mut self, now: Instant, neighbour: NodeId, packet: Handling) {
+    /// Takes note of what the last packet from `neighbour` was, now that it has been opened.
+    pub fn note_received(&mut self, now: Instant, neighbour: NodeId, packet: Handling) {
         let is_leader = self.neighbours.leader() == Some(neighbour);
         if packet.awaits == Awaits::Nothing {
             if is_leader {
@@ -158,8 +156,8 @@ impl Radio {
         self.incoming.as_ref().is_some_and(|incoming| incoming.from == neighbour)
     }
 
-    /// Whether a packet is still arriving. If it has stalled, the rest is asked for.
-    pub(super) fn receives(&mut self, cx: &mut Context) -> bool {
+    /// Asks for the rest of a packet whose next fragment is overdue. Returns whether the packet is still waited for.
+    pub(super) fn advance_reception(&mut self, cx: &mut Context) -> bool {
         let Some(Incoming { from, due, asks_left }) = self.incoming else { return false };
         if !cx.reached(due) {
             return true;
@@ -168,7 +166,7 @@ impl Radio {
         let may_ask = asks_left > 0 && self.affordable_at(cx.now, Need::Raised, 0) <= cx.now;
         let Some(neighbour) = self.neighbours.get_mut(from) else { return false };
         let Some((serial, received)) = neighbour.reassembly.unfinished().filter(|_| may_ask) else {
-            self.notices.extend(self.exchange.as_ref().map(|exchange| Notice::Ended(exchange.handling.tag)));
+            self.notices.extend(self.reservation.as_ref().map(|reservation| Notice::Ended(reservation.handling.tag)));
             return false;
         };
         neighbour.was_repaired = true;

@@ -1,46 +1,48 @@
 //! One radio link's scheduler, which all of its traffic passes.
 //!
-//! The channel carries one [`Exchange`] at a time: a packet, and the answer that it calls for.
-//! [`schedule`] chooses the next from the [`Queue`], within the [`Shares`] of the channel's time
-//! and the [`Duty`] cycle. The node with the most neighbours leads: it gives the others turns, and
-//! makes [`Calls`] to find those who want one, while they keep to their [`Access`].
+//! The channel has one [`Reservation`] at a time: a packet, and the answer that it expects. [`schedule`] chooses the
+//! next from the [`Queue`], within the [`Shares`] of the channel's time and the [`Duty`] cycle. The node with the
+//! most neighbours leads: it gives the others turns, and opens [`BidRounds`] to find those who want one. The others
+//! keep to the rules of [`ChannelAccess`].
 
 mod access;
 mod api;
 mod back_off;
-mod calls;
+mod bid_rounds;
 mod duty;
-mod exchange;
 mod hearing;
 mod modem;
 mod neighbours;
+mod notice;
 mod queue;
 mod reassembly;
+mod reservation;
 mod schedule;
+mod sending;
 mod shares;
 mod transparent;
 
 use std::time::{Duration, Instant};
 
-use access::Access;
+use access::ChannelAccess;
 use back_off::BackOff;
-use calls::Calls;
+use bid_rounds::BidRounds;
 use duty::Duty;
-use exchange::{Exchange, Outgoing};
-use hearing::Incoming;
 use modem::Modem;
 use neighbours::Neighbours;
+pub use notice::Notice;
 pub use queue::Body;
 use queue::{LONGEST_WAIT, Queue, Waiting};
+use reassembly::Incoming;
+use reservation::{Outgoing, Reservation};
 use shares::Shares;
 
 use super::handling::{Handling, Need, Subject, Tag, Urgency};
-use super::introduction::Introduction;
-use super::outbound::Transmit;
+use super::support::Support;
 use crate::config::RadioConfig;
-use crate::engine::{Dbm, DutySnapshot, LinkEvent, PacketDrop, PathRole};
+use crate::engine::event::{PacketDrop, PathRole};
+use crate::engine::snapshot::{Dbm, DutySnapshot};
 use crate::wire::NodeId;
-use crate::wire::link::{Epoch, Feature};
 use crate::wire::radio::Framer;
 
 /// Keepalives may take one part in this many of a duty cycle.
@@ -56,31 +58,17 @@ pub struct Radio {
     duty: Option<Duty>,
     /// Whether the duty cycle has held something back since the last packet left.
     is_held_back: bool,
-    access: Access,
-    calls: Calls,
+    access: ChannelAccess,
+    bid_rounds: BidRounds,
     back_off: BackOff,
-    exchange: Option<Exchange>,
+    reservation: Option<Reservation>,
     outgoing: Option<Outgoing>,
     incoming: Option<Incoming>,
     /// The neighbour that was last given a turn with an answer, and how many it has had in a row.
     streak: (NodeId, u8),
-    /// For the link to act on.
+    /// What the link has yet to write or report for the radio.
     pub notices: Vec<Notice>,
 }
-
-pub enum Notice {
-    Write(Vec<u8>),
-    Event(LinkEvent),
-    Dropped(PacketDrop, NodeId),
-    Sealed(NodeId, Transmit, Vec<u8>),
-    /// A packet for this neighbour begins to leave, or a part of it does so again.
-    Left(NodeId, Handling),
-    /// This packet is no longer under way.
-    Ended(Tag),
-}
-
-/// Seals a packet for this run of this neighbour, if there is still a session with it.
-type Seal<'a> = &'a mut dyn FnMut(NodeId, &Transmit, Epoch) -> Option<Vec<u8>>;
 
 impl Radio {
     pub fn new(now: Instant, us: NodeId, config: &RadioConfig) -> Self {
@@ -93,10 +81,10 @@ impl Radio {
             shares: Shares::new(now),
             duty: config.duty.map(|limit| Duty::new(now, limit, config.packet_time)),
             is_held_back: false,
-            access: Access::new(now),
-            calls: Calls::new(now),
+            access: ChannelAccess::new(now),
+            bid_rounds: BidRounds::new(now),
             back_off: BackOff::default(),
-            exchange: None,
+            reservation: None,
             outgoing: None,
             incoming: None,
             streak: (us, 0),
@@ -107,25 +95,32 @@ impl Radio {
     pub fn set_neighbours(&mut self, ids: impl Iterator<Item = NodeId>) {
         self.neighbours.set(ids);
         let is_neighbour = |id| self.neighbours.get(id).is_some();
-        // A goodbye is sealed already.
+        // A sealed packet stays in the queue, since it may be the goodbye to a neighbour that has been removed.
         self.queue.withdraw(|waiting| !is_neighbour(waiting.to) && !matches!(waiting.body, Body::Sealed(_)));
-        self.modem.api_mut().into_iter().for_each(|api| api.keep_only(is_neighbour));
-    }
-
-    /// Takes note of what `neighbour` has said of itself.
-    pub fn introduce(&mut self, neighbour: NodeId, introduction: &Introduction) {
-        if let Some(neighbour) = self.neighbours.get_mut(neighbour) {
-            neighbour.marks = introduction.support(Feature::Turns);
-            neighbour.least_keepalive = introduction.least_keepalive();
+        if let Some(api) = self.modem.api_mut() {
+            api.keep_only(is_neighbour);
         }
     }
 
-    /// The device has been opened or closed.
+    /// Takes note of whether `neighbour` understands marks, and of the `keepalive` that its duty cycle needs.
+    pub fn introduce(&mut self, neighbour: NodeId, marks: Support, least_keepalive: Duration) {
+        if let Some(neighbour) = self.neighbours.get_mut(neighbour) {
+            neighbour.marks = marks;
+            neighbour.least_keepalive = least_keepalive;
+        }
+    }
+
+    /// Forgets all that is under way, because the radio's serial port has been opened or closed.
     pub fn start_over(&mut self, now: Instant) {
         self.queue.withdraw(|_| true).iter().for_each(|waiting| self.notices.push(Notice::Ended(waiting.handling.tag)));
-        self.notices.extend(self.exchange.take().map(|exchange| Notice::Ended(exchange.handling.tag)));
-        (self.framer, self.outgoing, self.incoming, self.back_off) = Default::default();
-        self.modem.api_mut().into_iter().for_each(|api| api.start_over(now));
+        self.notices.extend(self.reservation.take().map(|reservation| Notice::Ended(reservation.handling.tag)));
+        self.framer = Framer::default();
+        self.outgoing = None;
+        self.incoming = None;
+        self.back_off = BackOff::default();
+        if let Some(api) = self.modem.api_mut() {
+            api.start_over(now);
+        }
     }
 
     pub fn push(&mut self, now: Instant, to: NodeId, body: Body, mut handling: Handling) {
@@ -134,8 +129,9 @@ impl Radio {
             Subject::ForeignPing | Subject::Turn => {
                 handling.expires = Some(now + self.least_keepalive().max(LONGEST_WAIT))
             }
-            // Its sender may have no air to cancel it with, and then the budget would go on dead polls only.
-            Subject::Request(_) if self.is_rationed_twice(&handling) => {
+            // Such a read expires early. Its sender may have no air time left to cancel it with, and then the whole
+            // budget would go on polls that nobody waits for.
+            Subject::Request(_) if self.is_relayed_under_duty(&handling) => {
                 handling.expires = Some(now + 2 * self.modem.round_trip());
             }
             _ => {}
@@ -145,8 +141,10 @@ impl Radio {
             let least = if handling.tag.from == self.us { Need::Routine } else { Need::Raised };
             (handling.need, handling.poll_lane) = (question.need.max(least), question.poll_lane);
         }
-        if let Some(exchange) = self.exchange.as_mut().filter(|exchange| exchange.handling.tag == handling.tag) {
-            exchange.note_retry(now, self.us);
+        if let Some(reservation) =
+            self.reservation.as_mut().filter(|reservation| reservation.handling.tag == handling.tag)
+        {
+            reservation.note_retry(now, self.us);
         }
         if let Some(displaced) = self.queue.push(Waiting { to, body, handling, since: now }, self.neighbours.len()) {
             self.drop_packet(&displaced, PacketDrop::QueueFull);
@@ -160,12 +158,17 @@ impl Radio {
     /// Whether the packet waits or is leaving, or its answer is arriving.
     pub fn is_under_way(&self, tag: Tag, path: PathRole) -> bool {
         let is_it = |handling: &Handling| handling.tag == tag && handling.path == Some(path);
-        let is_active = |exchange: &Exchange| exchange.is_sending() || self.is_receiving_from(exchange.with);
+        let is_active =
+            |reservation: &Reservation| reservation.is_sending() || self.is_receiving_from(reservation.with);
         self.queue.iter().any(|waiting| is_it(&waiting.handling))
-            || self.exchange.as_ref().is_some_and(|exchange| is_it(&exchange.handling) && is_active(exchange))
+            || self
+                .reservation
+                .as_ref()
+                .is_some_and(|reservation| is_it(&reservation.handling) && is_active(reservation))
     }
 
-    /// Whether the last exchange with `neighbour` took longer than a round trip does.
+    /// Whether a fragment was repeated since the last question to `neighbour`, so that the answer's time is no round
+    /// trip.
     pub fn was_repaired(&self, neighbour: NodeId) -> bool {
         self.neighbours.get(neighbour).is_some_and(|neighbour| neighbour.was_repaired)
     }
@@ -199,8 +202,8 @@ impl Radio {
         self.modem.api()?.signal(neighbour)
     }
 
-    /// Whether it is a read that has come over this channel, and leaves by it again under a duty cycle.
-    fn is_rationed_twice(&self, request: &Handling) -> bool {
+    /// Whether `request` is a read that has come over this channel, and leaves by it again under a duty cycle.
+    fn is_relayed_under_duty(&self, request: &Handling) -> bool {
         let is_read = (request.urgency, request.need) == (Urgency::Request, Need::Routine);
         is_read && self.duty.is_some() && self.neighbours.get(request.tag.from).is_some()
     }

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::Notice;
 use super::api::{Api, Recipient};
+use super::notice::Notice;
 use super::transparent::{self, Pace};
 use crate::config::{RadioConfig, RadioMode};
 use crate::engine::context::Context;
@@ -71,7 +71,7 @@ impl Modem {
         }
     }
 
-    /// Returns the bytes for the serial line.
+    /// Starts sending a fragment, and returns the bytes for the serial line.
     pub fn send(&mut self, now: Instant, recipient: Recipient, fragment: Vec<u8>) -> Vec<u8> {
         match &mut self.mode {
             Mode::Transparent(pace) => {
@@ -103,7 +103,7 @@ impl Modem {
         }
     }
 
-    /// The same for no more than this many of its fragments.
+    /// The transit of no more than the first `fragments` of a packet.
     pub fn transit_of_first(&self, fragments: usize, packet_len: usize) -> Duration {
         self.transit(packet_len.min(fragments * (self.max_packet() - OVERHEAD)))
     }
@@ -123,12 +123,12 @@ impl Modem {
         transparent::fragment_interval(&self.config) + retries + REACTION / 2 + self.detour()
     }
 
-    /// A question and its answer of one fragment each.
+    /// The time for a question and its answer of one fragment each.
     pub fn round_trip(&self) -> Duration {
         2 * (self.fragment_transit() + self.detour())
     }
 
-    /// What keeps two senders of a short packet apart.
+    /// The time that keeps two senders of a short packet apart.
     pub fn slot(&self) -> Duration {
         self.config.packet_time + SLOT_GUARD
     }

@@ -4,18 +4,18 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::back_off::Standing;
-use super::calls::Audience;
+use super::back_off::Role;
+use super::bid_rounds::Audience;
 use super::reassembly::Reassembly;
 use crate::engine::net::handling::{Handling, Tag};
-use crate::engine::net::introduction::Support;
+use crate::engine::net::support::Support;
 use crate::engine::recent::Recent;
 use crate::wire::NodeId;
 use crate::wire::channel::{Piece, Rank};
 
 /// A neighbour that has left this many questions in a row unanswered is probably not there.
 const QUESTIONS_UNTIL_SILENT: u8 = 4;
-/// A neighbour that is heard this often can ask for its turns without a call.
+/// A neighbour that is heard this often can ask for its turns without a round of bids.
 const HEARD_WITHIN: Duration = Duration::from_secs(15);
 /// A site of the first release that is running is heard this often, at the default `keepalive`.
 const ALIVE_WITHIN: Duration = Duration::from_secs(150);
@@ -26,19 +26,20 @@ pub struct Neighbours {
 }
 
 pub struct Neighbour {
-    /// Whether it understands marks.
+    /// Whether the neighbour understands marks.
     pub marks: Support,
-    /// What its duty cycle leaves room for. It owes no turn for longer than that.
+    /// The shortest `keepalive` that the neighbour's duty cycle leaves room for. It owes no turn for longer than
+    /// that.
     pub least_keepalive: Duration,
     pub rank: Option<Rank>,
     pub heard: Option<Instant>,
     pub unanswered: u8,
-    /// Its latest, whose answers inherit their standing.
+    /// The neighbour's latest questions. An answer takes its need and its lane from its question.
     pub questions: Recent<Handling, 16>,
-    /// The latest that it was sent, which alone are worth cancelling.
+    /// The latest requests that the neighbour was sent. Only these are worth cancelling.
     pub asked: Recent<Tag, 16>,
     pub reassembly: Reassembly,
-    /// Of the last packet of several fragments that it was sent.
+    /// The serial number of the last packet of several fragments that the neighbour was sent.
     pub serial: u8,
     /// That packet, for as long as fragments of it may be asked for.
     pub repairable: Option<(Vec<Piece>, Handling)>,
@@ -101,7 +102,8 @@ impl Neighbours {
         Rank::of(self.len())
     }
 
-    /// Of two nodes, the one with more neighbours leads, or else the one with the lower id.
+    /// Whether neighbour `id` outranks this node. Of two nodes, the one with more neighbours leads, or else the one
+    /// with the lower id.
     pub fn is_above(&self, id: NodeId) -> bool {
         self.get(id).is_some_and(|neighbour| self.outranks_us(id, neighbour))
     }
@@ -113,9 +115,9 @@ impl Neighbours {
         above.max_by_key(|&(&id, other)| (other.rank, Reverse(id))).map(|(&id, _)| id)
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn role(&self) -> Role {
         let has_followers = self.len() > 1 || self.all.values().any(|other| other.marks == Support::Present);
-        if has_followers && self.leader().is_none() { Standing::Leader } else { Standing::Contender }
+        if has_followers && self.leader().is_none() { Role::Leader } else { Role::Contender }
     }
 
     pub fn audience(&self, now: Instant) -> Audience {

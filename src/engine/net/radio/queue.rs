@@ -5,15 +5,16 @@ use std::time::{Duration, Instant};
 
 use super::shares::Broadcasts;
 use crate::engine::net::handling::{Handling, Tag, Urgency};
-use crate::engine::net::outbound::Transmit;
+use crate::engine::net::transmit::Transmit;
 use crate::wire::NodeId;
 use crate::wire::link::Epoch;
 
 const ROOM: usize = 64;
 const ROOM_FOR_EACH_NEIGHBOUR: usize = 4;
-/// For a packet whose sender has not said when it dies.
+/// How long a packet may wait if its sender has not said when it expires.
 pub const LONGEST_WAIT: Duration = Duration::from_secs(60);
-/// A relay cannot read a broadcast's deadline. This is well inside the default `suppress`.
+/// A broadcast should leave within this time, which is well inside the default `suppress`. Its own deadline is of no
+/// use, since a relay cannot read that.
 const BROADCAST_WITHIN: Duration = Duration::from_secs(9);
 /// The header and the longer of the two seals.
 const SEAL_LEN: usize = 21;
@@ -27,8 +28,8 @@ pub struct Waiting {
 
 pub enum Body {
     Sealed(Vec<u8>),
-    /// Sealed when it leaves, so that a packet which is taken back is not missed as lost. It is
-    /// for this run of the neighbour only.
+    /// A packet that is sealed only when it leaves, so that one which is taken back does not count as lost. It is for
+    /// this run of the neighbour only.
     Plain(Transmit, Epoch),
     /// The neighbour's turn.
     Turn,
@@ -48,12 +49,13 @@ impl Waiting {
     }
 }
 
-/// Oldest first.
+/// The waiting packets, oldest first.
 #[derive(Default)]
 pub struct Queue(Vec<Waiting>);
 
 impl Queue {
-    /// Returns the packet that has lost its place, if any has.
+    /// Adds a packet, or replaces the one with its tag. Returns the least urgent packet if the queue is over its
+    /// limit.
     pub fn push(&mut self, mut new: Waiting, neighbours: usize) -> Option<Waiting> {
         let Handling { tag, poll_lane, .. } = new.handling;
         if poll_lane.is_some() && new.handling.urgency != Urgency::Answer {
@@ -71,7 +73,7 @@ impl Queue {
         last.filter(|_| self.0.len() > ROOM + ROOM_FOR_EACH_NEIGHBOUR * neighbours).map(|at| self.0.remove(at))
     }
 
-    /// Gives each packet the standing of the request that waits behind it.
+    /// Gives each packet the urgency and need of the request that waits behind it, if those are higher.
     fn promote_predecessors(&mut self) {
         while let Some((at, follower)) = self.0.iter().find_map(|follower| {
             let at = self.position(follower.handling.follows?)?;
@@ -83,7 +85,7 @@ impl Queue {
         }
     }
 
-    /// A packet that follows this one goes to the back, so that lanes take turns.
+    /// Removes a packet. The one that follows it in its lane goes to the back, so that lanes take turns.
     pub fn take(&mut self, at: usize) -> Waiting {
         let taken = self.0.remove(at);
         self.0.sort_by_key(|other| other.handling.follows == Some(taken.handling.tag));
@@ -102,7 +104,7 @@ impl Queue {
         });
     }
 
-    pub fn expired(&mut self, now: Instant) -> Vec<Waiting> {
+    pub fn take_expired(&mut self, now: Instant) -> Vec<Waiting> {
         self.withdraw(|waiting| waiting.expires() <= now)
     }
 
@@ -116,7 +118,7 @@ impl Queue {
         self.0.iter().enumerate().filter(move |(_, waiting)| is_head(waiting))
     }
 
-    /// `each` is what one broadcast takes of the channel at the usual share.
+    /// Whether the waiting broadcasts will leave in time. `each` is what one takes of the channel at the usual share.
     pub fn broadcasts(&self, now: Instant, each: Duration) -> Broadcasts {
         let mut waiting = self.0.iter().filter(|waiting| waiting.handling.urgency == Urgency::Broadcast).zip(1..);
         let is_late = |(waiting, place): (&Waiting, u32)| {

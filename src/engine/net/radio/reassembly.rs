@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use crate::wire::NodeId;
 use crate::wire::channel::{Indexes, Piece};
 use crate::wire::link::MAX_PACKET;
 use crate::wire::radio::FragmentIndex;
@@ -16,7 +17,7 @@ const REPEATS_WITHIN: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Reassembly {
-    /// Oldest first.
+    /// The unfinished packets, oldest first.
     partial: Vec<Partial>,
     /// The serial number of the last packet of several fragments that became whole, and when.
     finished: Option<(u8, Instant)>,
@@ -31,24 +32,32 @@ struct Partial {
     until: Instant,
 }
 
-pub enum Progress {
+/// A packet of which a part has come. Nothing else is sent meanwhile.
+pub struct Incoming {
+    pub from: NodeId,
+    /// When the next fragment is overdue.
+    pub due: Instant,
+    pub asks_left: u8,
+}
+
+pub enum Reassembled {
     Whole(Vec<u8>),
     /// More fragments are on their way.
     Continues,
-    /// None are, and some are missing.
+    /// No more fragments are on their way, and some are missing.
     Gaps,
     Useless,
 }
 
 impl Reassembly {
-    /// `per_fragment` is the time that the sender's radio takes for each.
-    pub fn push(&mut self, now: Instant, Piece { serial, place, data }: Piece, per_fragment: Duration) -> Progress {
+    /// Adds a fragment. `per_fragment` is the time that the sender's radio takes for each.
+    pub fn push(&mut self, now: Instant, Piece { serial, place, data }: Piece, per_fragment: Duration) -> Reassembled {
         self.lost += self.partial.extract_if(.., |partial| partial.until <= now).count();
         if place == FragmentIndex::Last(0) {
-            return Progress::Whole(data);
+            return Reassembled::Whole(data);
         }
         if self.finished.is_some_and(|(finished, at)| finished == serial && now < at + REPEATS_WITHIN) {
-            return Progress::Useless;
+            return Reassembled::Useless;
         }
         let known = self.partial.iter().position(|partial| partial.serial == serial);
         let mut partial = known.map_or_else(
@@ -64,17 +73,17 @@ impl Reassembly {
             self.finished = Some((serial, now));
             // Serial numbers may have only three bits, so an old packet's must be free before it returns.
             self.lost += self.partial.extract_if(.., |other| serial.wrapping_sub(other.serial) % 8 == 2).count();
-            return Progress::Whole(partial.pieces.into_values().flatten().collect());
+            return Reassembled::Whole(partial.pieces.into_values().flatten().collect());
         }
         if partial.pieces.values().map(Vec::len).sum::<usize>() > MAX_PACKET {
             self.lost += 1;
-            return Progress::Useless;
+            return Reassembled::Useless;
         }
         let is_over =
             partial.last.is_some_and(|last| (place.index()..=last).all(|at| partial.pieces.contains_key(&at)));
         self.partial.push(partial);
         self.lost += self.partial.drain(..self.partial.len().saturating_sub(MAX_PARTIAL)).count();
-        if is_over { Progress::Gaps } else { Progress::Continues }
+        if is_over { Reassembled::Gaps } else { Reassembled::Continues }
     }
 
     /// The serial number of the newest unfinished packet, and what has come of it.

@@ -2,23 +2,29 @@
 
 use std::time::Instant;
 
-use super::exchange::{Exchange, Hold};
+use super::Radio;
+use super::notice::Notice;
 use super::queue::{Body, Waiting};
+use super::reservation::{Hold, Reservation};
 use super::shares::Broadcasts;
-use super::{Notice, Radio, Seal};
 use crate::engine::context::Context;
+use crate::engine::event::{LinkEvent, PacketDrop};
 use crate::engine::net::handling::{Awaits, Handling, Need, Subject, Tag, Urgency};
-use crate::engine::net::introduction::Support;
-use crate::engine::{LinkEvent, PacketDrop};
+use crate::engine::net::support::Support;
+use crate::engine::net::transmit::Transmit;
 use crate::wire::NodeId;
 use crate::wire::channel::{Backlog, Content, Marks, Next};
+use crate::wire::link::Epoch;
 
 /// How many turns in a row a neighbour gets while others wait for theirs.
 const LONGEST_STREAK: u8 = 4;
 
+/// Seals a packet for this run of this neighbour, if there is still a session with it.
+type Sealer<'a> = &'a mut dyn FnMut(NodeId, &Transmit, Epoch) -> Option<Vec<u8>>;
+
 enum Choice {
     Packet(usize),
-    Call,
+    BidRound,
 }
 
 /// What holds for all the waiting packets at one moment.
@@ -29,8 +35,8 @@ struct Situation {
 }
 
 impl Radio {
-    pub fn advance(&mut self, cx: &mut Context, seal: Seal) {
-        for waiting in self.queue.expired(cx.now) {
+    pub fn advance(&mut self, cx: &mut Context, seal: Sealer) {
+        for waiting in self.queue.take_expired(cx.now) {
             self.drop_packet(&waiting, PacketDrop::Expired);
         }
         self.access.note_backlog(cx.now, self.backlog(cx.now));
@@ -38,16 +44,16 @@ impl Radio {
         self.modem.advance(cx, &mut self.notices);
     }
 
-    /// Returns whether anything has changed.
-    fn step(&mut self, cx: &mut Context, seal: Seal) -> bool {
+    /// Does the next thing that is due, and returns whether there was one.
+    fn step(&mut self, cx: &mut Context, seal: Sealer) -> bool {
         let Some(ready_at) = self.modem.ready_at() else { return false };
         if self.outgoing.is_some() {
             return cx.reached(ready_at) && self.write_fragment(cx);
         }
-        if self.receives(cx) {
+        if self.advance_reception(cx) {
             return self.outgoing.is_some();
         }
-        if self.holds(cx) {
+        if self.advance_hold(cx) {
             return false;
         }
         if let Some((bid_at, leader)) = self.access.bid_at.zip(self.neighbours.leader()) {
@@ -59,7 +65,7 @@ impl Radio {
         }
         match self.choose(cx).filter(|_| self.modem.clear_at().is_some_and(|clear| cx.reached(clear))) {
             None => return false,
-            Some(Choice::Call) => self.call(cx.now),
+            Some(Choice::BidRound) => self.open_bid_round(cx.now),
             Some(Choice::Packet(at)) => self.begin(cx, at, seal),
         }
         true
@@ -81,10 +87,10 @@ impl Radio {
             }
         }
         let key = (precedence(Urgency::Upkeep), Urgency::Upkeep);
-        if self.call_at(&situation).is_some_and(|at| cx.reached(at))
+        if self.bid_round_at(&situation).is_some_and(|at| cx.reached(at))
             && best.as_ref().is_none_or(|(best, _)| key < *best)
         {
-            best = Some((key, Choice::Call));
+            best = Some((key, Choice::BidRound));
         }
         if is_held_back && !std::mem::replace(&mut self.is_held_back, true) {
             self.notices.push(Notice::Event(LinkEvent::HeldByDuty));
@@ -97,7 +103,8 @@ impl Radio {
         Situation { now, is_led: self.neighbours.leader().is_some(), has_requests }
     }
 
-    /// Whatever is for a neighbour that does not answer, it must not slow the others.
+    /// The share that a packet counts towards. Packets for a neighbour that does not answer count as a search, so
+    /// that they do not slow the others.
     fn share_of(&self, waiting: &Waiting) -> Urgency {
         let is_silent = self.neighbours.get(waiting.to).is_some_and(|neighbour| neighbour.is_silent());
         match waiting.handling.urgency {
@@ -106,7 +113,8 @@ impl Radio {
         }
     }
 
-    /// A neighbour cannot use a turn while it holds the channel for a packet that is yet to be passed on.
+    /// Whether `turn` is for a neighbour that cannot use it yet, because it holds the channel for a packet that this
+    /// node has yet to pass on.
     fn is_premature(&self, turn: &Waiting) -> bool {
         matches!(turn.body, Body::Turn) && self.queue.iter().any(|waiting| waiting.handling.tag.from == turn.to)
     }
@@ -121,14 +129,12 @@ impl Radio {
             _ if has_requests => Some(self.shares.due(share)),
             _ => (!is_granted).then(|| self.shares.free(share)),
         };
-        let access =
-            (is_led && !is_granted).then(|| self.access.allows(now, &self.modem, urgency, since, self.back_off.losses));
-        let back_off = self.back_off.until(
-            self.neighbours.standing(),
-            urgency,
-            self.modem.slot().max(self.modem.round_trip() / 2),
-        );
-        // A leader that is silent for its duty cycle has no air to answer with either.
+        let access = (is_led && !is_granted)
+            .then(|| self.access.allowed_at(now, &self.modem, urgency, since, self.back_off.losses));
+        let back_off =
+            self.back_off.until(self.neighbours.role(), urgency, self.modem.slot().max(self.modem.round_trip() / 2));
+        // A leader that is silent for its duty cycle has no air time to answer with either, so bulk traffic waits
+        // that long for its turn.
         let leader = self.neighbours.leader().and_then(|leader| self.neighbours.get(leader));
         let turn = leader
             .zip(self.access.listed())
@@ -137,42 +143,46 @@ impl Radio {
         [shared, access, back_off, turn].into_iter().flatten().fold(now, Instant::max)
     }
 
-    fn call_at(&self, situation: &Situation) -> Option<Instant> {
+    fn bid_round_at(&self, situation: &Situation) -> Option<Instant> {
         let now = situation.now;
         // A request that has been lost once is tried again first.
         let is_retrying = situation.has_requests && self.back_off.losses == 1;
         let can_wait = is_retrying || self.broadcasts(now) == Broadcasts::Late;
         let owed = self.queue.iter().filter(|waiting| matches!(waiting.body, Body::Turn)).count();
         let due =
-            self.calls.due(now, self.neighbours.audience(now), owed).filter(|_| !can_wait && !situation.is_led)?;
+            self.bid_rounds.due(now, self.neighbours.audience(now), owed).filter(|_| !can_wait && !situation.is_led)?;
         let allowed_at = self.allowed_at(situation, Urgency::Bulk, Urgency::Bulk, due);
         Some(due.max(allowed_at).max(self.affordable_at(now, Need::Routine, 0)))
     }
 
-    fn call(&mut self, now: Instant) {
+    fn open_bid_round(&mut self, now: Instant) {
         let audience = self.neighbours.audience(now);
         let (slots, handling) = (audience.slots(), self.turn_for(self.us, Urgency::Bulk));
-        self.exchange = Some(Exchange::new(now, self.us, handling, Urgency::Bulk, Hold::Bids { slots, found: 0 }, now));
+        self.reservation =
+            Some(Reservation::new(now, self.us, handling, Urgency::Bulk, Hold::Bids { slots, found: 0 }, now));
         if audience.bidders > 0 {
             self.send_control(now, self.us, Content::Call { slots }, Next::Sender);
         }
     }
 
-    fn begin(&mut self, cx: &mut Context, at: usize, seal: Seal) {
+    fn begin(&mut self, cx: &mut Context, at: usize, seal: Sealer) {
         let (now, waiting) = (cx.now, self.queue.take(at));
         let (share, Waiting { to, body, handling, since }) = (self.share_of(&waiting), waiting);
         self.is_held_back = false;
         let packet = match body {
-            Body::Sealed(packet) => Some(packet),
-            Body::Plain(transmit, epoch) => seal(to, &transmit, epoch).inspect(|packet| {
+            Body::Sealed(packet) => packet,
+            Body::Plain(transmit, epoch) => {
+                let Some(packet) = seal(to, &transmit, epoch) else {
+                    return self.notices.push(Notice::Left(to, handling));
+                };
                 self.notices.push(Notice::Sealed(to, transmit, packet.clone()));
-            }),
+                packet
+            }
             Body::Turn => {
-                self.exchange = Some(Exchange::new(now, to, handling, share, Hold::Turn, since));
+                self.reservation = Some(Reservation::new(now, to, handling, share, Hold::Turn, since));
                 return self.send_control(now, to, Content::MarksOnly, Next::Receiver);
             }
         };
-        let Some(packet) = packet else { return self.notices.push(Notice::Left(to, handling)) };
         let question = self.question_of(to, &handling);
         let (next, hold) = match handling.awaits {
             Awaits::Nothing if handling.urgency == Urgency::Answer => self.pass_on_turn(now, to, question),
@@ -181,7 +191,7 @@ impl Radio {
         };
         let share =
             if share == Urgency::Answer { question.map_or(Urgency::Upkeep, |asked| asked.urgency) } else { share };
-        self.exchange = Some(Exchange::new(now, to, handling, share, hold, since));
+        self.reservation = Some(Reservation::new(now, to, handling, share, hold, since));
         let marks = self.marks(now, next);
         self.send_packet(to, &packet, handling, marks);
         let is_told = self.neighbours.leader() == Some(to) && self.neighbours.marks(to) == Support::Present;
@@ -208,7 +218,7 @@ impl Radio {
         let is_fair = is_fair && (!urgency.is_background() || self.affordable_at(now, Need::Routine, 0) <= now);
         let streak = if self.streak.0 == neighbour { self.streak.1 } else { 0 };
         let may_go_on = is_fair && (streak < LONGEST_STREAK || others().next().is_none());
-        // The first release goes on in any case.
+        // A neighbour of the first release cannot be told to wait, and sends its next packet in any case.
         if may_go_on || self.neighbours.marks(neighbour) != Support::Present {
             self.withdraw(tag);
             self.streak = (neighbour, streak.saturating_add(1));
@@ -219,7 +229,7 @@ impl Radio {
         (Next::Sender, Hold::Nothing)
     }
 
-    /// Returns whether `neighbour` was owed none.
+    /// Queues a turn for `neighbour`, and returns whether it was owed none before.
     pub(super) fn owe_turn(&mut self, now: Instant, neighbour: NodeId, urgency: Urgency) -> bool {
         let handling = self.turn_for(neighbour, urgency);
         let is_new = self.queue.iter().all(|waiting| waiting.handling.tag != handling.tag);
@@ -252,6 +262,6 @@ impl Radio {
     }
 
     pub(super) fn affordable_at(&self, now: Instant, need: Need, packet_len: usize) -> Instant {
-        self.duty.as_ref().map_or(now, |duty| duty.allows(now, need, self.modem.airtime(packet_len)))
+        self.duty.as_ref().map_or(now, |duty| duty.allowed_at(now, need, self.modem.airtime(packet_len)))
     }
 }

@@ -35,7 +35,7 @@ impl Shares {
         if urgency == Urgency::Search { self.background_due.max(self.search_due) } else { self.background_due }
     }
 
-    /// When it may go if none do.
+    /// When background traffic may go if no requests wait.
     pub fn free(&self, urgency: Urgency) -> Instant {
         self.due(urgency).min(self.requests_until)
     }
@@ -44,7 +44,7 @@ impl Shares {
         now < self.requests_until
     }
 
-    /// Of the packets that may go, the one with the lowest of these does.
+    /// Ranks a packet among those that may go. The lowest number goes first.
     pub fn precedence(&self, now: Instant, urgency: Urgency, broadcasts: Broadcasts) -> u8 {
         match urgency {
             Urgency::Answer => 0,
@@ -58,7 +58,7 @@ impl Shares {
         }
     }
 
-    /// An exchange that `began` then has ended, and counts as `cost`.
+    /// Charges `cost` to the share of a reservation that `began` then and has now ended.
     pub fn charge(&mut self, now: Instant, urgency: Urgency, began: Instant, cost: Duration, broadcasts: Broadcasts) {
         if !urgency.is_background() {
             self.requests_until = now + NEXT_REQUEST_WITHIN;

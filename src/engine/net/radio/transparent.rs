@@ -9,7 +9,7 @@ use crate::config::RadioConfig;
 
 /// The idle characters after which a radio sends what it has: an XBee's RO.
 const PACKET_GAP: usize = 3;
-/// For the operating system and the adapter, which may hold a write back.
+/// Extra time for the operating system and the adapter, which may hold a write back.
 const SLACK: Duration = Duration::from_millis(3);
 
 /// What the radio is busy with. The same sums pace it and predict how long a packet takes.
@@ -26,7 +26,7 @@ impl Pace {
         Self { next_write: now, air_free: now }
     }
 
-    /// A fragment of `len` bytes is written at `now`, or as soon after as it may be.
+    /// The pace after a fragment of `len` bytes is written at `now`, or as soon after as it may be.
     pub fn after(self, config: &RadioConfig, now: Instant, len: usize) -> Self {
         let on_air = self.air_free.max(self.next_write.max(now) + config.line.wire_time(len + PACKET_GAP));
         Self { next_write: on_air + config.line.wire_time(2) + SLACK, air_free: on_air + config.packet_time }

@@ -1,14 +1,14 @@
-//! When a leader that keeps the channel busy stops to ask who else wants it.
+//! When a leader that keeps the channel busy opens a round of bids, to learn who else wants it.
 //!
-//! A site that is polled says so in its answers, and needs no call. Calls come quickly for as long
-//! as they find bidders, and ever more seldom when they do not.
+//! A site that is polled asks for a turn in its answers, and need not bid. Rounds come quickly for as long as they
+//! find bidders, and ever more seldom when they do not.
 
 use std::time::{Duration, Instant};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
-/// A loss may be a collision with a site that has lost patience. On a channel that is simply
-/// lossy, calls for that reason become this rare.
+/// A loss may be a collision with a site that has stopped waiting for its turn. On a channel that is simply lossy,
+/// rounds for that reason become this rare.
 const LONGEST_PAUSE_AFTER_LOSS: Duration = Duration::from_secs(32);
 /// With more turns to give than this, there is no hurry to find others who want one.
 const ENOUGH_OWED: usize = 2;
@@ -17,18 +17,18 @@ const ENOUGH_OWED: usize = 2;
 const PAUSE_BETWEEN_GAPS: Duration = Duration::from_millis(700);
 const GAPS_AFTER_LOSS_FOR: Duration = Duration::from_secs(4);
 
-/// Who may be waiting.
+/// The neighbours that may be waiting for the channel.
 #[derive(Clone, Copy)]
 pub struct Audience {
-    /// Neighbours that may understand a call.
+    /// Neighbours that may be able to bid.
     pub bidders: usize,
-    /// Those of them that have not been heard of late.
+    /// Those of the bidders that have not been heard of late.
     pub unheard: usize,
     /// Neighbours that take no turns.
     pub turnless: usize,
 }
 
-pub struct Calls {
+pub struct BidRounds {
     busy_since: Instant,
     busy_until: Instant,
     last: Instant,
@@ -44,7 +44,7 @@ impl Audience {
     }
 }
 
-impl Calls {
+impl BidRounds {
     pub fn new(now: Instant) -> Self {
         let (pause, pause_after_loss) = (LONGEST_PAUSE, SHORTEST_PAUSE);
         Self { busy_since: now, busy_until: now, last: now, pause, lost: None, pause_after_loss }
@@ -65,8 +65,8 @@ impl Calls {
         self.lost = Some(now);
     }
 
-    /// A call has ended, with this many new bidders.
-    pub fn note_call(&mut self, now: Instant, found: usize) {
+    /// Notes that a round has ended, and has `found` this many new bidders.
+    pub fn note_round(&mut self, now: Instant, found: usize) {
         if found > 0 {
             (self.pause, self.pause_after_loss) = (SHORTEST_PAUSE, SHORTEST_PAUSE);
         } else {
@@ -78,7 +78,7 @@ impl Calls {
         self.last = now;
     }
 
-    /// `owed` is how many neighbours wait for their turns.
+    /// When the next round is due, if one is needed. `owed` is how many neighbours wait for their turns.
     pub fn due(&self, now: Instant, audience: Audience, owed: usize) -> Option<Instant> {
         let least = if owed > ENOUGH_OWED { LONGEST_PAUSE } else { Duration::ZERO };
         let has_rivals = audience.bidders > 0 && audience.bidders + audience.turnless > 1;

@@ -10,28 +10,30 @@ use crate::wire::link::Class;
 
 /// What a device is given for its answer until one has been timed.
 const FIRST: Duration = Duration::from_millis(50);
-/// A device that takes longer is asked after, so that a dead path is not taken for a slow device.
+/// After this long a request is repeated however slow its device is, so that a dead path is not taken for a slow
+/// device.
 const LONGEST: Duration = Duration::from_secs(1);
-/// Exchanges whose lengths differ by less than this take about as long on a bus.
+/// Calls take about as long on a bus if the lengths of request and answer together differ by less than this.
 const LENGTH_STEP: usize = 16;
-/// What a step adds on a bus at 9600 baud.
+/// The time that [`LENGTH_STEP`] more bytes take on a bus at 9600 baud.
 const FOR_EACH_STEP: Duration = Duration::from_millis(18);
 
 /// The time on the far bus goes with the length, so each length that is in use is timed by itself.
 #[derive(Default)]
-pub struct Service {
+pub struct ServiceTime {
     all: Estimate,
     by_length: Recent<(usize, Estimate), 6>,
 }
 
-impl Service {
+impl ServiceTime {
     pub fn update(&mut self, call: &Call, held: Duration) {
         if let Destination::CacheOf(_) = call.destination {
             return;
         }
         let (length, mut estimate) =
             self.by_length.take(|(known, _)| *known == length(call)).unwrap_or((length(call), Estimate::Unknown));
-        [&mut self.all, &mut estimate].into_iter().for_each(|estimate| estimate.update(held.min(LONGEST)));
+        self.all.update(held.min(LONGEST));
+        estimate.update(held.min(LONGEST));
         self.by_length.push((length, estimate));
     }
 
@@ -44,7 +46,7 @@ impl Service {
         spread.map_or(FIRST, |spread| LONGEST.min(spread.mean + 3 * spread.deviation))
     }
 
-    /// For a radio, where a request that is repeated too soon destroys its own answer. A length
+    /// The allowance on a radio, where a request that is repeated too soon collides with its own answer. A length
     /// that has not been timed is given its time on a slow bus as well.
     pub fn cautious_allowance(&self, call: &Call) -> Duration {
         let is_timed = self.by_length.iter().any(|(known, _)| *known == length(call));

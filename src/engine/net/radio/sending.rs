@@ -1,78 +1,24 @@
-//! One packet on its way out, and the time for which the channel is then held for its answer.
+//! Writing a packet's fragments to the radio, and holding the channel for its answer.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::Radio;
+use super::access;
 use super::api::Recipient;
-use super::back_off::Standing;
-use super::{Notice, Radio};
-use crate::engine::LinkEvent;
+use super::back_off::Role;
+use super::notice::Notice;
+use super::reservation::{Hold, Outgoing, Reservation};
 use crate::engine::context::Context;
+use crate::engine::event::LinkEvent;
 use crate::engine::net::handling::{Awaits, Handling, Need, Subject, Urgency};
-use crate::engine::net::introduction::Support;
+use crate::engine::net::support::Support;
 use crate::wire::NodeId;
 use crate::wire::channel::{self, Burst, Content, Indexes, Marks, Next, Piece};
 use crate::wire::radio::Fragment;
 
-/// The longest that the channel is held for a device. A slower one's answer takes its chance.
+/// The longest that the channel is held for a device. A slower device's answer may collide with the next packet.
 const DEVICE_TIME: Duration = Duration::from_millis(400);
-
-pub struct Exchange {
-    /// This node's own id in a call.
-    pub with: NodeId,
-    pub handling: Handling,
-    /// The share of the channel's time that it counts towards.
-    pub share: Urgency,
-    pub hold: Hold,
-    began: Instant,
-    /// In the queue.
-    waited: Duration,
-    airtime: Duration,
-    /// The length of the last fragment.
-    last_len: usize,
-    /// When the hold ends; `None` while fragments are leaving.
-    until: Option<Instant>,
-}
-
-/// What the channel is held for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Hold {
-    Nothing,
-    Answer,
-    /// A packet that the neighbour may or may not have.
-    Turn,
-    /// This many new bidders have been heard.
-    Bids {
-        slots: u8,
-        found: usize,
-    },
-}
-
-/// The fragments that have yet to be written.
-pub struct Outgoing {
-    to: NodeId,
-    recipient: Recipient,
-    marks: Option<Marks>,
-    contents: VecDeque<Content>,
-}
-
-impl Exchange {
-    pub fn new(now: Instant, with: NodeId, handling: Handling, share: Urgency, hold: Hold, queued: Instant) -> Self {
-        let waited = now - queued;
-        Self { with, handling, share, hold, began: now, waited, airtime: Duration::ZERO, last_len: 0, until: None }
-    }
-
-    pub fn is_sending(&self) -> bool {
-        self.until.is_none()
-    }
-
-    /// Its sender has given up waiting, and knows best how long the device takes. But another
-    /// node's timer has also run while the packet was in this queue.
-    pub fn note_retry(&mut self, now: Instant, us: NodeId) {
-        let unaware_of = if self.handling.tag.from == us { Duration::ZERO } else { self.waited };
-        self.until = self.until.map(|until| until.min(now + unaware_of));
-    }
-}
 
 /// Sending.
 impl Radio {
@@ -97,7 +43,7 @@ impl Radio {
                 neighbour.repairable = marks.map(|_| (pieces.clone(), handling));
             }
         }
-        let recipient = if subject == Subject::Response { Recipient::Caller(to) } else { Recipient::Known(to) };
+        let recipient = if subject == Subject::Response { Recipient::Initiator(to) } else { Recipient::Known(to) };
         self.outgoing =
             Some(Outgoing { to, recipient, marks, contents: pieces.into_iter().map(Content::Piece).collect() });
         self.notices.push(Notice::Left(to, handling));
@@ -111,7 +57,8 @@ impl Radio {
 
     /// Sends again what `to` lacks of its last long packet, unless the channel has gone to another.
     pub(super) fn repair(&mut self, now: Instant, to: NodeId, serial: u8, received: Indexes) {
-        let is_free = self.outgoing.is_none() && self.exchange.as_ref().is_none_or(|exchange| exchange.with == to);
+        let is_free =
+            self.outgoing.is_none() && self.reservation.as_ref().is_none_or(|reservation| reservation.with == to);
         let Some(neighbour) = self.neighbours.get_mut(to).filter(|_| is_free) else { return };
         let Some((pieces, handling)) = neighbour.repairable.clone() else { return };
         let is_missing =
@@ -122,16 +69,16 @@ impl Radio {
             return;
         }
         let hold = if handling.awaits == Awaits::Nothing { Hold::Nothing } else { Hold::Answer };
-        let exchange =
-            self.exchange.get_or_insert_with(|| Exchange::new(now, to, handling, handling.urgency, hold, now));
-        exchange.until = None;
-        let next = if exchange.hold == Hold::Turn { Next::Receiver } else { Next::Sender };
+        let reservation =
+            self.reservation.get_or_insert_with(|| Reservation::new(now, to, handling, handling.urgency, hold, now));
+        reservation.until = None;
+        let next = if reservation.hold == Hold::Turn { Next::Receiver } else { Next::Sender };
         let marks = Some(self.marks(now, next));
         self.outgoing = Some(Outgoing { to, recipient: Recipient::Known(to), marks, contents });
         self.notices.extend([Notice::Event(LinkEvent::FragmentsRepeated), Notice::Left(to, handling)]);
     }
 
-    /// Writes the next fragment, if the duty cycle has room for it.
+    /// Writes the next fragment if the duty cycle has room for it, and returns whether it has.
     pub(super) fn write_fragment(&mut self, cx: &mut Context) -> bool {
         if !cx.reached(self.affordable_at(cx.now, Need::Vital, 0)) {
             return false;
@@ -141,11 +88,13 @@ impl Radio {
         self.outgoing = (!contents.is_empty()).then_some(Outgoing { to, recipient, marks, contents });
         let fragment = Fragment::from(Burst { from: self.us, to, marks, content }).emit();
         let airtime = self.modem.packet_time();
-        if let Some(exchange) = &mut self.exchange {
-            (exchange.airtime, exchange.last_len) = (exchange.airtime + airtime, fragment.len());
+        if let Some(reservation) = &mut self.reservation {
+            (reservation.airtime, reservation.last_len) = (reservation.airtime + airtime, fragment.len());
         }
-        self.duty.iter_mut().for_each(|duty| duty.spend(cx.now, airtime, cx.random.f32()));
-        self.calls.note_busy(cx.now, cx.now + super::access::busy_for(&self.modem));
+        if let Some(duty) = &mut self.duty {
+            duty.spend(cx.now, airtime, cx.random.f32());
+        }
+        self.bid_rounds.note_busy(cx.now, cx.now + access::busy_for(&self.modem));
         let bytes = self.modem.send(cx.now, recipient, fragment);
         self.notices.extend([Notice::Write(bytes), Notice::Event(LinkEvent::Airtime(airtime))]);
         true
@@ -154,12 +103,13 @@ impl Radio {
 
 /// Waiting.
 impl Radio {
-    /// Whether the channel is still held. The last fragment has been written.
-    pub(super) fn holds(&mut self, cx: &mut Context) -> bool {
-        let Some(exchange) = &mut self.exchange else { return false };
+    /// Ends the reservation if its time is over, and returns whether the channel is still held. The last fragment
+    /// must have been written.
+    pub(super) fn advance_hold(&mut self, cx: &mut Context) -> bool {
+        let Some(reservation) = &mut self.reservation else { return false };
         let Some(air_free) = self.modem.air_free() else { return true };
-        let echo = air_free.max(exchange.began) + self.modem.echo_time(exchange.last_len);
-        let until = *exchange.until.get_or_insert(match (exchange.hold, exchange.handling.awaits) {
+        let echo = air_free.max(reservation.began) + self.modem.echo_time(reservation.last_len);
+        let until = *reservation.until.get_or_insert(match (reservation.hold, reservation.handling.awaits) {
             (Hold::Nothing, _) => cx.now,
             (Hold::Answer, Awaits::Receipt | Awaits::Outcome) => echo + DEVICE_TIME,
             (Hold::Answer | Hold::Turn, _) => echo,
@@ -168,7 +118,7 @@ impl Radio {
         if !cx.reached(until) {
             return true;
         }
-        if exchange.hold == Hold::Answer {
+        if reservation.hold == Hold::Answer {
             self.note_loss(cx);
         }
         self.finish(cx.now.max(air_free));
@@ -176,37 +126,38 @@ impl Radio {
     }
 
     fn note_loss(&mut self, cx: &mut Context) {
-        let is_leader = self.neighbours.standing() == Standing::Leader;
-        let Some(exchange) = &self.exchange else { return };
-        if let Some(neighbour) = self.neighbours.get_mut(exchange.with) {
+        let is_leader = self.neighbours.role() == Role::Leader;
+        let Some(reservation) = &self.reservation else { return };
+        if let Some(neighbour) = self.neighbours.get_mut(reservation.with) {
             neighbour.unanswered = neighbour.unanswered.saturating_add(1);
         }
         // That a dead site does not answer says nothing about the channel.
-        if !is_leader || exchange.share != Urgency::Search {
+        if !is_leader || reservation.share != Urgency::Search {
             self.back_off.note_loss(cx.now, cx.random.f32());
-            self.calls.note_loss(cx.now);
+            self.bid_rounds.note_loss(cx.now);
         }
     }
 
     /// A whole packet has come from `neighbour`.
     pub(super) fn note_packet(&mut self, now: Instant, neighbour: NodeId) {
         let is_turnless = self.neighbours.marks(neighbour) == Support::Absent;
-        let Some(exchange) = self.exchange.as_mut().filter(|_| self.outgoing.is_none()) else { return };
-        if exchange.with == neighbour {
-            exchange.share = exchange.share.min(Urgency::Bulk);
-        } else if !(is_turnless && matches!(exchange.hold, Hold::Bids { .. })) {
+        let Some(reservation) = self.reservation.as_mut().filter(|_| self.outgoing.is_none()) else { return };
+        if reservation.with == neighbour {
+            reservation.share = reservation.share.min(Urgency::Bulk);
+        } else if !(is_turnless && matches!(reservation.hold, Hold::Bids { .. })) {
             return;
         }
         self.finish(now);
     }
 
     fn finish(&mut self, now: Instant) {
-        let Some(Exchange { handling, share, hold, began, airtime, .. }) = self.exchange.take() else { return };
-        // Under a duty cycle, it is the budget that is shared.
+        let Some(Reservation { handling, share, hold, began, airtime, .. }) = self.reservation.take() else { return };
+        // Under a duty cycle the budget is scarcer than the channel's time, so the cost is the time that it takes to
+        // earn the air time back.
         let cost = self.duty.as_ref().map_or(Duration::ZERO, |duty| duty.time_to_earn(airtime)).max(now - began);
         self.shares.charge(now, share, began, cost, self.broadcasts(now));
         if let Hold::Bids { found, .. } = hold {
-            self.calls.note_call(now, found);
+            self.bid_rounds.note_round(now, found);
         }
         self.notices.push(Notice::Ended(handling.tag));
     }

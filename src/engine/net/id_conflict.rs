@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use super::clock::Meeting;
 use super::initiations::HANDSHAKE_LIFE;
 use crate::engine::context::Context;
+use crate::engine::event::PathRole;
+use crate::engine::interface::Flow;
 use crate::engine::recent::Recent;
-use crate::engine::{Flow, PathRole};
 use crate::wire::link::Epoch;
 
-/// A refused box that has not called for this long is gone. Its longest pause is shorter.
+/// A refused box that has not been heard for this long is gone. A running one sends initiations more often.
 const GONE_AFTER: Duration = Duration::from_secs(600);
 /// Stamps count whole milliseconds.
 const STAMP_ERROR: Duration = Duration::from_millis(1);
@@ -31,11 +32,11 @@ impl Claim {
 }
 
 #[derive(Default)]
-pub struct Twins {
+pub struct IdConflict {
     newcomer: Option<Newcomer>,
     /// Runs that were taken to have ended.
     replaced: Recent<Epoch, 8>,
-    /// With when each last called.
+    /// The runs of refused boxes, and when each was last heard.
     refused: Recent<(Epoch, Instant), 8>,
 }
 
@@ -45,8 +46,8 @@ struct Newcomer {
     since: Instant,
 }
 
-impl Twins {
-    /// Returns whether it is news.
+impl IdConflict {
+    /// Keeps a new run waiting, and returns whether it was not waiting already.
     pub fn hold(&mut self, now: Instant, claim: Claim) -> bool {
         let known = self.newcomer.take().filter(|newcomer| newcomer.claim.epoch() == claim.epoch());
         self.newcomer = Some(Newcomer { claim, since: known.as_ref().map_or(now, |known| known.since) });
@@ -67,9 +68,11 @@ impl Twins {
         self.refused.push((epoch, now));
     }
 
-    /// Notes a call from `epoch`, and says whether that is a box that has been refused.
+    /// Notes that `epoch` has been heard, and returns whether it is the run of a refused box.
     pub fn hear_refused(&mut self, now: Instant, epoch: Epoch) -> bool {
-        self.refused.iter_mut().find(|(refused, _)| *refused == epoch).map(|(_, called)| *called = now).is_some()
+        let Some((_, heard)) = self.refused.iter_mut().find(|(refused, _)| *refused == epoch) else { return false };
+        *heard = now;
+        true
     }
 
     pub fn was_replaced(&self, epoch: Epoch) -> bool {
@@ -80,13 +83,15 @@ impl Twins {
     pub fn replace(&mut self, old: Option<Epoch>, new: Epoch) -> bool {
         let was_refused = self.refused.take(|(refused, _)| *refused == new).is_some();
         let was_replaced = self.replaced.take(|replaced| *replaced == new).is_some();
-        old.into_iter().for_each(|old| self.replaced.push(old));
+        if let Some(old) = old {
+            self.replaced.push(old);
+        }
         self.newcomer = None;
         was_refused || was_replaced
     }
 
-    pub fn forget_the_gone(&mut self, cx: &mut Context) {
-        self.refused.retain(|(_, called)| !cx.reached(*called + GONE_AFTER));
+    pub fn forget_silent_boxes(&mut self, cx: &mut Context) {
+        self.refused.retain(|(_, heard)| !cx.reached(*heard + GONE_AFTER));
     }
 
     pub fn any_refused(&self) -> bool {

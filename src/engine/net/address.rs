@@ -1,30 +1,30 @@
-//! Where a neighbour on UDP is, and where to look for it when it does not answer.
+//! The address of a neighbour on UDP, and the addresses to try when the neighbour does not answer.
 
 use std::net::SocketAddr;
 
 use crate::config::Host;
 use crate::engine::context::Context;
 use crate::engine::host::ResolvedHost;
-use crate::engine::{Flow, LocalPort};
+use crate::engine::interface::{Flow, LocalPort};
 
 /// After this many unanswered initiations, every other round leaves from a new port. A NAT can
 /// keep a dead entry for as long as it is used; but a firewall may admit only the configured port.
 const TRIES_BEFORE_NEW_PORT: usize = 2;
 
-pub struct Whereabouts {
-    /// That of its last fresh packet.
+pub struct NeighbourAddress {
+    /// The flow in which the neighbour's newest packet arrived.
     pub flow: Option<Flow>,
-    /// `None` for a neighbour that dials in.
+    /// The address from the config; `None` for a neighbour that dials in.
     configured: Option<ResolvedHost>,
     unanswered: usize,
 }
 
-impl Whereabouts {
+impl NeighbourAddress {
     pub fn new(address: Option<&Host>) -> Self {
         Self { flow: None, configured: address.map(ResolvedHost::new), unanswered: 0 }
     }
 
-    pub fn address(&self) -> Option<SocketAddr> {
+    pub fn current(&self) -> Option<SocketAddr> {
         self.flow.map(|flow| flow.remote)
     }
 
@@ -32,16 +32,16 @@ impl Whereabouts {
         self.configured.is_none()
     }
 
-    /// Whether this is news.
-    pub fn resolved(&mut self, host: &Host, found: impl Iterator<Item = SocketAddr>) -> bool {
+    /// Takes note of a lookup of `host`, and returns whether it has changed the neighbour's addresses.
+    pub fn note_resolved(&mut self, host: &Host, found: impl Iterator<Item = SocketAddr>) -> bool {
         self.configured.as_mut().is_some_and(|known| known.resolved(host, found))
     }
 
-    pub fn answered(&mut self) {
+    pub fn note_answer(&mut self) {
         self.unanswered = 0;
     }
 
-    /// The neighbour is quiet. Gives each flow that may reach it in turn, and has its name looked up again.
+    /// Returns the next flow to try for a neighbour that does not answer, and has its name looked up again.
     pub fn search(&mut self, cx: &mut Context, spare: impl FnOnce() -> LocalPort) -> Option<Flow> {
         if let Some(configured) = &mut self.configured {
             configured.doubt(cx);
