@@ -3,12 +3,11 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+use std::str::Utf8Chunk;
 
-/// Windows-1252 from `80` to `9F`. Other code pages have letters in its gaps, and above that it is Latin-1.
-/// A crate for this would keep 160 kB of Asian tables in every node's memory.
-const WINDOWS_1252: &str = "€\u{FFFD}‚ƒ„…†‡ˆ‰Š‹Œ\u{FFFD}Ž\u{FFFD}\u{FFFD}‘’“”•–—˜™š›œ\u{FFFD}žŸ";
+use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-/// Western words have at most two accented letters in a row, as in "Größe".
+/// This many bytes above ASCII in a row point to another script. A Western word has two at most, as in "Größe".
 const FOREIGN_RUN: usize = 3;
 
 pub struct Text {
@@ -27,26 +26,25 @@ pub fn read(path: &Path, limit: u64) -> io::Result<Text> {
 }
 
 fn decode(bytes: &[u8]) -> Text {
-    // Without a byte-order mark, the zero half of the first ASCII character gives UTF-16 away.
+    // Without a byte-order mark, UTF-16 shows in the zero half of the first ASCII character.
     let (text, misread_line) = match bytes {
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => (utf16(bytes, u16::from_le_bytes), None),
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => (utf16(bytes, u16::from_be_bytes), None),
-        _ => (mixed(bytes), bytes.split(|&byte| byte == b'\n').position(is_foreign).map(|index| index + 1)),
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => (UTF_16LE.decode(bytes).0, None),
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => (UTF_16BE.decode(bytes).0, None),
+        _ => (
+            bytes.utf8_chunks().map(utf8_or_windows_1252).collect(),
+            bytes.split(|&byte| byte == b'\n').position(is_foreign).map(|index| index + 1),
+        ),
     };
     // DOS editors end a file with Ctrl-Z.
     let text = text.trim_start_matches('\u{FEFF}').trim_end_matches('\u{1A}');
     Text { content: text.replace("\r\n", "\n").replace('\r', "\n"), misread_line }
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
-    let units: Vec<_> = bytes.chunks(2).map(|pair| pair.try_into().map_or(0xFFFD, unit)).collect();
-    String::from_utf16_lossy(&units)
-}
-
-/// UTF-8 where it is valid and Windows-1252 elsewhere: a file that two editors have worked on has both.
-fn mixed(bytes: &[u8]) -> String {
-    let legacy = |&byte: &u8| WINDOWS_1252.chars().nth((byte & 0x7F).into()).unwrap_or(byte.into());
-    bytes.utf8_chunks().flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().map(legacy))).collect()
+/// A file that two editors have worked on has both encodings, so only the bytes that are not UTF-8 are Windows-1252.
+fn utf8_or_windows_1252(chunk: Utf8Chunk) -> String {
+    let (legacy, _) = WINDOWS_1252.decode_without_bom_handling(chunk.invalid());
+    // Other code pages have letters where this one has control characters, which a name must not contain.
+    chunk.valid().to_owned() + &legacy.replace(char::is_control, "\u{FFFD}")
 }
 
 fn is_foreign(line: &[u8]) -> bool {
@@ -60,7 +58,7 @@ mod tests {
     fn every_byte_of_windows_1252_is_read_as_the_standard_has_it() {
         for byte in 0x80..=0xFF {
             let standard = encoding_rs::WINDOWS_1252.decode(&[byte]).0.replace(char::is_control, "\u{FFFD}");
-            assert_eq!(super::mixed(&[byte]), standard, "{byte:02X}");
+            assert_eq!(super::decode(&[byte]).content, standard, "{byte:02X}");
         }
     }
 }
