@@ -191,5 +191,5 @@ impl Config {
 }
 
 fn misread(text: &Text, path: &Path) -> Option<Remark> {
-    text.misread_line.map(|line| Remark { file: path.to_owned(), line, message: MISREAD.into() })
+    text.misread_line.map(|line| Remark { file: path.to_owned(), line, message: MISREAD.into(), excerpt: None })
 }

@@ -1,14 +1,22 @@
-//! Guesses what was meant by a line that is not TOML.
+//! Advice for the slips that people make in a config file.
+//!
+//! The TOML parser decides that a line is wrong, and says why in its own terms. A hint adds what to write instead.
+
+use toml::de::DeTable;
+use toml_parser::Source;
+use toml_parser::lexer::TokenKind;
 
 /// Values that are meant as `true` and as `false`.
 const YES: [&str; 5] = ["true", "yes", "on", "y", "ja"];
 const NO: [&str; 5] = ["false", "no", "off", "n", "nein"];
 /// The keys whose "off" is a word in quotes.
 const TURNED_OFF_BY_WORD: [&str; 4] = ["listen", "peer_health", "reopen_after", "cache"];
+/// The keys whose value is a list.
 const LISTS: [&str; 2] = ["stations", "allow"];
+/// The tables that a file may have several of.
 const REPEATED: [&str; 3] = ["port", "link", "peer"];
 
-/// The table that `key` gives away, for a key that has strayed into another.
+/// The table in which `key` most likely belongs, when it is found in one that has no such key.
 pub fn home_of(key: &str) -> Option<&'static str> {
     Some(match key {
         "id" | "link" | "address" | "via" | "backup" | "stations" => "[[peer]]",
@@ -20,7 +28,7 @@ pub fn home_of(key: &str) -> Option<&'static str> {
     })
 }
 
-/// The key that other programs have this name for.
+/// The name that farbus has for a setting which other programs call `key`.
 pub fn own_name_of(key: &str) -> Option<&'static str> {
     Some(match key.replace(['_', '-'], "").as_str() {
         "baudrate" | "bitrate" | "speed" => "baud",
@@ -34,9 +42,9 @@ pub fn own_name_of(key: &str) -> Option<&'static str> {
     })
 }
 
-/// `rest` begins with the line that the parser has a `complaint` about, and `before` is all above it.
-pub fn hint(before: &str, rest: &str, complaint: &str) -> Option<String> {
-    let line = without_comment(rest.lines().next()?).trim();
+/// The hint for the line that `rest` begins with. `before` is the text above it, and `complaint` the parser's message.
+pub fn of_syntax_error(before: &str, rest: &str, complaint: &str) -> Option<String> {
+    let line = without_comment(rest.lines().next()?);
     if let Some(hint) = of_characters(line) {
         return Some(hint.into());
     }
@@ -61,7 +69,7 @@ pub fn hint(before: &str, rest: &str, complaint: &str) -> Option<String> {
     if complaint.contains("duplicate key") {
         return Some(of_duplicate(before, rest, key));
     }
-    of_value(key, value)
+    of_value(key, value, complaint)
 }
 
 fn of_characters(line: &str) -> Option<&'static str> {
@@ -96,37 +104,45 @@ fn of_line_without_equals(line: &str) -> String {
     }
 }
 
-/// A second `id` or `name` in one table is usually the start of the next, which the keys after it give away.
+/// A second `id` or `name` in one table is usually the start of the next, whose header is missing.
+/// The keys after it show which table that is.
 fn of_duplicate(before: &str, rest: &str, key: &str) -> String {
-    let lines = rest.lines().map(|line| without_comment(line).trim()).take_while(|line| !is_header(line));
+    let lines = rest.lines().map(without_comment).take_while(|line| !is_header(line));
     let home = lines.filter_map(|line| home_of(line.split_once('=')?.0.trim())).next();
-    let header = before.lines().rev().map(|line| without_comment(line).trim()).find(|line| is_header(line));
+    let header = before.lines().rev().map(without_comment).find(|line| is_header(line));
     match home.or(header).filter(|table| table.starts_with("[[") && ["id", "name"].contains(&key)) {
         Some(table) => format!("if another table starts here, put a line {table} above its first key"),
         None => format!("this table has `{key}` already; keep one of the two"),
     }
 }
 
-fn of_value(key: &str, value: &str) -> Option<String> {
+fn of_value(key: &str, value: &str, complaint: &str) -> Option<String> {
     let write = |value: &str| Some(format!("write {key} = {value}"));
-    let (lower, outside) = (value.to_lowercase(), outside_quotes(value));
+    let lower = value.to_lowercase();
+    let tokens: Vec<_> = Source::new(value).lex().collect();
+    let has_word = |start: &str| {
+        tokens
+            .iter()
+            .skip(1)
+            .any(|token| token.kind() == TokenKind::Atom && value[token.span().start()..].starts_with(start))
+    };
     match value.chars().next() {
         None => Some("the value is missing; give one, or remove the line".into()),
         Some('=') => Some("write one equals sign".into()),
-        _ if outside.is_none() => Some("the closing quote is missing".into()),
-        _ if outside
-            .as_ref()
-            .is_some_and(|rest| rest.contains(" //") || rest.contains(" ; ") && !rest.starts_with('[')) =>
-        {
-            Some("a comment starts with #".into())
+        Some('"') if value.contains('\\') => {
+            Some("a backslash starts an escape; paths here have forward slashes, like \"/dev/ttyUSB0\"".into())
         }
+        _ if complaint.starts_with("missing opening quote") => Some("the opening quote is missing".into()),
+        _ if complaint.starts_with("invalid literal string") || value.matches('"').count() % 2 == 1 => {
+            Some("the closing quote is missing".into())
+        }
+        _ if has_word("//") || has_word("; ") && !value.starts_with('[') => Some("a comment starts with #".into()),
         _ if value.ends_with([';', ',']) && !value.starts_with('[') => write(value.trim_end_matches([';', ','])),
         Some('{') if value.contains('=') || !LISTS.contains(&key) => {
             Some(format!("write {key} = {{ name = value, ... }}, with text in quotes and lists in [ ]"))
         }
-        _ if outside.is_some_and(|rest| rest.contains('=')) => Some("each setting needs a line of its own".into()),
-        Some('"') if value.contains('\\') => {
-            Some("a backslash starts an escape; paths here have forward slashes, like \"/dev/ttyUSB0\"".into())
+        _ if tokens.iter().any(|token| token.kind() == TokenKind::Equals) => {
+            Some("each setting needs a line of its own".into())
         }
         Some('[') if !value.contains(']') => Some("the list has no closing ]".into()),
         Some(first) if LISTS.contains(&key) || first == '[' && !value.contains("]:") => {
@@ -148,7 +164,7 @@ fn of_value(key: &str, value: &str) -> Option<String> {
     }
 }
 
-/// The items as they should be written, if that is not how they are.
+/// The items of `list` as they should be written, or `None` if they are right already.
 fn of_items(list: &str) -> Option<String> {
     let joined = list.replace("..", "-").replace(" to ", "-").replace(" - ", "-");
     let items =
@@ -157,7 +173,7 @@ fn of_items(list: &str) -> Option<String> {
     Some(items.map(item).collect::<Vec<_>>().join(", ")).filter(|items| items != list)
 }
 
-/// A whole number with leading zeros, or with its thousands set apart.
+/// Reads a whole number that has leading zeros, or its thousands set apart.
 fn number(text: &str) -> Option<u64> {
     let mut groups = text.split([',', '.', ' ', '\'']);
     let first = groups.next()?;
@@ -168,34 +184,13 @@ fn is_header(line: &str) -> bool {
     line.starts_with('[') && line.trim_start_matches('[').starts_with(char::is_alphabetic)
 }
 
-/// The key whose list is still open at the end of `text`.
+/// The key of the list that is still open at the end of `text`.
 fn unclosed_list(text: &str) -> Option<&str> {
-    let lines = text.lines().rev().map(|line| without_comment(line).trim());
-    let (key, value) = lines.take_while(|line| !line.contains(']')).find_map(|line| line.split_once('='))?;
-    value.trim_start().starts_with('[').then(|| key.trim())
-}
-
-/// The characters of `line` with their places, and whether each is outside quotes.
-fn scan(line: &str) -> impl Iterator<Item = (usize, char, bool)> {
-    let mut quote = None;
-    line.char_indices().scan(' ', move |last, (at, c)| {
-        match quote {
-            // An apostrophe in a word or a number opens nothing.
-            None if c == '"' || c == '\'' && !last.is_alphanumeric() => quote = Some(c),
-            Some(open) if c == open => quote = None,
-            _ => {}
-        }
-        *last = c;
-        Some((at, c, quote.is_none()))
-    })
+    DeTable::parse(text).err().filter(|error| error.message().starts_with("unclosed array"))?;
+    text.lines().rev().find_map(|line| Some(without_comment(line).split_once('=')?.0.trim()))
 }
 
 fn without_comment(line: &str) -> &str {
-    scan(line).find(|&(_, c, is_outside)| is_outside && c == '#').map_or(line, |(at, ..)| &line[..at])
-}
-
-/// `None` if a quote is left open.
-fn outside_quotes(value: &str) -> Option<String> {
-    let is_closed = scan(value).last().is_none_or(|(.., is_outside)| is_outside);
-    is_closed.then(|| scan(value).filter(|&(.., is_outside)| is_outside).map(|(_, c, _)| c).collect())
+    let comment = Source::new(line).lex().find(|token| token.kind() == TokenKind::Comment);
+    line[..comment.map_or(line.len(), |comment| comment.span().start())].trim()
 }

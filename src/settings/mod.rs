@@ -1,60 +1,50 @@
 //! Walks parsed TOML and keeps track of where each value stands, for messages.
 //!
-//! It knows no key, so that both the config and the protocols can read their own.
+//! The config and each protocol read their own keys through [`Table`] and [`Value`].
 
-mod syntax;
+mod hints;
+mod remark;
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
-use std::fmt::{self, Display};
+use std::fmt::Display;
 use std::hash::Hash;
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
+pub use remark::Remark;
+use remark::{Excerpt, concealed};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-/// More hex digits in a row than an id in a path has, and fewer than a key that was cut short.
-const KEY_LIKE: usize = 40;
-/// A hint quotes the line, which may be of any length.
+/// A longer hint is left out. A hint repeats the value, which may be of any length.
 const LONGEST_HINT: usize = 300;
 
 /// Whether loading a config opens its key files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Keys {
     Read,
-    /// Every key is all zeros. For commands that open no link, and for the simulator.
+    /// Every key is taken to be all zeros, which serves commands that open no link, and the simulator.
     Skip,
 }
 
-/// Something to say about one place in a config file.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub struct Remark {
-    pub file: PathBuf,
-    pub line: usize,
-    pub message: String,
-}
-
-impl fmt::Display for Remark {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}: {}", self.file.display(), self.line, crate::text::printable(&self.message))
-    }
-}
-
-/// A message about the text at a byte offset.
+/// A message about the text at a byte offset. [`Source::locate`] turns it into a [`Remark`] about a line.
 #[derive(Debug)]
 pub struct Fault {
     at: usize,
     message: String,
+    excerpt: Option<Excerpt>,
 }
 
+/// A config file that is being read, and the warnings about it so far.
 pub struct Source<'a> {
     text: &'a str,
     pub path: &'a Path,
     pub keys: Keys,
     warnings: RefCell<Vec<Fault>>,
+    /// Settings that look unfinished but may be meant, which only `farbus check` mentions.
     doubts: RefCell<Vec<Fault>>,
 }
 
@@ -65,14 +55,18 @@ impl<'a> Source<'a> {
 
     pub fn parse(&self) -> Result<DeTable<'a>, Fault> {
         DeTable::parse(self.text).map(Spanned::into_inner).map_err(|error| {
-            let at = error.span().map_or(0, |span| span.start);
-            let start = self.text.get(..at).and_then(|before| before.rfind('\n')).map_or(0, |end| end + 1);
+            let span = error.span().unwrap_or_default();
+            let start = self.text.get(..span.start).and_then(|before| before.rfind('\n')).map_or(0, |end| end + 1);
             let (before, rest) = self.text.split_at(start);
-            let line = rest.lines().next().unwrap_or_default().trim();
-            let hint = syntax::hint(before, rest, error.message()).filter(|hint| hint.len() <= LONGEST_HINT);
+            let line = rest.lines().next().unwrap_or_default();
+            let hint = hints::of_syntax_error(before, rest, error.message()).filter(|hint| hint.len() <= LONGEST_HINT);
             let hint = hint.map(|hint| format!("; {hint}")).unwrap_or_default();
-            let shown: String = concealed(line).chars().take(80).collect();
-            Fault { at, message: format!("`{shown}`: {}{hint}", error.message().trim()) }
+            let quoted: String = concealed(line.trim()).chars().take(80).collect();
+            Fault {
+                at: span.start,
+                message: format!("`{quoted}`: {}{hint}", error.message().trim()),
+                excerpt: Some(Excerpt::new(line, span.start - start..span.end - start)),
+            }
         })
     }
 
@@ -81,7 +75,8 @@ impl<'a> Source<'a> {
     }
 
     pub fn locate(&self, fault: Fault) -> Remark {
-        Remark { file: self.path.to_owned(), line: self.line(fault.at), message: concealed(&fault.message) }
+        let Fault { at, message, excerpt } = fault;
+        Remark { file: self.path.to_owned(), line: self.line(at), message: concealed(&message), excerpt }
     }
 
     pub fn take_doubts(&self) -> Vec<Remark> {
@@ -133,15 +128,15 @@ impl<'a> Table<'a> {
         let mut known = groups.concat();
         let mut seen = HashSet::new();
         known.retain(|key| seen.insert(*key));
-        let Some(stranger) = self.entries().filter(|value| !known.contains(&value.key)).min_by_key(|value| value.at)
+        let Some(unknown) = self.entries().filter(|value| !known.contains(&value.key)).min_by_key(|value| value.at)
         else {
             return Ok(());
         };
-        let lower = stranger.key.to_lowercase();
-        let meant = syntax::own_name_of(&lower).filter(|key| known.contains(key)).unwrap_or(&lower);
+        let lower = unknown.key.to_lowercase();
+        let meant = hints::own_name_of(&lower).filter(|key| known.contains(key)).unwrap_or(&lower);
         let nearest = known.iter().map(|key| (strsim::damerau_levenshtein(key, meant), key)).min();
-        let home = syntax::home_of(stranger.key).filter(|&home| home != self.title && what == self.title);
-        Err(stranger.fault(match (nearest, home) {
+        let home = hints::home_of(unknown.key).filter(|&home| home != self.title && what == self.title);
+        Err(unknown.fault(match (nearest, home) {
             (_, Some(home)) => format!("{what} has no such key; it belongs under a line {home}"),
             (Some((..=2, key)), _) => format!("{what} has no such key; did you mean `{key}`?"),
             _ => format!("{what} has no such key; its keys are {}", known.join(", ")),
@@ -160,7 +155,7 @@ impl<'a> Table<'a> {
         self.get(key).as_ref().map(read).transpose()
     }
 
-    /// `yes` if the key is true, `no` if it is false, and the type's default without it.
+    /// Returns `yes` if the key is true, `no` if it is false, and the type's default without it.
     pub fn switch<T: Default>(&self, key: &str, yes: T, no: T) -> Result<T, Fault> {
         Ok(self.read(key, Value::boolean)?.map_or_else(T::default, |on| if on { yes } else { no }))
     }
@@ -170,7 +165,7 @@ impl<'a> Table<'a> {
         keys.iter().find_map(|key| self.get(key)).map_or(Ok(()), |value| Err(value.fault(reason)))
     }
 
-    /// The `[[key]]` tables.
+    /// Returns the `[[key]]` tables.
     pub fn tables(&self, key: &str) -> Result<Vec<Table<'a>>, Fault> {
         let title = format!("[[{key}]]");
         match self.get(key) {
@@ -181,7 +176,7 @@ impl<'a> Table<'a> {
     }
 
     pub fn fault(&self, message: impl Display) -> Fault {
-        Fault { at: self.at, message: format!("{}: {message}", self.title) }
+        Fault { at: self.at, message: format!("{}: {message}", self.title), excerpt: None }
     }
 
     pub fn warn(&self, message: impl Display) {
@@ -203,7 +198,7 @@ pub struct Value<'a> {
 
 impl<'a> Value<'a> {
     pub fn fault(&self, message: impl Display) -> Fault {
-        Fault { at: self.at, message: format!("`{}`: {message}", self.key) }
+        Fault { at: self.at, message: format!("`{}`: {message}", self.key), excerpt: None }
     }
 
     pub fn warn(&self, message: impl Display) {
@@ -263,7 +258,7 @@ impl<'a> Value<'a> {
             .ok_or_else(|| self.expected(format!("a whole number from {} to {}{quotes}", range.start(), range.end())))
     }
 
-    /// Text that `T` can parse.
+    /// Reads text that `T` can parse. `what` describes such text in the error.
     pub fn parsed<T: FromStr>(&self, what: &str) -> Result<T, Fault> {
         self.as_str().and_then(|text| text.trim().parse().ok()).ok_or_else(|| self.expected(what))
     }
@@ -279,7 +274,7 @@ impl<'a> Value<'a> {
         })
     }
 
-    /// A duration between two that are written as the user would write them.
+    /// Reads a duration from `least` to `most`. The bounds are text, so that the error shows them as a user writes them.
     pub fn duration(&self, least: &str, most: &str) -> Result<Duration, Fault> {
         let text = self.as_str().map_or_else(|| self.literal(), |text| text.trim().to_owned());
         if text.parse::<f64>().is_ok_and(f64::is_finite) {
@@ -291,7 +286,7 @@ impl<'a> Value<'a> {
             .ok_or_else(|| self.expected(format!("a duration from \"{least}\" to \"{most}\"")))
     }
 
-    /// `None` for the word "off".
+    /// Returns `None` for the word "off", and reads any other value with `read`.
     pub fn unless_off<T>(&self, read: impl FnOnce(&Self) -> Result<T, Fault>) -> Result<Option<T>, Fault> {
         if self.choice(&[("off", ())]).is_ok() {
             return Ok(None);
@@ -318,13 +313,4 @@ pub fn distinct<T: Eq + Hash>(
         }
     }
     Ok(())
-}
-
-/// Messages quote the file, and get logged. A key pasted in the wrong place must stay out of them.
-fn concealed(message: &str) -> String {
-    let conceal = |piece: &str| {
-        let rest = piece.trim_start_matches(|c: char| c.is_ascii_hexdigit());
-        if piece.len() - rest.len() > KEY_LIKE { format!("<key>{rest}") } else { piece.into() }
-    };
-    message.split_inclusive(|c: char| !c.is_ascii_hexdigit()).map(conceal).collect()
 }

@@ -177,6 +177,7 @@ proptest! {
         if let Err(remark) = parse(&text) {
             prop_assert!((1..=text.split('\n').count()).contains(&remark.line));
             prop_assert!(!remark.to_string().contains(char::is_control));
+            prop_assert!(!remark.snippet().unwrap_or_default().replace('\n', "").contains(char::is_control));
         }
     }
 }

@@ -80,3 +80,40 @@ fn other_slips_are_named_and_quotes_are_not_blamed() {
     }
     assert_eq!(hint(&with(PORT, "parity = \"even")), "the closing quote is missing");
 }
+
+#[track_caller]
+fn snippet(text: &str) -> String {
+    parse(text).unwrap_err().snippet().expect("a syntax error")
+}
+
+#[test]
+fn the_place_where_the_parser_stopped_is_marked_in_its_line() {
+    let shown = snippet(&edited(PEER, "stations = [2, 10-19] # Süd"));
+    assert_eq!(shown, "   |\n20 | stations = [2, 10-19] # Süd\n   |                ^^^^^");
+    assert_eq!(parse(&with(PORT, "buad = 9600")).unwrap_err().snippet(), None);
+}
+
+#[test]
+fn the_marked_line_has_no_key_and_no_control_character_and_fits_a_terminal() {
+    let (front, back) = KEY.split_at(32);
+    let lines = [
+        format!("key_file = {KEY}"),
+        format!("key_file = '{KEY}"),
+        format!("key_file = \"\\U{KEY}\""),
+        "name = \u{1B}[2J\u{9B}2J\u{202E} x".into(),
+        format!("name = {}", "long ".repeat(10_000)),
+        "name = \"\"\"never closed".into(),
+    ];
+    for line in lines {
+        let shown = snippet(&edited(LINK, &line));
+        assert!(!shown.contains(&front[8..16]) && !shown.contains(&back[..8]), "{shown}");
+        assert_eq!(shown, farbus::text::printable_lines(&shown));
+        assert!(shown.contains('^') && shown.lines().all(|line| line.chars().count() <= 160), "{shown}");
+    }
+}
+
+#[test]
+fn a_list_that_is_left_open_is_named_though_the_parser_stops_in_the_next_table() {
+    let text = with(PORT, "stations = [\n  4, # a = b\n  5,");
+    assert_eq!(hint(&text), "the list of `stations` above has no closing ]");
+}
