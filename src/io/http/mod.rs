@@ -28,8 +28,6 @@ const MAX_HEADERS: usize = 100;
 const PROMPTLY: Duration = Duration::from_secs(5);
 /// For a whole connection, on a slow cellular link.
 const LIFETIME: Duration = Duration::from_secs(30);
-/// How much of a page is written before the bus has its turn.
-const PIECE: usize = 64 << 10;
 const RETRY: Duration = Duration::from_secs(1);
 
 const COMMON_HEADERS: &str = "Connection: close\r\n\
@@ -99,10 +97,7 @@ async fn exchange(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), node: &Han
         format!("HTTP/1.1 {status}\r\nContent-Type: {media_type}\r\nContent-Length: {length}\r\n{COMMON_HEADERS}\r\n");
     stream.write_all(head.as_bytes()).await?;
     if !request.is_ok_and(|request| request.method == Method::Head) {
-        for piece in body.as_bytes().chunks(PIECE) {
-            stream.write_all(piece).await?;
-            task::yield_now().await;
-        }
+        stream.write_all(body.as_bytes()).await?;
     }
     drop(body);
     stream.shutdown().await?;

@@ -159,7 +159,7 @@ fn why_not(faults: &Reporter, ledger: &Ledger, path: &Path) -> String {
         return "Its packets arrive, but it does not hear the answers. Check the way from here to there.".into();
     }
     let is_here = |host: &Host| matches!(host, Host::Address(address) if address.ip().is_loopback());
-    match (&*path.way, path.past) {
+    match (&path.way, path.past) {
         (Way::Via { relay }, _) if ledger.peers.get(relay).is_some_and(|relay| relay.health == Some(Health::Down)) => {
             format!("Its relay, {relay}, is down.")
         }

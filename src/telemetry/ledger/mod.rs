@@ -146,7 +146,7 @@ impl Ledger {
                 } = event
                     && let Some(peer) = self.peer_mut(peer)
                 {
-                    peer.durations.record(*took);
+                    peer.durations.record(took.as_secs_f64());
                 }
             }
             Event::Link(name, event) => {

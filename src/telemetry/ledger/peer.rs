@@ -3,36 +3,38 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use metrics_util::storage::Histogram;
 
 use super::{HISTORY, Recurrence, push_within};
 use crate::config::{BackupKey, Config, Host, LinkConfig, Name, PathConfig, PeerConfig, Stations};
 use crate::engine::{Health, Mismatch, PeerEvent, PeerSnapshot};
-use crate::telemetry::metrics::Durations;
 use crate::wire::{BusId, NodeId};
 
 /// How many samples a new path has to connect in: half a minute.
 const GRACE: usize = 6;
 /// On a radio the sites take turns, and a relay has to connect first: three minutes.
 const LONG_GRACE: usize = 36;
+/// The buckets of a request's duration, in seconds. They reach from a LAN to a radio mesh with retries.
+const DURATION_BOUNDS: [f64; 10] = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Peer {
     pub backup_key: BackupKey,
     /// Its lists of stations, as the config has them.
-    pub stations: Arc<str>,
+    pub stations: String,
     /// The main path, then the backup.
     pub paths: Vec<Path>,
     /// `None` until the first sample or event.
     pub health: Option<Health>,
     pub has_said_goodbye: bool,
     pub restarts: u64,
-    pub durations: Durations,
+    /// How long its successful requests took, in seconds.
+    pub durations: Histogram,
     /// Oldest first; `None` where the peer was down.
-    pub history: Arc<VecDeque<Option<Point>>>,
+    pub history: VecDeque<Option<Point>>,
 }
 
 #[derive(Clone, Copy)]
@@ -43,13 +45,13 @@ pub struct Point {
 
 #[derive(Clone)]
 pub struct Path {
-    pub way: Arc<Way>,
+    pub way: Way,
     pub past: Past,
     /// The initiations that have come since it last worked, while they have been alike.
     pub calls: Option<(Call, Recurrence)>,
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub enum Way {
     Udp { link: Name, listen: SocketAddr, address: Option<Host> },
     Radio { link: Name },
@@ -69,18 +71,33 @@ pub enum Call {
     Refused(Mismatch, Option<SocketAddr>),
 }
 
+impl Default for Peer {
+    fn default() -> Self {
+        Self {
+            backup_key: BackupKey::default(),
+            stations: String::new(),
+            paths: Vec::new(),
+            health: None,
+            has_said_goodbye: false,
+            restarts: 0,
+            durations: Histogram::new(&DURATION_BOUNDS).expect("the list of bounds is not empty"),
+            history: VecDeque::new(),
+        }
+    }
+}
+
 impl Peer {
     pub(super) fn reconfigure(&mut self, peer: &PeerConfig, config: &Config, names: &HashMap<NodeId, Name>) {
         let path = |way: Way| {
-            let kept = self.paths.iter().find(|path| *path.way == way).cloned();
-            kept.unwrap_or_else(|| Path { way: way.into(), past: Past::Untried(0), calls: None })
+            let kept = self.paths.iter().find(|path| path.way == way).cloned();
+            kept.unwrap_or(Path { way, past: Past::Untried(0), calls: None })
         };
         self.paths = peer.paths.iter().filter_map(|path| Way::of(path, config, names)).map(path).collect();
         let list = |(bus, stations): (&BusId, &Stations)| {
             let list = stations.text(bus.family()).trim_matches(['[', ']']).to_owned();
             if peer.stations.len() > 1 { format!("{bus} {list}") } else { list }
         };
-        self.stations = peer.stations.iter().map(list).collect::<Vec<_>>().join("; ").into();
+        self.stations = peer.stations.iter().map(list).collect::<Vec<_>>().join("; ");
         self.backup_key = peer.backup_key;
     }
 
@@ -155,13 +172,13 @@ impl Peer {
         }
         let round_trip_seconds = state.round_trip.map(|time| time.as_secs_f32());
         let point = (state.health == Health::Up).then_some(Point { round_trip_seconds, loss: state.loss as f32 });
-        push_within(Arc::make_mut(&mut self.history), HISTORY, point);
+        push_within(&mut self.history, HISTORY, point);
     }
 }
 
 impl Path {
     pub fn is_starting(&self, now: Instant) -> bool {
-        let grace = if matches!(*self.way, Way::Udp { .. }) { GRACE } else { LONG_GRACE };
+        let grace = if matches!(self.way, Way::Udp { .. }) { GRACE } else { LONG_GRACE };
         matches!(self.past, Past::Untried(samples) if samples <= grace) && self.refusal(now).is_none()
     }
 

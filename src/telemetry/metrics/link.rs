@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use strum::IntoEnumIterator;
 
-use super::Series;
+use super::series::Series;
 use crate::engine::{Health, LinkSnapshot, PathRole, PeerSnapshot};
 use crate::telemetry::ledger;
 use crate::wire::link::HealthReport;

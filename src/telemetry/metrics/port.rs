@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Series;
+use super::series::Series;
 use crate::config::Name;
 use crate::engine::{Health, PortSnapshot};
 use crate::telemetry::ledger;

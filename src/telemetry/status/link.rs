@@ -113,7 +113,7 @@ pub(super) fn peer(now: Instant, state: &PeerSnapshot, counts: &ledger::Peer) ->
         up: state.health == Health::Up,
         version: state.abilities.map(|abilities| abilities.release.to_string()),
         starting: state.health == Health::Down && counts.is_starting(now),
-        stations: counts.stations.to_string(),
+        stations: counts.stations.clone(),
         paths: counts.paths.iter().zip(PathRole::iter()).map(path).collect(),
         path: state.path,
         address: state.address,

@@ -149,6 +149,25 @@ fn a_reload_keeps_what_stays_and_forgets_what_goes() {
 }
 
 #[test]
+fn a_histogram_has_every_bucket_and_outlives_the_removal_of_another_peer() {
+    let mut bench = Bench::new();
+    bench.reload(&CONFIG.replace("peer = [", r#"peer = [{ id = 3, name = "well", link = "wan" }, "#));
+    bench.poll(2, Ending::Answered);
+    bench.expect_series(r#"farbus_transaction_duration_seconds_count{peer="well"} 0"#);
+    bench.reload(CONFIG);
+    let page = bench.metrics();
+    assert!(!page.contains("well"), "{page}");
+    assert_eq!(page.matches("# TYPE farbus_transaction_duration_seconds histogram\n").count(), 1);
+    let series: Vec<_> =
+        page.lines().filter_map(|line| line.strip_prefix("farbus_transaction_duration_seconds_")).collect();
+    let bucket = |count| move |bound| format!(r#"bucket{{peer="pump",le="{bound}"}} {count}"#);
+    let below = ["0.01", "0.025", "0.05"].map(bucket(0));
+    let above = ["0.1", "0.25", "0.5", "1", "2.5", "5", "10", "+Inf"].map(bucket(1));
+    let totals = [r#"sum{peer="pump"} 0.06"#, r#"count{peer="pump"} 1"#].map(String::from);
+    assert_eq!(series, [&below[..], &above, &totals].concat());
+}
+
+#[test]
 fn duty_is_the_airtime_of_the_last_minute() {
     let mut bench = Bench::new();
     for airtime in [4000, 1250] {
