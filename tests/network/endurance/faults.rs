@@ -23,7 +23,7 @@ impl Plant {
     /// Does one thing to the plant, lets it last a while, and undoes it.
     pub fn suffer(&mut self, restarts: Restarts) {
         let lasting = self.some_time(secs(30));
-        match self.rng.u8(..20) {
+        match self.rng.u8(..23) {
             0..3 if restarts == Restarts::Frequent => self.restart(lasting),
             3..7 => self.disturb_network(lasting),
             7..11 => self.disturb_wire(lasting),
@@ -34,6 +34,7 @@ impl Plant {
                 self.endure(lasting, set(Condition::Failing), set(Condition::Sound));
             }
             14 => self.change_temperature(),
+            15..18 => self.stall(lasting),
             _ => self.change_weather(),
         }
         let calm = secs(15).mul_f64(self.rng.f64());
@@ -66,6 +67,13 @@ impl Plant {
                 self.endure(lasting, |net| net.reload(&changed), |net| net.reload(&usual));
             }
         }
+    }
+
+    /// Half of the stalls are about as long as a master's timeout, or too short for the node to notice.
+    fn stall(&mut self, lasting: Duration) {
+        let id = self.some_node();
+        let time = if self.rng.bool() { lasting } else { ms(self.rng.u64(..1000)) };
+        self.endure(time, |net| net.suspend(id), |net| net.resume(id));
     }
 
     fn disturb_network(&mut self, lasting: Duration) {
