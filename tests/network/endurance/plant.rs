@@ -161,6 +161,9 @@ impl Plant {
         if let count @ 1.. = net.replies_cut_to_a_nak() {
             println!("{count} replies were cut to a NAK");
         }
+        if let count @ 1.. = net.requests_outlived_in_stalls() {
+            println!("{count} requests lived too long after a first send was missed in a stall");
+        }
         self.nodes.iter().map(|(id, _)| net.crash(*id)).sum()
     }
 }

@@ -85,14 +85,14 @@ impl Network {
     /// Stops the node's process. Its clock runs on.
     pub fn suspend(&mut self, id: u16) {
         self.trace.note(self.now, || Note::Act(id, "stalls"));
-        self.promises.suspended(self.now, id);
+        self.promises.suspended(id);
         self.node(id).backlog = Some(Backlog { since: self.time_at(id), queues: BTreeMap::new() });
     }
 
     /// Returns once the node has caught up. No other place tells an engine of a stall.
     pub fn resume(&mut self, id: u16) {
         self.trace.note(self.now, || Note::Act(id, "runs again"));
-        self.promises.resumed(self.now, id);
+        self.promises.resumed(id);
         let mut backlog = self.node(id).backlog.take().expect("a stalled node");
         let is_noticed = self.time_at(id) - backlog.since > LONGEST_PAUSE;
         if is_noticed {

@@ -18,7 +18,7 @@ use farbus::engine::spool::Contents;
 use farbus::wire::sbus::Reply;
 use farbus::wire::spool::Record;
 use farbus::wire::{BusId, Family};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 pub use meaning::fits;
 use meaning::{exception, expects_answer, is_read, is_refusal, other_write_that_fits, same};
 use stored_writes::{Lost, StoredWrites, Turn};
@@ -123,6 +123,8 @@ struct Send {
     number: u64,
     from: Attachment,
     expires: Instant,
+    /// Until when it may live at a node that has missed a first send in a stall.
+    excused_until: Option<Instant>,
     /// For a repeat of a request that was still open: when that one was first sent.
     repeats: Option<Instant>,
     /// Where it has been used up.
@@ -163,8 +165,29 @@ enum Hearing {
     Certain,
 }
 
+/// A master has begun a series while its node was stalled.
+#[derive(Clone, Copy)]
+enum MissedSend {
+    NoneHeardSince,
+    /// The node may take the send that ended at this moment for a first one.
+    NextHeard(Instant),
+}
+
+impl MissedSend {
+    /// When the node may believe that `open` began, if it may have miscounted its sends.
+    fn believed_start(self, open: &Open, master: MasterTiming) -> Option<Instant> {
+        match self {
+            Self::NextHeard(heard) if open.since < heard => Some(heard),
+            // The miscount carries over to the next polls, if they are the same read.
+            Self::NextHeard(heard) if is_read(&open.request) && open.since < heard + master.series() => Some(open.last),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Default)]
 struct Conversation {
+    missed_send: Option<MissedSend>,
     open: Option<Open>,
     run: Option<Run>,
     last_answer_end: Option<Instant>,
@@ -186,8 +209,10 @@ pub struct Promises {
     last_disturbed: Option<Instant>,
     /// When any node last lost its memory.
     last_crash: Option<Instant>,
-    /// When each node's last stall began, and when it ended.
-    stalls: HashMap<u16, (Instant, Option<Instant>)>,
+    /// The nodes that are stalled now.
+    stalled: HashSet<u16>,
+    /// How often a request has lived too long because its node missed a first send in a stall.
+    outlived_in_stalls: usize,
     sends: u64,
     /// Commands that a collision has garbled into an unknown one whose 16-bit CRC fits. No node can tell.
     passed_by_crc: Vec<(Instant, BusId)>,
@@ -202,12 +227,12 @@ impl Promises {
         self.waivers.0.push(promise);
     }
 
-    pub fn suspended(&mut self, now: Instant, node: u16) {
-        self.stalls.insert(node, (now, None));
+    pub fn suspended(&mut self, node: u16) {
+        self.stalled.insert(node);
     }
 
-    pub fn resumed(&mut self, now: Instant, node: u16) {
-        self.stalls.entry(node).and_modify(|(_, end)| *end = Some(now));
+    pub fn resumed(&mut self, node: u16) {
+        self.stalled.remove(&node);
     }
 
     pub fn disturbed(&mut self, now: Instant, node: u16) {
@@ -303,7 +328,7 @@ impl Promises {
     pub fn asked(&mut self, now: Instant, from: Attachment, rules: &Rules, request: Request) {
         self.sweep(now);
         self.cache.asked(now, rules, &request, is_read(&request));
-        let open = &mut self.conversations.entry(from).or_default().open;
+        let Conversation { open, missed_send, .. } = self.conversations.entry(from).or_default();
         let is_repeated = |open: &Open| {
             // An Ether-S-Bus client whose reply was lost asks again, and gets the stored one.
             let is_waiting = open.replies == 0 || matches!(from, Attachment::Client(..));
@@ -320,6 +345,17 @@ impl Promises {
         let since = if rules.master.is_some() { repeats } else { first }.unwrap_or(now);
         *open = Some(Open { request: request.clone(), since, last: now, sends, replies: 0 });
         self.sends += 1;
+        match (self.stalled.contains(&rules.node), *missed_send) {
+            (true, _) if sends == 1 && matches!(from, Attachment::Wire(_)) => {
+                *missed_send = Some(MissedSend::NoneHeardSince);
+            }
+            (false, Some(MissedSend::NoneHeardSince)) => *missed_send = Some(MissedSend::NextHeard(now)),
+            _ => {}
+        }
+        let excused_until = rules.master.filter(|_| expects_answer(&request)).and_then(|master| {
+            let start = (*missed_send)?.believed_start(open.as_ref()?, master)?;
+            Some(start + master.series() + rules.timing.gap + CLOSE_CALL)
+        });
         // After a disturbance, this may be the first send that the node has heard.
         let is_certain = self.last_disturbed.is_none_or(|at| at + 2 * rules.timing.gap < since)
             && open.as_ref().is_none_or(|open| miscounted_series(&self.disturbed, rules, open).is_none());
@@ -332,8 +368,8 @@ impl Promises {
         let is_one_write = rules.master.is_some() && !is_read(&request) && self.last_crash < repeats;
         let sends = &mut self.histories.entry((rules.bus, request)).or_default().sends;
         match sends.iter_mut().rfind(|send| send.from == from).filter(|_| is_one_write) {
-            Some(send) => send.expires = expires,
-            None => sends.push(Send { number: self.sends, from, expires, repeats, ran_at: Vec::new() }),
+            Some(send) => (send.expires, send.excused_until) = (expires, excused_until),
+            None => sends.push(Send { number: self.sends, from, expires, excused_until, repeats, ran_at: Vec::new() }),
         }
     }
 
@@ -357,14 +393,16 @@ impl Promises {
         let life = rules.timing.suppress;
         let ahead = conversation.run.as_ref().filter(|_| matches!(rules.bus.family(), Family::Dnp3 | Family::Raw));
         let extended = ahead.map(|run| run.end + 2 * life);
-        let is_alive =
+        let is_in_time =
             |send: &Send| Some(time.start) <= extended.min(Some(send.expires + 9 * life)).max(Some(send.expires));
+        let is_alive = |send: &Send| is_in_time(send) || Some(time.start) <= send.excused_until;
         if !history.sends.iter().any(is_alive) {
             return self.waivers.broken(Promise::NeverTwiceOrStale, format!("{request:02X?} is stale"));
         }
         let may_repeat = |run: &&mut Run| run.hearing == Hearing::Doubtful && run.repeats_left > 0;
         if let Some(run) = conversation.run.as_mut().filter(may_repeat).filter(|run| run.request == *request) {
             (run.end, run.repeats_left) = (time.end, run.repeats_left - 1);
+            self.outlived_in_stalls += usize::from(!history.sends.iter().any(is_in_time));
             return;
         }
         // A read may be asked again after any doubt, and a write only by a node that has forgotten it.
@@ -382,6 +420,7 @@ impl Promises {
                 .waivers
                 .broken(Promise::NeverTwiceOrStale, format!("{request:02X?} runs after a newer request"));
         };
+        self.outlived_in_stalls += usize::from(!is_in_time(send));
         send.ran_at.push(place);
         if matches!(send.from, Attachment::Wire(_)) {
             conversation.latest.insert(send.from, send.number);
@@ -434,7 +473,7 @@ impl Promises {
     }
 
     pub fn replied(&mut self, now: Instant, place: Attachment, rules: &Rules, answer: &Answer) {
-        let Some(open) = &mut self.conversations.entry(place).or_default().open else {
+        let Conversation { open: Some(open), missed_send, .. } = self.conversations.entry(place).or_default() else {
             return self.waivers.broken(Promise::NothingInvented, format!("{answer:02X?} answers nobody"));
         };
         let was_garbled = self.passed_by_crc.iter().any(|&(at, bus)| at >= open.since && bus == rules.bus);
@@ -457,6 +496,15 @@ impl Promises {
         let is_gateways = |code| matches!((place, code), (Attachment::Stream(..), 0x06 | 0x0A | 0x0B));
         let is_excuse = exception(&open.request, answer).is_some_and(is_gateways);
         if answers.unwrap_or_default().iter().any(was_given) || is_excuse || is_refusal(rules, &open.request, answer) {
+            return;
+        }
+        // The request that lived too long was the same read, one poll earlier.
+        if let Some((MissedSend::NextHeard(heard), master)) = missed_send.zip(rules.master)
+            && (heard..heard + master.series()).contains(&open.since)
+            && is_read(&open.request)
+            && answers.unwrap_or_default().iter().any(|(at, given)| *at >= heard && same(given, answer))
+        {
+            self.outlived_in_stalls += 1;
             return;
         }
         match (rules.mode, &open.request, answer) {
@@ -533,6 +581,10 @@ impl Network {
 
     pub fn replies_cut_to_a_nak(&self) -> usize {
         self.promises.cut_to_nak.len()
+    }
+
+    pub fn requests_outlived_in_stalls(&self) -> usize {
+        self.promises.outlived_in_stalls
     }
 
     /// Promise 4: given a sound network and time, no stored write is left waiting.
