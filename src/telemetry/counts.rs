@@ -1,8 +1,13 @@
 //! Counters with a label.
 
+use std::collections::BTreeMap;
+
 use strum::IntoEnumIterator;
 
 use crate::engine::Direction;
+
+/// Counts since the start, by the label that the metric has.
+pub type Tally = BTreeMap<String, u64>;
 
 /// A count for every variant of `K`, so that no series appears late.
 #[derive(Clone, Debug)]
@@ -23,6 +28,10 @@ impl<K: Copy + PartialEq + Into<&'static str>> Counts<K> {
 
     pub fn labelled(&self) -> impl Iterator<Item = (&'static str, u64)> {
         self.0.iter().map(|&(key, count)| (key.into(), count))
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.labelled().map(|(label, count)| (label.into(), count)).collect()
     }
 }
 

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
-use super::Remedy;
 use super::ledger::Ledger;
-use super::stations::StationLabel;
+use super::notice::Remedy;
+use super::subject::Subject;
 use crate::config::Name;
 use crate::engine::{FrameDrop, MasterTrouble, PacketDrop};
 use crate::text::printable;
@@ -26,31 +26,6 @@ const RECENT: Duration = Duration::from_secs(24 * 3600);
 /// Those that stand are shown beyond this, up to the second limit.
 pub const MAX_SHOWN: usize = 50;
 const MAX_STANDING_SHOWN: usize = 1000;
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Subject {
-    Config,
-    Port(Name),
-    Spool(Name),
-    Link(Name),
-    Host(String),
-    Peer(Name),
-    Station(Name, StationLabel),
-}
-
-impl fmt::Display for Subject {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Config => f.write_str("config"),
-            Self::Port(port) => write!(f, "port {port}"),
-            Self::Spool(port) => write!(f, "spool of port {port}"),
-            Self::Link(link) => write!(f, "link {link}"),
-            Self::Host(host) => write!(f, "host {host}"),
-            Self::Peer(peer) => write!(f, "peer {peer}"),
-            Self::Station(port, station) => write!(f, "port {port}, station {station}"),
-        }
-    }
-}
 
 /// The variant's name is the `kind` in the status and the metric.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]

@@ -5,7 +5,6 @@
 //! and what a reload removes is gone from the next page. Nothing but the log is global: the demo
 //! runs several nodes in one process.
 
-mod config;
 mod counts;
 mod diagnosis;
 mod faults;
@@ -13,20 +12,24 @@ mod ledger;
 pub mod logging;
 mod metrics;
 pub mod monitor;
+mod notice;
+mod samples;
 mod stations;
 pub mod status;
+mod subject;
 mod table;
 #[cfg(test)]
 mod tests;
 
 use std::time::{Duration, Instant};
 
-pub use config::{ConfigNotice, ConfigStatus};
+pub use ledger::ConfigStatus;
+pub use notice::{ConfigNotice, Notice, Part, Remedy};
 pub use status::Status;
 
 use self::faults::Faults;
 use self::ledger::Ledger;
-use crate::config::{Config, Host, Name};
+use crate::config::Config;
 use crate::engine::{Event, PeerSnapshot, Snapshot};
 
 /// The status page. It fetches a [`Status`] from `status.json`, and nothing else.
@@ -39,37 +42,6 @@ pub const PAGE: &str = concat!(
     "</script>\n",
 );
 
-/// What the drivers report. The event loop passes on each change once.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Notice {
-    Working(Part),
-    Failing(Part, String),
-    Remedied(Part, Remedy),
-    /// The spool of this port had this many damaged records, which were skipped.
-    SpoolDamaged(Name, usize),
-    Reloaded,
-    ReloadRefused(String),
-    Config(ConfigNotice),
-}
-
-/// What a driver has done about its device, which goes on working.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
-pub enum Remedy {
-    #[strum(to_string = "another program changed the device's settings, and they are put back. Is a getty on it?")]
-    SettingsRestored,
-    #[strum(to_string = "nothing has been heard for `reopen_after`, so the device is reopened")]
-    Reopened,
-}
-
-/// Something outside the process that a node depends on.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Part {
-    Port(Name),
-    Link(Name),
-    Spool(Name),
-    LookUp(Host),
-}
-
 pub struct Telemetry {
     ledger: Ledger,
     faults: Faults,
@@ -78,7 +50,7 @@ pub struct Telemetry {
 
 impl Telemetry {
     /// How often [`Self::sample`] wants to be called.
-    pub const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
+    pub const SAMPLE_INTERVAL: Duration = samples::INTERVAL;
 
     pub fn new(config: &Config) -> Self {
         Self { ledger: Ledger::new(config), faults: Faults::default(), traffic: logging::Traffic::default() }
@@ -149,6 +121,6 @@ impl Reading {
     }
 
     pub fn status(&self) -> Status {
-        Status::new(self.now, &self.ledger, &self.faults, &self.snapshot)
+        status::assemble(self.now, &self.ledger, &self.faults, &self.snapshot)
     }
 }

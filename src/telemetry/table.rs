@@ -2,7 +2,9 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::status::{FaultStatus, LinkStatus, PeerStatus, PortStatus, Report, StationStatus, Status, Tally};
+use super::counts::Tally;
+use super::faults::FaultStatus;
+use super::status::{LinkStatus, PeerStatus, PortStatus, Report, StationStatus, Status};
 use crate::text::printable;
 
 impl Display for Status {

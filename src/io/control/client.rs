@@ -6,7 +6,8 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{Answer, Request, connect, line};
+use super::message::{Answer, Request, line};
+use super::socket::connect;
 use crate::config::Name;
 use crate::engine::{ManagementFailure, Order, Progress, Verdict};
 use crate::io::keeper::Running;

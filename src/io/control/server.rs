@@ -13,7 +13,8 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::task::JoinSet;
 use tokio::time;
 
-use super::{Answer, Request, SOCKET, connect, line, with_address};
+use super::message::{Answer, Request, line};
+use super::socket::{SOCKET, connect, with_address};
 use crate::config::Name;
 use crate::engine::ManagementRequest;
 use crate::io::keeper::Keeper;

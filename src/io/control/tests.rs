@@ -2,6 +2,7 @@ use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -9,10 +10,12 @@ use tempfile::TempDir;
 use tokio::sync::{broadcast, mpsc};
 use tokio::task::{self, JoinHandle};
 
+use super::socket::SOCKET;
 use super::*;
-use crate::engine::{Event, PeerEvent};
+use crate::engine::{Event, Order, PeerEvent, Verdict};
 use crate::io::Handle;
 use crate::io::handle::Call;
+use crate::telemetry::monitor::Observation;
 use crate::wire::BusId;
 use crate::wire::sbus::{Command, Reply, Station};
 

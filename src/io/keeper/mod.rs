@@ -3,6 +3,7 @@
 mod listener;
 mod trial;
 
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,11 +11,14 @@ use listener::Listener;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{self, MissedTickBehavior};
-use trial::Trial;
+pub use trial::Push;
+use trial::{Trial, keep, vet};
 
 use super::handle::LinkCheck;
 use super::{Handle, Stopped, spool};
-use crate::config::{Config, Keys, Name, Origin, Stored};
+use crate::config::push::{self, NewWay};
+use crate::config::{Config, Keys, Origin, Stored};
+use crate::engine::{PathRole, canonical};
 use crate::io::task::{blocking, spawn};
 use crate::telemetry::{ConfigNotice, Notice};
 use crate::wire::management::{PushId, Response};
@@ -22,6 +26,8 @@ use crate::wire::management::{PushId, Response};
 const CALLS: usize = 16;
 /// An edit is reported once two looks in a row have found it, which leaves time for its reload.
 const LOOK_EVERY: Duration = Duration::from_secs(2);
+/// A look-up that takes longer is tried again at the next confirmation.
+const LOOK_UP: Duration = Duration::from_secs(2);
 
 /// The config that a node runs with.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -30,13 +36,6 @@ pub struct Running {
     pub path: PathBuf,
     pub text: String,
     pub origin: Origin,
-}
-
-pub struct Push {
-    pub id: PushId,
-    pub from: Name,
-    pub text: String,
-    pub within: Duration,
 }
 
 enum Call {
@@ -219,6 +218,73 @@ impl State {
             Ok(stored) => (settings(&stored.config) != settings(&self.stored.config)).then_some(Ok(())),
             Err(error) => Some(Err(error.to_string())),
         })
+    }
+
+    async fn push(&mut self, push: Push) -> Result<Response, Stopped> {
+        let (from, within) = (push.from.clone(), push.within);
+        let is_edited = matches!(self.edit().await?, Some(Ok(())));
+        let (path, stored) = (self.path.clone(), self.stored.clone());
+        let trial = match blocking(move || vet(&path, &stored, push)).await {
+            Ok(trial) => trial,
+            Err(why) => return Ok(Response::Refused(why)),
+        };
+        // An edit at the site wins, unless the node has refused it.
+        if is_edited
+            && (self.seen.verdict, self.seen.file.as_ref()) != (Some(File::Refused), Some(&trial.candidate.file))
+        {
+            let why = "the config file there has been edited and not reloaded; `farbus reload --at` loads it";
+            return Ok(Response::Refused(why.into()));
+        }
+        let config = push::for_trial(&self.stored.config, &trial.candidate.config);
+        if let Err(why) = self.apply(config, LinkCheck::Try).await? {
+            return Ok(Response::Refused(why));
+        }
+        let warnings = trial.warnings.clone();
+        self.trial = Some(trial);
+        self.notify(ConfigNotice::OnTrial { from, within }).await?;
+        Ok(Response::OnTrial { warnings })
+    }
+
+    async fn confirm(&mut self, id: PushId) -> Result<Response, Stopped> {
+        let Some(trial) = self.trial.as_ref().filter(|trial| trial.candidate.push == Some(id)) else {
+            return Ok(if self.stored.push == Some(id) { Response::Done } else { Response::Undone });
+        };
+        let candidate = trial.candidate.clone();
+        if let Some(way) = trial.new_way.clone()
+            && let Some(doubt) = self.doubt_about(way).await?
+        {
+            return Ok(Response::Unproven(doubt));
+        }
+        let (path, old) = (self.path.clone(), self.stored.config.clone());
+        match blocking(move || keep(&path, &old, candidate)).await {
+            Ok(kept) => {
+                (self.trial, self.stored) = (None, kept);
+                let _ = self.apply(self.stored.config.clone(), LinkCheck::Skip).await?;
+                self.notify(ConfigNotice::Confirmed).await?;
+                self.settle().await.map(|()| Response::Done)
+            }
+            Err(why) => self.undo(&why).await.map(|()| Response::Refused(why)),
+        }
+    }
+
+    async fn undo(&mut self, why: &str) -> Result<(), Stopped> {
+        self.trial = None;
+        // The old link is taken back even if its device is missing just now.
+        let _ = self.apply(self.stored.config.clone(), LinkCheck::Skip).await?;
+        self.notify(ConfigNotice::Undone(why.into())).await?;
+        self.notify(ConfigNotice::InForce(self.stored.origin())).await
+    }
+
+    async fn doubt_about(&self, way: NewWay) -> Result<Option<String>, Stopped> {
+        let peers = self.node.status().await?.peers;
+        let works = peers.iter().find(|peer| peer.id == way.neighbour && peer.up && peer.path == PathRole::Main);
+        let Some(peer) = works else { return Ok(Some(format!("the main path to node {} is down", way.neighbour))) };
+        let Some(host) = way.address else { return Ok(None) };
+        let name = host.to_string();
+        let look_up = blocking(move || name.to_socket_addrs().into_iter().flatten().map(canonical).collect());
+        let found: Vec<SocketAddr> = time::timeout(LOOK_UP, look_up).await.unwrap_or_default();
+        let is_there = peer.address.is_some_and(|address| found.contains(&address));
+        Ok((!is_there).then(|| format!("node {} has not answered at {host}", way.neighbour)))
     }
 
     async fn notify(&self, notice: ConfigNotice) -> Result<(), Stopped> {

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 use super::port::forget_symptoms;
 use crate::config::Name;
 use crate::engine::{Health, Snapshot};
-use crate::telemetry::faults::{Area, Finding, Kind, Reporter, Subject};
+use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
 use crate::telemetry::ledger::{Ledger, Port, Unrouted};
 use crate::telemetry::stations::{Miss, Station, StationLabel, StationState};
+use crate::telemetry::subject::Subject;
 use crate::wire::BusId;
 use crate::wire::link::{Abilities, Failure, Feature, HealthReport};
 

@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 
 use crate::config::Name;
 use crate::engine::{Health, LinkEvent, PacketDrop, RadioEvent};
-use crate::telemetry::faults::{Area, Kind, Reporter, Subject};
+use crate::telemetry::faults::{Area, Kind, Reporter};
 use crate::telemetry::ledger::{Ledger, Link};
+use crate::telemetry::subject::Subject;
 
 pub fn of_event(faults: &mut Reporter, ledger: &Ledger, link: &Name, event: &LinkEvent) {
     let subject = || Subject::Link(link.clone());

@@ -1,13 +1,15 @@
 //! Which events are trouble, where the trouble lies, and what to tell the operator.
 
 mod answers;
+mod config;
 mod link;
 mod peer;
 mod port;
 
-use super::faults::{Area, Kind, Reporter, Subject};
+use super::faults::{Area, Kind, Reporter};
 use super::ledger::Ledger;
-use super::{Notice, Part};
+use super::notice::{Notice, Part};
+use super::subject::Subject;
 use crate::engine::{Event, PeerSnapshot, Snapshot};
 
 pub fn of_event(faults: &mut Reporter, ledger: &Ledger, event: &Event) {
@@ -39,7 +41,7 @@ pub fn of_notice(faults: &mut Reporter, notice: Notice) {
                 "skipped damaged records: {records}. A power cut can tear the last; more mean a failing disk."
             ),
         ),
-        Notice::Config(notice) => super::config::report(faults, notice),
+        Notice::Config(notice) => config::of_notice(faults, notice),
         Notice::Reloaded => faults.working(Subject::Config, "reloaded"),
         Notice::ReloadRefused(why) => {
             let text = format_args!("reload refused, and the old config keeps running: {why}");

@@ -7,8 +7,9 @@ use super::link::at;
 use super::port::forget_symptoms;
 use crate::config::{BackupKey, Host, Name};
 use crate::engine::{Health, Mismatch, PathRole, PeerEvent, PeerSnapshot};
-use crate::telemetry::faults::{Area, Kind, Reporter, Subject};
+use crate::telemetry::faults::{Area, Kind, Reporter};
 use crate::telemetry::ledger::{Call, Ledger, Past, Path, Peer, Way};
+use crate::telemetry::subject::Subject;
 
 /// A handshake on the slowest path is over in this time.
 const HANDSHAKE: Duration = Duration::from_secs(30);

@@ -7,9 +7,10 @@ use crate::engine::{
     CacheMiss, Ending, FrameDrop, Health, MAX_WATCHED, MasterMeasurement, MasterTrouble, PortEvent, Snapshot, StationId,
 };
 use crate::protocol::Variant;
-use crate::telemetry::faults::{Area, Finding, Kind, Reporter, Subject};
+use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
 use crate::telemetry::ledger::{Ledger, Port, Speech};
 use crate::telemetry::stations::{StationLabel, StationState};
+use crate::telemetry::subject::Subject;
 
 pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &PortEvent) {
     let Some(counts) = ledger.ports.get(port) else { return };

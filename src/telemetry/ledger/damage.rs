@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Recurrence;
+use super::recurrence::Recurrence;
 use crate::config::PortConfig;
 use crate::protocol::{self, SerialFormat, Variant};
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::Recurrence;
+use super::recurrence::Recurrence;
 use crate::engine::{LinkEvent, Mismatch, PacketDrop, RadioEvent};
 use crate::telemetry::counts::{Counts, Flow};
 use crate::wire::NodeId;

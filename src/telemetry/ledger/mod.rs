@@ -1,36 +1,31 @@
 //! What has been counted for each port, link and peer.
 
+mod config;
 mod damage;
 mod link;
 mod peer;
 mod port;
 mod recurrence;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
 
-use damage::Damage;
+pub use config::ConfigStatus;
 pub use damage::Speech;
 use foldhash::{HashMap, HashSet};
 pub use link::{Airtime, Link};
 pub use peer::{Call, Past, Path, Peer, Way};
 pub use port::{Port, Unrouted};
-use recurrence::Recurrence;
 
 use super::counts::Counts;
-use super::faults::Subject;
+use super::notice::Notice;
+use super::samples::{MINUTE, push_within};
 use super::stations::Labels;
-use super::{ConfigStatus, Notice};
+use super::subject::Subject;
 use crate::config::{Config, Host, LinkKind, Name, PathConfig, PortConfig};
 use crate::engine::{Direction, Ending, Event, LinkEvent, PacketContent, PeerEvent, PeerSnapshot, PortEvent};
 use crate::wire::NodeId;
 use crate::wire::link::{Message, Signal};
-
-/// Ten minutes of samples.
-pub const HISTORY: usize = 120;
-/// One minute of samples, and the one before it.
-const MINUTE: usize = 13;
 
 #[derive(Clone, Copy, PartialEq, Eq, strum::IntoStaticStr, strum::EnumIter)]
 #[strum(serialize_all = "snake_case")]
@@ -208,13 +203,6 @@ impl Ledger {
             peer.sample(state);
         }
     }
-}
-
-fn push_within<T>(ring: &mut VecDeque<T>, limit: usize, item: T) {
-    if ring.len() == limit {
-        ring.pop_front();
-    }
-    ring.push_back(item);
 }
 
 fn hosts(config: &Config) -> impl Iterator<Item = &Host> {

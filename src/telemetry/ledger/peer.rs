@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use metrics_util::storage::Histogram;
 
-use super::{HISTORY, Recurrence, push_within};
+use super::recurrence::Recurrence;
 use crate::config::{BackupKey, Config, Host, LinkConfig, Name, PathConfig, PeerConfig, Stations};
 use crate::engine::{Health, Mismatch, PeerEvent, PeerSnapshot};
+use crate::telemetry::samples::{HISTORY, push_within};
 use crate::wire::{BusId, NodeId};
 
 /// How many samples a new path has to connect in: half a minute.

@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use super::{Damage, MINUTE, Recurrence, push_within};
+use super::damage::Damage;
+use super::recurrence::Recurrence;
 use crate::config::{Host, Name, PortConfig, SerialLine};
 use crate::engine::{CacheMiss, Direction, Ending, FrameDrop, LocalOutcome, MasterTrouble, PortEvent, StationId};
 use crate::protocol::{BusFrame, Effect, Replies, Role, Shape};
 use crate::telemetry::counts::{Counts, Flow};
+use crate::telemetry::samples::{MINUTE, push_within};
 use crate::telemetry::stations::{Labels, Miss, Station, StationLabel};
 use crate::wire::BusId;
 

@@ -12,7 +12,7 @@ use std::time::SystemTime;
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 
-use super::{Line, Location};
+use super::line::{Line, Location};
 use crate::config::Name;
 use crate::protocol::{Effect, Role, Service, Transaction};
 

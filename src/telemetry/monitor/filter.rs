@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use strum::IntoEnumIterator;
 
-use super::{Line, Location};
+use super::line::{Line, Location};
 use crate::config::{Config, Name, PeerConfig};
 use crate::engine::StationId;
 use crate::wire::{Address, BusId, Family};

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, SystemTime};
 
-use super::{Disposition, Line, Location};
+use super::line::{Disposition, Line, Location};
 use crate::config::Name;
 use crate::engine::{Direction, Ending, Event, LinkEvent, PacketContent, PathRole, PeerEvent, PortEvent, StationId};
 use crate::protocol::{Addressee, BusFrame, Request, Shape};

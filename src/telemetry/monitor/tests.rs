@@ -1,11 +1,12 @@
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use pcap_file::pcap::PcapReader;
 
 use super::*;
+use crate::config::Name;
 use crate::config::{Config, Keys};
-use crate::engine::{BusFrame, Event, FrameDrop, PeerEvent, PortEvent};
+use crate::engine::{BusFrame, Direction, Event, FrameDrop, PeerEvent, PortEvent, StationId};
 use crate::wire::Family;
 use crate::wire::sbus::Telegram;
 use crate::wire::sbus::ether::Datagram;

@@ -6,11 +6,11 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 use strum::IntoEnumIterator;
 
-use super::{Tally, tally};
 use crate::config::Name;
 use crate::engine::{Dbm, Health, LinkSnapshot, PathRole, PeerSnapshot};
-use crate::telemetry::Telemetry;
+use crate::telemetry::counts::Tally;
 use crate::telemetry::ledger::{self, Airtime};
+use crate::telemetry::samples;
 use crate::wire::NodeId;
 use crate::wire::link::HealthReport;
 
@@ -92,13 +92,13 @@ pub(super) fn link(state: &LinkSnapshot, counts: &ledger::Link) -> LinkStatus {
     LinkStatus {
         name: state.name.clone(),
         up: state.health == Health::Up,
-        packets: tally(&counts.flow.units),
-        dropped: tally(&counts.dropped),
+        packets: counts.flow.units.tally(),
+        dropped: counts.dropped.tally(),
         retransmissions: counts.retransmissions,
         queued: state.queued,
         duty: counts.airtime.as_ref().map(Airtime::duty),
         duty_cycle: state.duty.map(|duty| DutyStatus { limit: duty.limit, budget_seconds: duty.budget.as_secs_f64() }),
-        deliveries: counts.api.as_ref().map(|api| tally(&api.deliveries)),
+        deliveries: counts.api.as_ref().map(|api| api.deliveries.tally()),
     }
 }
 
@@ -124,7 +124,7 @@ pub(super) fn peer(now: Instant, state: &PeerSnapshot, counts: &ledger::Peer) ->
         queued: state.queued,
         report: state.report.map(|(health, age)| Report { age_seconds: age.as_secs(), health }),
         history: History {
-            step_seconds: Telemetry::SAMPLE_INTERVAL.as_secs(),
+            step_seconds: samples::INTERVAL.as_secs(),
             round_trip_seconds: counts.history.iter().map(|&point| point?.round_trip_seconds).collect(),
             loss: counts.history.iter().map(|&point| Some(point?.loss)).collect(),
         },

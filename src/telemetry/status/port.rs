@@ -5,10 +5,11 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use super::{StationState, Tally, tally};
 use crate::config::Name;
 use crate::engine::{Health, PortSnapshot};
+use crate::telemetry::counts::Tally;
 use crate::telemetry::ledger;
+use crate::telemetry::stations::StationState;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PortStatus {
@@ -74,8 +75,8 @@ pub(super) fn port(state: &PortSnapshot, counts: &ledger::Port) -> PortStatus {
         name: state.name.clone(),
         protocol: counts.protocol.into(),
         up: state.health == Health::Up,
-        frames: tally(&counts.flow.units),
-        dropped: tally(&counts.dropped),
+        frames: counts.flow.units.tally(),
+        dropped: counts.dropped.tally(),
         queued: state.queued,
         master: state.master.map(|master| MasterStatus {
             timeout_seconds: master.timeout.map(|timeout| timeout.as_secs_f64()),
@@ -83,7 +84,7 @@ pub(super) fn port(state: &PortSnapshot, counts: &ledger::Port) -> PortStatus {
         }),
         cache: state.cache.map(|cache| CacheStatus {
             hits: counts.cache_hits,
-            misses: tally(&counts.cache_misses),
+            misses: counts.cache_misses.tally(),
             watched: cache.watched,
             oldest_seconds: cache.oldest.as_secs_f64(),
         }),
@@ -101,7 +102,7 @@ pub(super) fn stations(now: Instant, port: &Name, counts: &ledger::Port) -> impl
         station: label.to_string(),
         peer: station.peer.clone(),
         state: station.state,
-        outcomes: tally(&station.outcomes),
+        outcomes: station.outcomes.tally(),
         wire_link_fails: station.wire_link_fails,
         last_answer_seconds: station.last_answer.map(|then| now.duration_since(then).as_secs()),
     })

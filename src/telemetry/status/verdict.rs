@@ -3,11 +3,10 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
-use super::{Severity, StationState, Status};
-use crate::telemetry::faults::Kind;
+use super::node::{Level, Status, Verdict};
+use crate::telemetry::faults::{Kind, Severity};
 use crate::telemetry::ledger::Ledger;
+use crate::telemetry::stations::StationState;
 
 /// A master that has been quiet for this long is worth a word.
 const IDLE: Duration = Duration::from_secs(10 * 60);
@@ -15,31 +14,12 @@ const IDLE: Duration = Duration::from_secs(10 * 60);
 const MISSED: u64 = 3;
 const ONE_IN: u64 = 20;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Verdict {
-    pub level: Level,
-    pub text: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Level {
-    Good,
-    /// Nothing is wrong, and nothing has been proved.
-    Idle,
-    Starting,
-    Warning,
-    Outage,
-}
-
-impl Verdict {
-    pub(super) fn of(now: Instant, status: &Status, ledger: &Ledger) -> Self {
-        let (level, text) = (outage(now, status, ledger).map(|text| (Level::Outage, text)))
-            .or_else(|| start(status))
-            .or_else(|| warning(status, ledger).map(|text| (Level::Warning, text)))
-            .unwrap_or_else(|| all_up(now, ledger));
-        Self { level, text }
-    }
+pub(super) fn of(now: Instant, status: &Status, ledger: &Ledger) -> Verdict {
+    let (level, text) = (outage(now, status, ledger).map(|text| (Level::Outage, text)))
+        .or_else(|| start(status))
+        .or_else(|| warning(status, ledger).map(|text| (Level::Warning, text)))
+        .unwrap_or_else(|| all_up(now, ledger));
+    Verdict { level, text }
 }
 
 fn outage(now: Instant, status: &Status, ledger: &Ledger) -> Option<String> {

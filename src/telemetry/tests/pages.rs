@@ -1,7 +1,7 @@
 //! Metrics and status.
 
 use super::*;
-use crate::telemetry::ledger::HISTORY;
+use crate::telemetry::samples::HISTORY;
 use crate::telemetry::status::StationState;
 use crate::wire::link::{Failure, HealthReport};
 

@@ -1,0 +1,56 @@
+//! What is said on the control socket.
+//!
+//! A connection carries lines of JSON: the node's [`Answer::Ready`], one [`Request`], and its answers.
+//! Both ends are the same program, so the format is no public interface.
+
+use std::io;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Name;
+use crate::engine::{Order, Verdict};
+use crate::io::keeper::Running;
+use crate::io::management::Update;
+use crate::telemetry::Status;
+use crate::telemetry::monitor::Observation;
+
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Order(Order),
+    Watch,
+    Running,
+    Reload,
+    /// This port's device, until the client hangs up.
+    Borrow(Name),
+    /// A request of this length follows the line.
+    Manage {
+        peer: Name,
+        length: u16,
+        patience: Duration,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Answer {
+    /// A client waits for this, so that a node that hangs cannot run its order hours later.
+    Ready,
+    Busy,
+    NotUnderstood,
+    Status(Box<Status>),
+    Verdict(Verdict),
+    Watching,
+    Observed(Observation),
+    Running(Running),
+    Reloaded(Result<Vec<String>, String>),
+    Managing(Update),
+    Lent,
+    NotLent,
+}
+
+pub fn line(message: &impl Serialize) -> io::Result<Vec<u8>> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    Ok(line)
+}
