@@ -1,4 +1,6 @@
 //! Takes the engine's snapshot a few peers at a time, so that the polls of a large centre get their turns in between.
+//!
+//! Looking for faults among 2,500 peers in one go can hold up a poll for more than 30 ms.
 
 use std::mem;
 use std::pin::Pin;
@@ -10,7 +12,7 @@ use tokio::time::{Sleep, sleep};
 use crate::engine::{Engine, PeerSnapshot, Snapshot};
 
 const PEERS_A_TURN: usize = 128;
-/// Between two turns. A poll on a LAN gets through in it.
+/// The pause between two turns is long enough for a poll on a LAN to get through.
 const PAUSE: Duration = Duration::from_millis(1);
 
 /// One snapshot serves every `T` that has asked by the time it is complete.
@@ -33,12 +35,14 @@ impl<T> Survey<T> {
         self.askers.push(asker);
     }
 
-    /// The list of peers has changed.
+    /// Begins again with the first peer, because a reload has changed their list.
     pub fn start_over(&mut self) {
         (self.peers, self.next) = (Vec::new(), 0);
     }
 
-    /// While nobody asks, it is pending and wakes no one. `look` sees each turn's peers before their state can change.
+    /// Takes the next turn, and is ready after the last. While nobody asks, it is pending and arranges no wake-up.
+    ///
+    /// `look` is shown the peers of each turn at once, before their state can change.
     pub fn poll(
         &mut self,
         cx: &mut Context,

@@ -35,7 +35,7 @@ impl<K: Copy + PartialEq + Into<&'static str>> Counts<K> {
     }
 }
 
-/// Frames or packets.
+/// The traffic of a port or a link, whose `units` are frames or packets.
 #[derive(Clone, Default)]
 pub struct Flow {
     pub units: Counts<Direction>,

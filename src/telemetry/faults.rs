@@ -23,11 +23,12 @@ use crate::wire::link::Feature;
 pub const QUIET: Duration = Duration::from_secs(10 * 60);
 /// A fault that is over stays in the status for this long.
 const RECENT: Duration = Duration::from_secs(24 * 3600);
-/// Those that stand are shown beyond this, up to the second limit.
+/// The status lists this many faults, or all that stand if those are more.
 pub const MAX_SHOWN: usize = 50;
+/// The status lists no more faults than this, however many stand.
 const MAX_STANDING_SHOWN: usize = 1000;
 
-/// The variant's name is the `kind` in the status and the metric.
+/// The variant's name is the `kind` in the status and the metric, unless `serialize` keeps a released name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Kind {
@@ -41,8 +42,10 @@ pub enum Kind {
     Restarted,
     TooOld(Feature),
     SameId,
-    SecondCaller,
-    UnknownCaller,
+    #[strum(serialize = "second_caller")]
+    SecondBox,
+    #[strum(serialize = "unknown_caller")]
+    UnknownNode,
     SharedKey,
     GaveUp,
     Master(Discriminant<MasterTrouble>),
@@ -55,8 +58,10 @@ pub enum Kind {
     Remedied(Remedy),
     Frame(FrameDrop),
     Packet(PacketDrop),
+    /// Good requests arrive in pieces.
     Cut,
-    Garbled,
+    #[strum(serialize = "garbled")]
+    Unreadable,
     Unrouted,
     FarPortDown,
     NotTaken,
@@ -67,10 +72,10 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// What the log says at the end of a [`Finding`]. `None` for the kinds that are none.
+    /// What the log says when a [`Finding`] of this kind ends, or `None` if faults of this kind are not findings.
     fn when_no_longer_found(self) -> Option<&'static str> {
         match self {
-            Self::Garbled => Some("no longer hears frames that it cannot read"),
+            Self::Unreadable => Some("no longer hears frames that it cannot read"),
             Self::Unrouted => Some("is no longer asked for in vain"),
             Self::FarPortDown => Some("its port is no longer known to be down"),
             Self::NotTaken => Some("no longer refuses requests"),
@@ -132,7 +137,7 @@ impl Faults {
         self.0.retain(|(subject, _), _| keep(subject));
     }
 
-    /// Those that stand, the gravest first, then those that are over. Of equals, the latest is first.
+    /// Lists the faults that stand, the gravest first, and then those that are over. Of equals, the latest is first.
     pub fn recent(&self, now: Instant, ledger: &Ledger) -> Vec<FaultStatus> {
         let mut recent: Vec<_> = self.0.iter().filter(|(_, fault)| fault.is_recent(now)).collect();
         recent.sort_by_key(|&((subject, kind), fault)| {
@@ -157,14 +162,14 @@ impl Faults {
     }
 }
 
-/// The list at one moment.
+/// Changes the list of faults at the moment `now`, and logs what is new.
 pub struct Reporter<'a> {
     faults: &'a mut Faults,
     pub now: Instant,
 }
 
 impl Reporter<'_> {
-    /// Something that happens and is over, maybe with every frame. `text` is formatted only for the log.
+    /// Reports a fault that is over at once. It may recur with every frame, so `text` is formatted only for the log.
     pub fn incident(&mut self, subject: Subject, kind: Kind, area: Area, text: impl fmt::Display) {
         let key = (subject, kind);
         match self.faults.0.get_mut(&key) {
@@ -175,7 +180,7 @@ impl Reporter<'_> {
         }
     }
 
-    /// Something that stands until [`Self::end`]. Meanwhile it is logged again only if `text` changes.
+    /// Reports a fault that stands until [`Self::end`]. Meanwhile it is logged again only if `text` changes.
     pub fn begin(&mut self, subject: Subject, kind: Kind, area: Area, text: impl fmt::Display) {
         let (key, text) = ((subject, kind), text.to_string());
         let known = |fault: &Fault| {
@@ -186,8 +191,8 @@ impl Reporter<'_> {
         }
     }
 
-    /// These are all the findings now. Their texts hold measurements, so a new text is not logged.
-    pub fn find(&mut self, findings: Vec<Finding>) {
+    /// Begins these findings, and ends all others. Their texts hold measurements, so a changed text is not logged.
+    pub fn set_findings(&mut self, findings: Vec<Finding>) {
         self.faults.0.retain(|_, fault| fault.is_recent(self.now));
         let mut found = HashSet::default();
         for Finding { subject, kind, area, text } in findings {
@@ -211,14 +216,14 @@ impl Reporter<'_> {
         self.faults.0.remove(&(subject, kind));
     }
 
-    /// Logs `text` if the fault stood.
+    /// Ends a fault, and logs `text` if the fault stood.
     pub fn end(&mut self, subject: Subject, kind: Kind, text: &str) {
         if self.close(subject.clone(), kind) {
             tracing::info!("{subject}: {text}");
         }
     }
 
-    /// Logs `text` whether or not the subject was out: the first start is news too.
+    /// Ends the subject's outage. `text` is logged even if there was none, so that the log shows the first start.
     pub fn working(&mut self, subject: Subject, text: &str) {
         tracing::info!("{subject}: {text}");
         self.close(subject, Kind::Out);
@@ -228,7 +233,7 @@ impl Reporter<'_> {
         self.faults.0.get(&(subject, kind)).is_some_and(|fault| fault.phase == Phase::Standing)
     }
 
-    /// Ends a fault without a word. Returns whether it stood.
+    /// Ends a fault and logs nothing. Returns whether it stood.
     pub fn close(&mut self, subject: Subject, kind: Kind) -> bool {
         let standing = self.faults.0.get_mut(&(subject, kind)).filter(|fault| fault.phase == Phase::Standing);
         standing.map(|fault| (fault.phase, fault.time) = (Phase::Over, self.now)).is_some()
@@ -259,7 +264,7 @@ pub struct FaultStatus {
     pub text: String,
     pub standing: bool,
     pub count: u64,
-    /// Since a standing fault began; otherwise since it last happened, or ended.
+    /// The time since a standing fault began, or since any other last happened or ended.
     pub age_seconds: u64,
 }
 
@@ -273,12 +278,13 @@ pub enum Severity {
     Warning,
 }
 
-/// Where to look first.
+/// Where a technician should look first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Area {
     Link,
+    /// The serial line or the network of a port.
     Wire,
     Device,
     Master,

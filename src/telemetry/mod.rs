@@ -1,9 +1,9 @@
 //! Engine events become metrics, logs, status and captures.
 //!
-//! An event only adds to plain numbers ([`ledger`]) and, if it is trouble, to the list of
-//! [`faults`]. Pages are put together when somebody asks, so an unwatched node pays next to nothing,
-//! and what a reload removes is gone from the next page. Nothing but the log is global: the demo
-//! runs several nodes in one process.
+//! An event adds to the counts in the [`ledger`], and [`diagnosis`] decides whether it belongs on the list
+//! of [`faults`]. The [`metrics`] and the [`status`] are made from those two when somebody asks, so what a
+//! reload removes is gone from the next page. Nothing but the log is global, because the demo runs several
+//! nodes in one process.
 
 mod counts;
 mod diagnosis;
@@ -49,7 +49,7 @@ pub struct Telemetry {
 }
 
 impl Telemetry {
-    /// How often [`Self::sample`] wants to be called.
+    /// How often [`Self::sample`] must be run.
     pub const SAMPLE_INTERVAL: Duration = samples::INTERVAL;
 
     pub fn new(config: &Config) -> Self {
@@ -79,7 +79,7 @@ impl Telemetry {
         self.finish_sample(now, snapshot);
     }
 
-    /// The part of [`Self::sample`] that grows with the plant, for some of the peers.
+    /// Samples some of the peers. A large centre does this in turns, so that polls get through in between.
     ///
     /// Their states must be those of this moment: one from before a peer's last event would raise a false fault.
     pub fn sample_peers(&mut self, now: Instant, peers: &[PeerSnapshot]) {
@@ -87,13 +87,13 @@ impl Telemetry {
         diagnosis::of_peers(&mut self.faults.at(now), &self.ledger, peers);
     }
 
-    /// The rest of it, once every peer has had its turn.
+    /// Samples the ports, links and stations, once [`Self::sample_peers`] has seen every peer.
     pub fn finish_sample(&mut self, now: Instant, snapshot: &Snapshot) {
-        self.ledger.sample_devices(now);
+        self.ledger.sample_ports_and_links(now);
         diagnosis::of_snapshot(&mut self.faults.at(now), &self.ledger, snapshot);
     }
 
-    /// A copy of all that the pages show, from which another thread can make them.
+    /// Copies all that the pages show, so that another thread can make them.
     pub fn read(&self, now: Instant, snapshot: Snapshot) -> Reading {
         Reading { now, ledger: self.ledger.clone(), faults: self.faults.clone(), snapshot }
     }
@@ -107,6 +107,7 @@ impl Telemetry {
     }
 }
 
+/// A copy of the counts, the faults and the engine's state at one moment.
 pub struct Reading {
     now: Instant,
     ledger: Ledger,

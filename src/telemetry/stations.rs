@@ -14,10 +14,12 @@ use crate::wire::{Address, BusId, Family};
 
 /// One or two requests without an answer are a bad moment on the link. This many in a row are not.
 const MISSES: u8 = 3;
-/// A mistyped or retired station must not stay a fault for ever.
+/// A failing station that is not asked for this long is forgotten, so that a retired one does not stay a fault.
 pub const FORGOTTEN: Duration = Duration::from_secs(3600);
 
-/// Whatever is heard on a port, it has at most 256 numbers, what the config lists, and `other`.
+/// A station's name in metrics and the status.
+///
+/// Whatever a port hears, its labels are at most 256 numbers, the addresses that the config lists, and `other`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum StationLabel {
     Number(u8),
@@ -36,11 +38,11 @@ impl fmt::Display for StationLabel {
     }
 }
 
-/// Keeps text from the wire out of labels.
+/// Gives each station its label. An address that is only heard, and not configured, never becomes text in one.
 #[derive(Default)]
 pub struct Labels {
     listed: HashSet<(Family, Address)>,
-    /// `None` for a station that a port lists.
+    /// The peer that lists each station, or `None` if a port of this node lists it.
     peers: HashMap<(BusId, Address), Option<Name>>,
 }
 
@@ -68,7 +70,7 @@ impl Labels {
         self.peers.get(&(bus, station.address)) == Some(&None)
     }
 
-    /// As [`Self::of`], but any number stays itself. Whoever keeps these must bound them.
+    /// As [`Self::of`], but a number above 255 gets a label of its own. Whoever stores such labels must limit how many.
     pub fn exactly(&self, station: StationId) -> StationLabel {
         match (self.of(station), station.address.number(station.family)) {
             (StationLabel::Other, Some(_)) => StationLabel::Listed(station.family, station.address),
@@ -121,7 +123,7 @@ pub enum Miss {
 }
 
 impl Miss {
-    /// Whether the station's port is the cause, and so its neighbours have it too.
+    /// Whether the cause lies in the station's port, so that the other stations there fail as well.
     pub fn is_of_port(self) -> bool {
         matches!(self, Self::Failed(Failure::PortDown | Failure::NoRoute))
     }
@@ -135,18 +137,18 @@ pub struct Station {
     pub outcomes: Counts<Outcome>,
     pub wire_link_fails: u64,
     pub last_answer: Option<Instant>,
-    /// Its latest request's, if that had no answer.
+    /// Why its latest request had no answer, or `None` if it had one.
     pub miss: Option<Miss>,
     last_miss: Option<Instant>,
     misses_in_a_row: u8,
-    /// For when the latest answer turns out to be too late.
+    /// What `misses_in_a_row` was before the latest answer. It is restored if that answer turns out to be too late.
     misses_before_answer: u8,
-    /// On a posted bus: the reads since its last frame.
+    /// How many reads for it have been heard on a posted bus since its last frame.
     reads: u8,
 }
 
 impl Station {
-    pub fn ended(&mut self, now: Instant, peer: Option<&Name>, ending: Ending, took: Duration) {
+    pub fn record_ending(&mut self, now: Instant, peer: Option<&Name>, ending: Ending, took: Duration) {
         let outcome = ending.into();
         self.outcomes.add(outcome, 1);
         if peer.is_some() || ending != Ending::Abandoned {
@@ -157,38 +159,38 @@ impl Station {
                 self.misses_before_answer = std::mem::take(&mut self.misses_in_a_row);
                 (self.state, self.last_answer, self.miss) = (StationState::Answering, Some(now), None);
             }
-            Ending::Delivered if self.reads > MISSES => self.missed(now, Miss::Unheard),
-            // The way is open again, which is all that DCN ever shows.
-            Ending::Delivered if self.miss.is_some() => self.excuse(),
+            Ending::Delivered if self.reads > MISSES => self.record_miss(now, Miss::Unheard),
+            // DCN has no answers, so a delivery is the only sign that requests get through again.
+            Ending::Delivered if self.miss.is_some() => self.clear_misses(),
             Ending::Delivered => {}
             Ending::Abandoned | Ending::Failed(Failure::Expired) if !took.is_zero() => {
-                self.missed(now, Miss::Waited(took))
+                self.record_miss(now, Miss::Waited(took))
             }
-            Ending::Abandoned => self.missed(now, Miss::Failed(Failure::Overtaken)),
-            Ending::Failed(failure) => self.missed(now, Miss::Failed(failure)),
+            Ending::Abandoned => self.record_miss(now, Miss::Failed(Failure::Overtaken)),
+            Ending::Failed(failure) => self.record_miss(now, Miss::Failed(failure)),
         }
     }
 
-    /// On a posted bus, a frame has come from it.
-    pub fn has_spoken(&mut self, now: Instant) {
+    /// Notes that a frame has come from the station on a posted bus.
+    pub fn record_frame(&mut self, now: Instant) {
         self.last_answer = Some(now);
         if std::mem::take(&mut self.reads) > 0 {
             (self.state, self.miss, self.misses_in_a_row) = (StationState::Answering, None, 0);
         }
     }
 
-    /// On a posted bus, a read for it has been heard.
+    /// Notes that a read for the station has been heard on a posted bus.
     pub fn count_read(&mut self) {
         self.reads = self.reads.saturating_add(1);
     }
 
-    /// The latest answer has not reached the master.
-    pub fn came_too_late(&mut self, now: Instant, took: Duration) {
+    /// Counts the latest answer as a miss after all, because the master had stopped listening.
+    pub fn record_late_answer(&mut self, now: Instant, took: Duration) {
         self.misses_in_a_row = self.misses_before_answer;
-        self.missed(now, Miss::TooLate(took));
+        self.record_miss(now, Miss::TooLate(took));
     }
 
-    fn missed(&mut self, now: Instant, miss: Miss) {
+    fn record_miss(&mut self, now: Instant, miss: Miss) {
         (self.miss, self.last_miss) = (Some(miss), Some(now));
         self.misses_in_a_row = self.misses_in_a_row.saturating_add(1);
         if (self.misses_in_a_row >= MISSES || miss == Miss::Unheard) && self.state != StationState::Silent {
@@ -196,8 +198,8 @@ impl Station {
         }
     }
 
-    /// Its misses were no fault of its own.
-    pub fn excuse(&mut self) {
+    /// Forgets the station's misses, because their cause lay elsewhere and is over.
+    pub fn clear_misses(&mut self) {
         self.reads = self.reads.min(1);
         match self.state {
             StationState::Unanswered | StationState::Unknown => self.forget(),
@@ -205,12 +207,13 @@ impl Station {
         }
     }
 
-    pub fn fell_silent(&mut self, now: Instant) {
+    pub fn record_wire_link_fail(&mut self, now: Instant) {
         self.wire_link_fails += 1;
         (self.state, self.last_miss) = (StationState::Silent, Some(now));
     }
 
-    pub fn age(&mut self, now: Instant) {
+    /// Forgets a failure that is older than [`FORGOTTEN`].
+    pub fn forget_old_failure(&mut self, now: Instant) {
         let failing = self.miss.is_some() || self.state == StationState::Silent;
         if failing && self.last_miss.is_some_and(|then| now.duration_since(then) > FORGOTTEN) {
             self.forget();
@@ -230,7 +233,7 @@ pub enum StationState {
     #[default]
     Unknown,
     Answering,
-    /// WIRE_LINK_FAIL: the request reached its wire, and nothing came back.
+    /// WIRE_LINK_FAIL: the request reached its line, and nothing came back.
     Silent,
     /// Several requests in a row had no answer, for a reason that may lie anywhere on the way.
     Unanswered,

@@ -10,9 +10,9 @@ use crate::rig::sbus::read;
 use crate::rig::{Pair, Setup, get};
 
 const PEERS: u16 = 2500;
-/// Between two pages.
+/// The pause between two fetches.
 const PAUSE: Duration = Duration::from_millis(200);
-/// About as long as the largest page takes.
+/// The busy thread spins for about as long as the largest page takes.
 const SPIN: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]

@@ -1,4 +1,4 @@
-//! The other subcommands' end. Every call blocks.
+//! The end of the control socket that the other subcommands use. Every function here blocks.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::net::Shutdown;
@@ -15,10 +15,10 @@ use crate::io::management::Update;
 use crate::telemetry::Status;
 use crate::telemetry::monitor::Observation;
 
-/// For what a node answers at once.
+/// How long to wait for what a node answers at once.
 const PROMPTLY: Duration = Duration::from_secs(5);
 const AFTER_A_RELOAD: Duration = Duration::from_secs(60);
-/// Longer than the longest `suppress`, after which an order has its verdict.
+/// How long to wait for an order's verdict. That comes within `suppress`, which is at most ten minutes.
 const EVENTUALLY: Duration = Duration::from_secs(11 * 60);
 
 #[derive(Debug, thiserror::Error)]
@@ -118,7 +118,7 @@ pub fn borrow(state_dir: &Path, port: Name) -> Result<Option<Loan>, Error> {
     }
 }
 
-/// Everything that the node sees from now on.
+/// Subscribes to everything that the node sees from now on.
 pub fn watch(state_dir: &Path) -> Result<Watch, Error> {
     let mut connection = Connection::ask(state_dir, &Request::Watch)?;
     match connection.answer(Some(PROMPTLY))? {
@@ -137,7 +137,8 @@ impl Watch {
         }
     }
 
-    /// For another thread to end the watch: [`Self::wait`] gives what has arrived, then [`Error::Stopped`].
+    /// Returns a function with which another thread ends the watch. [`Self::wait`] then gives what has already
+    /// arrived, and after that [`Error::Stopped`].
     pub fn ender(&self) -> Result<impl FnOnce() + Send + use<>, Error> {
         let stream = self.0.0.get_ref().try_clone()?;
         Ok(move || drop(stream.shutdown(Shutdown::Both)))

@@ -22,9 +22,9 @@ pub enum Request {
     Watch,
     Running,
     Reload,
-    /// This port's device, until the client hangs up.
+    /// Asks the node to close this port until the client hangs up.
     Borrow(Name),
-    /// A request of this length follows the line.
+    /// A management request for `peer`, whose `length` bytes follow the line.
     Manage {
         peer: Name,
         length: u16,

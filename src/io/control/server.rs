@@ -1,4 +1,4 @@
-//! The node's end.
+//! The node's end of the control socket.
 
 use std::fs::{self, Metadata, Permissions};
 use std::io;
@@ -25,13 +25,13 @@ use crate::telemetry::monitor::{Narrator, Observation};
 use crate::text::printable;
 
 pub(super) const MAX_CLIENTS: usize = 64;
-/// Several times the longest order.
+/// A request has at most this many bytes, which is several times the longest order.
 pub(super) const MAX_REQUEST: u64 = 8192;
 /// How long a client may take to send its request, and to take the answer.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// For a peer that is down.
+/// A management request waits no longer than this for a peer that is down.
 const LONGEST_WAIT: Duration = Duration::from_secs(2 * 3600);
-/// A client that hangs must not keep a bus down.
+/// A borrowed port is taken back after this long, so that a client that hangs cannot keep a bus down.
 const LONGEST_LOAN: Duration = Duration::from_secs(3600);
 /// How soon a socket that is missing is made again.
 const RETRY: Duration = Duration::from_secs(3);
@@ -42,7 +42,7 @@ pub async fn serve(state_dir: PathBuf, node: Handle) {
     serve_with(state_dir, node, None).await;
 }
 
-/// With a `keeper`, also what concerns the config.
+/// As [`serve`]. With a `keeper`, the node also reloads its config and says which one runs.
 pub async fn serve_with(state_dir: PathBuf, node: Handle, keeper: Option<Keeper>) {
     let mut clients = JoinSet::new();
     let mut complaint = None;
@@ -77,7 +77,7 @@ impl Listener {
             Ok(_) | Err(io::ErrorKind::WouldBlock) => {
                 return Err(io::Error::other("another node uses this `state_dir`; give each node its own"));
             }
-            // A node that was killed has left it.
+            // Nobody listens, so the socket was left behind by a node that was killed.
             Err(io::ErrorKind::ConnectionRefused) => fs::remove_file(&path)?,
             Err(_) => {}
         }
@@ -100,7 +100,7 @@ impl Listener {
                 }
                 // A new socket has room for one line, so this does not wait.
                 Ok(Ok((mut stream, _))) => drop(send(&mut stream, &Answer::Busy).await),
-                // Out of descriptors, most likely. Trying again at once would spin.
+                // The process is most likely out of descriptors, so trying again at once would spin.
                 Ok(Err(_)) => time::sleep(RETRY).await,
                 Err(_) => {}
             }
@@ -141,7 +141,7 @@ async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) ->
         Ok(Request::Watch) => return narrate(stream, node).await,
         Err(_) => Answer::NotUnderstood,
     };
-    // The list of a full spool is long enough to hold up the bus.
+    // The list of a full spool takes long enough to encode that it would hold up the bus on this thread.
     let line = blocking(move || line(&answer)).await?;
     time::timeout(PATIENCE, stream.write_all(&line)).await?
 }
@@ -172,7 +172,7 @@ async fn lend(mut stream: UnixStream, node: Handle, port: Name) -> io::Result<()
     Ok(())
 }
 
-/// While a slow client holds up this task, the events that it misses are only counted.
+/// Sends a monitor its lines. While a slow client holds up this task, the events that it misses are only counted.
 async fn narrate(mut stream: UnixStream, node: Handle) -> io::Result<()> {
     let mut sightings = node.watch();
     let mut narrator = Narrator::default();

@@ -9,7 +9,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 pub const SOCKET: &str = "control.sock";
 
-/// Calls `act` with the socket's address. That holds about 100 bytes, so a longer path goes by
+/// Runs `act` with the socket's address. An address holds about 100 bytes, so a longer path goes by
 /// way of a descriptor of its folder.
 pub fn with_address(state_dir: &Path, act: impl FnOnce(&SockAddr) -> io::Result<()>) -> io::Result<()> {
     if let Ok(address) = SockAddr::unix(state_dir.join(SOCKET)) {
@@ -19,7 +19,7 @@ pub fn with_address(state_dir: &Path, act: impl FnOnce(&SockAddr) -> io::Result<
     act(&SockAddr::unix(format!("/proc/self/fd/{}/{SOCKET}", dir.as_raw_fd()))?)
 }
 
-/// Never waits: a node whose backlog is full gives `WouldBlock`.
+/// Connects without waiting: a node whose backlog is full gives `WouldBlock`.
 pub fn connect(state_dir: &Path) -> io::Result<Socket> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;

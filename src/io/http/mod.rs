@@ -21,12 +21,12 @@ use crate::io::task::{blocking, job};
 use crate::telemetry::PAGE;
 
 const MAX_CONNECTIONS: usize = 32;
-/// Room for the cookies that a browser sends to every port of a host.
+/// A request's head may be this long, which leaves room for the cookies that a browser sends to every port of a host.
 const MAX_HEAD: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
-/// For the client to send its request, and again for the event loop to answer.
+/// The client has this long to send its request, and the event loop as long again to answer.
 const PROMPTLY: Duration = Duration::from_secs(5);
-/// For a whole connection, on a slow cellular link.
+/// A connection is closed after this long, which is enough for a page over a slow cellular link.
 const LIFETIME: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -59,7 +59,7 @@ async fn accept(listener: TcpListener, node: Handle) {
     let mut by_age = VecDeque::<AbortHandle>::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
-            // Out of descriptors, most likely, which trying again at once would not cure.
+            // The process is most likely out of descriptors, which trying again at once would not cure.
             sleep(RETRY).await;
             continue;
         };
@@ -77,12 +77,12 @@ async fn accept(listener: TcpListener, node: Handle) {
     }
 }
 
-/// A client that fails or dawdles has only itself to blame, and is not logged.
+/// Serves one connection. A client that fails or is too slow is not logged, since anyone could fill the log that way.
 async fn attend(mut stream: impl AsyncRead + AsyncWrite + Unpin, node: Handle, lifetime: Duration) {
-    let _ = timeout(lifetime, exchange(&mut stream, &node)).await;
+    let _ = timeout(lifetime, respond(&mut stream, &node)).await;
 }
 
-async fn exchange(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), node: &Handle) -> io::Result<()> {
+async fn respond(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), node: &Handle) -> io::Result<()> {
     let request = timeout(PROMPTLY, read_request(stream)).await.unwrap_or(Err(Refusal::Slow));
     let page = match &request {
         Ok(request) => timeout(PROMPTLY, page(&request.path, node)).await.unwrap_or(Err(Refusal::Unavailable)),
@@ -163,7 +163,7 @@ async fn read_request(stream: &mut (impl AsyncRead + Unpin)) -> Result<Request, 
     Err(if head.len() == MAX_HEAD { Refusal::TooLarge } else { Refusal::Malformed })
 }
 
-/// `None` until the head is complete.
+/// Returns `None` until the head is complete.
 fn parse(head: &[u8]) -> Result<Option<Request>, Refusal> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut request = httparse::Request::new(&mut headers);

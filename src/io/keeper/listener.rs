@@ -17,6 +17,7 @@ impl Listener {
         Self { address, task: address.map(|address| spawn(http::serve(address, node.clone()))) }
     }
 
+    /// Moves the listener to `address`, if that has changed.
     pub async fn follow(&mut self, address: Option<SocketAddr>, node: &Handle) {
         if address == self.address {
             return;

@@ -23,95 +23,97 @@ use crate::io::task::{blocking, spawn};
 use crate::telemetry::{ConfigNotice, Notice};
 use crate::wire::management::{PushId, Response};
 
-const CALLS: usize = 16;
-/// An edit is reported once two looks in a row have found it, which leaves time for its reload.
-const LOOK_EVERY: Duration = Duration::from_secs(2);
-/// A look-up that takes longer is tried again at the next confirmation.
+const WAITING_MESSAGES: usize = 16;
+/// How often the config file is read. An edit is reported at the second reading, which leaves time to reload it.
+const READ_EVERY: Duration = Duration::from_secs(2);
+/// A name look-up that takes longer is tried again at the next confirmation.
 const LOOK_UP: Duration = Duration::from_secs(2);
 
 /// The config that a node runs with.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Running {
-    /// Of the config file, from the root.
+    /// The absolute path of the config file.
     pub path: PathBuf,
     pub text: String,
     pub origin: Origin,
 }
 
-enum Call {
+/// What the rest of the process asks of the keeper's task, with the channel for the answer.
+enum Message {
     Running(oneshot::Sender<Running>),
     Reload(oneshot::Sender<Result<Vec<String>, String>>),
     Push(Push, oneshot::Sender<Response>),
     Confirm(PushId, oneshot::Sender<Response>),
 }
 
+/// A handle on the task that owns the running config.
 #[derive(Clone)]
-pub struct Keeper(mpsc::Sender<Call>);
+pub struct Keeper(mpsc::Sender<Message>);
 
 impl Keeper {
     /// `node` has been started with `stored`, which was loaded from `path`.
     pub fn start(path: PathBuf, stored: Stored, node: Handle) -> Self {
-        let (calls, called) = mpsc::channel(CALLS);
+        let (messages, inbox) = mpsc::channel(WAITING_MESSAGES);
         let listener = Listener::start(stored.config.http, &node);
-        let seen = Look { file: Some(stored.file.clone()), verdict: Some(File::InForce) };
-        spawn(State { path, stored, trial: None, seen, listener, node }.run(called));
-        Self(calls)
+        let seen = SeenFile { file: Some(stored.file.clone()), state: Some(FileState::InForce) };
+        spawn(Task { path, stored, trial: None, seen, listener, node }.run(inbox));
+        Self(messages)
     }
 
     pub async fn running(&self) -> Result<Running, Stopped> {
-        self.call(Call::Running).await
+        self.ask(Message::Running).await
     }
 
     /// Returns the new config's warnings, or why the old one stays.
     pub async fn reload(&self) -> Result<Result<Vec<String>, String>, Stopped> {
-        self.call(Call::Reload).await
+        self.ask(Message::Reload).await
     }
 
     pub async fn push(&self, push: Push) -> Result<Response, Stopped> {
-        self.call(|answer| Call::Push(push, answer)).await
+        self.ask(|answer| Message::Push(push, answer)).await
     }
 
     pub async fn confirm(&self, id: PushId) -> Result<Response, Stopped> {
-        self.call(|answer| Call::Confirm(id, answer)).await
+        self.ask(|answer| Message::Confirm(id, answer)).await
     }
 
-    async fn call<T>(&self, call: impl FnOnce(oneshot::Sender<T>) -> Call) -> Result<T, Stopped> {
+    async fn ask<T>(&self, message: impl FnOnce(oneshot::Sender<T>) -> Message) -> Result<T, Stopped> {
         let (answer, answered) = oneshot::channel();
-        self.0.send(call(answer)).await.map_err(|_| Stopped)?;
+        self.0.send(message(answer)).await.map_err(|_| Stopped)?;
         answered.await.map_err(|_| Stopped)
     }
 }
 
-struct State {
+struct Task {
     path: PathBuf,
-    /// What runs unless there is a trial.
+    /// The config that runs unless another is on trial.
     stored: Stored,
     trial: Option<Trial>,
-    seen: Look,
+    seen: SeenFile,
     listener: Listener,
     node: Handle,
 }
 
-/// The last look at the config file.
-struct Look {
-    /// `None` if it could not be read.
+/// What the config file held when it was last read.
+struct SeenFile {
+    /// The file's text, or `None` if it could not be read.
     file: Option<String>,
-    /// `None` until a second look has found the same.
-    verdict: Option<File>,
+    /// How that text stands to the running config, or `None` until a second reading has found the same text.
+    state: Option<FileState>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum File {
+enum FileState {
     InForce,
     Edited,
     Refused,
 }
 
-impl State {
-    async fn run(mut self, mut calls: mpsc::Receiver<Call>) -> Result<(), Stopped> {
-        self.settle().await?;
-        let mut looks = time::interval(LOOK_EVERY);
-        looks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+impl Task {
+    async fn run(mut self, mut inbox: mpsc::Receiver<Message>) -> Result<(), Stopped> {
+        self.announce_stored().await?;
+        let mut readings = time::interval(READ_EVERY);
+        readings.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let deadline = self.trial.as_ref().map(|trial| trial.deadline);
             tokio::select! {
@@ -119,19 +121,19 @@ impl State {
                 () = time::sleep_until(deadline.unwrap_or_else(time::Instant::now)), if deadline.is_some() => {
                     self.undo("it was not confirmed in time").await?;
                 }
-                call = calls.recv() => self.take(call.ok_or(Stopped)?).await?,
-                _ = looks.tick() => self.look().await?,
+                message = inbox.recv() => self.take(message.ok_or(Stopped)?).await?,
+                _ = readings.tick() => self.check_file().await?,
             }
         }
     }
 
-    /// A caller that has gone away needs no answer.
-    async fn take(&mut self, call: Call) -> Result<(), Stopped> {
-        match call {
-            Call::Running(caller) => drop(caller.send(self.running())),
-            Call::Reload(caller) => drop(caller.send(self.reload().await?)),
-            Call::Push(push, caller) => drop(caller.send(self.push(push).await?)),
-            Call::Confirm(id, caller) => drop(caller.send(self.confirm(id).await?)),
+    /// A failure to send an answer is ignored, since it only means that nobody waits for it.
+    async fn take(&mut self, message: Message) -> Result<(), Stopped> {
+        match message {
+            Message::Running(answer) => drop(answer.send(self.running())),
+            Message::Reload(answer) => drop(answer.send(self.reload().await?)),
+            Message::Push(push, answer) => drop(answer.send(self.push(push).await?)),
+            Message::Confirm(id, answer) => drop(answer.send(self.confirm(id).await?)),
         }
         Ok(())
     }
@@ -152,7 +154,7 @@ impl State {
         let stored = match self.node.reload(config).await?.and(loaded) {
             Ok(stored) => stored,
             Err(why) => {
-                self.seen = Look { file, verdict: Some(File::Refused) };
+                self.seen = SeenFile { file, state: Some(FileState::Refused) };
                 self.notify(ConfigNotice::NotEdited).await?;
                 return Ok(Err(why));
             }
@@ -161,14 +163,14 @@ impl State {
             self.notify(ConfigNotice::Undone("the config was reloaded".into())).await?;
         }
         self.stored = stored;
-        self.settle().await?;
+        self.announce_stored().await?;
         Ok(Ok(self.stored.config.warnings.iter().map(ToString::to_string).collect()))
     }
 
-    /// The stored config has just come into force.
-    async fn settle(&mut self) -> Result<(), Stopped> {
+    /// Moves the listener, and tells telemetry and the log, after the stored config has come into force.
+    async fn announce_stored(&mut self) -> Result<(), Stopped> {
         self.listener.follow(self.stored.config.http, &self.node).await;
-        self.seen = Look { file: Some(self.stored.file.clone()), verdict: Some(File::InForce) };
+        self.seen = SeenFile { file: Some(self.stored.file.clone()), state: Some(FileState::InForce) };
         self.notify(ConfigNotice::NotEdited).await?;
         self.notify(ConfigNotice::InForce(self.stored.origin())).await?;
         let stored = self.stored.clone();
@@ -193,25 +195,25 @@ impl State {
         Ok(result)
     }
 
-    async fn look(&mut self) -> Result<(), Stopped> {
+    async fn check_file(&mut self) -> Result<(), Stopped> {
         let path = self.path.clone();
         let file = blocking(move || Config::text_of(&path).ok()).await;
         if file != self.seen.file {
-            self.seen = Look { file, verdict: None };
-        } else if self.seen.verdict.is_none() {
-            let (verdict, notice) = match self.edit().await? {
-                None => (File::InForce, ConfigNotice::NotEdited),
-                Some(Ok(())) => (File::Edited, ConfigNotice::Edited),
-                Some(Err(why)) => (File::Refused, ConfigNotice::Spoiled(why)),
+            self.seen = SeenFile { file, state: None };
+        } else if self.seen.state.is_none() {
+            let (state, notice) = match self.pending_edit().await? {
+                None => (FileState::InForce, ConfigNotice::NotEdited),
+                Some(Ok(())) => (FileState::Edited, ConfigNotice::Edited),
+                Some(Err(why)) => (FileState::Refused, ConfigNotice::Spoiled(why)),
             };
-            self.seen.verdict = Some(verdict);
+            self.seen.state = Some(state);
             self.notify(notice).await?;
         }
         Ok(())
     }
 
-    /// Whether the file would load, if a reload would change more than its comments.
-    async fn edit(&self) -> Result<Option<Result<(), String>>, Stopped> {
+    /// Returns `None` if the file has the running settings, and otherwise whether it would load.
+    async fn pending_edit(&self) -> Result<Option<Result<(), String>>, Stopped> {
         let path = self.path.clone();
         let settings = |config: &Config| Config { warnings: Vec::new(), ..config.clone() };
         Ok(match blocking(move || Stored::load(&path, Keys::Read)).await {
@@ -222,7 +224,7 @@ impl State {
 
     async fn push(&mut self, push: Push) -> Result<Response, Stopped> {
         let (from, within) = (push.from.clone(), push.within);
-        let is_edited = matches!(self.edit().await?, Some(Ok(())));
+        let is_edited = matches!(self.pending_edit().await?, Some(Ok(())));
         let (path, stored) = (self.path.clone(), self.stored.clone());
         let trial = match blocking(move || vet(&path, &stored, push)).await {
             Ok(trial) => trial,
@@ -230,7 +232,7 @@ impl State {
         };
         // An edit at the site wins, unless the node has refused it.
         if is_edited
-            && (self.seen.verdict, self.seen.file.as_ref()) != (Some(File::Refused), Some(&trial.candidate.file))
+            && (self.seen.state, self.seen.file.as_ref()) != (Some(FileState::Refused), Some(&trial.candidate.file))
         {
             let why = "the config file there has been edited and not reloaded; `farbus reload --at` loads it";
             return Ok(Response::Refused(why.into()));
@@ -261,7 +263,7 @@ impl State {
                 (self.trial, self.stored) = (None, kept);
                 let _ = self.apply(self.stored.config.clone(), LinkCheck::Skip).await?;
                 self.notify(ConfigNotice::Confirmed).await?;
-                self.settle().await.map(|()| Response::Done)
+                self.announce_stored().await.map(|()| Response::Done)
             }
             Err(why) => self.undo(&why).await.map(|()| Response::Refused(why)),
         }
@@ -275,6 +277,7 @@ impl State {
         self.notify(ConfigNotice::InForce(self.stored.origin())).await
     }
 
+    /// Returns why the new path to the manager is not yet known to work, or `None` if it works.
     async fn doubt_about(&self, way: NewWay) -> Result<Option<String>, Stopped> {
         let peers = self.node.status().await?.peers;
         let works = peers.iter().find(|peer| peer.id == way.neighbour && peer.up && peer.path == PathRole::Main);

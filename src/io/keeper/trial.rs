@@ -36,7 +36,8 @@ pub fn vet(path: &Path, stored: &Stored, push: Push) -> Result<Trial, String> {
     let parse = |keys| Config::parse(&push.text, path, keys).map_err(|remark| at_line(&remark));
     let file = Config::text_of(path).map_err(|error| error.to_string())?;
     let mut candidate = Stored { config: parse(Keys::Skip)?, text: push.text.clone(), file, push: Some(push.id) };
-    // First, since another node's config is better named as that than by the key file that it lacks here.
+    // The keys are read after this check, so that another node's config is refused as that, and not for a key
+    // file that is missing here.
     push::check(stored, &candidate, manager).map_err(|objection| objection.to_string())?;
     candidate.config = parse(Keys::Read)?;
     check_spools(&stored.config, &candidate.config)?;
@@ -65,7 +66,7 @@ fn check_spools(old: &Config, new: &Config) -> Result<(), String> {
     }
 }
 
-/// Returns the config as the next start will find it.
+/// Stores a confirmed config, and returns it as the next start will find it.
 pub fn keep(path: &Path, old: &Config, candidate: Stored) -> Result<Stored, String> {
     // A write can have been stored between the first check and the start of the trial.
     check_spools(old, &candidate.config)?;

@@ -14,17 +14,19 @@ use tokio::time::{self, Instant};
 use crate::io::task::spawn;
 use crate::wire::management::Output;
 
-/// Tells the command that it runs for a peer, and holds the node's `state_dir`.
+/// This environment variable tells the command that it runs for a peer, and holds the node's `state_dir`.
 pub const FOR_PEER: &str = "FARBUS_FOR_PEER";
-/// Begins a line of standard error that shows the command's progress.
+/// This character begins a line of standard error that shows the command's progress.
 pub const PROGRESS_MARK: char = '\u{1E}';
 
-/// Of each stream. However badly it compresses, a batch fits one response.
+/// A batch has at most this many bytes of each stream, so that it fits one response however badly it compresses.
 const BATCH: usize = 24 << 10;
-/// What a command that never ends may be behind: a few seconds of a radio's time.
+/// A command that never ends keeps only this many bytes of unsent output, which a radio carries in a few seconds.
 const BACKLOG: usize = 8 << 10;
-/// How long a batch waits for more: with output, with only progress, and with nothing.
-const GATHER: [Duration; 3] = [Duration::from_millis(500), Duration::from_secs(2), Duration::from_secs(20)];
+/// How long a batch waits for more if it has output, if it has only progress, and if it is empty.
+const WAIT_WITH_OUTPUT: Duration = Duration::from_millis(500);
+const WAIT_WITH_PROGRESS: Duration = Duration::from_secs(2);
+const WAIT_WHILE_EMPTY: Duration = Duration::from_secs(20);
 /// A command is ended when its manager has not asked for this long.
 const ABANDONED: Duration = Duration::from_secs(300);
 
@@ -37,12 +39,12 @@ pub enum Overflow {
 
 pub type NextOutput = oneshot::Receiver<Output>;
 
-/// Dropping it ends the command.
+/// A running command. Dropping the job ends the command.
 pub struct Job(mpsc::Sender<oneshot::Sender<Output>>);
 
 impl Job {
     pub fn start(arguments: &[String], state_dir: &Path, overflow: Overflow) -> io::Result<Self> {
-        // This very program, also when an upgrade has replaced its file.
+        // This path leads to the running program even after an upgrade has replaced its file.
         let mut command = Command::new("/proc/self/exe");
         command.arg0("farbus").args(arguments).env(FOR_PEER, state_dir).kill_on_drop(true);
         let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
@@ -72,7 +74,7 @@ async fn attend(
     let (mut stdout_is_open, mut stderr_is_open) = (true, true);
     let (mut waiting, mut since) = (None, Instant::now());
     loop {
-        let due = since + if waiting.is_some() { backlog.gather() } else { ABANDONED };
+        let due = since + if waiting.is_some() { backlog.time_to_wait() } else { ABANDONED };
         tokio::select! {
             line = stdout.next_segment(), if stdout_is_open && !backlog.is_full() => match line {
                 Ok(Some(line)) => backlog.add_stdout(&String::from_utf8_lossy(&line)),
@@ -123,19 +125,20 @@ impl Backlog {
         }
     }
 
-    fn gather(&self) -> Duration {
+    fn time_to_wait(&self) -> Duration {
         let Output { stdout, stderr, progress, exit } = &self.output;
         match (stdout.is_empty() && stderr.is_empty(), progress) {
             _ if exit.is_some() || self.is_full() => Duration::ZERO,
-            (false, _) => GATHER[0],
-            (true, Some(_)) => GATHER[1],
-            (true, None) => GATHER[2],
+            (false, _) => WAIT_WITH_OUTPUT,
+            (true, Some(_)) => WAIT_WITH_PROGRESS,
+            (true, None) => WAIT_WHILE_EMPTY,
         }
     }
 
     fn take(&mut self) -> Output {
         let Output { stdout, stderr, progress, exit } = &mut self.output;
-        let mut batch = Output { stdout: head(stdout), stderr: head(stderr), progress: progress.take(), exit: None };
+        let mut batch =
+            Output { stdout: take_front(stdout), stderr: take_front(stderr), progress: progress.take(), exit: None };
         batch.exit = exit.filter(|_| stdout.is_empty() && stderr.is_empty());
         if let skipped @ 1.. = mem::take(&mut self.skipped) {
             batch
@@ -146,7 +149,8 @@ impl Backlog {
     }
 }
 
-fn head(text: &mut String) -> String {
+/// Takes as much from the front of `text` as fits a batch.
+fn take_front(text: &mut String) -> String {
     let end = (0..=BATCH.min(text.len())).rfind(|&end| text.is_char_boundary(end)).unwrap_or(0);
     text.drain(..end).collect()
 }

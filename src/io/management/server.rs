@@ -60,7 +60,7 @@ enum Task {
 }
 
 struct Jobs {
-    /// The one that was asked about last is at the back.
+    /// Each command with its manager. The one that was asked about last is at the back.
     running: VecDeque<(Name, JobId, Job)>,
     state_dir: PathBuf,
     vet: Vet,

@@ -16,11 +16,12 @@ use crate::telemetry::subject::Subject;
 use crate::wire::BusId;
 use crate::wire::link::{Abilities, Failure, Feature, HealthReport};
 
-/// A master's sends of one request are over sooner, so a scan of the bus is no fault.
+/// An unrouted station is a fault once it has been asked for over this long. A scan of the bus moves on sooner.
 const ASKED_FOR: Duration = Duration::from_secs(2);
 const MOST_NAMED: usize = 8;
 
-pub fn findings(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) -> Vec<Finding> {
+/// Returns the findings, and takes the incidents that they explain off the list.
+pub fn diagnose(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) -> Vec<Finding> {
     let mut findings = Vec::new();
     let mut groups = BTreeMap::<_, (Miss, Option<BusId>, Vec<StationLabel>)>::new();
     for (name, port) in &ledger.ports {
@@ -42,7 +43,7 @@ pub fn findings(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) -> 
         .unwrap_or_else(|| explain(miss, &listed(&labels), peer.and_then(|peer| peer.round_trip())));
         findings.extend(kind_of(miss).map(|kind| Finding { subject, kind, area, text }));
     }
-    // It may have gone down since its turn in the sample.
+    // A peer may have gone down since its state was put in the snapshot, so the ledger is asked.
     let is_up = |name| ledger.peers.get(name).is_some_and(|peer| peer.health == Some(Health::Up));
     for state in &snapshot.peers {
         let subject = || Subject::Peer(state.name.clone());
@@ -72,7 +73,7 @@ fn too_old(snapshot: &Snapshot, subject: &Subject, bus: Option<BusId>) -> Option
     (!features.has(feature)).then_some((Area::Node, text))
 }
 
-/// `None` also where another fault explains it.
+/// How the station fails. It is `None` if the station works, or if another fault explains its misses.
 fn failing(ledger: &Ledger, station: &Station) -> Option<(Miss, Kind)> {
     let miss = station.miss?;
     let peer = station.peer.as_ref().and_then(|peer| ledger.peers.get(peer));

@@ -52,7 +52,7 @@ fn of_drop(faults: &mut Reporter, ledger: &Ledger, link: &Name, reason: &PacketD
     let (area, advice) = match reason {
         // Duplicates, delays and restarts cause these on a healthy link.
         Replay | StaleEpoch | OtherRun | Expired | Overtaken => return,
-        // So do they these. A wrong id or key shows in a handshake, and damage shows as loss.
+        // A healthy link has these too. A wrong id or key is reported from the handshake, and damage as loss.
         BadAuth | UnknownPeer => return,
         Corrupt | Incomplete if peer.as_ref().is_some_and(|peer| *reason == Corrupt || is_down(peer)) => return,
         Corrupt | Version => {
@@ -79,7 +79,7 @@ fn of_drop(faults: &mut Reporter, ledger: &Ledger, link: &Name, reason: &PacketD
 }
 
 pub fn of_state(faults: &mut Reporter, ledger: &Ledger, name: &Name, link: &Link) {
-    let callers = link.strangers.iter().filter(|(_, (_, calls))| calls.persists(faults.now));
+    let unknown = link.unknown_nodes.iter().filter(|(_, (_, seen))| seen.persists(faults.now));
     let said = |(id, (source, _)): (_, &(Option<SocketAddr>, _))| match ledger.names.get(id) {
         _ if *id == ledger.id => {
             format!("a box{} calls with this node's own id, {id}. Give it another `id`.", at(*source))
@@ -92,11 +92,11 @@ pub fn of_state(faults: &mut Reporter, ledger: &Ledger, name: &Name, link: &Link
             at(*source)
         ),
     };
-    let (subject, texts) = (Subject::Link(name.clone()), callers.map(said).collect::<Vec<_>>());
+    let (subject, texts) = (Subject::Link(name.clone()), unknown.map(said).collect::<Vec<_>>());
     if texts.is_empty() {
-        faults.end(subject, Kind::UnknownCaller, "only its peers call now");
+        faults.end(subject, Kind::UnknownNode, "only its peers call now");
     } else {
-        faults.begin(subject, Kind::UnknownCaller, Area::Node, texts.join(" Also, "));
+        faults.begin(subject, Kind::UnknownNode, Area::Node, texts.join(" Also, "));
     }
 }
 

@@ -60,16 +60,18 @@ fn of_part(part: Part) -> (Subject, Area) {
 }
 
 pub fn of_peers(faults: &mut Reporter, ledger: &Ledger, states: &[PeerSnapshot]) {
-    states.iter().for_each(|state| peer::of_state(faults, ledger, state));
+    for state in states {
+        peer::of_state(faults, ledger, state);
+    }
 }
 
-/// All but what [`of_peers`] finds.
+/// Looks for the faults of ports, links and stations. [`of_peers`] looks for those of peers.
 pub fn of_snapshot(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) {
     port::of_snapshot(faults, ledger, snapshot);
     for (name, link) in &ledger.links {
         link::of_state(faults, ledger, name, link);
     }
-    let mut findings = answers::findings(faults, ledger, snapshot);
-    findings.extend(ledger.ports.iter().filter_map(|(name, port)| port::garbled(faults, name, port)));
-    faults.find(findings);
+    let mut findings = answers::diagnose(faults, ledger, snapshot);
+    findings.extend(ledger.ports.iter().filter_map(|(name, port)| port::diagnose_unreadable(faults, name, port)));
+    faults.set_findings(findings);
 }

@@ -8,7 +8,7 @@ use super::port::forget_symptoms;
 use crate::config::{BackupKey, Host, Name};
 use crate::engine::{Health, Mismatch, PathRole, PeerEvent, PeerSnapshot};
 use crate::telemetry::faults::{Area, Kind, Reporter};
-use crate::telemetry::ledger::{Call, Ledger, Past, Path, Peer, Way};
+use crate::telemetry::ledger::{Carrier, Handshake, Ledger, Path, PathHistory, Peer};
 use crate::telemetry::subject::Subject;
 
 /// A handshake on the slowest path is over in this time.
@@ -23,7 +23,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, name: &Name, event: &Pee
     match event {
         PeerEvent::Up => faults.working(peer, "up"),
         PeerEvent::Down => {
-            is_down(faults, ledger, peer, counts);
+            report_down(faults, ledger, peer, counts);
             for (port, counts) in &ledger.ports {
                 let failed =
                     counts.stations.iter().filter(|(_, it)| it.miss.is_some() && it.peer.as_ref() == Some(name));
@@ -33,7 +33,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, name: &Name, event: &Pee
         PeerEvent::Restarted => faults.incident(peer, Kind::Restarted, Area::Node, "has restarted."),
         // At the start, the backup may merely have been the first to finish its handshake.
         PeerEvent::Switched(_) if counts.is_new() => {}
-        PeerEvent::Switched(role) => takes_path(faults, ledger, peer, counts, *role),
+        PeerEvent::Switched(role) => report_path_taken(faults, ledger, peer, counts, *role),
         PeerEvent::Moved(address) => tracing::info!("{peer}: now at {address}"),
         PeerEvent::TooOld(feature) => {
             let text = format_args!("is too old for {feature}, so such requests are not sent. Upgrade farbus there.");
@@ -57,7 +57,7 @@ pub fn of_state(faults: &mut Reporter, ledger: &Ledger, state: &PeerSnapshot) {
     if state.health == Health::Up {
         of_paths(faults, ledger, counts, state);
     } else if !counts.is_starting(faults.now) {
-        is_down(faults, ledger, peer(), counts);
+        report_down(faults, ledger, peer(), counts);
     }
     if counts.backup_key == BackupKey::OfLink {
         let text = "its backup path does not use the peer's own key, so others on that link can pose as the peer. \
@@ -79,13 +79,13 @@ pub fn of_state(faults: &mut Reporter, ledger: &Ledger, state: &PeerSnapshot) {
     }
 }
 
-fn is_down(faults: &mut Reporter, ledger: &Ledger, subject: Subject, peer: &Peer) {
-    let has_worked = peer.paths.iter().any(|path| path.past == Past::HasWorked);
+fn report_down(faults: &mut Reporter, ledger: &Ledger, subject: Subject, peer: &Peer) {
+    let has_worked = peer.paths.iter().any(|path| path.history == PathHistory::HasWorked);
     let is_refused = peer.paths.iter().any(|path| path.refusal(faults.now).is_some());
-    let is_calling = peer.paths.iter().any(|path| is_one_way(faults, path));
+    let is_unheard = peer.paths.iter().any(|path| is_one_way(faults, path));
     let why = |path| why_not(faults, ledger, path);
     let (area, why) = match &peer.paths[..] {
-        _ if peer.has_said_goodbye && !is_refused && !is_calling => {
+        _ if peer.has_said_goodbye && !is_refused && !is_unheard => {
             (Area::Node, "It has signed off: farbus there was stopped, or no longer lists this node.".into())
         }
         [main, backup] => (Area::Link, format!("Main path: {} Backup path: {}", why(main), why(backup))),
@@ -97,18 +97,18 @@ fn is_down(faults: &mut Reporter, ledger: &Ledger, subject: Subject, peer: &Peer
         (false, false) => "does not answer",
     };
     faults.begin(subject.clone(), Kind::Out, area, format_args!("{state}. {why}"));
-    // One fault says it all.
-    for kind in [Kind::OnBackup, Kind::BackupDown, Kind::Lossy, Kind::SecondCaller] {
+    // The outage explains these lesser faults, so they end without a line in the log.
+    for kind in [Kind::OnBackup, Kind::BackupDown, Kind::Lossy, Kind::SecondBox] {
         faults.close(subject.clone(), kind);
     }
 }
 
-/// For a peer that is up.
+/// Looks for trouble on the paths of a peer that is up.
 fn of_paths(faults: &mut Reporter, ledger: &Ledger, peer: &Peer, state: &PeerSnapshot) {
     let subject = || Subject::Peer(state.name.clone());
-    // For a switch at the start, and for a reload, which changes paths without an event.
+    // A switch of paths at the start is ignored, and a reload switches without an event. Both are caught up here.
     if !peer.is_new() {
-        takes_path(faults, ledger, subject(), peer, state.path);
+        report_path_taken(faults, ledger, subject(), peer, state.path);
     }
     match peer.paths.get(1).filter(|_| state.health_of(PathRole::Backup) == Some(Health::Down)) {
         Some(backup) if backup.is_starting(faults.now) => {}
@@ -120,19 +120,19 @@ fn of_paths(faults: &mut Reporter, ledger: &Ledger, peer: &Peer, state: &PeerSna
         None => faults.end(subject(), Kind::BackupDown, "its backup path is no longer down"),
     }
     let working = peer.paths.iter().zip(state.paths).filter(|(_, health)| *health == Some(Health::Up));
-    // From its own address it is the peer itself, with a new key, and soon to be down.
+    // A refused handshake from the peer's own address is no second box, but the peer itself with a new key.
     let is_elsewhere = |(_, source): &(_, Option<SocketAddr>)| source.is_none() || *source != state.address;
     match working.filter_map(|(path, _)| path.refusal(faults.now)).find(is_elsewhere) {
         Some((_, source)) => {
             let text =
                 format_args!("another box{} calls with this id, and is refused. Give it its own `id`.", at(source));
-            faults.begin(subject(), Kind::SecondCaller, Area::Node, text);
+            faults.begin(subject(), Kind::SecondBox, Area::Node, text);
         }
-        None => faults.end(subject(), Kind::SecondCaller, "no other box calls with this id now"),
+        None => faults.end(subject(), Kind::SecondBox, "no other box calls with this id now"),
     }
 }
 
-fn takes_path(faults: &mut Reporter, ledger: &Ledger, subject: Subject, peer: &Peer, role: PathRole) {
+fn report_path_taken(faults: &mut Reporter, ledger: &Ledger, subject: Subject, peer: &Peer, role: PathRole) {
     match (role, peer.paths.first()) {
         (PathRole::Backup, Some(main)) => {
             let text =
@@ -146,7 +146,7 @@ fn takes_path(faults: &mut Reporter, ledger: &Ledger, subject: Subject, peer: &P
 /// What has been seen of a path that does not work, and where to look.
 fn why_not(faults: &Reporter, ledger: &Ledger, path: &Path) -> String {
     let is_out = |subject| faults.stands(subject, Kind::Out);
-    if let Some(link) = path.way.link().filter(|&link| is_out(Subject::Link(link.clone()))) {
+    if let Some(link) = path.carrier.link().filter(|&link| is_out(Subject::Link(link.clone()))) {
         return format!("Link {link} is not open on this node.");
     }
     if let Some((why, source)) = path.refusal(faults.now) {
@@ -160,19 +160,25 @@ fn why_not(faults: &Reporter, ledger: &Ledger, path: &Path) -> String {
         return "Its packets arrive, but it does not hear the answers. Check the way from here to there.".into();
     }
     let is_here = |host: &Host| matches!(host, Host::Address(address) if address.ip().is_loopback());
-    match (&path.way, path.past) {
-        (Way::Via { relay }, _) if ledger.peers.get(relay).is_some_and(|relay| relay.health == Some(Health::Down)) => {
+    match (&path.carrier, path.history) {
+        (Carrier::Via { relay }, _)
+            if ledger.peers.get(relay).is_some_and(|relay| relay.health == Some(Health::Down)) =>
+        {
             format!("Its relay, {relay}, is down.")
         }
-        (Way::Via { relay }, Past::HasWorked) => format!("Its relay, {relay}, is up. See `farbus status` there."),
-        (Way::Via { relay }, _) => {
+        (Carrier::Via { relay }, PathHistory::HasWorked) => {
+            format!("Its relay, {relay}, is up. See `farbus status` there.")
+        }
+        (Carrier::Via { relay }, _) => {
             format!("Its relay, {relay}, is up. Check that the relay lists both nodes, and `via` at the far end.")
         }
-        (Way::Udp { address: Some(host), .. }, _) if is_out(Subject::Host(host.to_string())) => {
+        (Carrier::Udp { address: Some(host), .. }, _) if is_out(Subject::Host(host.to_string())) => {
             format!("The name in its `address`, {host}, is not found.")
         }
-        (way, Past::HasWorked) => format!("Nothing comes back on link {way}. Check that link, and that the node runs."),
-        (Way::Udp { link, listen, address }, _)
+        (carrier, PathHistory::HasWorked) => {
+            format!("Nothing comes back on link {carrier}. Check that link, and that the node runs.")
+        }
+        (Carrier::Udp { link, listen, address }, _)
             if listen.ip().is_loopback() && !address.as_ref().is_some_and(is_here) =>
         {
             let port = listen.port();
@@ -180,26 +186,27 @@ fn why_not(faults: &Reporter, ledger: &Ledger, path: &Path) -> String {
                 "Link {link} listens on {listen}, a loopback address that no other box can reach. Set `listen = \"0.0.0.0:{port}\"`."
             )
         }
-        (Way::Udp { address: Some(host), .. }, _) if is_here(host) => {
+        (Carrier::Udp { address: Some(host), .. }, _) if is_here(host) => {
             format!("Its `address`, {host}, is on this box. Check that address, and see `farbus status` at that node.")
         }
-        (Way::Udp { address: Some(host), .. }, _) => format!(
+        (Carrier::Udp { address: Some(host), .. }, _) => format!(
             "Nothing has come back from {host}. Check that address and the firewall there, and see `farbus status` at that node."
         ),
-        (Way::Udp { listen, .. }, _) => format!(
+        (Carrier::Udp { listen, .. }, _) => format!(
             "It has no `address` here, and has not dialled in. Check that it runs, that it has this node's `address`, \
              and that the firewall lets UDP port {} in.",
             listen.port()
         ),
-        (Way::Radio { link }, _) => format!(
+        (Carrier::Radio { link }, _) => format!(
             "It has not been heard on link {link}. Check that it runs, `farbus xbee show` and the node ids at both ends, \
              and the antennas."
         ),
     }
 }
 
+/// Whether the peer keeps beginning handshakes that this node has answered, so that it cannot be hearing the answers.
 fn is_one_way(faults: &Reporter, path: &Path) -> bool {
-    matches!(path.calls, Some((Call::Answered, seen)) if seen.persists(faults.now) && seen.span() > HANDSHAKE)
+    matches!(path.handshakes, Some((Handshake::Answered, seen)) if seen.persists(faults.now) && seen.span() > HANDSHAKE)
 }
 
 fn of_mismatch(ledger: &Ledger, mismatch: Mismatch) -> String {

@@ -8,7 +8,7 @@ use crate::engine::{
 };
 use crate::protocol::Variant;
 use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
-use crate::telemetry::ledger::{Ledger, Port, Speech};
+use crate::telemetry::ledger::{Cause, Ledger, Port};
 use crate::telemetry::stations::{StationLabel, StationState};
 use crate::telemetry::subject::Subject;
 
@@ -20,7 +20,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
         PortEvent::Dropped { reason, station: None, .. } if reason.is_damage() => {
             of_damage(faults, port, counts, reason)
         }
-        PortEvent::Skipped(_) if counts.damage.latest() == Some(Speech::Cut) => of_cut(faults, port),
+        PortEvent::Skipped(_) if counts.damage.latest() == Some(Cause::Cut) => of_cut(faults, port),
         PortEvent::Dropped { reason: reason @ FrameDrop::Expired, station: Some(station), .. } => {
             if !is_out(faults, ledger, port, station) {
                 let text = format_args!(
@@ -145,13 +145,14 @@ fn of_master(trouble: MasterTrouble) -> String {
     }
 }
 
-/// Takes back what was guessed of a station's misses, now that their cause is known.
+/// Takes the incidents of a station's misses off the list, now that a fault names their cause.
 pub fn forget_symptoms(faults: &mut Reporter, port: &Name, station: StationLabel) {
     for kind in [Kind::GaveUp, Kind::Frame(FrameDrop::Expired)] {
         faults.forget(Subject::Station(port.clone(), station), kind);
     }
 }
 
+/// The peer that lists the station, or else the one that its last request went to.
 fn site<'a>(ledger: &'a Ledger, port: &'a Port, station: StationId) -> Option<&'a Name> {
     let last_asked = || port.stations.get(&ledger.labels.of(station))?.peer.as_ref();
     ledger.labels.peer(port.bus?, station).or_else(last_asked)
@@ -170,8 +171,8 @@ fn is_out(faults: &Reporter, ledger: &Ledger, port: &Name, station: StationId) -
 fn of_damage(faults: &mut Reporter, name: &Name, port: &Port, reason: FrameDrop) {
     let subject = Subject::Port(name.clone());
     match port.damage.latest() {
-        Some(Speech::Cut) => return of_cut(faults, name),
-        None if !faults.stands(subject.clone(), Kind::Garbled) => {}
+        Some(Cause::Cut) => return of_cut(faults, name),
+        None if !faults.stands(subject.clone(), Kind::Unreadable) => {}
         _ => return,
     }
     let (area, advice) = match (&port.line, reason) {
@@ -191,36 +192,36 @@ const CUT: &str = "good requests come in pieces, with pauses that are longer tha
 
 fn of_cut(faults: &mut Reporter, port: &Name) {
     let subject = Subject::Port(port.clone());
-    if !faults.stands(subject.clone(), Kind::Garbled) {
+    if !faults.stands(subject.clone(), Kind::Unreadable) {
         faults.incident(subject, Kind::Cut, Area::Wire, CUT);
     }
 }
 
-/// A port that is set for something other than what it hears.
-pub fn garbled(faults: &mut Reporter, name: &Name, port: &Port) -> Option<Finding> {
+/// Finds that a port is set for something other than what it hears, and takes its damaged frames off the list.
+pub fn diagnose_unreadable(faults: &mut Reporter, name: &Name, port: &Port) -> Option<Finding> {
     let (now, own, subject) = (faults.now, port.protocol, Subject::Port(name.clone()));
-    let (area, text) = match (port.damage.speech(now), &port.line) {
-        (Some(Speech::Other(Variant { protocol, key: Some(key), .. })), _) if protocol.name == own => (
+    let (area, text) = match (port.damage.cause(now), &port.line) {
+        (Some(Cause::Other(Variant { protocol, key: Some(key), .. })), _) if protocol.name == own => (
             Area::Master,
             format!("hears {own} requests that are good with `{key}`. Set that on this port, or change the master."),
         ),
-        (Some(Speech::Other(Variant { protocol, key, .. })), Some(_)) => {
+        (Some(Cause::Other(Variant { protocol, key, .. })), Some(_)) => {
             let (other, key) = (protocol.name, key.map(|key| format!(" and `{key}`")).unwrap_or_default());
             let cure = format!("Set `protocol = \"{other}\"`{key}, or change the master.");
             (Area::Master, format!("hears good {other} requests, but is set to {own}. {cure}"))
         }
-        (Some(Speech::Other(Variant { protocol, .. })), None) => (
+        (Some(Cause::Other(Variant { protocol, .. })), None) => (
             Area::Master,
             format!(
                 "gets {} frames, as they are on a serial line, but is set to {own}. Set the client to {own}.",
                 protocol.name
             ),
         ),
-        (Some(Speech::NotCarried(other)), _) => (
+        (Some(Cause::NotCarried(other)), _) => (
             Area::Master,
             format!("hears good {other} requests, but is set to {own}. Change the master, or carry them as `raw`."),
         ),
-        (Some(Speech::Cut), _) => (Area::Wire, CUT.into()),
+        (Some(Cause::Cut), _) => (Area::Wire, CUT.into()),
         (None, _) if !port.damage.is_total(now) => return None,
         // Devices speak only when asked, so this is noise between the polls.
         (None, _) if port.damage.has_heard_a_good_frame() && port.last_request.is_none() => return None,
@@ -239,10 +240,10 @@ pub fn garbled(faults: &mut Reporter, name: &Name, port: &Port) -> Option<Findin
     for reason in [FrameDrop::BadCrc, FrameDrop::Malformed, FrameDrop::TooLong] {
         faults.forget(subject.clone(), Kind::Frame(reason));
     }
-    Some(Finding { subject, kind: Kind::Garbled, area, text })
+    Some(Finding { subject, kind: Kind::Unreadable, area, text })
 }
 
-/// `None` for what happens in good health, or is reported in another way.
+/// The advice for a dropped frame. It is `None` if such drops are normal, or are reported in another way.
 fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
     use FrameDrop::*;
     Some(match reason {

@@ -1,4 +1,4 @@
-//! What the damaged frames on a port say: whether the wire is noisy, or the port is set wrongly.
+//! What the damaged frames on a port say: whether the line is noisy, or the port is set wrongly.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,10 +10,10 @@ use crate::protocol::{self, SerialFormat, Variant};
 /// A port that has heard a good frame this recently is set rightly.
 const MEMORY: Duration = Duration::from_secs(60);
 /// So many damaged frames, without a good one, are not noise.
-const GARBLED_AFTER: u32 = 5;
+const UNREADABLE_AFTER: u32 = 5;
 /// Damage within this time counts once.
 const ONE_FRAME: Duration = Duration::from_millis(100);
-/// A framer hands over a frame of another protocol in pieces, this close together.
+/// A frame of another protocol is dropped in pieces. Pieces this close together are joined to recognise it.
 const PIECES_WITHIN: Duration = Duration::from_millis(250);
 const LONGEST_REQUEST: usize = 512;
 /// Trying the other protocols takes time from the bus, so noise gets this many tries a sample.
@@ -21,7 +21,7 @@ const TRIES: u8 = 64;
 
 /// What damaged frames have turned out to be.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Speech {
+pub enum Cause {
     /// Good requests for a port with other settings.
     Other(&'static Variant),
     /// Good requests in the framing of this name, which no serial port takes.
@@ -36,13 +36,14 @@ pub struct Damage {
     format: Option<Arc<dyn SerialFormat>>,
     last_good: Option<Instant>,
     last_bad: Option<Instant>,
-    /// Since the last good frame, and when the last of them was counted.
+    /// How many damaged frames have come since the last good one.
     in_a_row: u32,
+    /// When `in_a_row` was last raised.
     counted: Option<Instant>,
     /// The latest pieces, unless they have been recognised.
     pieces: Vec<Vec<u8>>,
     tries: u8,
-    speech: Option<(Speech, Recurrence)>,
+    cause: Option<(Cause, Recurrence)>,
 }
 
 impl Damage {
@@ -73,23 +74,23 @@ impl Damage {
         }
         self.tries += 1;
         self.pieces.push(bytes.into());
-        let alone = || self.recognise(bytes).filter(|speech| *speech != Speech::Cut);
+        let alone = || self.recognise(bytes).filter(|cause| *cause != Cause::Cut);
         let joined = (self.pieces.len() > 1).then(|| self.recognise(&self.pieces.concat()));
-        if let Some(speech) = joined.flatten().or_else(alone) {
-            let earlier = self.speech.filter(|(earlier, _)| *earlier == speech).map(|(_, seen)| seen);
-            self.speech = Some((speech, Recurrence::after(earlier, now)));
+        if let Some(cause) = joined.flatten().or_else(alone) {
+            let earlier = self.cause.filter(|(earlier, _)| *earlier == cause).map(|(_, seen)| seen);
+            self.cause = Some((cause, Recurrence::after(earlier, now)));
             self.pieces.clear();
         }
     }
 
-    fn recognise(&self, bytes: &[u8]) -> Option<Speech> {
+    fn recognise(&self, bytes: &[u8]) -> Option<Cause> {
         let is_own = |variant: &Variant| {
             variant.protocol.name == self.protocol
                 && (variant.key.is_none() || self.format.as_ref() == Some(&variant.format))
         };
         match protocol::recognise(bytes) {
-            Some(variant) => Some(if is_own(variant) { Speech::Cut } else { Speech::Other(variant) }),
-            None => self.format.as_ref().and_then(|_| protocol::recognise_relative(bytes)).map(Speech::NotCarried),
+            Some(variant) => Some(if is_own(variant) { Cause::Cut } else { Cause::Other(variant) }),
+            None => self.format.as_ref().and_then(|_| protocol::recognise_relative(bytes)).map(Cause::NotCarried),
         }
     }
 
@@ -101,23 +102,26 @@ impl Damage {
         self.last_good.is_some()
     }
 
-    /// Whether good frames come too.
+    /// Whether good frames come as well as damaged ones.
     pub fn is_partial(&self, now: Instant) -> bool {
         self.last_good.is_some_and(|last| now < last + MEMORY)
     }
 
+    /// Whether damaged frames keep coming, and no good one does.
     pub fn is_total(&self, now: Instant) -> bool {
-        self.in_a_row >= GARBLED_AFTER && !self.is_partial(now) && self.last_bad.is_some_and(|last| now < last + MEMORY)
+        self.in_a_row >= UNREADABLE_AFTER
+            && !self.is_partial(now)
+            && self.last_bad.is_some_and(|last| now < last + MEMORY)
     }
 
-    /// What keeps coming. Frames that are cut now and then do not count.
-    pub fn speech(&self, now: Instant) -> Option<Speech> {
-        let (speech, _) = self.speech.filter(|(_, seen)| seen.persists(now))?;
-        (speech != Speech::Cut || self.is_total(now)).then_some(speech)
+    /// What the damaged frames keep turning out to be. Requests that are cut only now and then do not count.
+    pub fn cause(&self, now: Instant) -> Option<Cause> {
+        let (cause, _) = self.cause.filter(|(_, seen)| seen.persists(now))?;
+        (cause != Cause::Cut || self.is_total(now)).then_some(cause)
     }
 
     /// What the latest damaged frame was, if that is known.
-    pub fn latest(&self) -> Option<Speech> {
-        self.speech.filter(|(_, seen)| Some(seen.last) == self.last_bad).map(|(speech, _)| speech)
+    pub fn latest(&self) -> Option<Cause> {
+        self.cause.filter(|(_, seen)| Some(seen.last) == self.last_bad).map(|(cause, _)| cause)
     }
 }

@@ -10,22 +10,22 @@ use crate::telemetry::counts::{Counts, Flow};
 use crate::wire::NodeId;
 use crate::wire::xbee::Delivery;
 
-/// Anyone can make up an id.
-const MAX_STRANGERS: usize = 8;
+/// No more unknown nodes than this are remembered, since anyone can make up an id.
+const MAX_UNKNOWN_NODES: usize = 8;
 
 #[derive(Clone, Default)]
 pub struct Link {
     pub flow: Flow,
     pub dropped: Counts<PacketDrop>,
     pub retransmissions: u64,
-    /// `None` on UDP.
+    /// The time that a radio has spent sending, or `None` on UDP.
     pub airtime: Option<Airtime>,
     /// How often a neighbour was sent fragments that it had asked for.
     pub repairs: u64,
-    /// `None` until a radio in API mode has been heard of.
+    /// What a radio in API mode has reported, or `None` if none has.
     pub api: Option<ApiRadio>,
-    /// The nodes that call and are no peers here, and from where they first did.
-    pub strangers: BTreeMap<NodeId, (Option<SocketAddr>, Recurrence)>,
+    /// The nodes that begin handshakes but are no peers here, with the address of their first one.
+    pub unknown_nodes: BTreeMap<NodeId, (Option<SocketAddr>, Recurrence)>,
 }
 
 impl Link {
@@ -33,7 +33,9 @@ impl Link {
         match event {
             LinkEvent::Packet { direction, bytes, .. } => self.flow.add(*direction, bytes),
             LinkEvent::Dropped { reason, .. } => self.dropped.add(*reason, 1),
-            LinkEvent::Refused { from, source, why: Mismatch::UnknownId } => self.hear_stranger(now, *from, *source),
+            LinkEvent::Refused { from, source, why: Mismatch::UnknownId } => {
+                self.hear_unknown_node(now, *from, *source)
+            }
             LinkEvent::Refused { .. } => {}
             LinkEvent::Retransmitted => self.retransmissions += 1,
             LinkEvent::Airtime(time) => self.airtime.get_or_insert_default().total += *time,
@@ -43,12 +45,12 @@ impl Link {
         }
     }
 
-    fn hear_stranger(&mut self, now: Instant, id: NodeId, source: Option<SocketAddr>) {
-        self.strangers.retain(|_, (_, calls)| calls.is_recent(now));
-        if let Some((_, calls)) = self.strangers.get_mut(&id) {
-            *calls = Recurrence::after(Some(*calls), now);
-        } else if self.strangers.len() < MAX_STRANGERS {
-            self.strangers.insert(id, (source, Recurrence::after(None, now)));
+    fn hear_unknown_node(&mut self, now: Instant, id: NodeId, source: Option<SocketAddr>) {
+        self.unknown_nodes.retain(|_, (_, seen)| seen.is_recent(now));
+        if let Some((_, seen)) = self.unknown_nodes.get_mut(&id) {
+            *seen = Recurrence::after(Some(*seen), now);
+        } else if self.unknown_nodes.len() < MAX_UNKNOWN_NODES {
+            self.unknown_nodes.insert(id, (source, Recurrence::after(None, now)));
         }
     }
 }
@@ -94,6 +96,7 @@ impl From<Delivery> for DeliveryResult {
 #[derive(Clone, Default)]
 pub struct Airtime {
     pub total: Duration,
+    /// The total at each sample of the last minute.
     pub(super) earlier: VecDeque<(Instant, Duration)>,
 }
 

@@ -11,10 +11,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub use config::ConfigStatus;
-pub use damage::Speech;
+pub use damage::Cause;
 use foldhash::{HashMap, HashSet};
 pub use link::{Airtime, Link};
-pub use peer::{Call, Past, Path, Peer, Way};
+pub use peer::{Carrier, Handshake, Path, PathHistory, Peer};
 pub use port::{Port, Unrouted};
 
 use super::counts::Counts;
@@ -34,7 +34,7 @@ pub enum Reload {
     Refused,
 }
 
-/// Each page is made from a copy, so what is large and seldom changes is shared.
+/// Each page is made from a clone of the ledger. The parts that grow with the plant are shared with it, not copied.
 #[derive(Clone)]
 pub struct Ledger {
     pub id: NodeId,
@@ -80,7 +80,7 @@ impl Ledger {
         self.links = (config.links.iter())
             .map(|link| {
                 carry(&mut self.links, &link.name, |counts| {
-                    counts.strangers.clear();
+                    counts.unknown_nodes.clear();
                     let so_far = counts.airtime.take().unwrap_or_default();
                     counts.airtime = matches!(link.kind, LinkKind::Xbee(_)).then_some(so_far);
                 })
@@ -117,7 +117,7 @@ impl Ledger {
         }
     }
 
-    /// The site that `subject` is, or is at.
+    /// The peer that `subject` names, or that has the station which it names.
     pub fn peer_of<'a>(&'a self, subject: &'a Subject) -> Option<&'a Name> {
         match subject {
             Subject::Peer(peer) => Some(peer),
@@ -153,17 +153,19 @@ impl Ledger {
                 let Some(peer) = self.peer_mut(name) else { return };
                 peer.record(event);
                 if *event == PeerEvent::Up {
-                    self.ports.values_mut().for_each(|port| port.excuse(Some(name), |_| true));
+                    for port in self.ports.values_mut() {
+                        port.clear_misses(Some(name), |_| true);
+                    }
                 }
             }
         }
     }
 
-    /// Notes what an event on `link` shows of a peer.
+    /// Notes the handshakes and goodbyes of peers, which come as events of the `link` that carried them.
     fn hear(&mut self, now: Instant, link: &Name, event: &LinkEvent) -> Option<()> {
         match event {
             LinkEvent::Packet { direction: Direction::In, peer, content: PacketContent::Initiation, .. } => {
-                self.peer_mut(peer)?.hear_call(now, link, Call::Answered);
+                self.peer_mut(peer)?.hear_handshake(now, link, Handshake::Answered);
             }
             LinkEvent::Packet {
                 direction: Direction::In,
@@ -171,7 +173,11 @@ impl Ledger {
                 ..
             } => self.peer_mut(peer)?.has_said_goodbye = true,
             LinkEvent::Refused { from, source, why } => {
-                self.peer_mut(&self.names.get(from)?.clone())?.hear_call(now, link, Call::Refused(*why, *source));
+                self.peer_mut(&self.names.get(from)?.clone())?.hear_handshake(
+                    now,
+                    link,
+                    Handshake::Refused(*why, *source),
+                );
             }
             _ => {}
         }
@@ -182,7 +188,9 @@ impl Ledger {
         self.config.follow(notice);
         match notice {
             Notice::SpoolDamaged(port, records) => {
-                self.ports.entry(port.clone()).and_modify(|port| port.damaged_records += *records as u64);
+                if let Some(port) = self.ports.get_mut(port) {
+                    port.damaged_records += *records as u64;
+                }
             }
             Notice::Reloaded => self.reloads.add(Reload::Applied, 1),
             Notice::ReloadRefused(_) => self.reloads.add(Reload::Refused, 1),
@@ -190,7 +198,7 @@ impl Ledger {
         }
     }
 
-    pub fn sample_devices(&mut self, now: Instant) {
+    pub fn sample_ports_and_links(&mut self, now: Instant) {
         self.ports.values_mut().for_each(|port| port.sample(now));
         for airtime in self.links.values_mut().filter_map(|link| link.airtime.as_mut()) {
             push_within(&mut airtime.earlier, MINUTE, (now, airtime.total));

@@ -14,9 +14,9 @@ use crate::engine::{Health, Mismatch, PeerEvent, PeerSnapshot};
 use crate::telemetry::samples::{HISTORY, push_within};
 use crate::wire::{BusId, NodeId};
 
-/// How many samples a new path has to connect in: half a minute.
+/// A new UDP path has this many samples, which is half a minute, to connect before it is a fault.
 const GRACE: usize = 6;
-/// On a radio the sites take turns, and a relay has to connect first: three minutes.
+/// Any other path has three minutes, because sites on a radio take turns, and a relay has to connect first.
 const LONG_GRACE: usize = 36;
 /// The buckets of a request's duration, in seconds. They reach from a LAN to a radio mesh with retries.
 const DURATION_BOUNDS: [f64; 10] = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
@@ -34,7 +34,7 @@ pub struct Peer {
     pub restarts: u64,
     /// How long its successful requests took, in seconds.
     pub durations: Histogram,
-    /// Oldest first; `None` where the peer was down.
+    /// One point for each recent sample, the oldest first. It is `None` where the peer was down.
     pub history: VecDeque<Option<Point>>,
 }
 
@@ -46,28 +46,31 @@ pub struct Point {
 
 #[derive(Clone)]
 pub struct Path {
-    pub way: Way,
-    pub past: Past,
-    /// The initiations that have come since it last worked, while they have been alike.
-    pub calls: Option<(Call, Recurrence)>,
+    pub carrier: Carrier,
+    pub history: PathHistory,
+    /// What became of the peer's latest handshakes, and how they recur. They explain why a path does not work.
+    pub handshakes: Option<(Handshake, Recurrence)>,
 }
 
+/// What carries a path, as the config has it.
 #[derive(Clone, PartialEq)]
-pub enum Way {
+pub enum Carrier {
     Udp { link: Name, listen: SocketAddr, address: Option<Host> },
     Radio { link: Name },
     Via { relay: Name },
 }
 
+/// Whether a path has ever worked, which decides between "is down" and "has never connected".
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Past {
-    /// It has not worked yet, in this many samples.
-    Untried(usize),
+pub enum PathHistory {
+    /// The path has not worked in any of the samples so far, which are this many.
+    NeverWorked(usize),
     HasWorked,
 }
 
+/// What this node did with a handshake that was begun in a peer's name.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Call {
+pub enum Handshake {
     Answered,
     Refused(Mismatch, Option<SocketAddr>),
 }
@@ -89,11 +92,11 @@ impl Default for Peer {
 
 impl Peer {
     pub(super) fn reconfigure(&mut self, peer: &PeerConfig, config: &Config, names: &HashMap<NodeId, Name>) {
-        let path = |way: Way| {
-            let kept = self.paths.iter().find(|path| path.way == way).cloned();
-            kept.unwrap_or(Path { way, past: Past::Untried(0), calls: None })
+        let path = |carrier: Carrier| {
+            let kept = self.paths.iter().find(|path| path.carrier == carrier).cloned();
+            kept.unwrap_or(Path { carrier, history: PathHistory::NeverWorked(0), handshakes: None })
         };
-        self.paths = peer.paths.iter().filter_map(|path| Way::of(path, config, names)).map(path).collect();
+        self.paths = peer.paths.iter().filter_map(|path| Carrier::of(path, config, names)).map(path).collect();
         let list = |(bus, stations): (&BusId, &Stations)| {
             let list = stations.text(bus.family()).trim_matches(['[', ']']).to_owned();
             if peer.stations.len() > 1 { format!("{bus} {list}") } else { list }
@@ -102,21 +105,21 @@ impl Peer {
         self.backup_key = peer.backup_key;
     }
 
-    /// Whether it was configured less than a sample interval or two ago.
+    /// Whether the peer was configured less than a sample interval or two ago.
     pub fn is_new(&self) -> bool {
         self.history.len() < 2
     }
 
-    /// As of the last sample.
+    /// The round trip at the last sample.
     pub fn round_trip(&self) -> Option<Duration> {
         Duration::try_from_secs_f32((*self.history.back()?)?.round_trip_seconds?).ok()
     }
 
-    /// Whether it has yet to connect, and there is nothing odd about that.
+    /// Whether the peer has yet to connect, and is neither overdue nor being refused.
     pub fn is_starting(&self, now: Instant) -> bool {
         self.health != Some(Health::Up)
             && self.paths.iter().any(|path| path.is_starting(now))
-            && self.paths.iter().all(|path| path.past != Past::HasWorked && path.refusal(now).is_none())
+            && self.paths.iter().all(|path| path.history != PathHistory::HasWorked && path.refusal(now).is_none())
     }
 
     pub(super) fn record(&mut self, event: &PeerEvent) {
@@ -127,9 +130,11 @@ impl Peer {
             }
             PeerEvent::Down => {
                 self.health = Some(Health::Down);
-                // It came and went between two samples.
-                if self.paths.iter().all(|path| path.past != Past::HasWorked) {
-                    self.paths.iter_mut().take(1).for_each(|main| main.past = Past::HasWorked);
+                // The peer was up, though no sample saw that, so its main path has worked.
+                if self.paths.iter().all(|path| path.history != PathHistory::HasWorked)
+                    && let Some(main) = self.paths.first_mut()
+                {
+                    main.history = PathHistory::HasWorked;
                 }
             }
             PeerEvent::Restarted => {
@@ -140,35 +145,35 @@ impl Peer {
         }
     }
 
-    /// What was seen before is out of date, and the backup may be slower to connect than the main path.
+    /// Forgets the handshakes before a new session, and gives the backup path its time to connect again.
     fn start_paths_over(&mut self) {
-        self.paths.iter_mut().for_each(|path| path.calls = None);
-        self.paths.iter_mut().skip(1).for_each(|backup| backup.past = Past::Untried(0));
+        self.paths.iter_mut().for_each(|path| path.handshakes = None);
+        self.paths.iter_mut().skip(1).for_each(|backup| backup.history = PathHistory::NeverWorked(0));
     }
 
-    pub(super) fn hear_call(&mut self, now: Instant, link: &Name, call: Call) {
-        for path in self.paths.iter_mut().filter(|path| path.way.link() == Some(link)) {
-            // A caller that gets no answer tries other ports.
-            let is_alike = |earlier: &Call| match (*earlier, call) {
-                (Call::Refused(earlier, _), Call::Refused(why, _)) => earlier == why,
-                (earlier, call) => earlier == call,
+    pub(super) fn hear_handshake(&mut self, now: Instant, link: &Name, handshake: Handshake) {
+        for path in self.paths.iter_mut().filter(|path| path.carrier.link() == Some(link)) {
+            // A peer that gets no answer tries other UDP ports, so refusals are alike whatever their source.
+            let is_alike = |earlier: &Handshake| match (*earlier, handshake) {
+                (Handshake::Refused(earlier, _), Handshake::Refused(why, _)) => earlier == why,
+                (earlier, handshake) => earlier == handshake,
             };
-            let earlier = path.calls.filter(|(earlier, seen)| is_alike(earlier) && seen.is_recent(now));
+            let earlier = path.handshakes.filter(|(earlier, seen)| is_alike(earlier) && seen.is_recent(now));
             let (first, seen) = earlier.unzip();
-            path.calls = Some((first.unwrap_or(call), Recurrence::after(seen, now)));
+            path.handshakes = Some((first.unwrap_or(handshake), Recurrence::after(seen, now)));
         }
     }
 
     pub(super) fn sample(&mut self, state: &PeerSnapshot) {
         self.health = Some(state.health);
         for (path, health) in self.paths.iter_mut().zip(state.paths) {
-            match (health, &mut path.past) {
-                (Some(Health::Up), past) if state.health == Health::Up => {
-                    *past = Past::HasWorked;
-                    path.calls.take_if(|(call, _)| *call == Call::Answered);
+            match (health, &mut path.history) {
+                (Some(Health::Up), history) if state.health == Health::Up => {
+                    *history = PathHistory::HasWorked;
+                    path.handshakes.take_if(|(handshake, _)| *handshake == Handshake::Answered);
                 }
-                (_, Past::Untried(samples)) => *samples += 1,
-                (_, Past::HasWorked) => {}
+                (_, PathHistory::NeverWorked(samples)) => *samples += 1,
+                (_, PathHistory::HasWorked) => {}
             }
         }
         let round_trip_seconds = state.round_trip.map(|time| time.as_secs_f32());
@@ -179,20 +184,20 @@ impl Peer {
 
 impl Path {
     pub fn is_starting(&self, now: Instant) -> bool {
-        let grace = if matches!(self.way, Way::Udp { .. }) { GRACE } else { LONG_GRACE };
-        matches!(self.past, Past::Untried(samples) if samples <= grace) && self.refusal(now).is_none()
+        let grace = if matches!(self.carrier, Carrier::Udp { .. }) { GRACE } else { LONG_GRACE };
+        matches!(self.history, PathHistory::NeverWorked(samples) if samples <= grace) && self.refusal(now).is_none()
     }
 
-    /// Why calls in the peer's name are being refused. A single one may have been damaged on its way.
+    /// Why handshakes in the peer's name keep being refused. A single one does not count, as it may have been damaged.
     pub fn refusal(&self, now: Instant) -> Option<(Mismatch, Option<SocketAddr>)> {
-        match self.calls? {
-            (Call::Refused(why, source), seen) if seen.persists(now) => Some((why, source)),
+        match self.handshakes? {
+            (Handshake::Refused(why, source), seen) if seen.persists(now) => Some((why, source)),
             _ => None,
         }
     }
 }
 
-impl Way {
+impl Carrier {
     fn of(path: &PathConfig, config: &Config, names: &HashMap<NodeId, Name>) -> Option<Self> {
         Some(match path {
             PathConfig::Via { relay, .. } => Self::Via { relay: names.get(relay)?.clone() },
@@ -214,7 +219,7 @@ impl Way {
     }
 }
 
-impl fmt::Display for Way {
+impl fmt::Display for Carrier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Udp { link, .. } | Self::Radio { link } => link.fmt(f),

@@ -13,14 +13,14 @@ use crate::telemetry::samples::{MINUTE, push_within};
 use crate::telemetry::stations::{Labels, Miss, Station, StationLabel};
 use crate::wire::BusId;
 
-/// A bus may have 65,536 addresses.
+/// No more unrouted stations than this are remembered, since a scan can ask for 65,536.
 const MAX_UNROUTED: usize = 256;
 
 #[derive(Clone, Default)]
 pub struct Port {
     pub protocol: &'static str,
     pub bus: Option<BusId>,
-    /// `None` on a network.
+    /// The port's serial line, or `None` if it is on a network.
     pub line: Option<SerialLine>,
     /// The device on a network that this port asks.
     pub connect: Option<Host>,
@@ -38,12 +38,13 @@ pub struct Port {
     /// When a master last asked here, and when this node last asked a device here.
     pub last_request: Option<Instant>,
     pub last_asked: Option<Instant>,
-    /// How the requests of each of the last minute's samples have ended. The last is still open.
-    scores: VecDeque<Score>,
+    /// The requests between each two samples of the last minute. The last entry is still being counted.
+    request_counts: VecDeque<RequestCount>,
     /// The station whose reply is the next to go to the master.
     last_answered: Option<StationLabel>,
 }
 
+/// What is known of a station that a master asks for, and for which the node has no route.
 #[derive(Clone, Copy, Default)]
 pub struct Unrouted {
     pub is_listed_here: bool,
@@ -51,8 +52,9 @@ pub struct Unrouted {
     pub misses: Option<Recurrence>,
 }
 
+/// How many requests have ended, and how many of them had no answer.
 #[derive(Clone, Copy, Default)]
-pub struct Score {
+pub struct RequestCount {
     pub requests: u64,
     pub missed: u64,
 }
@@ -91,7 +93,7 @@ impl Port {
                 self.dropped.add(*reason, 1);
                 match (reason, station) {
                     (_, None) if reason.is_damage() => self.damage.hear(now, bytes),
-                    (FrameDrop::NotAllowed, _) if self.connect.is_none() => self.score(1, 1),
+                    (FrameDrop::NotAllowed, _) if self.connect.is_none() => self.count_requests(1, 1),
                     _ => {}
                 }
             }
@@ -100,31 +102,31 @@ impl Port {
                 // The engine learns the peer from the outcome, and an abandoned request has none.
                 let (label, peer) = (labels.of(*station), peer.as_ref().or_else(|| labels.peer(self.bus?, *station)));
                 let before = self.station(label).miss;
-                self.station(label).ended(now, peer, *ending, *took);
+                self.station(label).record_ending(now, peer, *ending, *took);
                 if before.is_some_and(Miss::is_of_port) && self.station(label).miss != before {
-                    self.excuse(peer, |miss| Some(miss) == before);
+                    self.clear_misses(peer, |miss| Some(miss) == before);
                 }
                 self.unrouted.remove(&labels.exactly(*station));
                 self.last_request = Some(now);
                 self.last_answered = (*ending == Ending::Answered).then_some(label);
                 match ending {
-                    Ending::Answered | Ending::Delivered => self.score(1, 0),
+                    Ending::Answered | Ending::Delivered => self.count_requests(1, 0),
                     _ if peer.is_some_and(is_starting) => {}
-                    _ => self.score(1, 1),
+                    _ => self.count_requests(1, 1),
                 }
             }
             PortEvent::Master(MasterTrouble::ReplyTooLate { took }) => {
                 if let Some(label) = self.last_answered.take() {
-                    self.station(label).came_too_late(now, *took);
-                    self.score(0, 1);
+                    self.station(label).record_late_answer(now, *took);
+                    self.count_requests(0, 1);
                 }
             }
             PortEvent::Asked { station, ending } => {
                 self.last_asked = Some(now);
-                self.station(labels.of(*station)).ended(now, None, *ending, Duration::ZERO);
+                self.station(labels.of(*station)).record_ending(now, None, *ending, Duration::ZERO);
             }
             PortEvent::Unrouted { station, outcome } => self.hear_unrouted(now, *station, *outcome, labels),
-            PortEvent::WireLinkFail { station } => self.station(labels.of(*station)).fell_silent(now),
+            PortEvent::WireLinkFail { station } => self.station(labels.of(*station)).record_wire_link_fail(now),
             PortEvent::CacheRead { result: Ok(_), .. } => self.cache_hits += 1,
             PortEvent::CacheRead { result: Err(miss), .. } => self.cache_misses.add(*miss, 1),
             PortEvent::SetAside { .. }
@@ -135,14 +137,16 @@ impl Port {
         }
     }
 
-    /// A posted bus has no replies as such, but its frames name their sender, and a read calls for one.
+    /// A posted bus has no replies as such, but its frames name their sender, and a read expects one.
     fn hear_posted(&mut self, now: Instant, frame: &BusFrame, labels: &Labels) -> Option<()> {
         let (request, id) = (frame.request()?, |address| StationId { family: frame.family, address });
         if let Some(sender) = request.from.map(id) {
             if request.effect == Effect::Report && frame.family.rules().master_address().is_none() {
                 self.station(labels.of(sender));
             }
-            self.stations.entry(labels.of(sender)).and_modify(|sender| sender.has_spoken(now));
+            if let Some(sender) = self.stations.get_mut(&labels.of(sender)) {
+                sender.record_frame(now);
+            }
             if self.unrouted.contains_key(&labels.exactly(sender)) {
                 self.hear_unrouted(now, sender, LocalOutcome::Answered, labels);
             }
@@ -167,26 +171,26 @@ impl Port {
         entry.misses = (outcome == LocalOutcome::Unanswered).then(|| Recurrence::after(entry.misses, now));
     }
 
-    /// What has kept the requests from these stations of `peer` is over, so their misses say nothing any more.
-    pub(super) fn excuse(&mut self, peer: Option<&Name>, is_over: impl Fn(Miss) -> bool) {
+    /// Forgets the misses of the stations of `peer`, where `is_over` says that their cause has ended.
+    pub(super) fn clear_misses(&mut self, peer: Option<&Name>, is_over: impl Fn(Miss) -> bool) {
         let of_peer = self.stations.values_mut().filter(|station| station.peer.as_ref() == peer);
-        of_peer.filter(|station| station.miss.is_some_and(&is_over)).for_each(Station::excuse);
+        of_peer.filter(|station| station.miss.is_some_and(&is_over)).for_each(Station::clear_misses);
     }
 
     pub(super) fn sample(&mut self, now: Instant) {
-        self.stations.values_mut().for_each(|station| station.age(now));
+        self.stations.values_mut().for_each(|station| station.forget_old_failure(now));
         self.unrouted.retain(|_, seen| seen.has_answered || seen.misses.is_some_and(|misses| misses.is_recent(now)));
         self.damage.sample();
-        push_within(&mut self.scores, MINUTE, Score::default());
+        push_within(&mut self.request_counts, MINUTE, RequestCount::default());
     }
 
-    pub fn last_minute(&self) -> impl Iterator<Item = Score> {
-        self.scores.iter().copied()
+    pub fn last_minute(&self) -> impl Iterator<Item = RequestCount> {
+        self.request_counts.iter().copied()
     }
 
-    fn score(&mut self, requests: u64, missed: u64) {
-        if let Some(score) = self.scores.back_mut() {
-            *score = Score { requests: score.requests + requests, missed: score.missed + missed };
+    fn count_requests(&mut self, requests: u64, missed: u64) {
+        if let Some(count) = self.request_counts.back_mut() {
+            *count = RequestCount { requests: count.requests + requests, missed: count.missed + missed };
         }
     }
 

@@ -1,12 +1,13 @@
-//! Something that keeps happening at a pace of its own, such as the calls of a node that gets no answer.
+//! Something that keeps happening at a pace of its own, such as the handshakes of a node that gets no answer.
 
 use std::time::{Duration, Instant};
 
-/// It is over after so many of its longest pause, within these bounds. A caller doubles its pause, and varies it.
+/// A recurrence is over when it has stayed away for this many of its longest pause, within the two bounds below.
+/// The margin is wide because a node that gets no answer doubles its pause, and varies it.
 const PAUSES: u32 = 6;
 const SHORTEST_WAIT: Duration = Duration::from_secs(30);
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
-/// Fewer may be chance.
+/// What has happened fewer times than this may be chance.
 const TIMES: u8 = 3;
 
 #[derive(Clone, Copy)]
@@ -18,7 +19,7 @@ pub struct Recurrence {
 }
 
 impl Recurrence {
-    /// It has happened now, for the first time unless `earlier` is recent.
+    /// Counts one more occurrence at `now`. It is taken for the first unless `earlier` is recent.
     pub fn after(earlier: Option<Self>, now: Instant) -> Self {
         let Some(Self { first, last, longest_pause, times }) = earlier.filter(|earlier| earlier.is_recent(now)) else {
             return Self { first: now, last: now, longest_pause: Duration::ZERO, times: 1 };
@@ -30,6 +31,7 @@ impl Recurrence {
         now < self.last + LONGEST_WAIT
     }
 
+    /// Whether it has happened often enough to be no chance, and still goes on.
     pub fn persists(self, now: Instant) -> bool {
         self.times >= TIMES && now < self.last + (self.longest_pause * PAUSES).clamp(SHORTEST_WAIT, LONGEST_WAIT)
     }

@@ -44,7 +44,9 @@ pub fn init() {
 
 /// Gives the last lines a moment to leave, before the process ends.
 pub fn flush() {
-    QUEUE.get().inspect(|queue| queue.wait_until_written(FLUSH_PATIENCE));
+    if let Some(queue) = QUEUE.get() {
+        queue.wait_until_written(FLUSH_PATIENCE);
+    }
 }
 
 pub(super) fn lines_dropped() -> u64 {
@@ -70,7 +72,7 @@ pub(super) enum Style {
 
 impl Style {
     fn of_stderr() -> Self {
-        // The variable is inherited by programs whose output goes elsewhere, so it names the stream.
+        // Programs whose output goes elsewhere inherit `JOURNAL_STREAM` too, so it must name this very stream.
         let stream = rustix::fs::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
         if stream.is_ok_and(|stream| env::var("JOURNAL_STREAM") == Ok(stream)) {
             Self::Journal

@@ -9,7 +9,7 @@ use std::time::Duration;
 /// Room for a line from each of 2,500 peers at once.
 const MAX_BYTES: usize = 512 << 10;
 
-/// Each write to it is one line, which is queued whole or dropped.
+/// Each write to the queue is one line, which is queued whole or dropped.
 #[derive(Default)]
 pub struct Queue {
     state: Mutex<State>,
@@ -19,7 +19,7 @@ pub struct Queue {
 #[derive(Default)]
 struct State {
     items: VecDeque<Item>,
-    /// Of the lines that wait or are being written.
+    /// The size of the lines that wait or are being written.
     bytes: usize,
     dropped: u64,
 }
@@ -31,7 +31,7 @@ enum Item {
 }
 
 impl Queue {
-    /// `gap` words the line that stands in for those that were lost.
+    /// Starts the thread that writes to `out`. `gap` makes the line that says how many lines were lost.
     pub fn start(out: impl Write + Send + 'static, gap: impl Fn(u64) -> String + Send + 'static) -> Arc<Self> {
         let queue = Arc::new(Self::default());
         let writer = Arc::clone(&queue);
@@ -48,19 +48,19 @@ impl Queue {
     }
 
     fn write_out(&self, mut out: impl Write, gap: impl Fn(u64) -> String) {
-        let mut untold = 0;
+        let mut unreported = 0;
         loop {
             let waited = self.changed.wait_while(self.state(), |state| state.items.is_empty());
             let item = waited.unwrap_or_else(PoisonError::into_inner).items.pop_front();
             if let Some(Item::Gap(count)) = item {
-                untold += count;
+                unreported += count;
             }
-            if untold > 0 && out.write_all(gap(untold).as_bytes()).is_ok() {
-                untold = 0;
+            if unreported > 0 && out.write_all(gap(unreported).as_bytes()).is_ok() {
+                unreported = 0;
             }
             if let Some(Item::Line(line)) = item {
                 let lost = u64::from(out.write_all(&line).is_err());
-                untold += lost;
+                unreported += lost;
                 let mut state = self.state();
                 (state.bytes, state.dropped) = (state.bytes - line.len(), state.dropped + lost);
                 drop(state);

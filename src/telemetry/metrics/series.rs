@@ -1,6 +1,7 @@
 //! Hands values and their labels to the Prometheus exporter, which makes the text.
 
 use std::fmt::Display;
+use std::sync::Arc;
 use std::time::Duration;
 
 use metrics::{Key, Label, Level, Metadata, Recorder};
@@ -15,12 +16,12 @@ static METADATA: Metadata = Metadata::new(module_path!(), Level::INFO, None);
 /// Writes series that have some labels in common.
 pub struct Series<'a> {
     recorder: &'a PrometheusRecorder,
-    labels: Vec<Label>,
+    labels: Arc<[Label]>,
 }
 
 impl<'a> Series<'a> {
     pub fn new(recorder: &'a PrometheusRecorder) -> Self {
-        Self { recorder, labels: Vec::new() }
+        Self { recorder, labels: Arc::default() }
     }
 
     pub fn with(&self, name: &'static str, value: impl Display) -> Self {

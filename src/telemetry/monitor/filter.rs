@@ -9,7 +9,7 @@ use crate::config::{Config, Name, PeerConfig};
 use crate::engine::StationId;
 use crate::wire::{Address, BusId, Family};
 
-/// An empty list admits everything.
+/// A line must match each of the lists, and an empty list matches every line.
 pub struct Filter {
     ports: Vec<Name>,
     peers: Vec<PeerConfig>,
@@ -28,7 +28,7 @@ impl Filter {
         }
     }
 
-    /// What `text` can mean, in any protocol.
+    /// The stations that `text` can name, in any protocol.
     pub fn stations_called(text: &str) -> Vec<StationId> {
         Family::iter()
             .filter_map(|family| Some(StationId { family, address: Address::from_text(family, text)? }))

@@ -45,7 +45,7 @@ pub struct Line {
 }
 
 impl Line {
-    /// Without time and bytes.
+    /// The line without its time and its bytes.
     pub fn summary(&self) -> String {
         let (kind, name) = match &self.place {
             Location::Port(name) => ("port", name),

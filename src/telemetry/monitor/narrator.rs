@@ -16,7 +16,7 @@ const REMEMBERED: usize = 256;
 /// A request on a link. Each node numbers its own, so the direction is part of its name.
 type RequestKey = (Name, Direction, RequestId);
 
-/// A reply may name neither station nor request, so it remembers what was asked.
+/// Describes events. It remembers what was asked, because a reply may name neither its station nor its request.
 #[derive(Default)]
 pub struct Narrator {
     on_ports: HashMap<(Name, StationId), Asked>,
@@ -33,7 +33,7 @@ enum Asked {
 }
 
 impl Narrator {
-    /// `None` for an event that only adds to a metric.
+    /// Returns `None` for an event that only adds to a metric.
     pub fn describe(&mut self, time: SystemTime, event: &Event) -> Option<Line> {
         let line = |place, meaning| Line {
             time,

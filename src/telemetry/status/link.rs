@@ -24,7 +24,7 @@ pub struct LinkStatus {
     pub queued: usize,
     /// The share of the last minute that a radio spent sending; `None` on UDP.
     pub duty: Option<f64>,
-    /// `None` without a duty cycle.
+    /// The radio's duty cycle, if the config sets one.
     pub duty_cycle: Option<DutyStatus>,
     /// What a radio in API mode has said of its fragments.
     pub deliveries: Option<Tally>,
@@ -44,7 +44,7 @@ pub struct PeerStatus {
     pub up: bool,
     /// Its version of farbus, once that is known.
     pub version: Option<String>,
-    /// It has yet to connect, and there is nothing odd about that.
+    /// Whether it has yet to connect, and is neither overdue nor being refused.
     #[serde(default)]
     pub starting: bool,
     /// Its stations, as the config lists them.
@@ -80,7 +80,7 @@ pub struct Report {
     pub health: HealthReport,
 }
 
-/// Oldest first, with `None` where the peer was down.
+/// A peer's recent samples, the oldest first, with `None` where it was down.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct History {
     pub step_seconds: u64,
@@ -105,7 +105,7 @@ pub(super) fn link(state: &LinkSnapshot, counts: &ledger::Link) -> LinkStatus {
 pub(super) fn peer(now: Instant, state: &PeerSnapshot, counts: &ledger::Peer) -> PeerStatus {
     let path = |(path, role): (&ledger::Path, _)| {
         let up = state.health_of(role) == Some(Health::Up);
-        PathStatus { role, way: path.way.to_string(), up, starting: !up && path.is_starting(now) }
+        PathStatus { role, way: path.carrier.to_string(), up, starting: !up && path.is_starting(now) }
     };
     PeerStatus {
         id: state.id,

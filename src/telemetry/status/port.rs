@@ -29,13 +29,13 @@ pub struct PortStatus {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CacheStatus {
     pub hits: u64,
-    /// By cause.
+    /// The reads that went to the device, by cause.
     pub misses: Tally,
     pub watched: usize,
     pub oldest_seconds: f64,
 }
 
-/// As measured in the last series that the master sent in vain.
+/// The master's timing, as measured in the last series that it sent in vain.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MasterStatus {
     pub timeout_seconds: Option<f64>,

@@ -8,9 +8,9 @@ use crate::telemetry::faults::{Kind, Severity};
 use crate::telemetry::ledger::Ledger;
 use crate::telemetry::stations::StationState;
 
-/// A master that has been quiet for this long is worth a word.
+/// The verdict mentions that the masters have been quiet once that has lasted this long.
 const IDLE: Duration = Duration::from_secs(10 * 60);
-/// So many requests of the last minute without an answer, and at least one in this many, are not chance.
+/// The verdict warns when the last minute had `MISSED` requests without an answer, and at least one in `ONE_IN`.
 const MISSED: u64 = 3;
 const ONE_IN: u64 = 20;
 
@@ -31,7 +31,7 @@ fn outage(now: Instant, status: &Status, ledger: &Ledger) -> Option<String> {
         (status.links.iter().filter(|link| !link.up).count(), "link", "down"),
         (status.peers.iter().filter(|peer| !peer.up && !peer.starting).count(), "peer", "down"),
         (of_kind(Kind::FarPortDown), "peer", "with a port down"),
-        (of_kind(Kind::Garbled), "port", "hearing frames it cannot read"),
+        (of_kind(Kind::Unreadable), "port", "hearing frames it cannot read"),
         (failing + of_kind(Kind::Unrouted), "station", "not answering"),
     ];
     let said = troubles
@@ -54,8 +54,8 @@ fn start(status: &Status) -> Option<(Level, String)> {
 }
 
 fn warning(status: &Status, ledger: &Ledger) -> Option<String> {
-    let scores = ledger.ports.values().flat_map(|port| port.last_minute());
-    let (requests, missed) = scores.fold((0, 0), |sum, score| (sum.0 + score.requests, sum.1 + score.missed));
+    let request_counts = ledger.ports.values().flat_map(|port| port.last_minute());
+    let (requests, missed) = request_counts.fold((0, 0), |sum, count| (sum.0 + count.requests, sum.1 + count.missed));
     let standing = status.faults.iter().filter(|fault| fault.standing).count();
     if missed >= MISSED && missed * ONE_IN >= requests {
         Some(format!("{missed} of the last minute's {requests} requests had no answer"))
@@ -67,7 +67,7 @@ fn warning(status: &Status, ledger: &Ledger) -> Option<String> {
 fn all_up(now: Instant, ledger: &Ledger) -> (Level, String) {
     let ports = || ledger.ports.values();
     let last = ports().filter_map(|port| port.last_in.max(port.last_out)).max();
-    // Where frames do not say whether an answer is due, this is all that shows that there are any.
+    // Some protocols do not say whether an answer is due. Frames in both directions are then the only sign of answers.
     let is_two_way = ports().filter_map(|port| port.last_in.min(port.last_out)).any(|then| now <= then + IDLE);
     match (last.map(|last| now.duration_since(last)), stations(now, ledger, |state| state == StationState::Answering)) {
         (None, _) if !ledger.ports.is_empty() => {
@@ -82,7 +82,8 @@ fn all_up(now: Instant, ledger: &Ledger) -> (Level, String) {
     }
 }
 
-/// One that is known on two ports counts once, and one behind a peer that is starting not at all.
+/// Counts the stations in a `wanted` state. One that is known on two ports counts once, and one at a peer that is
+/// starting does not count.
 fn stations(now: Instant, ledger: &Ledger, wanted: impl Fn(StationState) -> bool) -> usize {
     let all = ledger.ports.values().flat_map(|port| port.stations.iter().map(|(label, it)| (port.bus, label, it)));
     let is_starting = |peer| ledger.peers.get(peer).is_some_and(|peer| peer.is_starting(now));
