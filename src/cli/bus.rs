@@ -11,11 +11,11 @@ use anyhow::{Context as _, anyhow, bail, ensure};
 use clap::builder::PossibleValuesParser;
 use tokio::runtime::{self, Runtime};
 
-use super::dialect::{self, Dialect};
 use super::{ConfigFile, line};
 use crate::config::{Config, Echo, Keys, Mode, Name, PortConfig, PortKind, SerialLine};
 use crate::engine::{Order, Presence, Verdict};
 use crate::io::{Handle, Node, control, tty};
+use crate::protocol::points::{Dialect, Identity};
 use crate::protocol::{self, Addressee, Carrier};
 use crate::wire::link::Failure;
 use crate::wire::{Address, BusId, NodeId};
@@ -65,7 +65,7 @@ struct Straight {
 
 fn protocols() -> PossibleValuesParser {
     let is_serial = |protocol: &&protocol::Protocol| matches!(protocol.carrier, Carrier::Serial { .. });
-    let spoken = protocol::all().filter(is_serial).filter(|protocol| dialect::of(protocol.family).is_some());
+    let spoken = protocol::all().filter(is_serial).filter(|protocol| Dialect::of(protocol.family).is_some());
     PossibleValuesParser::new(spoken.map(|protocol| protocol.name))
 }
 
@@ -89,7 +89,7 @@ pub struct Known {
 impl Way {
     pub fn known(self) -> anyhow::Result<Known> {
         let (port, loan) = match &self.straight.device {
-            Some(device) => (self.straight.port_on(device, dialect::DIALECTS[0])?, None),
+            Some(device) => (self.straight.port_on(device, Dialect::Sbus)?, None),
             None => {
                 let config = self.config.load(Keys::Skip).context("without --device, the node's config is needed")?;
                 let name = self.straight.port.as_ref().map_or_else(|| only_serial_port(&config, self.bus), Ok)?;
@@ -104,7 +104,7 @@ impl Way {
     }
 
     /// `dialects` are those that the command can use. A device is taken to speak the first.
-    pub fn open(self, dialects: &[&'static dyn Dialect]) -> anyhow::Result<Bus> {
+    pub fn open(self, dialects: &[Dialect]) -> anyhow::Result<Bus> {
         let mut port = match (&self.straight.device, &self.straight.port) {
             (Some(device), _) => self.straight.port_on(device, dialects[0])?,
             (None, Some(name)) => configured_port(&self.config.load(Keys::Skip)?, name)?,
@@ -126,7 +126,7 @@ impl Way {
 }
 
 impl Straight {
-    fn port_on(&self, device: &Path, usual: &dyn Dialect) -> anyhow::Result<PortConfig> {
+    fn port_on(&self, device: &Path, usual: Dialect) -> anyhow::Result<PortConfig> {
         let protocol = self.protocol.as_deref().unwrap_or(usual.family().rules().protocols()[0].name);
         let mut port = line::port(protocol, device, self.baud.unwrap_or(USUAL_BAUD), self.parity.as_deref())?;
         if let (PortKind::Serial { line, .. }, true) = (&mut port.kind, self.echo) {
@@ -167,19 +167,15 @@ fn borrow(state_dir: &Path, port: &Name) -> anyhow::Result<Option<control::Loan>
     loan.map(Some).with_context(|| format!("the running node has no port \"{port}\", or another scan has it"))
 }
 
-fn dialect_of(bus: BusId, dialects: &[&'static dyn Dialect]) -> Option<&'static dyn Dialect> {
+fn dialect_of(bus: BusId, dialects: &[Dialect]) -> Option<Dialect> {
     dialects.iter().copied().find(|dialect| dialect.family() == bus.family())
 }
 
-fn titles(dialects: &[&'static dyn Dialect]) -> String {
+fn titles(dialects: &[Dialect]) -> String {
     dialects.iter().map(|dialect| dialect.notation().title).collect::<Vec<_>>().join(" or ")
 }
 
-fn choose_bus(
-    config: &Config,
-    dialects: &[&'static dyn Dialect],
-    wanted: Option<BusId>,
-) -> anyhow::Result<(BusId, &'static dyn Dialect)> {
+fn choose_bus(config: &Config, dialects: &[Dialect], wanted: Option<BusId>) -> anyhow::Result<(BusId, Dialect)> {
     let mut buses: BTreeMap<_, _> = config.buses().filter_map(|bus| Some((bus, dialect_of(bus, dialects)?))).collect();
     let titles = titles(dialects);
     ensure!(!buses.is_empty(), "the config has no {titles} port, and no peer with {titles} stations");
@@ -195,13 +191,13 @@ fn choose_bus(
 /// One bus, as a node reaches it.
 pub struct Bus {
     id: BusId,
-    pub dialect: &'static dyn Dialect,
+    pub dialect: Dialect,
     config: Config,
     own_node: Option<(Runtime, Handle)>,
 }
 
 impl Bus {
-    pub fn straight_on(port: PortConfig, dialect: &'static dyn Dialect) -> anyhow::Result<Self> {
+    pub fn straight_on(port: PortConfig, dialect: Dialect) -> anyhow::Result<Self> {
         // A node would wait for the device to appear. Here the user wants to know what is wrong.
         if let Some(line) = port.line() {
             tty::open_blocking(line, Duration::ZERO).map_err(|error| {
@@ -219,7 +215,7 @@ impl Bus {
     pub fn query(&self, to: Addressee, payload: Vec<u8>) -> anyhow::Result<Vec<u8>> {
         let is_read = protocol::is_harmless(self.id, to.station(), &payload);
         match self.order(Order::Ask { bus: self.id, to, payload, presence: Presence::Expected })? {
-            Verdict::Answer(reply) => match self.dialect.refusal(&reply) {
+            Verdict::Answer(reply) => match self.dialect.rejection(&reply) {
                 Some(why) => {
                     bail!("refused with {why}; does the device have that address, and does the port allow the command?")
                 }
@@ -246,7 +242,7 @@ impl Bus {
     }
 
     /// What the station says of itself.
-    pub fn probe(&self, station: Address) -> anyhow::Result<Result<String, Failure>> {
+    pub fn probe(&self, station: Address) -> anyhow::Result<Result<Identity, Failure>> {
         let (to, payload) =
             (Addressee::Station(station), self.dialect.probe(station).context("there is no such station")?);
         match self.order(Order::Ask { bus: self.id, to, payload, presence: Presence::Unknown })? {

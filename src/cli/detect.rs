@@ -10,9 +10,10 @@ use anyhow::{Context as _, anyhow, bail};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::bus::{Bus, Known};
-use super::{dialect, line, remote};
+use super::{line, remote};
 use crate::config::{Parity, PortConfig, PortKind, SerialLine};
 use crate::io::tty::{self, OpenError};
+use crate::protocol::points::Dialect;
 use crate::protocol::{self, Variant};
 
 /// The commonest first.
@@ -145,7 +146,7 @@ fn listen(mut port: impl Read) -> io::Result<Heard> {
 /// Every setting that is left to try, those with their protocol's usual parity first.
 fn candidates(known: &Known) -> anyhow::Result<Vec<(&'static Variant, PortConfig)>> {
     let is_wanted = |Variant { protocol, .. }: &&Variant| {
-        dialect::of(protocol.family).is_some() && known.protocol.as_ref().is_none_or(|name| name == protocol.name)
+        Dialect::of(protocol.family).is_some() && known.protocol.as_ref().is_none_or(|name| name == protocol.name)
     };
     let mut ports = Vec::new();
     let variants = || protocol::variants().iter().filter(is_wanted);
@@ -182,7 +183,7 @@ fn ask(
     bar.set_length(ports.len() as u64);
     for (variant, port) in bar.wrap_iter(ports.into_iter()) {
         let (protocol, line) = (port.protocol, port.line().context("the port is not serial")?.clone());
-        let dialect = dialect::of(protocol.family).context("the protocol has no scan")?;
+        let dialect = Dialect::of(protocol.family).context("the protocol has no scan")?;
         bar.set_message(format!("{} at {}", protocol.name, line.baud));
         if open(&line)?.is_none() {
             skipped += 1;

@@ -1,13 +1,13 @@
 //! `farbus read`
 
 use std::io::{self, Write};
-use std::sync::Arc;
 
 use anyhow::{Context as _, ensure};
 
 use super::bus::Way;
-use super::dialect::{self, Points, Radix};
+use super::points::{self, Radix};
 use crate::protocol::Addressee;
+use crate::protocol::points::{PointRequest, Points};
 
 /// Read a PCD's inputs, outputs, flags, registers, counters, timers, data blocks or clock, or a Modbus device
 ///
@@ -22,8 +22,8 @@ pub struct Args {
     /// The S-Bus station or the Modbus unit
     station: u16,
     /// Like I0, O16-31, F10, R100, C5, T5, DB4000.0-9 or clock; on Modbus, like HR0-9
-    #[arg(required = true, value_name = "ADDRESS", value_parser = dialect::points)]
-    addresses: Vec<Arc<dyn Points>>,
+    #[arg(required = true, value_name = "ADDRESS", value_parser = points::parse)]
+    addresses: Vec<Points>,
     /// Show words in hex instead of decimal
     #[arg(long)]
     hex: bool,
@@ -34,16 +34,18 @@ pub struct Args {
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         let (dialect, number) = (self.addresses[0].dialect(), self.station);
-        let is_one_family = self.addresses.iter().all(|points| points.dialect().family() == dialect.family());
+        let is_one_family = self.addresses.iter().all(|points| points.dialect() == dialect);
         ensure!(is_one_family, "these addresses are of different protocols; read each kind by itself");
         let (station, radix) = (dialect.station(number)?, if self.hex { Radix::Hex } else { Radix::Decimal });
         let bus = self.way.open(&[dialect])?;
         let mut out = io::stdout().lock();
-        for points in self.addresses {
-            for (step, decode) in points.reads(station, radix)? {
-                let reply = bus.query(Addressee::Station(station), step.payload);
-                let lines = reply.and_then(|reply| decode(&reply).context("the reply has the wrong length"));
-                for line in lines.with_context(|| format!("cannot read {} of station {number}", step.what))? {
+        for address in self.addresses {
+            for PointRequest { points, payload } in address.reads(station)? {
+                let values =
+                    bus.query(Addressee::Station(station), payload).and_then(|reply| Ok(points.decode(&reply)?));
+                let values =
+                    values.with_context(|| format!("cannot read {} of station {number}", points::describe(points)))?;
+                for line in points::lines(points, &values, radix) {
                     writeln!(out, "{line}")?;
                 }
             }

@@ -8,8 +8,8 @@ use anyhow::{Context as _, bail, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::bus::{Bus, Way};
-use super::dialect::DIALECTS;
 use crate::config::Stations;
+use crate::protocol::points::Dialect;
 use crate::wire::link::Failure;
 use crate::wire::{Address, Family};
 
@@ -45,7 +45,7 @@ fn stations(bus: &Bus, ranges: Vec<RangeInclusive<u16>>) -> anyhow::Result<BTree
     if ranges.is_empty() {
         return Ok(bus.dialect.usual_stations().map(Address).chain(bus.listed()).collect());
     }
-    ranges.into_iter().flatten().map(|number| bus.dialect.station(number)).collect()
+    ranges.into_iter().flatten().map(|number| Ok(bus.dialect.station(number)?)).collect()
 }
 
 impl Args {
@@ -53,7 +53,7 @@ impl Args {
         if self.detect {
             return super::detect::run(&self.way.known()?, &self.stations);
         }
-        let bus = self.way.open(&DIALECTS)?;
+        let bus = self.way.open(&Dialect::ALL)?;
         let stations = stations(&bus, self.stations)?;
         let style = ProgressStyle::with_template("station {msg:3} {wide_bar} {pos}/{len}, {eta} left")?;
         let bar = ProgressBar::new(stations.len() as u64).with_style(style).with_finish(ProgressFinish::AndClear);

@@ -1,13 +1,13 @@
 //! `farbus write`
 
 use std::io::{self, Write};
-use std::sync::Arc;
 
 use anyhow::Context as _;
 
 use super::bus::Way;
-use super::dialect::{self, Points, Step};
+use super::points;
 use crate::protocol::Addressee;
+use crate::protocol::points::{PointRequest, Points};
 use crate::wire::Address;
 
 /// Write a PCD's outputs, flags, registers, counters, timers, data blocks or clock, or a Modbus device
@@ -24,8 +24,8 @@ pub struct Args {
     /// The S-Bus station, or 255 for all; the Modbus unit, or 0 for all
     station: u16,
     /// Like O16-31, F10, R100, C5, T5, DB4000.0-9 or clock; on Modbus, like HR0-9
-    #[arg(value_parser = dialect::points)]
-    address: Arc<dyn Points>,
+    #[arg(value_parser = points::parse)]
+    address: Points,
     /// One for each item from the address on, or one for the whole of a range
     #[arg(required = true, allow_negative_numbers = true, value_name = "VALUE")]
     values: Vec<String>,
@@ -38,9 +38,10 @@ impl Args {
         let (dialect, station) = (self.address.dialect(), self.station);
         let to = dialect.addressee(station)?;
         // Every value is checked before the first is sent.
-        let steps = self.address.writes(Address(station), &self.values)?;
+        let writes = self.address.writes(Address(station), &self.address.parse_values(&self.values)?)?;
         let bus = self.way.open(&[dialect])?;
-        for Step { what, payload } in steps {
+        for PointRequest { points, payload } in writes {
+            let what = points::describe(points);
             bus.query(to, payload).with_context(|| format!("cannot write {what} of station {station}"))?;
             // A reader that has gone must not leave a range half written.
             let _ = match to {

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::protocol::points::Selection;
 use crate::protocol::{DataTable, Notation, Span};
 use crate::settings::{Fault, Table, Value};
 use crate::wire::{Address, Family};
@@ -80,19 +81,17 @@ fn exception(item: &Value, family: Family) -> Result<Exception, Fault> {
 
 fn parse_exception(text: &str, tables: &[DataTable], numbers: &RangeInclusive<u16>) -> Option<Exception> {
     let (stations, span) = match text.split_once(':') {
-        Some((stations, items)) => (stations, Some(parse_span(items.trim(), tables)?)),
+        Some((stations, items)) => (stations, Some(parse_span(items, tables)?)),
         None => (text, None),
     };
     let stations = if stations.trim() == "*" && span.is_some() { numbers.clone() } else { parse_range(stations)? };
     (numbers.contains(stations.start()) && numbers.contains(stations.end())).then_some(Exception { stations, span })
 }
 
+/// Railbus registers are written as a PCD's are, so the table's name alone decides whether the family has it.
 fn parse_span(text: &str, tables: &[DataTable]) -> Option<Span> {
-    let (name, numbers) = text.split_at(text.find(|letter: char| !letter.is_ascii_alphabetic())?);
-    let DataTable { name: table, unit } = *tables.iter().find(|table| table.name.eq_ignore_ascii_case(name))?;
-    // The last item may have its table's name too.
-    let (first, last) = parse_range(&numbers.replacen(&format!("-{name}"), "-", 1))?.into_inner();
-    Some(Span { table, items: u32::from(first) * unit..=u32::from(last) * unit + (unit - 1) })
+    let span = text.parse::<Selection>().ok()?.span()?;
+    tables.iter().any(|table| table.name == span.table).then_some(span)
 }
 
 fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {

@@ -12,6 +12,7 @@ mod framing;
 pub mod iec101;
 pub mod modbus;
 mod notation;
+pub mod points;
 pub mod railbus;
 pub mod raw;
 mod recognise;

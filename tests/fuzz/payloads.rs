@@ -1,6 +1,6 @@
 //! What every protocol makes of a payload from a peer: for routing, `read_only`, the cache and the monitor.
 
-use farbus::cli::dialect;
+use farbus::protocol::points::Dialect;
 use farbus::protocol::{self, Addressee, BusFrame, Content, Shape, Transaction};
 use farbus::wire::{Address, Family};
 use strum::IntoEnumIterator;
@@ -24,8 +24,9 @@ fn payloads_of_every_protocol() {
         let family = pick(rng, &Family::iter().collect::<Vec<_>>());
         let (rules, asked, reply) = (family.rules(), payload(rng, family), payload(rng, family));
         protocol::recognise(&asked);
-        if let Some(dialect) = dialect::of(family) {
-            assert!([dialect.identity(&reply), dialect.refusal(&reply)].iter().flatten().all(|text| is_text(text)));
+        if let Some(dialect) = Dialect::of(family) {
+            assert!(dialect.identity(&reply).is_none_or(|identity| is_text(&identity.to_string())));
+            assert!(dialect.rejection(&reply).is_none_or(|rejection| is_text(&rejection.to_string())));
         }
         let stations = [0, 2, 3, 255].into_iter().filter_map(|number| Address::from_number(family, number));
         let mut addressees = stations.map(Addressee::Station).chain([Addressee::Everyone, Addressee::LastCaller]);
