@@ -25,7 +25,7 @@ const USUAL_STATIONS: RangeInclusive<u16> = 0..=10;
 const TIMEOUT: Duration = Duration::from_millis(300);
 /// Longer than most masters pause.
 const LISTEN_FOR: Duration = Duration::from_secs(2);
-/// USB adapters deliver a frame in lumps.
+/// The silence that ends a frame. It is long, because USB adapters deliver a frame in several pieces.
 const PAUSE: Duration = Duration::from_millis(20);
 /// No request is longer.
 const LONGEST: usize = 300;

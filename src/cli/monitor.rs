@@ -97,7 +97,9 @@ impl Args {
                 }
                 Observation::Line(_) => {}
                 Observation::Missed(count) => {
-                    capture.iter_mut().for_each(|(capture, _)| capture.forget_commands());
+                    if let Some((capture, _)) = &mut capture {
+                        capture.forget_commands();
+                    }
                     writeln!(io::stdout(), "... missed {count} events: this monitor was too slow")?;
                 }
             }

@@ -24,7 +24,7 @@ use crate::sim::live::{DeviceBus, Pty, Running, Traffic, Wire, serve_meters};
 use crate::text::{printable, spaced_hex};
 use crate::wire::Activity;
 
-/// Silence that ends a line of the transcript. USB adapters deliver a frame in lumps.
+/// Silence that ends a line of the transcript. USB adapters deliver a frame in several pieces.
 const PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_LINE: usize = 1024;
 /// Beyond this much unread output the transcript has gaps, and the devices answer as before.
@@ -161,7 +161,7 @@ impl Attachment {
         }
     }
 
-    /// Ends when the devices have lost their wire.
+    /// Ends when the devices have lost their line.
     async fn keep_up(&self, devices: &mut Running<DeviceBus>) -> io::Result<()> {
         loop {
             time::sleep(UPKEEP).await;

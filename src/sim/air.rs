@@ -70,7 +70,7 @@ pub struct Air {
     radios: Vec<Radio>,
     /// Pairs that cannot hear each other, each in both orders.
     hidden: BTreeSet<(usize, usize)>,
-    agenda: Agenda<(RadioId, Step)>,
+    agenda: Agenda<(RadioId, RadioEvent)>,
     rng: fastrand::Rng,
     tally: AirTally,
 }
@@ -89,7 +89,7 @@ struct Radio {
 }
 
 #[derive(Debug)]
-enum Step {
+enum RadioEvent {
     ByteIn(u8),
     IdleSince(Instant),
     PacketSent,
@@ -100,8 +100,14 @@ enum Step {
 impl Air {
     pub fn new(settings: AirSettings, seed: u64) -> Self {
         let rng = fastrand::Rng::with_seed(seed);
-        let (radios, hidden, agenda, tally) = Default::default();
-        Self { settings, radios, hidden, agenda, rng, tally }
+        Self {
+            settings,
+            radios: Vec::new(),
+            hidden: BTreeSet::new(),
+            agenda: Agenda::default(),
+            rng,
+            tally: AirTally::default(),
+        }
     }
 
     pub fn add_radio(&mut self) -> RadioId {
@@ -119,7 +125,7 @@ impl Air {
         let mut at = self.radios[radio.0].input_ends.map_or(now, |busy| busy.max(now));
         for &byte in bytes {
             at += self.char_time();
-            self.agenda.put(at, (radio, Step::ByteIn(byte)));
+            self.agenda.put(at, (radio, RadioEvent::ByteIn(byte)));
         }
         *self.radios[radio.0].input_ends.insert(at)
     }
@@ -128,17 +134,17 @@ impl Air {
     pub fn poll(&mut self, now: Instant) -> Option<(RadioId, Vec<u8>)> {
         while let Some((at, (id, step))) = self.agenda.take(now) {
             match step {
-                Step::ByteIn(byte) => self.gather(at, id, byte),
-                Step::IdleSince(then) if self.radios[id.0].last_byte == Some(then) => self.make_packet(at, id),
-                Step::IdleSince(_) => {}
-                Step::PacketSent => self.finish_sending(at, id),
-                Step::PacketHeard(packet) => {
+                RadioEvent::ByteIn(byte) => self.gather(at, id, byte),
+                RadioEvent::IdleSince(then) if self.radios[id.0].last_byte == Some(then) => self.make_packet(at, id),
+                RadioEvent::IdleSince(_) => {}
+                RadioEvent::PacketSent => self.finish_sending(at, id),
+                RadioEvent::PacketHeard(packet) => {
                     let start = self.radios[id.0].output_ends.map_or(at, |busy| busy.max(at));
                     let end = start + self.char_time() * packet.len() as u32;
                     self.radios[id.0].output_ends = Some(end);
-                    self.agenda.put(end, (id, Step::PacketOut(packet)));
+                    self.agenda.put(end, (id, RadioEvent::PacketOut(packet)));
                 }
-                Step::PacketOut(packet) => return Some((id, packet)),
+                RadioEvent::PacketOut(packet) => return Some((id, packet)),
             }
         }
         None
@@ -158,7 +164,7 @@ impl Air {
     }
 
     fn gather(&mut self, now: Instant, id: RadioId, byte: u8) {
-        self.agenda.put(now + self.char_time() * self.settings.idle_chars, (id, Step::IdleSince(now)));
+        self.agenda.put(now + self.char_time() * self.settings.idle_chars, (id, RadioEvent::IdleSince(now)));
         let radio = &mut self.radios[id.0];
         radio.last_byte = Some(now);
         if radio.gathered.len() + radio.packets.iter().map(Vec::len).sum::<usize>() >= self.settings.buffer {
@@ -188,7 +194,7 @@ impl Air {
             others.iter().for_each(|&other| self.radios[other].overlaps.push(id.0));
             self.radios[id.0].overlaps = others;
         }
-        self.agenda.put(now + self.settings.packet_time, (id, Step::PacketSent));
+        self.agenda.put(now + self.settings.packet_time, (id, RadioEvent::PacketSent));
     }
 
     fn finish_sending(&mut self, now: Instant, id: RadioId) {
@@ -203,7 +209,8 @@ impl Air {
             if self.rng.f64() < self.settings.loss {
                 self.tally.lost += 1;
             } else {
-                self.agenda.put(now + self.settings.mesh_delay, (RadioId(other), Step::PacketHeard(packet.clone())));
+                self.agenda
+                    .put(now + self.settings.mesh_delay, (RadioId(other), RadioEvent::PacketHeard(packet.clone())));
             }
         }
         if !self.radios[id.0].packets.is_empty() {

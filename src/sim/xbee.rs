@@ -168,8 +168,9 @@ impl Xbee {
         } else {
             Frame::parse_unescaped(&self.unframed).or((self.unframed[0] != 0x7E).then_some(Err(Damage::Malformed)))
         };
-        let frame = found.inspect(|_| self.unframed.clear())?.ok()?;
-        let response = self.respond(&frame)?;
+        let frame = found?;
+        self.unframed.clear();
+        let response = self.respond(&frame.ok()?)?;
         Some([self.next_data(), if is_escaped { response.emit() } else { response.emit_unescaped() }].concat())
     }
 

@@ -1,7 +1,7 @@
 //! `farbus demo`
 
+mod plant;
 mod screen;
-mod stage;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -14,8 +14,8 @@ use crate::io::task::blocking;
 use crate::sim::device::Model;
 use crate::sim::live::{Master, Poll, repeated_scan, script};
 use crate::wire::sbus::Framing;
+use plant::{DemoPlant, DemoSettings, Link, Reads};
 use screen::Screen;
-use stage::{Link, Reads, Scene, Stage};
 
 /// Watch a master poll simulated devices through two real nodes and a bad link
 ///
@@ -93,19 +93,19 @@ impl Args {
             "--cache is for S-Bus, Modbus and Railbus; leave it out with this --protocol"
         );
         let reads = if self.cache { Reads::Cached } else { Reads::Plain };
-        block_on(self.show(Scene { model, reads, link: self.link, loss: self.loss, delay: self.delay }))
+        block_on(self.show(DemoSettings { model, reads, link: self.link, loss: self.loss, delay: self.delay }))
     }
 
-    async fn show(&self, scene: Scene) -> anyhow::Result<()> {
+    async fn show(&self, settings: DemoSettings) -> anyhow::Result<()> {
         let interrupted = interruption()?;
-        let (mut stage, master) = Stage::build(scene, self.listen).await?;
-        let mut screen = Screen::new(scene);
-        screen.introduce(&stage, (!self.keep_running).then_some(self.duration))?;
+        let (mut plant, master) = DemoPlant::build(settings, self.listen).await?;
+        let mut screen = Screen::new(settings);
+        screen.introduce(&plant, (!self.keep_running).then_some(self.duration))?;
         let polled = tokio::select! {
-            polled = self.poll(scene, &mut stage, master, &mut screen) => polled,
+            polled = self.poll(settings, &mut plant, master, &mut screen) => polled,
             () = interrupted => Ok(()),
         };
-        stage.strike().await;
+        plant.stop().await;
         polled?;
         let score = screen.conclude()?;
         ensure!(score.wrong + score.ran_twice == 0, "an answer was wrong or a write ran twice; please report this bug");
@@ -115,25 +115,25 @@ impl Args {
 
     async fn poll(
         &self,
-        scene: Scene,
-        stage: &mut Stage,
+        settings: DemoSettings,
+        plant: &mut DemoPlant,
         mut master: Master,
         screen: &mut Screen,
     ) -> anyhow::Result<()> {
         // On a link too bad for a handshake, the polls that fail are the show.
-        let _ = time::timeout(scene.patience().timeout, stage.connected()).await;
-        screen.begin(stage.packets())?;
+        let _ = time::timeout(settings.patience().timeout, plant.connected()).await;
+        screen.begin(plant.packets())?;
         let start = Instant::now();
-        let polls: Box<dyn Iterator<Item = Poll>> = match scene.reads {
-            Reads::Plain => Box::new(script(scene.model, &stage::STATIONS)),
-            Reads::Cached => Box::new(repeated_scan(scene.model, &stage::STATIONS)),
+        let polls: Box<dyn Iterator<Item = Poll>> = match settings.reads {
+            Reads::Plain => Box::new(script(settings.model, &plant::STATIONS)),
+            Reads::Cached => Box::new(repeated_scan(settings.model, &plant::STATIONS)),
         };
         for poll in polls {
             let next = Instant::now() + self.interval;
             let asking = blocking(move || (master.ask(&poll), poll, master));
             let (outcome, poll, asker) = asking.await;
             master = asker;
-            screen.row(&poll, &outcome?, stage.source(), master.score(), stage.packets())?;
+            screen.row(&poll, &outcome?, plant.source(), master.score(), plant.packets())?;
             if !self.keep_running && next.max(Instant::now()) - start >= self.duration {
                 break;
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anstyle::{AnsiColor, Style};
 
-use super::stage::{Link, Packets, Reads, STATIONS, Scene, Source, Stage};
+use super::plant::{DemoPlant, DemoSettings, Link, Packets, Reads, STATIONS, Source};
 use crate::sim::device::Model;
 use crate::sim::live::{Answer, Outcome, Poll, Score};
 use crate::text::{printable, spaced_hex};
@@ -24,7 +24,7 @@ const OURS: Style = AnsiColor::Cyan.on_default();
 const DOTS: u64 = 14;
 
 pub struct Screen {
-    scene: Scene,
+    settings: DemoSettings,
     out: anstream::Stdout,
     score: Score,
     /// The link's count before the first poll, and after the latest.
@@ -49,19 +49,25 @@ impl Times {
 }
 
 impl Screen {
-    pub fn new(scene: Scene) -> Self {
-        let (score, packets, from_devices, from_cache) = Default::default();
-        Self { scene, out: anstream::stdout(), score, packets, from_devices, from_cache }
+    pub fn new(settings: DemoSettings) -> Self {
+        Self {
+            settings,
+            out: anstream::stdout(),
+            score: Score::default(),
+            packets: Default::default(),
+            from_devices: Times::default(),
+            from_cache: Times::default(),
+        }
     }
 
-    pub fn introduce(&mut self, stage: &Stage, duration: Option<Duration>) -> io::Result<()> {
-        let Scene { model, reads, link, loss, delay } = self.scene;
+    pub fn introduce(&mut self, plant: &DemoPlant, duration: Option<Duration>) -> io::Result<()> {
+        let DemoSettings { model, reads, link, loss, delay } = self.settings;
         let bus = match model {
             Model::Pcd(Framing::Data) => "S-Bus in data mode",
             Model::Pcd(Framing::Break) => "S-Bus in break mode",
             other => other.family().rules().notation().title,
         };
-        let air = self.scene.air();
+        let air = self.settings.air();
         let (link, airtime) = match link {
             Link::Udp => ("UDP", String::new()),
             Link::Xbee => (
@@ -85,12 +91,12 @@ impl Screen {
             writeln!(self.out, "The master's node learns the reads that are repeated, and then answers them itself.")?;
         }
         writeln!(self.out)?;
-        self.fact("Status page", paint(OURS, format!("http://{}/", stage.status_page)))?;
+        self.fact("Status page", paint(OURS, format!("http://{}/", plant.status_page)))?;
         if let Some(duration) = duration {
             let duration = humantime::format_duration(duration);
             return self.fact("Ends", format!("after {duration}, unless you add --keep-running"));
         }
-        let config = printable(&stage.config.to_string_lossy());
+        let config = printable(&plant.config.to_string_lossy());
         self.fact("Try", format!("farbus status -c {config}"))?;
         self.fact("", format!("farbus monitor -c {config}"))?;
         self.fact("Ends", "at Ctrl-C")
@@ -147,7 +153,7 @@ impl Screen {
             self.fact("Cost of a poll", format!("{:.1} packets, {:.0} bytes", each(sent), each(bytes)))?;
         }
         if let Some(times) = self.from_devices.summary() {
-            self.fact(if self.scene.reads == Reads::Plain { "Time to answer" } else { "Over the link" }, times)?;
+            self.fact(if self.settings.reads == Reads::Plain { "Time to answer" } else { "Over the link" }, times)?;
         }
         if let Some(times) = self.from_cache.summary() {
             self.fact("From the cache", format!("{times}, for {} polls", self.from_cache.count()))?;
@@ -161,7 +167,7 @@ impl Screen {
 
     /// Of the columns for the poll and its answer.
     fn widths(&self) -> [usize; 2] {
-        match self.scene.model {
+        match self.settings.model {
             Model::Pcd(_) => [38, 13],
             Model::Gpio => [24, 21],
             Model::Relay => [34, 17],

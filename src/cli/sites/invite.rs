@@ -137,7 +137,9 @@ impl Args {
         }
         ensure!(address.is_none() || is_for_backup || link.listen().is_some(), "a radio needs no --address");
         neighbour.enter(id, name, &Route::Link(link.name.clone()));
-        self.backup.iter().for_each(|backup| neighbour.set_backup(id, backup));
+        if let Some(backup) = &self.backup {
+            neighbour.set_backup(id, backup);
+        }
         let doubt = [link].into_iter().chain(backup).find_map(|link| Neighbour::doubt(link, address));
         let backup = backup.map(|link| neighbour.way(link, address)).transpose()?;
         Ok(Reach { way: neighbour.way(link, address)?, backup, relay: None, doubt })

@@ -51,7 +51,7 @@ pub struct ApiAir {
     /// Pairs that cannot hear each other, each in both orders.
     hidden: BTreeSet<(usize, usize)>,
     addresses_given: u64,
-    agenda: Agenda<(usize, Step)>,
+    agenda: Agenda<(usize, ModemEvent)>,
     rng: fastrand::Rng,
     tally: AirTally,
 }
@@ -87,7 +87,7 @@ struct Try {
 }
 
 #[derive(Debug)]
-enum Step {
+enum ModemEvent {
     In(Frame),
     TryEnds,
     Out(Vec<u8>),
@@ -95,14 +95,28 @@ enum Step {
 
 impl ApiAir {
     pub fn new(settings: ApiAirSettings, seed: u64) -> Self {
-        let (radios, hidden, addresses_given, agenda, tally) = Default::default();
-        Self { settings, radios, hidden, addresses_given, agenda, rng: fastrand::Rng::with_seed(seed), tally }
+        Self {
+            settings,
+            radios: Vec::new(),
+            hidden: BTreeSet::new(),
+            addresses_given: 0,
+            agenda: Agenda::default(),
+            rng: fastrand::Rng::with_seed(seed),
+            tally: Default::default(),
+        }
     }
 
     pub fn add_radio(&mut self) -> RadioId {
         let (xbee, strength) = (self.new_xbee(), DEFAULT_STRENGTH);
-        let (framer, input_ends, output_ends, packets, on_air) = Default::default();
-        self.radios.push(Radio { xbee, strength, framer, input_ends, output_ends, packets, on_air });
+        self.radios.push(Radio {
+            xbee,
+            strength,
+            framer: Framer::default(),
+            input_ends: None,
+            output_ends: None,
+            packets: VecDeque::new(),
+            on_air: None,
+        });
         RadioId(self.radios.len() - 1)
     }
 
@@ -129,7 +143,9 @@ impl ApiAir {
     pub fn reset(&mut self, now: Instant, id: RadioId) {
         let radio = &mut self.radios[id.0];
         radio.xbee.reset();
-        (radio.framer, radio.packets, radio.on_air) = Default::default();
+        radio.framer = Framer::default();
+        radio.packets.clear();
+        radio.on_air = None;
         self.say(now, id.0, &Frame::Modem(ModemStatus::HardwareReset));
         self.start_tries(now);
     }
@@ -148,7 +164,7 @@ impl ApiAir {
         for &byte in bytes {
             at += char_time;
             for frame in radio.framer.push(&[byte]).into_iter().flatten() {
-                self.agenda.put(at, (id.0, Step::In(frame)));
+                self.agenda.put(at, (id.0, ModemEvent::In(frame)));
             }
         }
         *radio.input_ends.insert(at)
@@ -158,10 +174,10 @@ impl ApiAir {
     pub fn poll(&mut self, now: Instant) -> Option<(RadioId, Vec<u8>)> {
         while let Some((at, (radio, step))) = self.agenda.take(now) {
             match step {
-                Step::In(frame) if self.fits_host(radio) => self.obey(at, radio, frame),
-                Step::In(_) => {}
-                Step::TryEnds => self.end_try(at, radio),
-                Step::Out(bytes) => return Some((RadioId(radio), bytes)),
+                ModemEvent::In(frame) if self.fits_host(radio) => self.obey(at, radio, frame),
+                ModemEvent::In(_) => {}
+                ModemEvent::TryEnds => self.end_try(at, radio),
+                ModemEvent::Out(bytes) => return Some((RadioId(radio), bytes)),
             }
             self.start_tries(at);
         }
@@ -239,7 +255,7 @@ impl ApiAir {
             let is_broadcast = self.radios[index].packets[0].to == RadioAddress::BROADCAST;
             let ends = now + if is_broadcast { self.settings.broadcast_time } else { self.settings.unicast_time };
             self.radios[index].on_air = Some(Try { ends, overlaps });
-            self.agenda.put(ends, (index, Step::TryEnds));
+            self.agenda.put(ends, (index, ModemEvent::TryEnds));
         }
     }
 
@@ -299,7 +315,7 @@ impl ApiAir {
         let start = self.radios[radio].output_ends.map_or(now, |busy| busy.max(now));
         let end = start + self.char_time() * bytes.len() as u32;
         self.radios[radio].output_ends = Some(end);
-        self.agenda.put(end, (radio, Step::Out(bytes)));
+        self.agenda.put(end, (radio, ModemEvent::Out(bytes)));
     }
 }
 

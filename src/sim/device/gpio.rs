@@ -57,7 +57,7 @@ enum Registration {
     Registered,
 }
 
-enum Answer {
+enum ModuleOutput {
     /// A payload for the asker, after an extra delay.
     Packet(Duration, Vec<u8>),
     Lines(Vec<String>),
@@ -116,11 +116,11 @@ impl GpioModule {
             Kind::Addressed { .. } | Kind::Text => return,
         };
         match self.execute(now, line.payload()) {
-            Some(Answer::Packet(delay, payload)) => {
+            Some(ModuleOutput::Packet(delay, payload)) => {
                 let (from, to) = (self.address.0.to_be_bytes(), asker.0.to_be_bytes());
                 self.outbox.put(now + ANSWER_DELAY + delay, [b"/", &from[..], &to, b":", &payload, b":XX\r"].concat());
             }
-            Some(Answer::Lines(lines)) => {
+            Some(ModuleOutput::Lines(lines)) => {
                 for (line, place) in lines.into_iter().zip(0..) {
                     self.outbox.put(now + ANSWER_DELAY + LINE_SPACING * place, (line + "\r\n").into_bytes());
                 }
@@ -129,17 +129,17 @@ impl GpioModule {
         }
     }
 
-    fn execute(&mut self, now: Instant, payload: &[u8]) -> Option<Answer> {
+    fn execute(&mut self, now: Instant, payload: &[u8]) -> Option<ModuleOutput> {
         let mut fields = payload.splitn(2, |&byte| byte == b',').map(<[u8]>::trim_ascii);
         let (word, argument) = (fields.next()?.to_ascii_uppercase(), fields.next().unwrap_or_default());
         let address = self.address.text(Family::Dcn);
-        let identity = |delay| Answer::Packet(delay, format!("PONG,SIMULATED,{address},GPIO1").into_bytes());
+        let identity = |delay| ModuleOutput::Packet(delay, format!("PONG,SIMULATED,{address},GPIO1").into_bytes());
         Some(match &word[..] {
             b"PING" => identity(Duration::ZERO),
             b"ROLLCALL" => identity(ROLLCALL_SLOT * self.address.number(Family::Dcn).unwrap_or(100).into()),
-            b"ECHO" => Answer::Packet(Duration::ZERO, argument.to_vec()),
-            b"HELP" => Answer::Lines(HELP.map(String::from).into()),
-            b"STATUS" => Answer::Lines(vec![
+            b"ECHO" => ModuleOutput::Packet(Duration::ZERO, argument.to_vec()),
+            b"HELP" => ModuleOutput::Lines(HELP.map(String::from).into()),
+            b"STATUS" => ModuleOutput::Lines(vec![
                 format!("Simulated GPIO1 at address {address}"),
                 format!("Relays {}", self.relay_digits(now)),
                 self.registration.to_string(),
@@ -186,8 +186,11 @@ impl GpioModule {
         self.relays.iter().map(|relay| if relay.is_on(now) { '1' } else { '0' }).collect()
     }
 
-    fn update(&self, now: Instant) -> Answer {
-        Answer::Packet(Duration::ZERO, format!("UPDATE,GPIO1,{},{MEASUREMENTS}", self.relay_digits(now)).into_bytes())
+    fn update(&self, now: Instant) -> ModuleOutput {
+        ModuleOutput::Packet(
+            Duration::ZERO,
+            format!("UPDATE,GPIO1,{},{MEASUREMENTS}", self.relay_digits(now)).into_bytes(),
+        )
     }
 }
 

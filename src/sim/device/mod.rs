@@ -112,10 +112,10 @@ impl Model {
 
 /// Something that listens on a serial bus and may answer.
 pub trait Device: Send {
-    /// Takes bytes from the wire, in pieces of any size.
+    /// Takes bytes from the line, in pieces of any size.
     fn hear(&mut self, now: Instant, bytes: &[u8]);
 
-    /// The next frame to put on the wire, once it is due. Call until it returns `None`.
+    /// The next frame to put on the line, once it is due. Call until it returns `None`.
     fn poll(&mut self, now: Instant) -> Option<Vec<u8>>;
 
     /// When to call [`Self::poll`] next.

@@ -12,7 +12,7 @@ use crate::wire::sbus::{Command, Due, Frame, Framer, Framing, Masters, PartialFr
 const ANSWER_DELAY: Duration = Duration::from_millis(2);
 /// Longer than a character at 1200 baud.
 const GAP: Duration = Duration::from_millis(10);
-/// How long the rest of a frame of known length may take: USB adapters deliver in lumps.
+/// How long the rest of a frame of known length may take: USB adapters deliver it in several pieces.
 const PATIENCE: Duration = Duration::from_millis(50);
 /// After this much silence, another station is taken not to have answered.
 const NEIGHBOUR_TIMEOUT: Duration = Duration::from_millis(100);

@@ -7,7 +7,7 @@ use super::outbox::Outbox;
 use crate::wire::{Activity, PartialFrame};
 
 const ANSWER_DELAY: Duration = Duration::from_millis(2);
-/// Longer than the pause between two lumps from a USB adapter.
+/// Longer than the pause between two pieces of a frame from a USB adapter.
 const GAP: Duration = Duration::from_millis(20);
 /// How long the rest of a frame of known length may take.
 const PATIENCE: Duration = Duration::from_millis(100);

@@ -1,13 +1,14 @@
-//! Simulated devices that share one wire.
+//! Simulated devices that share one line.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
-use super::{Medium, Wire};
+use super::running::Medium;
+use super::wire::Wire;
 use crate::sim::device::Device;
 
-/// Bytes on the wire, as the devices see them.
+/// Bytes on the line, as the devices see them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Traffic {
     /// In pieces of any size.

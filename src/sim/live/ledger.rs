@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
-use super::Traffic;
+use super::device_bus::Traffic;
 use super::running::lock;
 
 /// How many of the latest writes are watched. A script repeats no write within so few.

@@ -3,7 +3,9 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::{Effect, Ledger, Poll, Wire};
+use super::ledger::Ledger;
+use super::script::{Effect, Poll};
+use super::wire::Wire;
 
 /// A reply that follows a repeat as closely as this was on its way before it. The repeat is then a
 /// new request to whoever hears it, and runs rightly.

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
-use super::Traffic;
+use super::device_bus::Traffic;
 use super::running::lock;
 use crate::sim::device::Meter;
 use crate::wire::modbus::tcp::{self, Packet};

@@ -4,7 +4,8 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
-use super::{Medium, Wire};
+use super::running::Medium;
+use super::wire::Wire;
 use crate::sim::air::{Air, AirSettings, RadioId};
 
 #[derive(Debug)]
@@ -14,7 +15,7 @@ pub struct RadioChannel {
 }
 
 impl RadioChannel {
-    /// Puts a radio on each of the wires.
+    /// Puts a radio on each of the lines.
     pub fn new(settings: AirSettings, seed: u64, wires: impl IntoIterator<Item = Wire>) -> Self {
         let mut air = Air::new(settings, seed);
         let radios = wires.into_iter().map(|wire| (air.add_radio(), wire)).collect();

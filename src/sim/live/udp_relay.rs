@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
-use super::Medium;
+use super::running::Medium;
 use crate::sim::agenda::Agenda;
 use crate::sim::impairment::{BadLink, Impairment, Tally};
 

@@ -25,7 +25,7 @@ impl Wire {
         Ok(Self(Arc::new(tty)))
     }
 
-    /// What the tty has no room for is lost, as on a wire that nobody listens to.
+    /// What the tty has no room for is lost, as on a line that nobody listens to.
     pub fn send(&self, bytes: &[u8]) -> io::Result<()> {
         match rustix::io::retry_on_intr(|| rustix::io::write(self, bytes)) {
             Ok(_) | Err(Errno::AGAIN) => Ok(()),
@@ -66,7 +66,7 @@ impl AsFd for Wire {
 #[derive(Debug)]
 pub struct Pty {
     wire: Wire,
-    /// Held open, or the wire would hang up whenever no program has the device.
+    /// Held open, or the line would hang up whenever no program has the device.
     device: OwnedFd,
     path: PathBuf,
 }

@@ -49,7 +49,7 @@ pub enum Source {
 }
 
 #[derive(Clone, Copy)]
-pub struct Scene {
+pub struct DemoSettings {
     pub model: Model,
     pub reads: Reads,
     pub link: Link,
@@ -57,7 +57,7 @@ pub struct Scene {
     pub delay: Duration,
 }
 
-impl Scene {
+impl DemoSettings {
     /// The master never repeats a poll, so that every recovery on the screen is the nodes' work.
     pub fn patience(self) -> Patience {
         let least = match self.link {
@@ -94,48 +94,48 @@ enum Channel {
 }
 
 impl Channel {
-    fn open(scene: Scene) -> anyhow::Result<Self> {
+    fn open(settings: DemoSettings) -> anyhow::Result<Self> {
         let seed = fastrand::u64(..);
-        Ok(match scene.link {
+        Ok(match settings.link {
             Link::Udp => {
-                let impairment = Impairment { loss: scene.loss, delay: scene.delay, ..Impairment::default() };
+                let impairment = Impairment { loss: settings.loss, delay: settings.delay, ..Impairment::default() };
                 let relay = UdpRelay::new(impairment, seed).context("cannot open a socket on 127.0.0.1")?;
                 Self::Udp(Running::start(relay)?)
             }
             Link::Xbee => {
                 let radios = [pty()?, pty()?];
                 let wires = radios.iter().map(|radio| radio.wire().clone());
-                Self::Radio(Running::start(RadioChannel::new(scene.air(), seed, wires))?, radios)
+                Self::Radio(Running::start(RadioChannel::new(settings.air(), seed, wires))?, radios)
             }
         })
     }
 
     /// The keys that tie a node's `[[link]]` and its `[[peer]]` to this channel.
-    fn keys(&self, scene: Scene, side: Side) -> (String, String) {
+    fn keys(&self, settings: DemoSettings, side: Side) -> (String, String) {
         match self {
             Self::Udp(relay) => {
                 ("type = 'udp'\nlisten = '127.0.0.1:0'".into(), format!("address = '{}'", relay.lock().address(side)))
             }
             Self::Radio(_, radios) => {
-                let (device, delay) = (radios[side as usize].path().display(), scene.delay.as_millis());
+                let (device, delay) = (radios[side as usize].path().display(), settings.delay.as_millis());
                 (format!("type = 'xbee'\ndevice = '{device}'\nmesh_delay = '{delay}ms'"), String::new())
             }
         }
     }
 }
 
-pub struct Stage {
+pub struct DemoPlant {
     pub status_page: SocketAddr,
     /// The config of the master's node, which the other commands take.
     pub config: PathBuf,
     nodes: [Handle; 2],
     centre_events: broadcast::Receiver<Sighting>,
     channel: Channel,
-    _props: (Running<DeviceBus>, [Pty; 2], TempDir),
+    _simulated: (Running<DeviceBus>, [Pty; 2], TempDir),
 }
 
-impl Stage {
-    pub async fn build(scene: Scene, listen: SocketAddr) -> anyhow::Result<(Self, Master)> {
+impl DemoPlant {
+    pub async fn build(settings: DemoSettings, listen: SocketAddr) -> anyhow::Result<(Self, Master)> {
         let status_page = TcpListener::bind(listen).and_then(|trial| trial.local_addr());
         let status_page = status_page.with_context(|| format!("cannot serve the status page on {listen}"))?;
         let folder = tempfile::Builder::new().prefix("farbus-").permissions(Permissions::from_mode(0o700)).tempdir();
@@ -143,17 +143,17 @@ impl Stage {
         let mut key_file = File::options().write(true).create_new(true).mode(0o600).open(folder.path().join("key"))?;
         key_file.write_all(Key::generate()?.reveal().as_bytes())?;
 
-        let (buses, channel, ledger) = ([pty()?, pty()?], Channel::open(scene)?, Ledger::default());
-        let devices = DeviceBus::new(buses[1].wire().clone(), STATIONS.map(|station| scene.model.at(station)));
+        let (buses, channel, ledger) = ([pty()?, pty()?], Channel::open(settings)?, Ledger::default());
+        let devices = DeviceBus::new(buses[1].wire().clone(), STATIONS.map(|station| settings.model.at(station)));
         let devices = Running::start(devices.tapped(ledger.tap()))?;
-        let master = Master::new(buses[0].wire().clone(), scene.patience(), ledger);
+        let master = Master::new(buses[0].wire().clone(), settings.patience(), ledger);
 
         let [config, site_config] = ["centre.toml", "site.toml"].map(|name| folder.path().join(name));
-        let text = |side| config_text(scene, side, &buses[side as usize], &channel, status_page);
+        let text = |side| config_text(settings, side, &buses[side as usize], &channel, status_page);
         let centre = start(&config, &text(Side::Near)).await?;
         let centre_events = centre.watch();
         let nodes = [centre, start(&site_config, &text(Side::Far)).await?];
-        Ok((Self { status_page, config, nodes, centre_events, channel, _props: (devices, buses, folder) }, master))
+        Ok((Self { status_page, config, nodes, centre_events, channel, _simulated: (devices, buses, folder) }, master))
     }
 
     /// Returns once the centre has the site up.
@@ -197,7 +197,7 @@ impl Stage {
     }
 
     /// Stops the nodes, then everything around them.
-    pub async fn strike(self) {
+    pub async fn stop(self) {
         for node in &self.nodes {
             node.stop().await;
         }
@@ -220,9 +220,9 @@ async fn start(path: &Path, text: &str) -> anyhow::Result<Handle> {
     Ok(node)
 }
 
-fn config_text(scene: Scene, side: Side, bus: &Pty, channel: &Channel, status_page: SocketAddr) -> String {
+fn config_text(settings: DemoSettings, side: Side, bus: &Pty, channel: &Channel, status_page: SocketAddr) -> String {
     let (centre, site) = ((1, "centre"), (2, "site"));
-    let (at_site, at_centre) = match scene.model.family().rules().notation().numbers.is_empty() {
+    let (at_site, at_centre) = match settings.model.family().rules().notation().numbers.is_empty() {
         true => ("stations = ['*']".into(), "stations = ['*']".into()),
         false => (format!("stations = {STATIONS:?}"), String::new()),
     };
@@ -230,10 +230,10 @@ fn config_text(scene: Scene, side: Side, bus: &Pty, channel: &Channel, status_pa
         Side::Near => (centre, site, "master", status_page.to_string(), at_site),
         Side::Far => (site, centre, "devices", "off".into(), at_centre),
     };
-    let (device, protocol) = (bus.path().display(), scene.model.protocol());
-    let suppress = (scene.patience().timeout - MARGIN).as_millis();
-    let (link, address) = channel.keys(scene, side);
-    let cache = if (scene.reads, side) == (Reads::Cached, Side::Near) { "cache = '30s'\n" } else { "" };
+    let (device, protocol) = (bus.path().display(), settings.model.protocol());
+    let suppress = (settings.patience().timeout - MARGIN).as_millis();
+    let (link, address) = channel.keys(settings, side);
+    let cache = if (settings.reads, side) == (Reads::Cached, Side::Near) { "cache = '30s'\n" } else { "" };
     format!(
         "\
 [node]
