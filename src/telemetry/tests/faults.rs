@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::telemetry::Part;
-use crate::telemetry::faults::{MAX_SHOWN, QUIET};
+use crate::telemetry::faults::{Kind, MAX_SHOWN, QUIET};
 use crate::telemetry::stations::FORGOTTEN;
 use crate::telemetry::status::Area;
 use crate::wire::dnp3::{self, application, control};
@@ -218,4 +218,10 @@ fn a_link_on_loopback_is_named_and_not_the_firewall() {
     bench.sample(10);
     bench.expect_log(&["<4>peer pump: does not answer. Link wan listens on 127.0.0.1:0, a loopback address"]);
     assert!(!bench.status().faults[0].text.contains("firewall"));
+}
+
+#[test]
+fn kinds_keep_the_names_that_alert_rules_match() {
+    let names = [Kind::Unreadable, Kind::SecondBox, Kind::UnknownNode].map(<&str>::from);
+    assert_eq!(names, ["garbled", "second_caller", "unknown_caller"]);
 }
