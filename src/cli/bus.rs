@@ -12,11 +12,11 @@ use clap::builder::PossibleValuesParser;
 use tokio::runtime::{self, Runtime};
 
 use super::{ConfigFile, line};
-use crate::config::{Config, Echo, Keys, Mode, Name, PortConfig, PortKind, SerialLine};
+use crate::config::{Config, Echo, Keys, Mode, Name, PortConfig, SerialLine, Transport};
 use crate::engine::{Order, Presence, Verdict};
 use crate::io::{Handle, Node, control, tty};
 use crate::protocol::points::{Dialect, Identity};
-use crate::protocol::{self, Addressee, Carrier};
+use crate::protocol::{self, Addressee};
 use crate::wire::link::Failure;
 use crate::wire::{Address, BusId, NodeId};
 
@@ -64,7 +64,7 @@ struct Straight {
 }
 
 fn protocols() -> PossibleValuesParser {
-    let is_serial = |protocol: &&protocol::Protocol| matches!(protocol.carrier, Carrier::Serial { .. });
+    let is_serial = |protocol: &&protocol::Protocol| protocol.on_line.is_some();
     let spoken = protocol::all().filter(is_serial).filter(|protocol| Dialect::of(protocol.family).is_some());
     PossibleValuesParser::new(spoken.map(|protocol| protocol.name))
 }
@@ -129,7 +129,7 @@ impl Straight {
     fn port_on(&self, device: &Path, usual: Dialect) -> anyhow::Result<PortConfig> {
         let protocol = self.protocol.as_deref().unwrap_or(usual.family().rules().protocols()[0].name);
         let mut port = line::port(protocol, device, self.baud.unwrap_or(USUAL_BAUD), self.parity.as_deref())?;
-        if let (PortKind::Serial { line, .. }, true) = (&mut port.kind, self.echo) {
+        if let (Transport::Serial(line), true) = (&mut port.transport, self.echo) {
             line.echo = Echo::Heard;
         }
         Ok(port)

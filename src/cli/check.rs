@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::ConfigFile;
 use crate::config::{
-    Access, Config, Keys, LinkConfig, LinkKind, PathConfig, PeerConfig, PortConfig, PortKind, Security, SerialLine,
+    Access, Config, Keys, LinkConfig, LinkKind, PathConfig, PeerConfig, PortConfig, Security, SerialLine, Transport,
 };
 use crate::text::printable;
 
@@ -59,10 +59,10 @@ fn summary(config: &Config) -> impl Iterator<Item = String> {
 }
 
 fn port(port: &PortConfig) -> String {
-    let place = match &port.kind {
-        PortKind::Serial { line, .. } => device(line),
-        PortKind::Listen { listen, .. } => format!("for clients on {listen}"),
-        PortKind::Connect { host, .. } => format!("to the {} at {host}", port.protocol.device()),
+    let place = match &port.transport {
+        Transport::Serial(line) => device(line),
+        Transport::Listen { listen, .. } => format!("for clients on {listen}"),
+        Transport::Connect { host, .. } => format!("to the {} at {host}", port.protocol.device()),
     };
     let mut facts = vec![format!("{} {place}", port.protocol())];
     if port.has_spool() {

@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::bus::{Bus, Known};
 use super::{line, remote};
-use crate::config::{Parity, PortConfig, PortKind, SerialLine};
+use crate::config::{Parity, PortConfig, SerialLine, Transport};
 use crate::io::tty::{self, OpenError};
 use crate::protocol::points::Dialect;
 use crate::protocol::{self, Variant};
@@ -158,10 +158,10 @@ fn candidates(known: &Known) -> anyhow::Result<Vec<(&'static Variant, PortConfig
             |parity: &Parity| known.parity.is_some() || usual != Some(Parity::None) || *parity == Parity::None;
         for parity in known.parities().filter(is_possible) {
             let mut port = port.clone();
-            if let PortKind::Serial { line, format } = &mut port.kind {
+            if let Transport::Serial(line) = &mut port.transport {
                 *line = known.line_at(baud, parity);
                 if variant.key.is_some() {
-                    *format = variant.format.clone();
+                    port.framing = protocol::Framing::Serial(variant.format.clone());
                 }
                 port.timing.timeout = known.timeout.unwrap_or(TIMEOUT + line.wire_time(16));
             }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use clap::builder::{PossibleValuesParser, RangedI64ValueParser};
 
-use crate::config::{Config, Keys, PortConfig, PortKind};
+use crate::config::{Config, Keys, PortConfig, Transport};
 
 pub fn baud() -> RangedI64ValueParser<u32> {
     clap::value_parser!(u32).range(110..=1_000_000)
@@ -20,7 +20,7 @@ pub fn port(protocol: &str, device: &Path, baud: u32, parity: Option<&str>) -> a
     let keys = format!("name = 'device'\ndevice = '/dev/null'\nprotocol = '{protocol}'\nbaud = {baud}\n{parity}");
     let mut config = Config::parse(&format!("[node]\nid = 1\n[[port]]\n{keys}"), device, Keys::Skip)?;
     let mut port = config.ports.swap_remove(0);
-    if let PortKind::Serial { line, .. } = &mut port.kind {
+    if let Transport::Serial(line) = &mut port.transport {
         line.device = device.to_owned();
     }
     Ok(port)

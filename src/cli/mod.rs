@@ -149,6 +149,11 @@ pub fn main() -> ExitCode {
         Err(error) if error.downcast_ref().is_some_and(is_broken_pipe) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(io::stderr(), "farbus: {}", crate::text::printable(&format!("{error:#}")));
+            if let Some(crate::config::Error::Invalid(remark)) = error.downcast_ref()
+                && let Some(snippet) = remark.snippet()
+            {
+                let _ = writeln!(io::stderr(), "{snippet}");
+            }
             ExitCode::FAILURE
         }
     }

@@ -7,7 +7,6 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::{ConfigFile, block_on, interruption, remote};
 use crate::config::Keys;
 use crate::io::keeper::Keeper;
-use crate::io::task::spawn;
 use crate::io::{Node, control, management, state_dir, systemd};
 use crate::telemetry::logging;
 
@@ -42,9 +41,9 @@ impl Args {
         // The control socket reports a folder that cannot be written.
         let _ = state_dir::mark_used(&state_dir);
         let keeper = Keeper::start(self.config.path.clone(), stored, node.clone());
-        let managed = spawn(management::serve(node.clone(), keeper.clone(), state_dir.clone(), remote::vet));
-        let control = spawn(control::serve_with(state_dir, node.clone(), Some(keeper.clone())));
-        spawn(systemd::report_running(node.clone()));
+        let managed = tokio::spawn(management::serve(node.clone(), keeper.clone(), state_dir.clone(), remote::vet));
+        let control = tokio::spawn(control::serve_with(state_dir, node.clone(), Some(keeper.clone())));
+        tokio::spawn(systemd::report_running(node.clone()));
 
         loop {
             tokio::select! {

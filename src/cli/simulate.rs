@@ -15,14 +15,13 @@ use clap::builder::PossibleValue;
 use tokio::time;
 
 use super::{block_on, interruption, line};
-use crate::config::{PortConfig, PortKind};
+use crate::config::PortConfig;
 use crate::io::task::blocking;
 use crate::io::tty;
 use crate::protocol::{Flaw, Frame};
 use crate::sim::device::Model;
 use crate::sim::live::{DeviceBus, Pty, Running, Traffic, Wire, serve_meters};
 use crate::text::{printable, spaced_hex};
-use crate::wire::Activity;
 
 /// Silence that ends a line of the transcript. USB adapters deliver a frame in several pieces.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -142,7 +141,7 @@ impl Args {
 
 /// Where the devices are.
 enum Attachment {
-    Device { path: PathBuf, control: Box<tty::Control>, _claim: tty::Reader },
+    Device { path: PathBuf, control: Box<tty::Control>, _claim: tokio_serial::SerialStream },
     Pty { pty: Pty, link: Option<PathBuf> },
 }
 
@@ -220,10 +219,8 @@ fn spell(model: Model, bytes: &[u8]) -> String {
 }
 
 fn meaning(port: &PortConfig, bytes: &[u8]) -> String {
-    let PortKind::Serial { format, .. } = &port.kind else { return String::new() };
-    let mut framer = format.framer();
-    framer.push(bytes);
-    let frames = std::iter::from_fn(|| framer.next(None, Activity::Silent)).map(|heard| match heard.frame {
+    let Some(format) = port.format() else { return String::new() };
+    let frames = format.frames(bytes, None).map(|(frame, _)| match frame {
         Ok(Frame::Request(request)) => format!("  ({})", port.bus.family().rules().describe(&request)),
         Ok(Frame::Reply(_)) => "  (a reply)".into(),
         Err(Flaw::Damaged(damage) | Flaw::DamagedReply(damage)) => format!("  ({damage})"),

@@ -31,7 +31,9 @@ pub use duty::{DutyCycle, DutyLimit};
 pub use key::{Key, Security};
 pub use link::{LinkConfig, LinkKind, MAX_MESH_DELAY, RadioConfig, RadioMode, Redundancy, UdpConfig};
 pub use peer::{Authority, BackupKey, HopConfig, PathConfig, PeerConfig};
-pub use port::{Access, MasterTiming, Mode, NumberCheck, PortConfig, PortKind, UnsafeRepeats};
+#[allow(deprecated)]
+pub use port::PortKind;
+pub use port::{Access, MasterTiming, Mode, NumberCheck, PortConfig, Transport, UnsafeRepeats};
 pub use profiles::{PROFILES, Profile};
 pub use serial::{
     BreakMethod, Breaks, Direction, Echo, FlowControl, Latency, Level, Marks, Parity, Rts, SerialLine, StopBits,

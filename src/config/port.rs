@@ -8,14 +8,16 @@ use ipnet::IpNet;
 
 use super::stations::Claims;
 use super::{CacheConfig, Config, Host, Name, SerialLine, Stations, Unclaimed, cache, serial, values};
-use crate::protocol::{self, Carrier, Envelope, Protocol, SerialFormat, Shape, Speed, Timing};
+use crate::protocol::{
+    self, Framing, LineDefaults, NetworkDefaults, Protocol, Request, SerialFormat, Shape, Socket, Speed, Timing,
+};
 use crate::settings::{Fault, Table, Value};
 use crate::wire::{BusId, Family};
 
 const COMMON: &[&str] = &["name", "protocol", "bus", "suppress"];
 const ASKING: &[&str] = &["stations", "timeout", "repeats"];
 const ASKED: &[&str] = &["master_timeout", "master_sends", "read_only"];
-const WIRE: &[&str] = &["turnaround", "gap"];
+const LINE: &[&str] = &["turnaround", "gap"];
 const POLLED: &[&str] = &["guard", "check_numbers"];
 const POSTED: &[&str] = &["stations", "timeout"];
 const LISTEN: &[&str] = &["listen", "allow"];
@@ -40,26 +42,28 @@ pub struct PortConfig {
     pub mode: Mode,
     pub numbers: NumberCheck,
     pub unsafe_repeats: UnsafeRepeats,
-    pub kind: PortKind,
+    pub framing: Framing,
+    pub transport: Transport,
 }
 
+/// How a port's bytes move.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum PortKind {
-    Serial {
-        line: SerialLine,
-        format: Arc<dyn SerialFormat>,
-    },
+pub enum Transport {
+    Serial(SerialLine),
     /// An empty `allow` admits everyone.
     Listen {
+        socket: Socket,
         listen: SocketAddr,
         allow: Vec<IpNet>,
-        envelope: Arc<dyn Envelope>,
     },
     Connect {
+        socket: Socket,
         host: Host,
-        envelope: Arc<dyn Envelope>,
     },
 }
+
+#[deprecated = "renamed"]
+pub type PortKind = Transport;
 
 /// How a master sends a request that is not answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,53 +110,58 @@ pub enum UnsafeRepeats {
 
 impl PortConfig {
     /// A port with its protocol's defaults, which takes every station.
-    pub fn new(name: Name, protocol: &'static Protocol, kind: PortKind) -> Self {
-        let timing = match (&protocol.carrier, &kind) {
-            (Carrier::Serial { timing, .. }, PortKind::Serial { line, .. }) => timing(speed(line)),
-            (Carrier::Network { timing, .. }, _) => timing(),
-            _ => Timing::default(),
+    pub fn new(name: Name, protocol: &'static Protocol, framing: Framing, transport: Transport) -> Self {
+        let timing = match &transport {
+            Transport::Serial(line) => protocol.on_line.as_ref().map(|defaults| (defaults.timing)(speed(line))),
+            _ => protocol.on_network.as_ref().map(|defaults| (defaults.timing)()),
         };
         Self {
             name,
             protocol,
             bus: BusId::first(protocol.family),
             stations: None,
-            timing,
+            timing: timing.unwrap_or_default(),
             master: None,
             cache: None,
             access: Access::default(),
             mode: Mode::MasterSlave,
             numbers: NumberCheck::default(),
             unsafe_repeats: UnsafeRepeats::default(),
-            kind,
+            framing,
+            transport,
         }
     }
 
     pub fn line(&self) -> Option<&SerialLine> {
-        if let PortKind::Serial { line, .. } = &self.kind { Some(line) } else { None }
+        if let Transport::Serial(line) = &self.transport { Some(line) } else { None }
     }
 
     pub fn format(&self) -> Option<&Arc<dyn SerialFormat>> {
-        if let PortKind::Serial { format, .. } = &self.kind { Some(format) } else { None }
+        self.framing.format()
     }
 
     pub fn listen(&self) -> Option<SocketAddr> {
-        if let PortKind::Listen { listen, .. } = self.kind { Some(listen) } else { None }
+        if let Transport::Listen { listen, .. } = self.transport { Some(listen) } else { None }
     }
 
     pub fn connect(&self) -> Option<&Host> {
-        if let PortKind::Connect { host, .. } = &self.kind { Some(host) } else { None }
-    }
-
-    pub fn envelope(&self) -> Option<&Arc<dyn Envelope>> {
-        match &self.kind {
-            PortKind::Serial { .. } => None,
-            PortKind::Listen { envelope, .. } | PortKind::Connect { envelope, .. } => Some(envelope),
-        }
+        if let Transport::Connect { host, .. } = &self.transport { Some(host) } else { None }
     }
 
     pub fn has_connections(&self) -> bool {
-        self.envelope().is_some_and(|envelope| envelope.transport().has_connections())
+        matches!(
+            self.transport,
+            Transport::Listen { socket: Socket::Tcp, .. } | Transport::Connect { socket: Socket::Tcp, .. }
+        )
+    }
+
+    pub(crate) fn family(&self) -> Family {
+        self.bus.family()
+    }
+
+    /// Whether `request` would leave a device at a speed that this port's line does not have.
+    pub(crate) fn strands_device(&self, request: &Request) -> bool {
+        self.format().zip(self.line()).is_some_and(|(format, line)| format.strands_device(request, line.baud))
     }
 
     pub fn has_spool(&self) -> bool {
@@ -171,11 +180,12 @@ impl PortConfig {
 }
 
 pub fn read(table: &Table, claims: &mut Claims) -> Result<PortConfig, Fault> {
-    let shared = [COMMON, ASKING, ASKED, WIRE, POLLED, LISTEN, CONNECT, cache::KEYS, serial::KEYS, serial::RS485_KEYS];
+    let shared = [COMMON, ASKING, ASKED, LINE, POLLED, LISTEN, CONNECT, cache::KEYS, serial::KEYS, serial::RS485_KEYS];
     table.allow(&shared.into_iter().chain(protocol::all().map(|protocol| protocol.keys)).collect::<Vec<_>>())?;
     let name = values::name(&table.require("name", "name = \"pcd\"")?)?;
     let protocol = protocol(&table.require("protocol", "protocol = \"sbus-data\"")?)?;
-    let default = PortConfig::new(name, protocol, kind(table, protocol)?);
+    let transport = transport(table, protocol)?;
+    let default = PortConfig::new(name, protocol, (protocol.framing)(table)?, transport);
     let bus = table.read("bus", |value| bus(value, protocol.family))?.unwrap_or(default.bus);
     Ok(PortConfig {
         bus,
@@ -198,20 +208,24 @@ fn protocol(value: &Value) -> Result<&'static Protocol, Fault> {
     value.choice(&protocol::all().map(|protocol| (protocol.name, protocol)).collect::<Vec<_>>())
 }
 
-fn kind(table: &Table, protocol: &Protocol) -> Result<PortKind, Fault> {
-    match protocol.carrier {
-        Carrier::Serial { format, parity, .. } => {
-            let of_shape: &[&[&str]] = match protocol.family.rules().shape() {
-                Shape::Polled(_) => &[ASKING, ASKED, POLLED, cache::keys(protocol.family)],
-                Shape::Posted(_) => &[POSTED],
-            };
-            let of_carrier = [COMMON, WIRE, serial::KEYS, serial::RS485_KEYS];
-            table.allow_for(protocol.title, &[&of_carrier, of_shape, &[protocol.keys]].concat())?;
-            let line = serial::read_with(table, parity)?;
-            Ok(PortKind::Serial { format: format(table, speed(&line))?, line })
-        }
-        Carrier::Network { envelope, device, .. } => network(table, protocol, envelope(table)?, device),
+/// `device`, `listen` or `connect` chooses it, among those that the protocol may have.
+fn transport(table: &Table, protocol: &Protocol) -> Result<Transport, Fault> {
+    let names_a_socket = table.get("listen").or(table.get("connect")).is_some();
+    match (&protocol.on_line, &protocol.on_network) {
+        (_, Some(defaults)) if names_a_socket => network(table, protocol, defaults),
+        (Some(defaults), _) => line(table, protocol, defaults),
+        (None, _) => Err(neither_or_both(table, protocol)),
     }
+}
+
+fn line(table: &Table, protocol: &Protocol, defaults: &LineDefaults) -> Result<Transport, Fault> {
+    let of_shape: &[&[&str]] = match protocol.family.rules().shape() {
+        Shape::Polled(_) => &[ASKING, ASKED, POLLED, cache::keys(protocol.family)],
+        Shape::Posted(_) => &[POSTED],
+    };
+    let of_line = [COMMON, LINE, serial::KEYS, serial::RS485_KEYS];
+    table.allow_for(protocol.title, &[&of_line, of_shape, &[protocol.keys]].concat())?;
+    Ok(Transport::Serial(serial::read_with(table, defaults.parity)?))
 }
 
 fn speed(line: &SerialLine) -> Speed {
@@ -261,8 +275,8 @@ fn numbers(table: &Table) -> Result<NumberCheck, Fault> {
     Ok(numbers)
 }
 
-fn network(table: &Table, protocol: &Protocol, envelope: Arc<dyn Envelope>, device: &str) -> Result<PortKind, Fault> {
-    let title = protocol.title;
+fn network(table: &Table, protocol: &Protocol, defaults: &NetworkDefaults) -> Result<Transport, Fault> {
+    let (title, NetworkDefaults { socket, device, .. }) = (protocol.title, *defaults);
     match (table.get("listen"), table.get("connect")) {
         (Some(value), None) => {
             table.allow_for(
@@ -276,7 +290,7 @@ fn network(table: &Table, protocol: &Protocol, envelope: Arc<dyn Envelope>, devi
                     "anyone who can reach {listen} can command the stations; list the clients in `allow`"
                 ));
             }
-            Ok(PortKind::Listen { listen, allow, envelope })
+            Ok(Transport::Listen { socket, listen, allow })
         }
         (None, Some(value)) => {
             table.allow_for(&format!("{title} with `connect`"), &[COMMON, ASKING, CONNECT, protocol.keys])?;
@@ -285,13 +299,15 @@ fn network(table: &Table, protocol: &Protocol, envelope: Arc<dyn Envelope>, devi
                     "this does not shield the {device}; set it on the ports where masters and clients are heard"
                 ));
             }
-            Ok(PortKind::Connect { host: values::host(&value)?, envelope })
+            Ok(Transport::Connect { socket, host: values::host(&value)? })
         }
-        _ => {
-            Err(table
-                .fault(format!("{title} has either `listen`, for clients, or `connect`, for an Ethernet {device}")))
-        }
+        _ => Err(neither_or_both(table, protocol)),
     }
+}
+
+fn neither_or_both(table: &Table, protocol: &Protocol) -> Fault {
+    let (title, device) = (protocol.title, protocol.device());
+    table.fault(format!("{title} has either `listen`, for clients, or `connect`, for an Ethernet {device}"))
 }
 
 fn networks(value: &Value) -> Result<Vec<IpNet>, Fault> {

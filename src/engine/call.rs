@@ -1,24 +1,27 @@
-//! A request on its way through this node. Ports and peers both make calls and serve them,
-//! and neither knows which kind is at the other end.
+//! A request on its way through this node, from the endpoint that makes it to those that serve it.
 
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::ops::Range;
+use std::time::Instant;
 
-use super::DeviceId;
-use crate::protocol::Addressee;
+use super::interface::DeviceId;
+use super::lanes::LaneOwner;
+use crate::protocol::{Addressee, Replies, Request};
 use crate::wire::link::{Class, Lane, Outcome};
 use crate::wire::{Address, BusId, NodeId};
 
 /// Where a call comes from or goes to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Endpoint {
+pub enum EndpointId {
     Port(DeviceId),
+    /// The spool of this port.
+    Spool(DeviceId),
     Peer(NodeId),
     Operator,
     Cache,
 }
 
-impl Endpoint {
+impl EndpointId {
     pub fn peer(&self) -> Option<NodeId> {
         if let Self::Peer(peer) = *self { Some(peer) } else { None }
     }
@@ -27,7 +30,7 @@ impl Endpoint {
 /// Never reused while the node runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CallId {
-    pub origin: Endpoint,
+    pub origin: EndpointId,
     pub serial: u64,
 }
 
@@ -37,11 +40,16 @@ pub enum Destination {
     Everyone,
     /// Whoever made this earlier call.
     OriginOf(CallId),
-    /// The other end of a talk between this node's cache and that peer's.
+    /// The cache at the other end, for a message between this node's cache and that peer's.
     CacheOf(NodeId),
 }
 
 impl Destination {
+    /// Where a request for `to` goes. One for the last caller has no route of its own.
+    pub fn of(to: Addressee) -> Self {
+        to.station().map_or(Self::Everyone, Self::Device)
+    }
+
     /// The one device that is addressed, if there is one.
     pub fn device(self) -> Option<Address> {
         match self {
@@ -51,11 +59,14 @@ impl Destination {
     }
 }
 
-/// Tells the masters of one port apart, for longer than their lanes do.
+/// Who waits for a call. It tells the masters of one port apart for longer than their lanes do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Master {
+    /// The one master of its lane.
     Only,
     Client(SocketAddr),
+    /// No master waits, so a port serves the call only when it has nothing else to do.
+    Nobody,
 }
 
 #[derive(Clone, Debug)]
@@ -70,33 +81,92 @@ pub struct Call {
     pub payload: Vec<u8>,
     /// The likely length of the answer, which on a radio decides how long it takes.
     pub answer_len: usize,
-    /// How long it may have waited for this node, through a stall.
-    pub waited: Duration,
+    /// The earliest moment at which this node can have heard the request.
+    pub heard: Instant,
     pub expires: Instant,
 }
 
-/// What one endpoint has to say to another.
-#[derive(Debug)]
-pub enum Step {
-    Ask(Call),
-    /// For just one of the endpoints that its destination is routed to.
-    AskOf(Endpoint, Call),
-    /// The origin no longer waits. Whatever has not happened yet should not.
-    Abandon(CallId),
-    /// Every endpoint that is given a call finishes it. A peer may follow that up with a late outcome.
-    Finish(CallId, Endpoint, Outcome),
-    /// A write has passed a port, in either direction.
-    Written(BusId, Addressee),
-    /// A station on a port has not answered a master.
-    Silent(BusId, Address),
-    /// A station on a port has answered this call with this reply.
-    Answered(Call, Vec<u8>),
-    Restarted(NodeId),
-    /// The cache may now be able to answer this read, which is for that peer.
-    CatchUp(CallId, NodeId),
+/// What a call asks, before it has a lane and a life.
+#[derive(Clone)]
+pub struct Draft {
+    pub master: Master,
+    pub class: Class,
+    pub destination: Destination,
+    pub payload: Vec<u8>,
+    pub answer_len: usize,
 }
 
-/// The lane of one `client` of the port in `slot`. A serial master is client 0.
-pub fn lane(slot: u8, client: u8) -> Lane {
-    Lane(u16::from_be_bytes([client, slot]))
+impl Draft {
+    /// `class` is for a request that has a reply.
+    pub fn of(request: &Request, class: Class) -> Self {
+        let class = if request.replies == Replies::None { Class::Post } else { class };
+        Self { class, answer_len: request.answer_len, ..Self::post(Destination::of(request.to), &request.payload) }
+    }
+
+    pub fn post(destination: Destination, payload: &[u8]) -> Self {
+        Self { master: Master::Only, class: Class::Post, destination, payload: payload.to_vec(), answer_len: 0 }
+    }
+
+    pub fn into_call(self, id: CallId, owner: LaneOwner, bus: BusId, life: Range<Instant>) -> Call {
+        let Self { master, class, destination, payload, answer_len } = self;
+        let (lane, heard, expires) = (owner.lane(), life.start, life.end);
+        Call { id, lane, master, class, bus, destination, payload, answer_len, heard, expires }
+    }
+}
+
+/// How an endpoint has finished a call.
+#[derive(Clone, Debug)]
+pub struct Conclusion {
+    pub call: CallId,
+    pub by: EndpointId,
+    pub outcome: Outcome,
+    /// Present if the outcome is a reply that was read earlier.
+    pub earlier: Option<EarlierReply>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct EarlierReply {
+    /// The peer that has read it from the device.
+    pub peer: NodeId,
+    /// It is too old unless it has begun to leave for the master by then.
+    pub send_by: Instant,
+}
+
+impl Conclusion {
+    pub fn new(call: CallId, by: EndpointId, outcome: Outcome) -> Self {
+        Self { call, by, outcome, earlier: None }
+    }
+
+    /// The endpoint that leads to the device.
+    pub fn source(&self) -> EndpointId {
+        self.earlier.map_or(self.by, |earlier| EndpointId::Peer(earlier.peer))
+    }
+}
+
+/// What one endpoint has to say to others.
+#[derive(Debug)]
+pub enum Step {
+    /// These endpoints are to serve the call. One that was asked can hand the call on in the same way.
+    Ask(Call, Vec<EndpointId>),
+    /// The origin no longer waits. Whatever has not happened yet should not.
+    Abandon(CallId),
+    /// Every endpoint that is given a call finishes it or hands it on. A peer may follow that with a late outcome.
+    Finish(Conclusion),
+    Tell(Observation<'static>),
+}
+
+/// What happens at one endpoint, as any other may learn of it.
+#[derive(Debug)]
+pub enum Observation<'a> {
+    /// A call is about to be given to these endpoints.
+    Asked(&'a Call, &'a [EndpointId]),
+    /// A call has been sent to this peer, and so can no longer be taken back.
+    Sent(CallId, NodeId),
+    /// An endpoint has finished a call. That call is no longer known if the outcome is a late one.
+    Finished(&'a Conclusion, Option<&'a Call>),
+    /// A write has passed a port, in either direction.
+    Written(BusId, Addressee),
+    /// The spool of this port now holds writes for these stations, and for no others.
+    Spooled(DeviceId, Vec<(BusId, Address)>),
+    Restarted(NodeId),
 }

@@ -1,35 +1,31 @@
-//! What every part of the engine is handed: the time, and somewhere to put what it decides.
+//! What every part of the engine is handed: the time, the routes, and somewhere to put what it decides.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::call::{CallId, Endpoint, Step};
+use super::call::{Call, CallId, Conclusion, EndpointId, Observation, Step};
+use super::event::Event;
+use super::interface::Output;
+use super::routes::Routes;
+use super::safeguard::Safeguard;
 use super::timers::Timers;
-use super::{Event, Output};
+use crate::wire::link::Outcome;
 use crate::wire::spool::WallTime;
 
 pub struct Context {
     pub now: Instant,
+    pub routes: Routes,
     pub outputs: VecDeque<Output>,
     pub events: VecDeque<Event>,
-    pub steps: VecDeque<Step>,
+    pub steps: Vec<Step>,
     pub timers: Timers,
     /// For jitter and for names that must not repeat. Keys never come from it.
     pub random: fastrand::Rng,
     pub tally: Tally,
-    /// How many watches this node keeps for the caches of others. Without one, nobody overhears a port's answers.
-    pub watches: usize,
+    pub disabled: Option<Safeguard>,
     wall_clock: (WallTime, Instant),
-    stall: Option<Stall>,
     calls: u64,
     wake: Option<Instant>,
-}
-
-/// The last time that the node did not run.
-#[derive(Clone, Copy)]
-struct Stall {
-    since: Instant,
-    caught_up: Option<Instant>,
 }
 
 /// The counts that go into a health report.
@@ -43,15 +39,15 @@ impl Context {
     pub fn new(now: Instant, seed: u64) -> Self {
         Self {
             now,
+            routes: Routes::default(),
             outputs: VecDeque::new(),
             events: VecDeque::new(),
-            steps: VecDeque::new(),
+            steps: Vec::new(),
             timers: Timers::default(),
             random: fastrand::Rng::with_seed(seed),
             tally: Tally::default(),
-            watches: 0,
+            disabled: None,
             wall_clock: (WallTime::default(), now),
-            stall: None,
             calls: 0,
             wake: None,
         }
@@ -78,29 +74,41 @@ impl Context {
         self.wake.take()
     }
 
-    pub fn new_call(&mut self, origin: Endpoint) -> CallId {
+    pub fn new_call(&mut self, origin: EndpointId) -> CallId {
         self.calls += 1;
         CallId { origin, serial: self.calls }
+    }
+
+    /// Sends `call` on its way: to its origin's first stop if that has one, and else to its destination.
+    pub fn ask(&mut self, call: Call) {
+        let legs = self.routes.first_stop(call.id.origin).map_or_else(|| self.route(&call), |stop| vec![stop]);
+        self.steps.push(Step::Ask(call, legs));
+    }
+
+    /// The endpoints that lead to the destination of `call`.
+    pub fn route(&self, call: &Call) -> Vec<EndpointId> {
+        self.routes.find(self.now, call.id.origin, call.bus, call.destination)
+    }
+
+    pub fn abandon(&mut self, call: CallId) {
+        self.steps.push(Step::Abandon(call));
+    }
+
+    pub fn finish(&mut self, call: CallId, by: EndpointId, outcome: Outcome) {
+        self.steps.push(Step::Finish(Conclusion::new(call, by, outcome)));
+    }
+
+    pub fn tell(&mut self, observation: Observation<'static>) {
+        self.steps.push(Step::Tell(observation));
+    }
+
+    pub fn has(&self, safeguard: Safeguard) -> bool {
+        self.disabled != Some(safeguard)
     }
 
     /// A random part of `span`, up to all of it.
     pub fn share_of(&mut self, span: Duration) -> Duration {
         span.mul_f32(self.random.f32())
-    }
-
-    pub fn note_stall(&mut self, since: Instant) {
-        let unread = self.stall.filter(|stall| stall.caught_up.is_none());
-        self.stall = unread.or(Some(Stall { since, caught_up: None }));
-    }
-
-    pub fn end_stall(&mut self) {
-        self.stall.iter_mut().for_each(|stall| _ = stall.caught_up.get_or_insert(self.now));
-    }
-
-    /// How long input that was read at `heard` may have waited for the node.
-    pub fn waited(&self, heard: Instant) -> Duration {
-        let stall = self.stall.filter(|stall| stall.caught_up.is_none_or(|caught_up| heard < caught_up));
-        stall.map_or(Duration::ZERO, |stall| heard.saturating_duration_since(stall.since))
     }
 
     pub fn set_wall_clock(&mut self, time: WallTime) {

@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::Output;
 use super::context::Context;
+use super::interface::Output;
 use crate::config::Host;
 
 const RETRY_FAILED: Duration = Duration::from_secs(2);

@@ -1,11 +1,11 @@
 //! What goes into the engine, and what it wants done.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::spool::{Contents, Entry};
+use super::spool::contents::{Contents, Entry};
 use super::{ManagementInput, ManagementOutput};
 use crate::config::{Host, LinkConfig, Name, PortConfig};
 use crate::protocol::Addressee;
@@ -19,6 +19,14 @@ use crate::wire::{BusId, NodeId};
 /// driver still reports reaches nobody.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DeviceId(pub(super) u32);
+
+impl DeviceId {
+    /// Becomes the next id, and returns it.
+    pub(super) fn advance(&mut self) -> Self {
+        self.0 += 1;
+        *self
+    }
+}
 
 #[derive(Clone, Copy, Debug)]
 pub enum DeviceConfig<'a> {
@@ -35,10 +43,6 @@ pub enum Input {
     Resolved(Host, Vec<SocketAddr>),
     /// Dates spool entries for the operator, and decides nothing.
     WallClock(WallTime),
-    /// The node has not run since this moment, so what its ports hear next may be that old.
-    Stalled(Instant),
-    /// All that waited for the node has been read.
-    CaughtUp,
     Order(Ticket, Order),
     Management(ManagementInput),
 }
@@ -50,8 +54,10 @@ pub enum DeviceInput {
     Closed,
     Bytes(Vec<u8>),
     Break,
-    /// On a port. Over TCP it is one message, or the bytes after which no more can be found.
+    /// On a port's UDP socket.
     Datagram(SocketAddr, Vec<u8>),
+    /// The next bytes on the TCP connection with this address.
+    Stream(SocketAddr, Vec<u8>),
     /// A client has connected over TCP, or an [`Output::Connect`] has succeeded.
     Connected(SocketAddr),
     /// That connection has ended, or could not be made.
@@ -78,8 +84,10 @@ pub enum SpoolInput {
 pub enum Output {
     /// One whole frame or radio fragment for a serial device.
     Write(DeviceId, Lead, Vec<u8>),
-    /// For a port. The address is never an IPv4-mapped one.
+    /// For a port's UDP socket. The address is never an IPv4-mapped one.
     Datagram(DeviceId, SocketAddr, Vec<u8>),
+    /// For a port's TCP connection with this address.
+    Stream(DeviceId, SocketAddr, Vec<u8>),
     /// Opens a TCP connection in place of the port's last one.
     Connect(DeviceId, SocketAddr),
     /// Closes one, or stops opening it. No [`DeviceInput::HungUp`] follows.

@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 
-use super::call::{Destination, Endpoint};
-use crate::config::{Access, PeerConfig, PortConfig, Stations, Unclaimed};
-use crate::wire::{Address, BusId};
+use super::call::{Destination, EndpointId};
+use super::interface::DeviceId;
+use crate::config::{Access, Name, PeerConfig, PortConfig, Stations, Unclaimed};
+use crate::wire::{Address, BusId, NodeId};
 
 /// A device that was addressed this long ago and has not been heard since may have moved.
 const DOUBT_AFTER: Duration = Duration::from_secs(3);
@@ -14,30 +15,39 @@ const DOUBT_AFTER: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub struct Routes {
     buses: HashMap<BusId, Bus>,
-    read_only: HashSet<Endpoint>,
+    read_only: HashSet<EndpointId>,
+    /// The endpoint that is given all calls of a port, and that hands on what it does not serve itself.
+    first_stops: HashMap<EndpointId, EndpointId>,
+    names: HashMap<NodeId, Name>,
 }
 
 #[derive(Default)]
 struct Bus {
-    listed: HashMap<Address, Endpoint>,
+    listed: HashMap<Address, EndpointId>,
     /// The port that takes what is sent to this node and listed for no other.
-    catch_all: Option<Endpoint>,
+    catch_all: Option<EndpointId>,
     /// The endpoints with `"*"`.
-    wild: Vec<Endpoint>,
+    wild: Vec<EndpointId>,
     /// The endpoints that a broadcast reaches.
-    populated: Vec<Endpoint>,
-    /// The ports that have clients instead of a wire, and so no local traffic.
-    listeners: Vec<Endpoint>,
+    populated: Vec<EndpointId>,
+    /// The ports that have clients instead of a line, and so no local traffic.
+    listeners: Vec<EndpointId>,
     learned: HashMap<Address, Learned>,
 }
 
 struct Learned {
-    endpoint: Endpoint,
+    endpoint: EndpointId,
     unanswered_since: Option<Instant>,
 }
 
 impl Routes {
-    pub fn add_port(&mut self, endpoint: Endpoint, port: &PortConfig) {
+    pub fn add_port(&mut self, device: DeviceId, port: &PortConfig) {
+        let endpoint = EndpointId::Port(device);
+        if port.has_spool() {
+            self.first_stops.insert(endpoint, EndpointId::Spool(device));
+        } else if port.cache.is_some() {
+            self.first_stops.insert(endpoint, EndpointId::Cache);
+        }
         let bus = self.buses.entry(port.bus).or_default();
         if port.is_catch_all() {
             bus.catch_all.get_or_insert(endpoint);
@@ -50,47 +60,65 @@ impl Routes {
     }
 
     pub fn add_peer(&mut self, peer: &PeerConfig) {
-        self.read_only.extend((peer.access == Access::ReadOnly).then_some(Endpoint::Peer(peer.id)));
+        self.read_only.extend((peer.access == Access::ReadOnly).then_some(EndpointId::Peer(peer.id)));
+        self.names.insert(peer.id, peer.name.clone());
         for (bus, stations) in &peer.stations {
-            self.buses.entry(*bus).or_default().add(Endpoint::Peer(peer.id), stations);
+            self.buses.entry(*bus).or_default().add(EndpointId::Peer(peer.id), stations);
         }
     }
 
+    pub fn first_stop(&self, origin: EndpointId) -> Option<EndpointId> {
+        self.first_stops.get(&origin).copied()
+    }
+
+    pub fn peer_name(&self, endpoint: EndpointId) -> Option<Name> {
+        self.names.get(&endpoint.peer()?).cloned()
+    }
+
     /// Where a call from `origin` goes. Nowhere means local traffic, or no route.
-    pub fn find(&mut self, now: Instant, origin: Endpoint, bus: BusId, destination: Destination) -> Vec<Endpoint> {
-        let mut endpoints = match (destination, self.buses.get_mut(&bus)) {
+    pub fn find(&self, now: Instant, origin: EndpointId, bus: BusId, destination: Destination) -> Vec<EndpointId> {
+        // A spool's writes go where its port's would.
+        let origin = if let EndpointId::Spool(port) = origin { EndpointId::Port(port) } else { origin };
+        let mut endpoints = match (destination, self.buses.get(&bus)) {
             (Destination::OriginOf(call), _) => vec![call.origin],
-            (Destination::CacheOf(peer), _) => vec![Endpoint::Peer(peer), Endpoint::Cache],
+            (Destination::CacheOf(peer), _) => vec![EndpointId::Peer(peer), EndpointId::Cache],
             (_, None) => Vec::new(),
             (Destination::Everyone, Some(bus)) => bus.populated.clone(),
             (Destination::Device(address), Some(bus)) => bus.locate(now, origin, address),
         };
         // Requests are end to end: what a peer sends is for this node, and relaying happens below.
         endpoints.retain(|&endpoint| {
-            endpoint != origin && !matches!((origin, endpoint), (Endpoint::Peer(_), Endpoint::Peer(_)))
+            endpoint != origin && !matches!((origin, endpoint), (EndpointId::Peer(_), EndpointId::Peer(_)))
         });
         endpoints
     }
 
     /// What `origin` may do to this node's buses.
-    pub fn access(&self, origin: Endpoint) -> Access {
+    pub fn access(&self, origin: EndpointId) -> Access {
         if self.read_only.contains(&origin) { Access::ReadOnly } else { Access::ReadWrite }
     }
 
     /// Whether a frame from `origin` may name `sender`: not if frames for that address go to another place.
-    pub fn believes(&self, bus: BusId, sender: Address, origin: Endpoint) -> bool {
-        let (Endpoint::Peer(_), Some(routes)) = (origin, self.buses.get(&bus)) else { return true };
+    pub fn believes(&self, bus: BusId, sender: Address, origin: EndpointId) -> bool {
+        let (EndpointId::Peer(_), Some(routes)) = (origin, self.buses.get(&bus)) else { return true };
         match routes.listed.get(&sender) {
             Some(&endpoint) => endpoint == origin,
             None if bus.family().rules().master_address() == Some(sender) || routes.wild.contains(&origin) => true,
-            None => !routes.wild.iter().any(|endpoint| matches!(endpoint, Endpoint::Peer(_))),
+            None => !routes.wild.iter().any(|endpoint| matches!(endpoint, EndpointId::Peer(_))),
         }
     }
 
     /// The device at `address` has spoken from `endpoint`.
-    pub fn learn(&mut self, bus: BusId, address: Address, endpoint: Endpoint) {
+    pub fn learn(&mut self, bus: BusId, address: Address, endpoint: EndpointId) {
         if let Some(bus) = self.buses.get_mut(&bus).filter(|bus| !bus.wild.is_empty()) {
             bus.learned.insert(address, Learned { endpoint, unanswered_since: None });
+        }
+    }
+
+    /// A master has addressed the device at `address`. Unless that device speaks soon, it is looked for anew.
+    pub fn note_asked(&mut self, now: Instant, bus: BusId, address: Address) {
+        if let Some(learned) = self.buses.get_mut(&bus).and_then(|bus| bus.learned.get_mut(&address)) {
+            learned.unanswered_since.get_or_insert(now);
         }
     }
 
@@ -103,7 +131,7 @@ impl Routes {
 }
 
 impl Bus {
-    fn add(&mut self, endpoint: Endpoint, stations: &Stations) {
+    fn add(&mut self, endpoint: EndpointId, stations: &Stations) {
         self.listed.extend(stations.listed.iter().map(|&address| (address, endpoint)));
         if stations.unclaimed == Unclaimed::MayBeHere {
             self.wild.push(endpoint);
@@ -113,22 +141,22 @@ impl Bus {
         }
     }
 
-    fn locate(&mut self, now: Instant, origin: Endpoint, address: Address) -> Vec<Endpoint> {
+    fn locate(&self, now: Instant, origin: EndpointId, address: Address) -> Vec<EndpointId> {
         match (origin, self.listed.get(&address)) {
-            (Endpoint::Peer(_) | Endpoint::Cache, None | Some(Endpoint::Peer(_))) => {
+            (EndpointId::Peer(_) | EndpointId::Cache, None | Some(EndpointId::Peer(_))) => {
                 self.catch_all.into_iter().collect()
             }
             (_, Some(&endpoint)) => vec![endpoint],
-            (_, None) if origin == Endpoint::Operator || self.listeners.contains(&origin) => {
+            (_, None) if origin == EndpointId::Operator || self.listeners.contains(&origin) => {
                 self.catch_all.into_iter().collect()
             }
             (_, None) => self.recall(now, origin, address).map_or_else(|| self.wild.clone(), |endpoint| vec![endpoint]),
         }
     }
 
-    fn recall(&mut self, now: Instant, origin: Endpoint, address: Address) -> Option<Endpoint> {
-        let learned = self.learned.get_mut(&address)?;
-        let trusted = now - *learned.unanswered_since.get_or_insert(now) < DOUBT_AFTER;
+    fn recall(&self, now: Instant, origin: EndpointId, address: Address) -> Option<EndpointId> {
+        let learned = self.learned.get(&address)?;
+        let trusted = learned.unanswered_since.is_none_or(|since| now < since + DOUBT_AFTER);
         (trusted && (learned.endpoint == origin || self.wild.contains(&learned.endpoint))).then_some(learned.endpoint)
     }
 }

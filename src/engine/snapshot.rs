@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::{MasterMeasurement, PathRole};
+use super::event::{MasterMeasurement, PathRole};
 use crate::config::Name;
 use crate::wire::NodeId;
 use crate::wire::link::{Abilities, HealthReport};

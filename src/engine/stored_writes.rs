@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::call::{Call, Endpoint};
+use super::call::Call;
 use super::recent::Recent;
 use crate::config::MAX_PORTS;
 use crate::wire::link::{Failure, Lane, Outcome, WriteId};
@@ -42,8 +42,7 @@ pub struct Booking {
 impl StoredWrites {
     /// Records `write` for `address`, or gives the outcome that makes running it needless.
     pub fn book(&mut self, call: &Call, address: Address, write: WriteId) -> Result<Booking, Outcome> {
-        let sender = if let Endpoint::Peer(peer) = call.id.origin { Some(peer) } else { None };
-        let account = Account { sender, device: (call.bus, address) };
+        let account = Account { sender: call.id.origin.peer(), device: (call.bus, address) };
         let writes = self.0.entry(account).or_default();
         match writes.values().flat_map(Recent::iter).find(|(known, _)| *known == write) {
             Some((_, Fate::Answered(answer))) => return Err(Outcome::Answered(answer.clone())),
@@ -77,13 +76,13 @@ mod tests {
     use std::time::Instant;
 
     use super::*;
-    use crate::engine::call::{CallId, Destination, Master};
+    use crate::engine::call::{CallId, Destination, EndpointId, Master};
     use crate::wire::link::Class;
 
     fn book(stored_writes: &mut StoredWrites, lane: u16, name: u8) -> Result<Booking, Outcome> {
         let (write, address) = (WriteId([name; 8]), Address(0));
         let call = Call {
-            id: CallId { origin: Endpoint::Peer(NodeId(2)), serial: 0 },
+            id: CallId { origin: EndpointId::Peer(NodeId(2)), serial: 0 },
             lane: Lane(lane),
             master: Master::Only,
             class: Class::StoredWrite(write),
@@ -91,7 +90,7 @@ mod tests {
             destination: Destination::Device(address),
             payload: Vec::new(),
             answer_len: 0,
-            waited: Default::default(),
+            heard: Instant::now(),
             expires: Instant::now(),
         };
         stored_writes.book(&call, address, write)

@@ -1,108 +1,130 @@
 //! The calls that are under way: where each went, and what its origin is told.
 
-use foldhash::HashMap;
+use std::collections::BTreeMap;
+use std::mem;
 
-use super::call::{Call, CallId, Endpoint};
+use super::call::{Call, CallId, Conclusion, EndpointId, Observation, Step};
+use super::context::Context;
+use super::endpoints::Endpoints;
 use super::stored_writes::{Booking, StoredWrites};
 use crate::wire::link::{Class, Failure, Outcome};
-use crate::wire::{Address, BusId};
 
 #[derive(Default)]
 pub struct Switchboard {
-    open: HashMap<CallId, Open>,
+    open: BTreeMap<CallId, OpenCall>,
     stored_writes: StoredWrites,
 }
 
-struct Open {
-    /// The endpoints that have not finished.
-    legs: Vec<Endpoint>,
-    device: Option<(BusId, Address)>,
+struct OpenCall {
+    call: Call,
+    /// The endpoints that were given the call and have not finished it.
+    legs: Vec<EndpointId>,
     stored_write: Option<Booking>,
-    progress: Progress,
+    origin: Origin,
 }
 
-enum Progress {
-    /// The best that any leg has come back with.
+enum Origin {
+    /// It waits, and this is the best that any leg has come back with so far.
     Waiting(Option<Outcome>),
-    Concluded,
-}
-
-/// What the origin of a call is to hear.
-pub struct Conclusion {
-    pub outcome: Outcome,
-    /// The device that has answered, if one has.
-    pub answered_by: Option<(BusId, Address)>,
-    /// The legs that are no longer needed.
-    pub needless: Vec<Endpoint>,
+    Told,
 }
 
 impl Switchboard {
-    /// Records `call` as going to `legs`, unless its outcome is known already.
-    pub fn connect(&mut self, call: &Call, legs: &[Endpoint]) -> Result<(), Outcome> {
-        let device = call.destination.device().map(|address| (call.bus, address));
-        let stored_write = match (call.class, device, legs) {
-            (_, _, []) => return Err(Outcome::Failed(Failure::NoRoute)),
-            (Class::StoredWrite(write), Some((_, address)), [Endpoint::Port(_)]) => {
-                Some(self.stored_writes.book(call, address, write)?)
+    /// Passes on the steps in `cx`. All that follows from one step is done before the next, so a
+    /// master's calls keep their order however many endpoints hand them on.
+    pub fn pass_on(&mut self, cx: &mut Context, endpoints: &mut Endpoints) {
+        for step in mem::take(&mut cx.steps) {
+            match step {
+                Step::Ask(call, legs) => self.connect(cx, endpoints, call, legs),
+                Step::Abandon(call) => self.cancel(cx, endpoints, call),
+                Step::Finish(conclusion) => self.finish(cx, endpoints, conclusion),
+                Step::Tell(observation) => endpoints.tell(cx, &observation),
             }
-            _ => None,
-        };
-        self.open
-            .insert(call.id, Open { legs: legs.to_vec(), device, stored_write, progress: Progress::Waiting(None) });
-        Ok(())
-    }
-
-    pub fn legs(&self, call: CallId) -> Vec<Endpoint> {
-        self.open.get(&call).map(|open| open.legs.clone()).unwrap_or_default()
-    }
-
-    /// One leg has finished. The first answer concludes a call; without one, the last leg does.
-    pub fn finish(&mut self, call: CallId, leg: Endpoint, outcome: Outcome) -> Option<Conclusion> {
-        let bare = |outcome| Conclusion { outcome, answered_by: None, needless: Vec::new() };
-        let Some(open) = self.open.get_mut(&call) else { return Some(bare(outcome)) };
-        open.legs.retain(|&endpoint| endpoint != leg);
-        if let Some(booking) = open.stored_write {
-            self.stored_writes.settle(booking, &outcome);
+            self.pass_on(cx, endpoints);
         }
-        let conclusion = match (&mut open.progress, outcome) {
-            (Progress::Concluded, _) => None,
-            (Progress::Waiting(_), outcome @ Outcome::Answered(_)) => {
-                open.progress = Progress::Concluded;
-                Some(Conclusion { outcome, answered_by: open.device, needless: open.legs.clone() })
+    }
+
+    /// `gone` has left the config, so the calls that it was given and those that it has made end.
+    pub fn disconnect(&self, cx: &mut Context, gone: EndpointId) {
+        for (&call, open) in &self.open {
+            if open.legs.contains(&gone) {
+                cx.finish(call, gone, Outcome::Failed(Failure::Interrupted));
+            } else if call.origin == gone {
+                cx.abandon(call);
+            }
+        }
+    }
+
+    fn connect(&mut self, cx: &mut Context, endpoints: &mut Endpoints, call: Call, legs: Vec<EndpointId>) {
+        // A call that is handed on is no longer with the endpoint that had it.
+        self.open.remove(&call.id);
+        endpoints.tell(cx, &Observation::Asked(&call, &legs));
+        let booked = match (call.class, call.destination.device(), &legs[..]) {
+            (_, _, []) => Err(Outcome::Failed(Failure::NoRoute)),
+            (Class::StoredWrite(write), Some(address), [EndpointId::Port(_)]) => {
+                self.stored_writes.book(&call, address, write).map(Some)
+            }
+            _ => Ok(None),
+        };
+        let stored_write = match booked {
+            Ok(booking) => booking,
+            Err(outcome) => return cx.finish(call.id, call.id.origin, outcome),
+        };
+        for &leg in &legs {
+            if endpoints.with(leg, |endpoint| endpoint.serve(cx, call.clone())).is_none() {
+                cx.finish(call.id, leg, Outcome::Failed(Failure::NoRoute));
+            }
+        }
+        self.open.insert(call.id, OpenCall { call, legs, stored_write, origin: Origin::Waiting(None) });
+    }
+
+    fn cancel(&self, cx: &mut Context, endpoints: &mut Endpoints, call: CallId) {
+        for &leg in self.open.get(&call).into_iter().flat_map(|open| &open.legs) {
+            endpoints.with(leg, |endpoint| endpoint.cancel(cx, call));
+        }
+    }
+
+    fn finish(&mut self, cx: &mut Context, endpoints: &mut Endpoints, conclusion: Conclusion) {
+        let call = conclusion.call;
+        endpoints.tell(cx, &Observation::Finished(&conclusion, self.open.get(&call).map(|open| &open.call)));
+        let Some(conclusion) = self.close_leg(cx, conclusion) else { return };
+        if let Outcome::Answered(_) = conclusion.outcome {
+            self.cancel(cx, endpoints, call);
+        }
+        endpoints.with(call.origin, |origin| origin.conclude(cx, conclusion));
+    }
+
+    /// Returns what the origin is to hear. The first answer concludes a call; without one, the last leg does.
+    fn close_leg(&mut self, cx: &mut Context, conclusion: Conclusion) -> Option<Conclusion> {
+        let Conclusion { call, by, .. } = conclusion;
+        let Some(open) = self.open.get_mut(&call) else { return Some(conclusion) };
+        open.legs.retain(|&leg| leg != by);
+        if let Some(booking) = open.stored_write {
+            self.stored_writes.settle(booking, &conclusion.outcome);
+        }
+        let told = match (&mut open.origin, &conclusion.outcome) {
+            (Origin::Told, _) => None,
+            (Origin::Waiting(_), Outcome::Answered(_)) => {
+                if let Some(address) = open.call.destination.device() {
+                    cx.routes.learn(open.call.bus, address, conclusion.source());
+                }
+                Some(conclusion)
             }
             // A port that is blocked must not hold up the peer's lane to the others.
-            (Progress::Waiting(_), Outcome::Delivered) if matches!(call.origin, Endpoint::Peer(_)) => {
-                open.progress = Progress::Concluded;
-                Some(bare(Outcome::Delivered))
-            }
-            (Progress::Waiting(best), outcome) => {
-                if best.as_ref().is_none_or(|best| merit(&outcome) > merit(best)) {
-                    *best = Some(outcome);
+            (Origin::Waiting(_), Outcome::Delivered) if call.origin.peer().is_some() => Some(conclusion),
+            (Origin::Waiting(best), outcome) => {
+                if best.as_ref().is_none_or(|best| merit(outcome) > merit(best)) {
+                    *best = Some(conclusion.outcome);
                 }
-                best.take_if(|_| open.legs.is_empty()).map(bare)
+                best.take_if(|_| open.legs.is_empty()).map(|outcome| Conclusion::new(call, by, outcome))
             }
         };
         if open.legs.is_empty() {
             self.open.remove(&call);
+        } else if told.is_some() {
+            open.origin = Origin::Told;
         }
-        conclusion
-    }
-
-    /// The calls that `endpoint` was given and has not finished, oldest first.
-    pub fn at(&self, endpoint: Endpoint) -> Vec<CallId> {
-        self.sorted(|_, open| open.legs.contains(&endpoint))
-    }
-
-    /// The calls that `endpoint` has made, oldest first.
-    pub fn from(&self, endpoint: Endpoint) -> Vec<CallId> {
-        self.sorted(|call, _| call.origin == endpoint)
-    }
-
-    fn sorted(&self, wanted: impl Fn(CallId, &Open) -> bool) -> Vec<CallId> {
-        let mut calls: Vec<_> =
-            self.open.iter().filter(|(call, open)| wanted(**call, open)).map(|(call, _)| *call).collect();
-        calls.sort();
-        calls
+        told
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
 use super::driver::Loan;
-use super::management::{Asked, Update};
+use super::exchanges::{Asked, Update};
 use crate::config::{Config, Name};
 use crate::engine::{Event, ManagementRequest, Order, Received, Verdict};
 use crate::telemetry::{Notice, Reading, Status};
@@ -25,7 +25,8 @@ pub(super) enum LinkCheck {
     Skip,
 }
 
-pub(super) enum Call {
+/// What the rest of the process wants of the event loop.
+pub(super) enum LoopRequest {
     Page(PageRequest),
     Order(Order, oneshot::Sender<Verdict>),
     Reconfigure(Box<Config>, LinkCheck, oneshot::Sender<Result<(), String>>),
@@ -40,7 +41,7 @@ pub(super) enum Call {
 
 #[derive(Clone)]
 pub struct Handle {
-    pub(super) calls: mpsc::Sender<Call>,
+    pub(super) requests: mpsc::Sender<LoopRequest>,
     pub(super) sightings: broadcast::Sender<Sighting>,
 }
 
@@ -62,20 +63,20 @@ impl PageRequest {
 
 impl Handle {
     pub async fn metrics(&self) -> Result<String, Stopped> {
-        self.call(|caller| Call::Page(PageRequest::Metrics(caller))).await
+        self.ask(|caller| LoopRequest::Page(PageRequest::Metrics(caller))).await
     }
 
     pub async fn status(&self) -> Result<Status, Stopped> {
-        self.call(|caller| Call::Page(PageRequest::Status(caller))).await
+        self.ask(|caller| LoopRequest::Page(PageRequest::Status(caller))).await
     }
 
     pub async fn order(&self, order: Order) -> Result<Verdict, Stopped> {
-        self.call(|answer| Call::Order(order, answer)).await
+        self.ask(|answer| LoopRequest::Order(order, answer)).await
     }
 
     /// Returns once the loop has taken a turn.
     pub async fn pulse(&self) -> Result<(), Stopped> {
-        self.call(Call::Pulse).await
+        self.ask(LoopRequest::Pulse).await
     }
 
     /// Applies a new config, or logs and returns why the old one stays.
@@ -89,15 +90,15 @@ impl Handle {
     }
 
     pub(super) async fn reconfigure(&self, config: Config, check: LinkCheck) -> Result<Result<(), String>, Stopped> {
-        self.call(|done| Call::Reconfigure(Box::new(config), check, done)).await
+        self.ask(|done| LoopRequest::Reconfigure(Box::new(config), check, done)).await
     }
 
     pub(super) async fn notify(&self, notice: Notice) -> Result<(), Stopped> {
-        self.calls.send(Call::Notice(notice)).await.map_err(|_| Stopped)
+        self.requests.send(LoopRequest::Notice(notice)).await.map_err(|_| Stopped)
     }
 
     pub(super) async fn lend(&self, port: Name) -> Result<Option<Loan>, Stopped> {
-        self.call(|loan| Call::Lend(port, loan)).await
+        self.ask(|loan| LoopRequest::Lend(port, loan)).await
     }
 
     /// Asks a peer that this node manages. Dropping the result withdraws the request.
@@ -106,16 +107,16 @@ impl Handle {
         peer: Name,
         request: ManagementRequest,
     ) -> Result<watch::Receiver<Update>, Stopped> {
-        self.call(|updates| Call::Manage(peer, request, updates)).await
+        self.ask(|updates| LoopRequest::Manage(peer, request, updates)).await
     }
 
     /// The requests of this node's managers, each of which wants [`Self::respond`].
     pub(super) async fn attend_to_managers(&self) -> Result<mpsc::Receiver<Asked>, Stopped> {
-        self.call(Call::AttendToManagers).await
+        self.ask(LoopRequest::AttendToManagers).await
     }
 
     pub(super) async fn respond(&self, received: Received, response: Vec<u8>) -> Result<(), Stopped> {
-        self.calls.send(Call::Respond(received, response)).await.map_err(|_| Stopped)
+        self.requests.send(LoopRequest::Respond(received, response)).await.map_err(|_| Stopped)
     }
 
     /// Every event from now on. A receiver that lags misses some, and holds up nothing.
@@ -125,14 +126,14 @@ impl Handle {
 
     /// Says goodbye to the peers, and returns once the devices are closed.
     pub async fn stop(&self) {
-        if self.calls.send(Call::Stop).await.is_ok() {
-            self.calls.closed().await;
+        if self.requests.send(LoopRequest::Stop).await.is_ok() {
+            self.requests.closed().await;
         }
     }
 
-    async fn call<T>(&self, call: impl FnOnce(oneshot::Sender<T>) -> Call) -> Result<T, Stopped> {
+    async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> LoopRequest) -> Result<T, Stopped> {
         let (answer, answered) = oneshot::channel();
-        self.calls.send(call(answer)).await.map_err(|_| Stopped)?;
+        self.requests.send(request(answer)).await.map_err(|_| Stopped)?;
         answered.await.map_err(|_| Stopped)
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod control;
 mod driver;
+mod exchanges;
 mod handle;
 pub mod http;
 pub mod keeper;

@@ -14,24 +14,22 @@ use tokio::sync::{Mutex, broadcast, mpsc, oneshot};
 use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
 use super::driver::{self, AddressBook, Drivers, Report, Resolver, Unsent};
-use super::handle::{Call, LinkCheck, PageRequest};
-use super::management::Exchanges;
+use super::exchanges::Exchanges;
+use super::handle::{LinkCheck, LoopRequest, PageRequest};
 use super::stall::StallWatch;
 use super::survey::Survey;
 use super::{Handle, Sighting, state_dir};
 use crate::config::Config;
 use crate::engine::{DeviceConfig, DeviceInput, Engine, Input, ManagementInput, Output, Ticket, Verdict};
-use crate::io::task::{blocking, spawn};
+use crate::io::task::blocking;
 use crate::telemetry::{Reading, Telemetry};
 use crate::wire::NodeId;
 
-const CALLS: usize = 16;
+const REQUESTS: usize = 16;
 /// How far a monitor may fall behind before it misses events.
 const SIGHTINGS: usize = 1024;
 /// A device that takes longer to open does not hold up the start.
 const START_PATIENCE: Duration = Duration::from_secs(3);
-/// For how long input on a bus can be passed over in favour of a link or a timer.
-const BUS_LAG: Duration = Duration::from_millis(1);
 
 pub struct Node {
     id: NodeId,
@@ -41,21 +39,18 @@ pub struct Node {
     drivers: Drivers,
     resolver: Resolver,
     address_book: AddressBook,
-    /// Empty between turns; kept for its room.
+    /// What the drivers have said, and the engine has not been told yet.
     reports: Vec<Report>,
-    /// When the kernel was last asked for input on the buses.
-    caught_up: Instant,
     stalls: StallWatch,
-    calls: mpsc::Receiver<Call>,
+    requests: mpsc::Receiver<LoopRequest>,
     sightings: broadcast::Sender<Sighting>,
     orders: HashMap<Ticket, oneshot::Sender<Verdict>>,
     tickets: u64,
     exchanges: Exchanges,
-    /// Set for the engine's deadline or earlier.
+    /// Set for the engine's deadline.
     alarm: Pin<Box<Sleep>>,
     samples: Interval,
-    sampling: Survey<()>,
-    survey: Survey<PageRequest>,
+    survey: Survey,
     /// Pages are put together one at a time, however many are asked for.
     page_turns: Arc<Mutex<()>>,
 }
@@ -70,7 +65,7 @@ impl Node {
     /// Spawns the loop and its drivers on the current runtime. Returns once every port and link has been tried.
     pub async fn start(config: Config) -> io::Result<Handle> {
         let seed = getrandom::u64().map_err(|error| io::Error::other(format!("no random numbers: {error}")))?;
-        let (call, calls) = mpsc::channel(CALLS);
+        let (request, requests) = mpsc::channel(REQUESTS);
         let mut node = Self {
             id: config.id,
             engine: Engine::new(Instant::now(), &config, seed),
@@ -80,16 +75,14 @@ impl Node {
             state_dir: config.state_dir,
             resolver: Resolver::default(),
             reports: Vec::new(),
-            caught_up: Instant::now(),
             stalls: StallWatch::new(),
-            calls,
+            requests,
             sightings: broadcast::Sender::new(SIGHTINGS),
             orders: HashMap::new(),
             tickets: 0,
             exchanges: Exchanges::default(),
             alarm: Box::pin(tokio::time::sleep(Duration::ZERO)),
             samples: tokio::time::interval(Telemetry::SAMPLE_INTERVAL),
-            sampling: Survey::default(),
             survey: Survey::default(),
             page_turns: Arc::default(),
         };
@@ -101,8 +94,8 @@ impl Node {
             node.drivers.stop().await;
             return Err(error);
         }
-        let handle = Handle { calls: call, sightings: node.sightings.clone() };
-        spawn(node.run());
+        let handle = Handle { requests: request, sightings: node.sightings.clone() };
+        tokio::spawn(node.run());
         Ok(handle)
     }
 
@@ -112,7 +105,6 @@ impl Node {
         self.drivers.follow(&self.engine);
         let tried = poll_fn(|cx| {
             (0..self.drivers.count()).for_each(|index| self.drivers.poll(index, cx, &mut self.reports));
-            self.drivers.poll_upkeep(cx, &mut self.reports);
             if self.drivers.have_all_tried() { Poll::Ready(()) } else { Poll::Pending }
         });
         let _ = tokio::time::timeout(START_PATIENCE, tried).await;
@@ -124,8 +116,11 @@ impl Node {
         }
         // What is heard before the node is ready counts as heard before its start.
         self.reports.retain(|report| {
-            use DeviceInput::{Break, Bytes, Datagram, Packet};
-            !matches!(report, Report::Input(Input::Device(_, Bytes(_) | Break | Datagram(..) | Packet(..))))
+            use DeviceInput::{Break, Bytes, Datagram, Packet, Stream};
+            !matches!(
+                report,
+                Report::Input(Input::Device(_, Bytes(_) | Break | Datagram(..) | Stream(..) | Packet(..)))
+            )
         });
         self.recall_peers();
         self.stalls = StallWatch::new();
@@ -143,9 +138,6 @@ impl Node {
 
     async fn run(mut self) {
         poll_fn(|cx| {
-            // The runtime has just asked the kernel, unless the process was held up on its way here.
-            let now = Instant::now();
-            self.caught_up = if self.stalls.is_stalled(now) { self.caught_up } else { now };
             loop {
                 match self.turn(cx) {
                     Turn::Busy => {}
@@ -163,7 +155,7 @@ impl Node {
     /// Gives every source one chance, so that a flood on one starves no other.
     ///
     /// The buses go first and the timers last. After a stall of this process, an answer from the
-    /// link must find that the master has moved on, and silence must not be taken for the wire's.
+    /// link must find that the master has moved on, and silence must not be taken for the line's.
     fn turn(&mut self, cx: &mut Context) -> Turn {
         let mut is_busy = false;
         for index in 0..self.drivers.count() {
@@ -173,16 +165,13 @@ impl Node {
             }
             is_busy |= self.take_reports();
         }
-        self.drivers.poll_upkeep(cx, &mut self.reports);
-        is_busy |= self.take_reports();
-        if !is_busy && let Some(news) = self.stalls.poll_quiet(cx, Instant::now()) {
-            self.engine.handle(Instant::now(), news);
-            self.flush();
+        if !is_busy {
+            self.stalls.poll_quiet(cx, Instant::now());
         }
         self.resolver.poll(cx, &mut self.reports);
         is_busy |= self.take_reports();
-        if let Poll::Ready(call) = self.calls.poll_recv(cx) {
-            if call.is_none_or(|call| self.take_call(call).is_break()) {
+        if let Poll::Ready(request) = self.requests.poll_recv(cx) {
+            if request.is_none_or(|request| self.take_request(request).is_break()) {
                 return Turn::Last;
             }
             is_busy = true;
@@ -192,13 +181,10 @@ impl Node {
             is_busy = true;
         }
         let sample_peers = |now, peers: &[_]| self.telemetry.sample_peers(now, peers);
-        if let Poll::Ready((snapshot, _)) = self.sampling.poll(cx, &self.engine, sample_peers) {
+        if let Poll::Ready(snapshot) = self.survey.poll(cx, &self.engine, sample_peers) {
             self.telemetry.finish_sample(Instant::now(), &snapshot);
         }
-        if let Poll::Ready((snapshot, pages)) = self.survey.poll(cx, &self.engine, |_, _| {}) {
-            self.render_aside(self.telemetry.read(Instant::now(), snapshot), pages);
-        }
-        if self.set_alarm() && self.alarm.as_mut().poll(cx).is_ready() {
+        if self.poll_alarm(cx).is_ready() {
             self.put_buses_first();
             self.take_reports();
             self.engine.handle_timeout(Instant::now());
@@ -210,30 +196,19 @@ impl Node {
 
     /// The runtime notices new input only between turns, and not while they are busy. A stall can fall in one.
     fn put_buses_first(&mut self) {
-        let now = Instant::now();
-        if now - self.caught_up > BUS_LAG {
-            self.caught_up = now;
-            self.reports.splice(..0, self.drivers.catch_up());
-        }
+        self.reports.splice(..0, self.drivers.catch_up());
     }
 
-    /// Returns whether the engine waits for anything. An alarm that is too early is left alone:
-    /// most deadlines are cancelled long before they come, and moving one costs a system call.
-    fn set_alarm(&mut self) -> bool {
-        let Some(deadline) = self.engine.deadline().map(tokio::time::Instant::from_std) else { return false };
-        if self.alarm.is_elapsed() || deadline < self.alarm.deadline() {
-            self.alarm.as_mut().reset(deadline);
-        }
-        true
+    fn poll_alarm(&mut self, cx: &mut Context) -> Poll<()> {
+        let Some(deadline) = self.engine.deadline() else { return Poll::Pending };
+        self.alarm.as_mut().reset(deadline.into());
+        self.alarm.as_mut().poll(cx)
     }
 
     /// Returns whether there were any.
     fn take_reports(&mut self) -> bool {
-        if self.reports.is_empty() {
-            return false;
-        }
-        let mut reports = std::mem::take(&mut self.reports);
-        for report in reports.drain(..) {
+        let has_reports = !self.reports.is_empty();
+        for report in std::mem::take(&mut self.reports) {
             match report {
                 Report::Input(input) => self.input(input),
                 Report::Notice(notice) => self.telemetry.notice(Instant::now(), notice),
@@ -241,47 +216,46 @@ impl Node {
                 Report::SpoolLocked(_) => {}
             }
         }
-        self.reports = reports;
-        true
+        has_reports
     }
 
-    fn take_call(&mut self, call: Call) -> ControlFlow<()> {
+    fn take_request(&mut self, request: LoopRequest) -> ControlFlow<()> {
         let now = Instant::now();
-        match call {
-            Call::Page(page) => self.survey.ask(page),
-            Call::Order(order, caller) => {
+        match request {
+            LoopRequest::Page(page) => self.render_aside(self.telemetry.read(now, self.engine.snapshot(now)), page),
+            LoopRequest::Order(order, caller) => {
                 self.tickets += 1;
                 self.orders.insert(Ticket(self.tickets), caller);
                 self.input(Input::Order(Ticket(self.tickets), order));
             }
-            Call::Reconfigure(config, check, caller) => answer(caller, self.reload(now, &config, check)),
-            Call::Notice(notice) => self.telemetry.notice(now, notice),
-            Call::Lend(port, caller) => {
+            LoopRequest::Reconfigure(config, check, caller) => answer(caller, self.reload(now, &config, check)),
+            LoopRequest::Notice(notice) => self.telemetry.notice(now, notice),
+            LoopRequest::Lend(port, caller) => {
                 answer(caller, self.drivers.lend(port, &mut self.reports));
                 self.take_reports();
             }
-            Call::Manage(peer, request, caller) => {
+            LoopRequest::Manage(peer, request, caller) => {
                 self.withdraw_abandoned();
                 let (input, updates) = self.exchanges.ask(peer, request);
                 self.input(Input::Management(input));
                 answer(caller, updates);
             }
-            Call::AttendToManagers(caller) => answer(caller, self.exchanges.attend()),
-            Call::Respond(received, response) => {
+            LoopRequest::AttendToManagers(caller) => answer(caller, self.exchanges.attend()),
+            LoopRequest::Respond(received, response) => {
                 self.input(Input::Management(ManagementInput::Respond(received, response)));
             }
-            Call::Pulse(caller) => answer(caller, ()),
-            Call::Stop => return ControlFlow::Break(()),
+            LoopRequest::Pulse(caller) => answer(caller, ()),
+            LoopRequest::Stop => return ControlFlow::Break(()),
         }
         ControlFlow::Continue(())
     }
 
     /// The page of a large centre takes longer than a poll may wait, so only the copy is made on this thread.
-    fn render_aside(&self, reading: Reading, pages: Vec<PageRequest>) {
+    fn render_aside(&self, reading: Reading, page: PageRequest) {
         let turns = self.page_turns.clone();
-        spawn(async move {
+        tokio::spawn(async move {
             let _turn = turns.lock().await;
-            blocking(move || pages.into_iter().for_each(|page| page.render(&reading))).await;
+            blocking(move || page.render(&reading)).await;
         });
     }
 
@@ -305,7 +279,6 @@ impl Node {
         }
         self.telemetry.reconfigure(config);
         self.engine.reconfigure(now, config);
-        self.sampling.start_over();
         self.survey.start_over();
         // Goodbyes leave through the old devices.
         self.flush();
@@ -316,18 +289,15 @@ impl Node {
     fn begin_sample(&mut self) {
         self.withdraw_abandoned();
         self.input(Input::WallClock(SystemTime::now().into()));
-        self.sampling.ask(());
+        self.survey.begin();
     }
 
     fn input(&mut self, input: Input) {
-        let now = Instant::now();
-        if let Some(news) = self.stalls.note(now) {
-            self.engine.handle(now, news);
-        }
+        let stamp = self.stalls.stamp(Instant::now());
         if let Input::Device(_, DeviceInput::Connected(_)) = input {
-            self.stalls.note_connection(now);
+            self.stalls.note_connection(stamp.latest);
         }
-        self.engine.handle(now, input);
+        self.engine.handle(stamp, input);
         self.flush();
     }
 
@@ -349,7 +319,9 @@ impl Node {
     fn carry_out(&mut self, output: Output) -> Result<(), Unsent> {
         match output {
             Output::Write(device, lead, bytes) => self.drivers.write(device, lead, bytes)?,
-            Output::Datagram(device, to, bytes) => self.drivers.send(device, to, &bytes)?,
+            Output::Datagram(device, to, bytes) | Output::Stream(device, to, bytes) => {
+                self.drivers.send(device, to, &bytes)?
+            }
             Output::Connect(device, to) => self.drivers.connect(device, to),
             Output::HangUp(device, on) => self.drivers.hang_up(device, on),
             Output::Packet(device, flow, bytes) => self.drivers.send_in(device, flow, &bytes)?,

@@ -1,15 +1,17 @@
-//! Notices that the event loop has not run, as when the process was stopped or swapped out.
+//! Gives input its time.
 //!
-//! Neither a tty nor a TCP socket says when its input came. So the loop wakes often enough to know
-//! how long that may have waited.
+//! Neither a tty nor a TCP socket says when its input came. While the event loop keeps up, that is
+//! when it is read. The loop also wakes often enough to notice a stall, as when the process was stopped
+//! or swapped out, and what it reads until it has caught up may be as old as that stall.
 
+use std::ops::Range;
 use std::pin::Pin;
 use std::task::Context;
 use std::time::{Duration, Instant};
 
 use tokio::time::{Sleep, sleep};
 
-use crate::engine::Input;
+use crate::engine::input_time::InputTime;
 
 const PULSE: Duration = Duration::from_millis(100);
 /// A longer time without a turn is a stall.
@@ -21,49 +23,44 @@ const LONGEST_CATCHING_UP: Duration = Duration::from_secs(1);
 
 pub struct StallWatch {
     pulse: Pin<Box<Sleep>>,
+    /// When the loop was last known to run.
     awake: Instant,
-    /// When the loop ran again, while input from before then may be unread.
-    resumed: Option<Instant>,
+    /// The last stall, while input that came during it may be unread.
+    stall: Option<Range<Instant>>,
 }
 
 impl StallWatch {
     pub fn new() -> Self {
-        Self { pulse: Box::pin(sleep(PULSE)), awake: Instant::now(), resumed: None }
+        Self { pulse: Box::pin(sleep(PULSE)), awake: Instant::now(), stall: None }
     }
 
-    pub fn is_stalled(&self, now: Instant) -> bool {
-        now.saturating_duration_since(self.awake) > LONGEST_PAUSE
-    }
-
-    /// The loop is running. Returns what the engine must be told before any other input.
-    pub fn note(&mut self, now: Instant) -> Option<Input> {
-        let (is_stalled, last) = (self.is_stalled(now), std::mem::replace(&mut self.awake, now));
-        if is_stalled {
-            self.resumed = Some(now);
+    /// Notes that the loop is running, and returns the time of what it has just read.
+    pub fn stamp(&mut self, now: Instant) -> InputTime {
+        let last = std::mem::replace(&mut self.awake, now);
+        if now.saturating_duration_since(last) > LONGEST_PAUSE {
+            self.stall = Some(self.stall.take().map_or(last, |unread| unread.start)..now);
             self.pulse.as_mut().reset((now + CATCHING_UP_PULSE).into());
-            return Some(Input::Stalled(last));
         }
-        self.resumed.take_if(|resumed| now > *resumed + LONGEST_CATCHING_UP).map(|_| Input::CaughtUp)
+        self.stall.take_if(|stall| now > stall.end + LONGEST_CATCHING_UP);
+        InputTime { earliest: self.stall.as_ref().map_or(now, |stall| stall.start), latest: now }
     }
 
     /// A connection has been accepted, and the runtime has yet to ask the kernel what it holds.
     pub fn note_connection(&mut self, now: Instant) {
-        if self.resumed.is_some() {
+        if self.stall.is_some() {
             self.pulse.as_mut().reset((now + CATCHING_UP_PULSE).into());
         }
     }
 
     /// For a turn in which no driver had anything. The runtime asks the kernel before it ends a
     /// sleep, so such a turn at the end of a pulse shows that nothing is left.
-    pub fn poll_quiet(&mut self, cx: &mut Context, now: Instant) -> Option<Input> {
-        let mut news = self.note(now);
+    pub fn poll_quiet(&mut self, cx: &mut Context, now: Instant) {
+        self.stamp(now);
         while self.pulse.as_mut().poll(cx).is_ready() {
-            if news.is_none() {
-                news = self.resumed.take().map(|_| Input::CaughtUp);
-            }
-            let pause = if self.resumed.is_some() { CATCHING_UP_PULSE } else { PULSE };
+            // A pulse that ends in the very turn that found the stall shows nothing.
+            self.stall.take_if(|stall| stall.end < now);
+            let pause = if self.stall.is_some() { CATCHING_UP_PULSE } else { PULSE };
             self.pulse.as_mut().reset((Instant::now() + pause).into());
         }
-        news
     }
 }

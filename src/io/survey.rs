@@ -15,32 +15,31 @@ const PEERS_A_TURN: usize = 128;
 /// The pause between two turns is long enough for a poll on a LAN to get through.
 const PAUSE: Duration = Duration::from_millis(1);
 
-/// One snapshot serves every `T` that has asked by the time it is complete.
-pub struct Survey<T> {
-    askers: Vec<T>,
+/// `None` while no snapshot is wanted.
+#[derive(Default)]
+pub struct Survey(Option<Turns>);
+
+#[derive(Default)]
+struct Turns {
+    /// The peers that have had their turn, in the config's order.
     peers: Vec<PeerSnapshot>,
-    /// The place in the config of the next peer.
-    next: usize,
     pause: Option<Pin<Box<Sleep>>>,
 }
 
-impl<T> Default for Survey<T> {
-    fn default() -> Self {
-        Self { askers: Vec::new(), peers: Vec::new(), next: 0, pause: None }
-    }
-}
-
-impl<T> Survey<T> {
-    pub fn ask(&mut self, asker: T) {
-        self.askers.push(asker);
+impl Survey {
+    /// Does nothing if a snapshot is being taken.
+    pub fn begin(&mut self) {
+        self.0.get_or_insert_default();
     }
 
     /// Begins again with the first peer, because a reload has changed their list.
     pub fn start_over(&mut self) {
-        (self.peers, self.next) = (Vec::new(), 0);
+        if let Some(turns) = &mut self.0 {
+            turns.peers.clear();
+        }
     }
 
-    /// Takes the next turn, and is ready after the last. While nobody asks, it is pending and arranges no wake-up.
+    /// Takes the next turn, and is ready after the last. Until it has begun, it is pending and arranges no wake-up.
     ///
     /// `look` is shown the peers of each turn at once, before their state can change.
     pub fn poll(
@@ -48,20 +47,21 @@ impl<T> Survey<T> {
         cx: &mut Context,
         engine: &Engine,
         mut look: impl FnMut(Instant, &[PeerSnapshot]),
-    ) -> Poll<(Snapshot, Vec<T>)> {
-        while !self.askers.is_empty() {
-            if let Some(pause) = &mut self.pause {
+    ) -> Poll<Snapshot> {
+        while let Some(Turns { peers, pause }) = &mut self.0 {
+            if let Some(pause) = pause {
                 ready!(pause.as_mut().poll(cx));
             }
-            let (now, end) = (Instant::now(), engine.peer_count().min(self.next + PEERS_A_TURN));
-            let known = self.peers.len();
-            self.peers.extend(engine.peer_snapshots(now, mem::replace(&mut self.next, end)..end));
-            look(now, &self.peers[known..]);
+            let (now, known) = (Instant::now(), peers.len());
+            let end = engine.peer_count().min(known + PEERS_A_TURN);
+            peers.extend(engine.peer_snapshots(now, known..end));
+            look(now, &peers[known..]);
             if end == engine.peer_count() {
-                let Self { askers, peers, .. } = mem::take(self);
-                return Poll::Ready((engine.snapshot_with(now, peers), askers));
+                let snapshot = engine.snapshot_with(now, mem::take(peers));
+                self.0 = None;
+                return Poll::Ready(snapshot);
             }
-            self.pause = Some(Box::pin(sleep(PAUSE)));
+            *pause = Some(Box::pin(sleep(PAUSE)));
         }
         Poll::Pending
     }
@@ -85,21 +85,20 @@ mod tests {
     #[tokio::test]
     async fn a_reload_between_two_turns_leaves_each_peer_in_the_snapshot_once() {
         let (mut engine, mut survey) = (Engine::new(Instant::now(), &config(2..600), 1), Survey::default());
-        survey.ask("early");
+        survey.begin();
         assert!(survey.poll(&mut Context::from_waker(Waker::noop()), &engine, |_, _| {}).is_pending());
         engine.reconfigure(Instant::now(), &config((100..700).rev()));
         survey.start_over();
-        survey.ask("late");
-        let (snapshot, askers) = poll_fn(|cx| survey.poll(cx, &engine, |_, _| {})).await;
+        survey.begin();
+        let snapshot = poll_fn(|cx| survey.poll(cx, &engine, |_, _| {})).await;
         assert!(snapshot.peers.iter().map(|peer| peer.id.0).eq((100..700).rev()));
-        assert_eq!(askers, ["early", "late"]);
     }
 
     #[tokio::test]
     async fn each_peer_is_looked_at_once_and_only_a_few_in_one_turn() {
         let (engine, mut survey) = (Engine::new(Instant::now(), &config(2..600), 1), Survey::default());
         let mut turns: Vec<Vec<u16>> = Vec::new();
-        survey.ask(());
+        survey.begin();
         poll_fn(|cx| survey.poll(cx, &engine, |_, peers| turns.push(peers.iter().map(|peer| peer.id.0).collect())))
             .await;
         assert!(turns.iter().all(|turn| turn.len() <= PEERS_A_TURN));

@@ -1,12 +1,11 @@
 //! Sierra Radio's DCN. Any device may speak at any time and a toggle must never run twice, so
 //! every line is posted once and in order, byte for byte.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
-use crate::wire::Activity;
 use crate::wire::dcn::{self, Kind, Line, MASTER, PartialLine};
+use crate::wire::{Activity, Found};
 
 /// How long the start of a packet that is being typed is kept.
 const TYPING_PATIENCE: Duration = Duration::from_secs(30);
@@ -20,7 +19,9 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     title: "a DCN port",
     family: Family::Dcn,
     keys: &[],
-    carrier: Carrier::Serial { parity: Parity::None, timing: Timing::for_speed, format: |_, _| Ok(Arc::new(Dcn)) },
+    framing: |_| Ok(Framing::serial(Dcn)),
+    on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_speed }),
+    on_network: None,
 }];
 
 static NOTATION: Notation = Notation {
@@ -106,28 +107,21 @@ impl Posted for Dcn {
 
 impl SerialFormat for Dcn {
     fn framer(&self) -> Box<dyn Framer> {
-        Box::new(dcn::Framer::default())
+        Box::new(dcn::Scanner::default())
     }
 }
 
-impl Framer for dcn::Framer {
-    fn push(&mut self, bytes: &[u8]) {
-        self.push(bytes);
+impl Framer for dcn::Scanner {
+    fn next(&mut self, input: &[u8], _due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>> {
+        Some(interpret(self.scan(input, activity)?, |line| Frame::Request(request(&line))))
     }
 
-    fn next(&mut self, _due: Option<Due>, activity: Activity) -> Option<Heard> {
-        Some(match self.next(activity)? {
-            Ok(line) => Heard { frame: Ok(Frame::Request(request(&line))), bytes: line.bytes },
-            Err(damage) => Heard { frame: Err(Flaw::Damaged(damage)), bytes: Vec::new() },
-        })
-    }
-
-    fn partial(&self, gap: Duration, _character: Duration) -> Option<Partial> {
-        match self.pending() {
+    fn partial(&self, input: &[u8], gap: Duration, _character: Duration) -> Option<Partial> {
+        match self.pending(input) {
             PartialLine::Nothing => None,
             PartialLine::LineFeed => PartialKind::Whole.ended_by(gap),
             PartialLine::Text => PartialKind::Unrecognised.ended_by(5 * gap),
-            PartialLine::Packet if self.holds_only_text() => PartialKind::Started.ended_by(TYPING_PATIENCE),
+            PartialLine::Packet if dcn::is_only_text(input) => PartialKind::Started.ended_by(TYPING_PATIENCE),
             PartialLine::Packet => PartialKind::Unrecognised.ended_by(TYPING_PATIENCE),
         }
     }

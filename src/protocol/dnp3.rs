@@ -1,12 +1,11 @@
 //! DNP3. Both ends number their messages and retry by themselves, and an outstation may speak
 //! unasked. So each link frame is posted to its destination once and in order, without its CRCs.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
-use crate::wire::Activity;
 use crate::wire::dnp3::{self, FIRST_BROADCAST, Segment, application, control};
+use crate::wire::{Activity, Found};
 
 /// How long after its request an outstation's frames still find a master that no list has.
 const ANSWER_WINDOW: Duration = Duration::from_secs(60);
@@ -16,7 +15,9 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     title: "a DNP3 port",
     family: Family::Dnp3,
     keys: &["read_only"],
-    carrier: Carrier::Serial { parity: Parity::None, timing: Timing::for_bursts, format: |_, _| Ok(Arc::new(Dnp3)) },
+    framing: |_| Ok(Framing::serial(Dnp3)),
+    on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_bursts }),
+    on_network: None,
 }];
 
 static NOTATION: Notation = Notation {
@@ -93,7 +94,7 @@ impl Posted for Dnp3 {
 
 impl SerialFormat for Dnp3 {
     fn framer(&self) -> Box<dyn Framer> {
-        Box::new(dnp3::Framer::default())
+        Box::new(dnp3::Scanner)
     }
 
     fn emit_request(&self, request: &Request) -> (Lead, Vec<u8>) {
@@ -101,16 +102,12 @@ impl SerialFormat for Dnp3 {
     }
 }
 
-impl Framer for dnp3::Framer {
-    fn push(&mut self, bytes: &[u8]) {
-        self.push(bytes);
+impl Framer for dnp3::Scanner {
+    fn next(&mut self, input: &[u8], _due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>> {
+        Some(interpret(self.scan(input, activity)?, |frame| Frame::Request(request(&frame))))
     }
 
-    fn next(&mut self, _due: Option<Due>, activity: Activity) -> Option<Heard> {
-        Some(Heard::of(self.next(activity)?, |frame| Frame::Request(request(&frame))))
-    }
-
-    fn partial(&self, gap: Duration, _character: Duration) -> Option<Partial> {
-        Partial::of(self.pending(), gap)
+    fn partial(&self, input: &[u8], gap: Duration, _character: Duration) -> Option<Partial> {
+        Partial::of(self.pending(input), gap)
     }
 }

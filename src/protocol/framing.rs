@@ -1,25 +1,46 @@
-//! How frames are put on a serial wire or into a network's messages, and found there.
+//! How a payload becomes bytes, and is found again. A framing knows nothing of how those bytes move.
 
 use std::any::Any;
 use std::fmt::Debug;
+use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Frame, Request, Timing};
 use crate::wire::link::Failure;
 pub use crate::wire::sbus::Masters;
-use crate::wire::{Activity, Cut, Damage, PartialFrame, only_strays};
+use crate::wire::{Activity, Damage, Found, PartialFrame, only_strays};
 
 /// A shorter frame, such as a lone ACK, is also how other frames begin.
 const SHORTEST_DISTINCT: usize = 4;
 
-/// What goes on the wire before a frame.
+/// A port's framing, with the values of its protocol's own keys.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Framing {
+    /// Frames as they are on a serial line. They have no number, so one request is open at a time.
+    Serial(Arc<dyn SerialFormat>),
+    /// Messages with a [`Transaction`], which pairs each reply with its request.
+    Numbered(Arc<dyn Envelope>),
+}
+
+impl Framing {
+    pub fn serial(format: impl SerialFormat) -> Self {
+        Self::Serial(Arc::new(format))
+    }
+
+    pub fn format(&self) -> Option<&Arc<dyn SerialFormat>> {
+        if let Self::Serial(format) = self { Some(format) } else { None }
+    }
+}
+
+/// What goes on the line before a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lead {
     Nothing,
     Break,
 }
 
-/// A serial protocol with the values of its own keys.
+/// The frames of a serial protocol.
 pub trait SerialFormat: Comparable + Debug + Send + Sync {
     fn framer(&self) -> Box<dyn Framer>;
 
@@ -57,8 +78,8 @@ pub trait SerialFormat: Comparable + Debug + Send + Sync {
         true
     }
 
-    /// Whether `request` would leave a device at a speed that this port does not have.
-    fn strands_device(&self, _request: &Request) -> bool {
+    /// Whether `request` would leave a device at another speed than `baud`, which is its line's.
+    fn strands_device(&self, _request: &Request, _baud: u32) -> bool {
         false
     }
 }
@@ -90,17 +111,32 @@ impl PartialEq for dyn Envelope {
 
 impl Eq for dyn Envelope {}
 
-/// Cuts a byte stream into frames. Call [`Self::next`] until it returns `None` after each push.
+impl dyn SerialFormat {
+    /// The frames and the damage in `bytes`, as if silence followed them.
+    pub fn frames(&self, bytes: &[u8], due: Option<Due>) -> impl Iterator<Item = (Result<Frame, Flaw>, Range<usize>)> {
+        let (mut framer, mut used) = (self.framer(), 0);
+        std::iter::from_fn(move || {
+            loop {
+                let (found, start) = (framer.next(&bytes[used..], due, Activity::Silent)?, used);
+                used += found.end();
+                if let Found::Frame(frame, place) = found {
+                    return Some((frame, start + place.start..used));
+                }
+            }
+        })
+    }
+}
+
+/// Finds frames in input that its caller holds. The caller removes the input up to [`Found::end`],
+/// and asks again until it gets `None`.
 pub trait Framer: Send {
-    fn push(&mut self, bytes: &[u8]);
+    fn next(&mut self, input: &[u8], due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>>;
 
-    /// The driver reported a break. The framer has been drained with [`Activity::Silent`].
-    fn push_break(&mut self) {}
+    /// The driver reported a break. The input before it has been used up with [`Activity::Silent`].
+    fn mark_break(&mut self) {}
 
-    fn next(&mut self, due: Option<Due>, activity: Activity) -> Option<Heard>;
-
-    /// What it holds that is not a frame yet, on a line with this `gap` and time for a character.
-    fn partial(&self, gap: Duration, character: Duration) -> Option<Partial>;
+    /// What `input` holds that is not a frame yet, on a line with this `gap` and time for a character.
+    fn partial(&self, input: &[u8], gap: Duration, character: Duration) -> Option<Partial>;
 }
 
 /// The last request on the wire, while its reply may come.
@@ -110,17 +146,12 @@ pub struct Due<'a> {
     pub masters: Masters,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Heard {
-    pub frame: Result<Frame, Flaw>,
-    /// As they came, as far as the framer has kept them.
-    pub bytes: Vec<u8>,
-}
-
-impl Heard {
-    pub fn of<T>(Cut { frame, bytes }: Cut<T>, meaning: impl FnOnce(T) -> Frame) -> Self {
-        Self { frame: frame.map(meaning).map_err(Flaw::Damaged), bytes }
-    }
+/// What a scanner has `found`, in the terms that all protocols share.
+pub(super) fn interpret<T>(
+    found: Found<Result<T, Damage>>,
+    meaning: impl FnOnce(T) -> Frame,
+) -> Found<Result<Frame, Flaw>> {
+    found.map(|frame| frame.map(meaning).map_err(Flaw::Damaged))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -175,25 +206,11 @@ impl Transaction {
     }
 }
 
-/// The length of the message at the start of a stream, once all of it is there. After an error the
-/// start of the next one cannot be found.
-pub type MessageLength = fn(&[u8]) -> Result<Option<usize>, Damage>;
-
-#[derive(Clone, Copy)]
-pub enum Transport {
-    Udp,
-    Tcp(MessageLength),
-}
-
-impl Transport {
-    pub fn has_connections(self) -> bool {
-        matches!(self, Self::Tcp(_))
-    }
-}
-
 /// A protocol that puts each frame into a message with a [`Transaction`].
 pub trait Envelope: Comparable + Debug + Send + Sync {
-    fn transport(&self) -> Transport;
+    /// The length of the message at the start of `stream`, once all of it is there. After an error the
+    /// start of the next one cannot be found.
+    fn message_len(&self, stream: &[u8]) -> Result<Option<usize>, Damage>;
 
     /// A message from a client.
     fn parse_request(&self, message: &[u8]) -> Result<(Transaction, Frame), Damage>;

@@ -3,13 +3,12 @@
 //!
 //! `E5` names no station, so every request needs a guard against every other.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
 use crate::settings::{Fault, Table};
-use crate::wire::Activity;
 use crate::wire::iec101::{self, AddressSize, Addressed, BROADCAST, asdu, control};
+use crate::wire::{Activity, Found};
 
 /// No port is assigned to FT1.2. This is the one after that of IEC 104.
 const CAPTURE_PORT: u16 = 2405;
@@ -21,7 +20,9 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     title: "an IEC 101 port",
     family: Family::Iec101,
     keys: &["address_bytes"],
-    carrier: Carrier::Serial { parity: Parity::Even, timing, format },
+    framing,
+    on_line: Some(LineDefaults { parity: Parity::Even, timing }),
+    on_network: None,
 }];
 
 static NOTATION: Notation = Notation {
@@ -39,8 +40,8 @@ fn timing(speed: Speed) -> Timing {
     Timing { turnaround: usual.turnaround.max(3 * speed.character), ..usual }
 }
 
-fn format(table: &Table, _: Speed) -> Result<Arc<dyn SerialFormat>, Fault> {
-    Ok(Arc::new(match table.read("address_bytes", |value| value.integer(1..=2))? {
+fn framing(table: &Table) -> Result<Framing, Fault> {
+    Ok(Framing::serial(match table.read("address_bytes", |value| value.integer(1..=2))? {
         Some(2) => AddressSize::Two,
         _ => AddressSize::One,
     }))
@@ -144,7 +145,7 @@ fn emit(size: AddressSize, payload: &[u8]) -> Option<Vec<u8>> {
 
 impl SerialFormat for AddressSize {
     fn framer(&self) -> Box<dyn Framer> {
-        Box::new(iec101::Framer::new(*self))
+        Box::new(iec101::Scanner(*self))
     }
 
     fn emit_request(&self, request: &Request) -> (Lead, Vec<u8>) {
@@ -164,16 +165,12 @@ impl SerialFormat for AddressSize {
     }
 }
 
-impl Framer for iec101::Framer {
-    fn push(&mut self, bytes: &[u8]) {
-        self.push(bytes);
+impl Framer for iec101::Scanner {
+    fn next(&mut self, input: &[u8], _due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>> {
+        Some(interpret(self.scan(input, activity)?, |heard| frame(&heard)))
     }
 
-    fn next(&mut self, _due: Option<Due>, activity: Activity) -> Option<Heard> {
-        Some(Heard::of(self.next(activity)?, |heard| frame(&heard)))
-    }
-
-    fn partial(&self, gap: Duration, _character: Duration) -> Option<Partial> {
-        Partial::of(self.pending(), gap)
+    fn partial(&self, input: &[u8], gap: Duration, _character: Duration) -> Option<Partial> {
+        Partial::of(self.pending(input), gap)
     }
 }

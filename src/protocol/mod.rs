@@ -1,7 +1,7 @@
 //! What sets one bus protocol apart from another. Each family is one module, behind one list.
 //!
 //! A module supplies facts: its [`Protocol`]s with their keys and defaults, the [`Rules`] that
-//! say what a payload means, and the [`SerialFormat`] or [`Envelope`] that frames it. It keeps no
+//! say what a payload means, and the [`Framing`] that turns it into bytes. It keeps no
 //! time and makes no call. What to do with a frame is decided once, in `engine::port`.
 
 mod content;

@@ -11,7 +11,7 @@ use crate::wire::link::Failure;
 use crate::wire::modbus::data::Operation;
 use crate::wire::modbus::tcp::{self, Packet};
 use crate::wire::modbus::{self, Exception, Reply, Unit, rtu};
-use crate::wire::{Activity, Damage};
+use crate::wire::{Activity, Damage, Found};
 
 /// Meters take up to half a second, and most masters wait for a whole one.
 const SHORTEST_TIMEOUT: Duration = Duration::from_millis(750);
@@ -28,19 +28,23 @@ static PROTOCOLS: [Protocol; 2] = [
         title: "a Modbus RTU port",
         family: Family::Modbus,
         keys: &["repeat_writes"],
-        carrier: Carrier::Serial { parity: Parity::Even, timing, format: |_, _| Ok(Arc::new(Rtu)) },
+        framing: |_| Ok(Framing::serial(Rtu)),
+        on_line: Some(LineDefaults { parity: Parity::Even, timing }),
+        on_network: None,
     },
     Protocol {
         name: "modbus-tcp",
         title: "a Modbus TCP port",
         family: Family::Modbus,
         keys: &["unit"],
-        carrier: Carrier::Network {
+        framing: mbap,
+        on_line: None,
+        on_network: Some(NetworkDefaults {
+            socket: Socket::Tcp,
             // TCP does its own repeating.
             timing: || Timing { timeout: TCP_TIMEOUT, repeats: 0, ..Timing::default() },
-            envelope,
             device: "device",
-        },
+        }),
     },
 ];
 
@@ -190,7 +194,7 @@ struct Rtu;
 
 impl SerialFormat for Rtu {
     fn framer(&self) -> Box<dyn Framer> {
-        Box::new(rtu::Framer::default())
+        Box::new(rtu::Scanner)
     }
 
     fn emit_request(&self, request: &Request) -> (Lead, Vec<u8>) {
@@ -214,35 +218,33 @@ impl SerialFormat for Rtu {
     }
 }
 
-impl Framer for rtu::Framer {
-    fn push(&mut self, bytes: &[u8]) {
-        self.push(bytes);
-    }
-
-    fn next(&mut self, due: Option<Due>, activity: Activity) -> Option<Heard> {
-        let cut = self.next(due.and_then(|due| message(due.request)).as_ref(), activity)?;
-        Some(Heard::of(cut, |frame| match frame {
+impl Framer for rtu::Scanner {
+    fn next(&mut self, input: &[u8], due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>> {
+        let found = self.scan(input, due.and_then(|due| message(due.request)).as_ref(), activity)?;
+        Some(interpret(found, |frame| match frame {
             rtu::Frame::Request(asked) => Frame::Request(request(&asked)),
             rtu::Frame::Reply(reply) => Frame::Reply(reply.bytes().to_vec()),
         }))
     }
 
-    fn partial(&self, gap: Duration, _character: Duration) -> Option<Partial> {
-        Partial::of(self.pending(), gap)
+    fn partial(&self, input: &[u8], gap: Duration, _character: Duration) -> Option<Partial> {
+        Partial::of(self.pending(input), gap)
     }
 }
 
+/// The framing of Modbus TCP.
 #[derive(Debug, PartialEq)]
-struct Tcp {
+struct Mbap {
     /// What the device at `connect` calls itself, if that is not its station.
     unit: Option<Unit>,
 }
 
-fn envelope(table: &Table) -> Result<Arc<dyn Envelope>, Fault> {
+fn mbap(table: &Table) -> Result<Framing, Fault> {
     if table.get("listen").is_some() {
         table.forbid(&["unit"], "this is for a port with `connect`; clients choose the unit in each request")?;
     }
-    Ok(Arc::new(Tcp { unit: table.read("unit", |value| value.integer(0..=u8::MAX))?.map(Unit) }))
+    let unit = table.read("unit", |value| value.integer(0..=u8::MAX))?.map(Unit);
+    Ok(Framing::Numbered(Arc::new(Mbap { unit })))
 }
 
 /// `message` with another unit.
@@ -250,9 +252,9 @@ fn readdressed(message: &[u8], unit: Option<u8>) -> Vec<u8> {
     unit.into_iter().chain(message.iter().copied().skip(unit.iter().count())).collect()
 }
 
-impl Envelope for Tcp {
-    fn transport(&self) -> Transport {
-        Transport::Tcp(tcp::first_len)
+impl Envelope for Mbap {
+    fn message_len(&self, stream: &[u8]) -> Result<Option<usize>, Damage> {
+        tcp::first_len(stream)
     }
 
     fn parse_request(&self, message: &[u8]) -> Result<(Transaction, Frame), Damage> {

@@ -1,13 +1,12 @@
 //! In-Circuit's Railbus. A reply names its module and register, and a write may have one reply,
 //! two or none. Packets cross byte for byte.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
 use crate::settings::{Fault, Table};
-use crate::wire::Activity;
 use crate::wire::railbus::{self, ADDRESS_REGISTER, DEFAULT_BAUD, Kind, Packet, PartialPacket, SPEED_REGISTER, notice};
+use crate::wire::{Activity, Found};
 
 /// How long the rest of a packet may take to come.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -21,7 +20,9 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     title: "a Railbus port",
     family: Family::Railbus,
     keys: &["allow_speed_change"],
-    carrier: Carrier::Serial { parity: Parity::None, timing: Timing::for_speed, format },
+    framing,
+    on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_speed }),
+    on_network: None,
 }];
 
 static NOTATION: Notation = Notation {
@@ -41,14 +42,10 @@ pub enum SpeedChange {
 }
 
 #[derive(Debug, PartialEq)]
-struct Format {
-    speed_change: SpeedChange,
-    baud: u32,
-}
+struct Format(SpeedChange);
 
-fn format(table: &Table, speed: Speed) -> Result<Arc<dyn SerialFormat>, Fault> {
-    let speed_change = table.switch("allow_speed_change", SpeedChange::Allowed, SpeedChange::Refused)?;
-    Ok(Arc::new(Format { speed_change, baud: speed.baud }))
+fn framing(table: &Table) -> Result<Framing, Fault> {
+    Ok(Framing::serial(Format(table.switch("allow_speed_change", SpeedChange::Allowed, SpeedChange::Refused)?)))
 }
 
 pub fn frame(packet: &Packet) -> Frame {
@@ -163,35 +160,29 @@ impl Polled for Railbus {
 
 impl SerialFormat for Format {
     fn framer(&self) -> Box<dyn Framer> {
-        Box::new(railbus::Framer::default())
+        Box::new(railbus::Scanner::default())
     }
 
-    fn strands_device(&self, request: &Request) -> bool {
+    fn strands_device(&self, request: &Request, baud: u32) -> bool {
         let Some(Kind::Write { register: SPEED_REGISTER, value }) = packet(request).map(|packet| packet.kind) else {
             return false;
         };
         let speed = if value == 0 { DEFAULT_BAUD } else { value };
-        speed != self.baud && self.speed_change == SpeedChange::Refused
+        speed != baud && self.0 == SpeedChange::Refused
     }
 }
 
-impl Framer for railbus::Framer {
-    fn push(&mut self, bytes: &[u8]) {
-        self.push(bytes);
+impl Framer for railbus::Scanner {
+    fn next(&mut self, input: &[u8], _due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>> {
+        Some(interpret(self.scan(input, activity)?, |packet| frame(&packet)))
     }
 
-    fn next(&mut self, _due: Option<Due>, activity: Activity) -> Option<Heard> {
-        Some(match self.next(activity)? {
-            Ok(packet) => Heard { frame: Ok(frame(&packet)), bytes: packet.bytes().to_vec() },
-            Err(damage) => Heard { frame: Err(Flaw::Damaged(damage)), bytes: Vec::new() },
-        })
-    }
-
-    fn partial(&self, gap: Duration, _character: Duration) -> Option<Partial> {
-        match self.pending() {
+    fn partial(&self, input: &[u8], gap: Duration, _character: Duration) -> Option<Partial> {
+        match self.pending(input) {
             PartialPacket::Nothing => None,
             PartialPacket::Terminator => PartialKind::Whole.ended_by(gap),
-            PartialPacket::Text if self.holds_one_letter() => PartialKind::Unrecognised.ended_by(PATIENCE),
+            // The first letter of a packet may as well be noise.
+            PartialPacket::Text if input.len() == 1 => PartialKind::Unrecognised.ended_by(PATIENCE),
             PartialPacket::Text | PartialPacket::Binary => PartialKind::Started.ended_by(PATIENCE),
         }
     }

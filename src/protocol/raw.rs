@@ -2,11 +2,10 @@
 //! posted to every port and peer of the bus, once and in order.
 
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
-use crate::wire::{Activity, raw};
+use crate::wire::{Activity, Found, raw};
 
 /// One that Wireshark has no dissector for, so that it shows the bytes.
 const CAPTURE_PORT: u16 = 50_501;
@@ -16,7 +15,9 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     title: "a raw port",
     family: Family::Raw,
     keys: &[],
-    carrier: Carrier::Serial { parity: Parity::None, timing: Timing::for_bursts, format: |_, _| Ok(Arc::new(Raw)) },
+    framing: |_| Ok(Framing::serial(Raw)),
+    on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_bursts }),
+    on_network: None,
 }];
 
 static NOTATION: Notation = Notation {
@@ -72,7 +73,7 @@ impl Posted for Raw {
 
 impl SerialFormat for Raw {
     fn framer(&self) -> Box<dyn Framer> {
-        Box::new(raw::Framer::default())
+        Box::new(raw::Scanner)
     }
 
     /// A reply may be a copy of its request, or begin like one.
@@ -85,16 +86,12 @@ impl SerialFormat for Raw {
     }
 }
 
-impl Framer for raw::Framer {
-    fn push(&mut self, bytes: &[u8]) {
-        self.push(bytes);
+impl Framer for raw::Scanner {
+    fn next(&mut self, input: &[u8], _due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>> {
+        Some(self.scan(input, activity)?.map(|bytes| Ok(Frame::Request(request(&bytes)))))
     }
 
-    fn next(&mut self, _due: Option<Due>, activity: Activity) -> Option<Heard> {
-        self.next(activity).map(|bytes| Heard { frame: Ok(Frame::Request(request(&bytes))), bytes })
-    }
-
-    fn partial(&self, gap: Duration, _character: Duration) -> Option<Partial> {
-        PartialKind::Unrecognised.ended_by(gap).filter(|_| !self.is_empty())
+    fn partial(&self, input: &[u8], gap: Duration, _character: Duration) -> Option<Partial> {
+        PartialKind::Unrecognised.ended_by(gap).filter(|_| !input.is_empty())
     }
 }

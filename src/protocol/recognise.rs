@@ -2,13 +2,12 @@
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
 
 use strum::IntoEnumIterator;
 
-use super::{Carrier, Frame, Heard, Protocol, SerialFormat, Speed};
+use super::{Frame, Protocol, SerialFormat};
 use crate::settings::{Keys, Source, Table};
-use crate::wire::{Activity, Family};
+use crate::wire::Family;
 
 /// A serial protocol, with the key that its frames depend on if it has one.
 pub struct Variant {
@@ -25,12 +24,10 @@ impl PartialEq for Variant {
 }
 
 static VARIANTS: LazyLock<Vec<Variant>> = LazyLock::new(|| {
-    let speed = Speed { baud: 9600, character: Duration::from_secs(10) / 9600 };
     let variant = |protocol: &'static Protocol, key: Option<&'static str>| {
-        let Carrier::Serial { format, .. } = protocol.carrier else { return None };
         let source = Source::new(key.unwrap_or_default(), Path::new(""), Keys::Skip);
-        let format = format(&Table::root_of_any_keys(&source.parse().ok()?, &source), speed).ok()?;
-        Some(Variant { protocol, key, format })
+        let framing = (protocol.framing)(&Table::root_of_any_keys(&source.parse().ok()?, &source)).ok()?;
+        Some(Variant { protocol, key, format: framing.format()?.clone() })
     };
     let of_protocol = |protocol: &'static Protocol| {
         let keys = protocol.family.rules().framing_keys();
@@ -47,10 +44,8 @@ pub fn variants() -> &'static [Variant] {
 /// The one in which `bytes` are one request to a station, and nothing else.
 pub fn recognise(bytes: &[u8]) -> Option<&'static Variant> {
     VARIANTS.iter().find(|variant| {
-        let mut framer = variant.format.framer();
-        framer.push(bytes);
-        let heard: Vec<_> = std::iter::from_fn(|| framer.next(None, Activity::Silent)).collect();
-        matches!(&heard[..], [Heard { frame: Ok(Frame::Request(request)), .. }] if request.to.station().is_some())
+        let frames: Vec<_> = variant.format.frames(bytes, None).collect();
+        matches!(&frames[..], [(Ok(Frame::Request(request)), _)] if request.to.station().is_some())
     })
 }
 

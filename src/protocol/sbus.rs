@@ -7,8 +7,8 @@ use super::*;
 use crate::settings::{Fault, Table};
 use crate::wire::sbus::ether::{self, Datagram, Sequence};
 use crate::wire::sbus::media::{Clock, Item, Medium, Operation};
-use crate::wire::sbus::{self, Command, Evidence, Framing, PartialFrame, Reply, Station, Telegram, morse};
-use crate::wire::{Activity, Damage};
+use crate::wire::sbus::{self, Command, Evidence, PartialFrame, Reply, Station, Telegram, morse};
+use crate::wire::{Activity, Damage, Found};
 
 /// In characters.
 const LONGEST_BREAK: u32 = 25;
@@ -20,25 +20,27 @@ static PROTOCOLS: [Protocol; 3] = [
         title: "a serial S-Bus port",
         family: Family::Sbus,
         keys: SERIAL_KEYS,
-        carrier: Carrier::Serial { parity: Parity::None, timing: Timing::for_speed, format: data_mode },
+        framing: data_mode,
+        on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_speed }),
+        on_network: None,
     },
     Protocol {
         name: "sbus-break",
         title: "a serial S-Bus port",
         family: Family::Sbus,
         keys: SERIAL_KEYS,
-        carrier: Carrier::Serial {
-            parity: Parity::None,
-            timing: break_mode_timing,
-            format: |_, _| Ok(Arc::new(Framing::Break)),
-        },
+        framing: |_| Ok(Framing::serial(sbus::Framing::Break)),
+        on_line: Some(LineDefaults { parity: Parity::None, timing: break_mode_timing }),
+        on_network: None,
     },
     Protocol {
         name: "ether-sbus",
         title: "an Ether-S-Bus port",
         family: Family::Sbus,
         keys: &[],
-        carrier: Carrier::Network { timing: Timing::default, envelope: |_| Ok(Arc::new(Ether)), device: "PCD" },
+        framing: |_| Ok(Framing::Numbered(Arc::new(Ether))),
+        on_line: None,
+        on_network: Some(NetworkDefaults { socket: Socket::Udp, timing: Timing::default, device: "PCD" }),
     },
 ];
 
@@ -64,9 +66,9 @@ static NOTATION: Notation = Notation {
     expected: "a station from 0 to 254 (255 is the broadcast) or a rising range like \"10-19\"",
 };
 
-fn data_mode(table: &Table, _: Speed) -> Result<Arc<dyn SerialFormat>, Fault> {
+fn data_mode(table: &Table) -> Result<Framing, Fault> {
     table.forbid(&["break_method", "break_marks"], "only protocol = \"sbus-break\" has breaks")?;
-    Ok(Arc::new(Framing::Data))
+    Ok(Framing::serial(sbus::Framing::Data))
 }
 
 /// Saia recommends shorter timeouts than for data mode.
@@ -84,9 +86,9 @@ pub fn break_mode_timing(speed: Speed) -> Timing {
     Timing { timeout: Duration::from_millis(millis), ..Timing::for_speed(speed) }
 }
 
-pub fn protocol(framing: Framing) -> &'static Protocol {
+pub fn protocol(framing: sbus::Framing) -> &'static Protocol {
     let [data_mode, break_mode, _] = &PROTOCOLS;
-    if framing == Framing::Break { break_mode } else { data_mode }
+    if framing == sbus::Framing::Break { break_mode } else { data_mode }
 }
 
 /// Why a `protocol` that names S-Bus's third serial mode is refused.
@@ -107,8 +109,7 @@ pub fn request(command: &Command) -> Request {
         effect: if command.is_read() { Effect::Read } else { Effect::Write },
         replies: shape.map_or(Replies::None, |_| Replies::One),
         answer_len: if let Some(sbus::Shape::Bytes(len)) = shape { 1 + len } else { 0 },
-        payload: morse::emit_command(command),
-        ..Request::new(to, &[])
+        ..Request::new(to, &morse::emit_command(command))
     }
 }
 
@@ -117,19 +118,16 @@ pub fn command(request: &Request) -> Option<Command> {
 }
 
 fn command_in(to: Addressee, payload: &[u8]) -> Option<Command> {
-    morse::parse_command(station(to)?, payload)
-}
-
-fn station(to: Addressee) -> Option<Station> {
-    match to {
-        Addressee::Station(address) => address.0.try_into().ok().map(Station),
-        Addressee::Everyone => Some(Station::BROADCAST),
-        Addressee::LastCaller => None,
-    }
+    let station = match to {
+        Addressee::Station(address) => Station(address.0.try_into().ok()?),
+        Addressee::Everyone => Station::BROADCAST,
+        Addressee::LastCaller => return None,
+    };
+    morse::parse_command(station, payload)
 }
 
 fn expected(request: &Request) -> Option<sbus::Expected> {
-    morse::expected(station(request.to)?, &request.payload)
+    command(request)?.expected()
 }
 
 pub fn frame(telegram: &Telegram) -> Frame {
@@ -222,9 +220,9 @@ fn values(command: &Command, reply: &Reply) -> Option<String> {
     }
 }
 
-impl SerialFormat for Framing {
+impl SerialFormat for sbus::Framing {
     fn framer(&self) -> Box<dyn Framer> {
-        Box::new(sbus::Framer::new(*self))
+        Box::new(sbus::Scanner::new(*self))
     }
 
     fn emit_request(&self, request: &Request) -> (Lead, Vec<u8>) {
@@ -245,28 +243,22 @@ impl SerialFormat for Framing {
     }
 }
 
-impl Framer for sbus::Framer {
-    fn push(&mut self, bytes: &[u8]) {
-        self.push(bytes);
-    }
-
-    fn push_break(&mut self) {
-        self.push_break();
-    }
-
-    fn next(&mut self, due: Option<Due>, activity: Activity) -> Option<Heard> {
+impl Framer for sbus::Scanner {
+    fn next(&mut self, input: &[u8], due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>> {
         let due = due.and_then(|due| Some(sbus::Due { expected: expected(due.request)?, masters: due.masters }));
-        let heard = self.next(due, activity)?;
-        let frame = match heard.frame {
+        Some(self.scan(input, due, activity)?.map(|found| match found {
             sbus::Frame::Intact(telegram) => Ok(frame(&telegram)),
             sbus::Frame::Damaged(damage) => Err(Flaw::Damaged(damage)),
             sbus::Frame::DamagedReply(damage) => Err(Flaw::DamagedReply(damage)),
-        };
-        Some(Heard { frame, bytes: heard.bytes })
+        }))
     }
 
-    fn partial(&self, gap: Duration, character: Duration) -> Option<Partial> {
-        match self.pending() {
+    fn mark_break(&mut self) {
+        self.mark_break();
+    }
+
+    fn partial(&self, input: &[u8], gap: Duration, character: Duration) -> Option<Partial> {
+        match self.pending(input) {
             PartialFrame::Nothing => None,
             PartialFrame::OpenEnded => PartialKind::Unrecognised.ended_by(gap),
             PartialFrame::Break => PartialKind::Started.ended_by(gap + LONGEST_BREAK * character),
@@ -284,8 +276,8 @@ fn datagram(transaction: Transaction, telegram: Option<Telegram>) -> Option<Vec<
 }
 
 impl Envelope for Ether {
-    fn transport(&self) -> Transport {
-        Transport::Udp
+    fn message_len(&self, stream: &[u8]) -> Result<Option<usize>, Damage> {
+        ether::first_len(stream)
     }
 
     fn parse_request(&self, message: &[u8]) -> Result<(Transaction, Frame), Damage> {

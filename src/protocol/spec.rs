@@ -1,46 +1,51 @@
 //! A value of a port's `protocol`, with its keys and defaults.
 
 use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Envelope, SerialFormat};
+use super::Framing;
 use crate::settings::{Fault, Table};
 use crate::wire::Family;
 
+/// A family and a framing.
 pub struct Protocol {
     pub name: &'static str,
     /// How messages speak of such a port: "a DCN port".
     pub title: &'static str,
     pub family: Family,
-    /// Those that it takes beyond the keys of its shape and its carrier.
+    /// The keys that it takes beyond those of its shape and its transport.
     pub keys: &'static [&'static str],
-    pub carrier: Carrier,
+    /// Reads those of its `keys` that the frames depend on.
+    pub framing: fn(&Table) -> Result<Framing, Fault>,
+    /// `None` if a port with `device` may not have it.
+    pub on_line: Option<LineDefaults>,
+    /// `None` if a port with `listen` or `connect` may not have it.
+    pub on_network: Option<NetworkDefaults>,
 }
 
-/// Reads a protocol's own keys.
-pub type FormatReader = fn(&Table, Speed) -> Result<Arc<dyn SerialFormat>, Fault>;
-pub type EnvelopeReader = fn(&Table) -> Result<Arc<dyn Envelope>, Fault>;
+pub struct LineDefaults {
+    pub parity: Parity,
+    pub timing: fn(Speed) -> Timing,
+}
 
-pub enum Carrier {
-    Serial {
-        parity: Parity,
-        timing: fn(Speed) -> Timing,
-        format: FormatReader,
-    },
-    /// With `listen` or `connect`.
-    Network {
-        timing: fn() -> Timing,
-        envelope: EnvelopeReader,
-        /// What `connect` leads to: "PCD".
-        device: &'static str,
-    },
+#[derive(Clone, Copy)]
+pub struct NetworkDefaults {
+    pub socket: Socket,
+    pub timing: fn() -> Timing,
+    /// What messages call the device that `connect` leads to: "PCD".
+    pub device: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Socket {
+    Udp,
+    Tcp,
 }
 
 impl Protocol {
     /// What messages call a device.
     pub fn device(&self) -> &'static str {
-        if let Carrier::Network { device, .. } = self.carrier { device } else { "device" }
+        self.on_network.as_ref().map_or("device", |network| network.device)
     }
 }
 

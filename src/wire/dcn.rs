@@ -2,10 +2,7 @@
 //!
 //! Nobody publishes the arithmetic of the check field, so it is carried and not judged.
 
-use std::collections::VecDeque;
-use std::mem;
-
-use super::{Activity, Address, Damage};
+use super::{Activity, Address, Buffered, Damage, Found, is_stray};
 
 /// The longest line, with its terminator.
 pub const MAX_LINE: usize = 512;
@@ -104,7 +101,7 @@ fn envelope(bytes: &[u8]) -> Option<Kind> {
     }
 }
 
-/// What a framer holds that is not a line yet.
+/// What the input holds that is not a line yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PartialLine {
     Nothing,
@@ -123,78 +120,69 @@ enum State {
 }
 
 #[derive(Debug, Default)]
-pub struct Framer {
-    unread: VecDeque<u8>,
-    line: Vec<u8>,
-    state: State,
-}
+pub struct Scanner(State);
 
-impl Framer {
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.unread.extend(bytes);
+impl Scanner {
+    pub(crate) fn scan(&mut self, input: &[u8], activity: Activity) -> Option<Found<Result<Line, Damage>>> {
+        if self.0 == State::Skipping {
+            let end = input.iter().position(|byte| b"\r\n/".contains(byte));
+            if end.is_some() || activity == Activity::Silent {
+                self.0 = State::Collecting;
+            }
+            // A slash starts the next packet, and so is kept.
+            let len = end.map_or(input.len(), |at| at + usize::from(input[at] != b'/'));
+            if len > 0 {
+                return Found::skip(len);
+            }
+        }
+        let start = input.iter().take_while(|&&byte| is_stray(byte) || byte == b'\n').count();
+        let rest = &input[start..];
+        let terminator = rest.iter().position(|byte| b"\r\n".contains(byte));
+        let len = terminator.map_or(rest.len(), |at| at + 1 + usize::from(rest[at..].starts_with(b"\r\n")));
+        let (place, has_ended) = (start..start + len, len < rest.len() || rest[..len].ends_with(b"\n"));
+        if len > MAX_LINE {
+            self.0 = State::Skipping;
+            return Some(Found::Frame(Err(Damage::TooLong), start..start + MAX_LINE));
+        }
+        if len == 0 || !has_ended && activity == Activity::Ongoing {
+            return Found::skip(start);
+        }
+        let line = Line::salvage(&rest[..len]);
+        // A tty gives a zero for a byte with a framing error, and no checksum would catch it here.
+        // A packet without its CR was never meant to run, but text without one may be a prompt.
+        Some(if line.bytes.contains(&0) || terminator.is_none() && !is_prompt(&line) {
+            Found::Frame(Err(Damage::Malformed), place)
+        } else {
+            let place = place.end - line.bytes.len()..place.end;
+            Found::Frame(Ok(line), place)
+        })
     }
 
-    pub fn pending(&self) -> PartialLine {
-        match self.line[..] {
-            [] if self.state == State::Skipping => PartialLine::Text,
+    pub(crate) fn pending(&self, input: &[u8]) -> PartialLine {
+        match input {
+            [] if self.0 == State::Skipping => PartialLine::Text,
             [] => PartialLine::Nothing,
             [.., b'\r'] => PartialLine::LineFeed,
-            _ if self.line.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'/') => PartialLine::Packet,
+            _ if input.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'/') => PartialLine::Packet,
             _ => PartialLine::Text,
         }
     }
+}
 
-    /// Whether the line so far could have been typed.
-    pub fn holds_only_text(&self) -> bool {
-        self.line.iter().skip_while(|&&byte| byte != b'/').all(|byte| byte.is_ascii() && *byte != 0)
-    }
+/// Whether the start of a packet could have been typed.
+pub(crate) fn is_only_text(input: &[u8]) -> bool {
+    input.iter().skip_while(|&&byte| byte != b'/').all(|byte| byte.is_ascii() && *byte != 0)
+}
 
+pub type Framer = Buffered<Scanner>;
+
+impl Framer {
     pub fn next(&mut self, activity: Activity) -> Option<Result<Line, Damage>> {
-        while let Some(&byte) = self.unread.front() {
-            if self.line.last() == Some(&b'\r') && byte != b'\n' {
-                return Some(self.take());
-            }
-            self.unread.pop_front();
-            match (self.state, byte) {
-                (State::Skipping, b'\r' | b'\n') => self.state = State::Collecting,
-                (State::Skipping, b'/') => {
-                    self.state = State::Collecting;
-                    self.line.push(byte);
-                }
-                (State::Skipping, _) => {}
-                (State::Collecting, 0x00 | 0xFF | b'\n') if self.line.is_empty() => {}
-                (State::Collecting, _) if self.line.len() == MAX_LINE => {
-                    self.line.clear();
-                    self.state = State::Skipping;
-                    // This very byte may end the line, or start a packet.
-                    self.unread.push_front(byte);
-                    return Some(Err(Damage::TooLong));
-                }
-                (State::Collecting, _) => {
-                    self.line.push(byte);
-                    if byte == b'\n' {
-                        return Some(self.take());
-                    }
-                }
-            }
-        }
-        if activity == Activity::Ongoing {
-            return None;
-        }
-        self.state = State::Collecting;
-        match self.pending() {
-            PartialLine::Nothing => None,
-            PartialLine::LineFeed => Some(self.take()),
-            // A packet without its CR was never meant to run; text may be a prompt.
-            PartialLine::Packet | PartialLine::Text => {
-                Some(self.take().ok().filter(is_prompt).ok_or(Damage::Malformed))
-            }
-        }
+        self.take(|scanner, input| scanner.scan(input, activity)).map(|(line, _)| line)
     }
 
-    /// A tty gives a zero for a byte with a framing error, and no checksum would catch it here.
-    fn take(&mut self) -> Result<Line, Damage> {
-        Some(Line::salvage(&mem::take(&mut self.line))).filter(|line| !line.bytes.contains(&0)).ok_or(Damage::Malformed)
+    pub fn pending(&self) -> PartialLine {
+        self.scanner.pending(&self.input)
     }
 }
 

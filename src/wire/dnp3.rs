@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Activity, Address, Cut, Damage, PartialFrame, Received};
+use super::{Activity, Address, Buffered, Cut, Damage, Found, PartialFrame};
 
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_DNP);
 const CRC_LEN: usize = 2;
@@ -182,39 +182,46 @@ fn parse(bytes: &[u8]) -> Result<Option<(Frame, usize)>, Damage> {
 }
 
 #[derive(Debug, Default)]
-pub struct Framer(Received);
+pub struct Scanner;
 
-impl Framer {
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.0.push(bytes);
-    }
-
-    pub fn next(&mut self, activity: Activity) -> Option<Cut<Frame>> {
-        let (start, found) = self.search(activity);
-        let before = &self.0.bytes()[..start];
+impl Scanner {
+    pub(crate) fn scan(&self, input: &[u8], activity: Activity) -> Option<Found<Result<Frame, Damage>>> {
+        let (start, found) = search(input, activity);
+        let before = &input[..start];
         let has_bad_crc = (0..start).any(|at| parse(&before[at..]) == Err(Damage::BadCrc));
         let damage = if has_bad_crc { Damage::BadCrc } else { Damage::Malformed };
         match found {
-            Some((frame, len)) => Some(self.0.cut(start, len, frame, damage)),
-            None if activity == Activity::Silent || start >= MAX_NOISE => self.0.discard(start, damage),
+            Some((frame, len)) => Some(Found::intact(input, start, len, frame, damage)),
+            None if activity == Activity::Silent || start >= MAX_NOISE => Found::damaged(before, damage),
             None => None,
         }
     }
 
-    pub fn pending(&self) -> PartialFrame {
-        match self.0.bytes().len() {
+    pub(crate) fn pending(&self, input: &[u8]) -> PartialFrame {
+        match input.len() {
             0 => PartialFrame::Nothing,
-            len if self.search(Activity::Ongoing).0 < len => PartialFrame::Incomplete,
+            len if search(input, Activity::Ongoing).0 < len => PartialFrame::Incomplete,
             _ => PartialFrame::OpenEnded,
         }
     }
+}
 
-    /// Where the first frame begins or may begin, and that frame if it is whole. A frame that was
-    /// cut short can hold the start of the next, so after a failure the search goes on at the second byte.
-    fn search(&self, activity: Activity) -> (usize, Option<(Frame, usize)>) {
-        let bytes = self.0.bytes();
-        let candidate = |start| Some((start, parse(&bytes[start..]).ok()?));
-        let mut candidates = (0..bytes.len()).filter_map(candidate);
-        candidates.find(|(_, found)| found.is_some() || activity == Activity::Ongoing).unwrap_or((bytes.len(), None))
+/// Where the first frame begins or may begin, and that frame if it is whole. A frame that was
+/// cut short can hold the start of the next, so after a failure the search goes on at the second byte.
+fn search(bytes: &[u8], activity: Activity) -> (usize, Option<(Frame, usize)>) {
+    let candidate = |start| Some((start, parse(&bytes[start..]).ok()?));
+    let mut candidates = (0..bytes.len()).filter_map(candidate);
+    candidates.find(|(_, found)| found.is_some() || activity == Activity::Ongoing).unwrap_or((bytes.len(), None))
+}
+
+pub type Framer = Buffered<Scanner>;
+
+impl Framer {
+    pub fn next(&mut self, activity: Activity) -> Option<Cut<Frame>> {
+        self.take(|scanner, input| scanner.scan(input, activity)).map(|(frame, bytes)| Cut { frame, bytes })
+    }
+
+    pub fn pending(&self) -> PartialFrame {
+        self.scanner.pending(&self.input)
     }
 }

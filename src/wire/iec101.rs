@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Activity, Address, Cut, Damage, PartialFrame, Received, is_stray, only_strays};
+use super::{Activity, Address, Buffered, Cut, Damage, Found, PartialFrame, is_stray, only_strays};
 
 const SINGLE: u8 = 0xE5;
 const FIXED: u8 = 0x10;
@@ -188,27 +188,16 @@ fn parse(bytes: &[u8], size: AddressSize) -> Result<Option<(Frame, usize)>, Dama
 /// The checks of FT1.2 are weak, and `E5` has none. So after damage nothing is believed until the
 /// line is silent, and then only frames with a sum that fill the rest.
 #[derive(Debug)]
-pub struct Framer {
-    size: AddressSize,
-    received: Received,
-}
+pub struct Scanner(pub(crate) AddressSize);
 
-impl Framer {
-    pub fn new(size: AddressSize) -> Self {
-        Self { size, received: Received::default() }
-    }
-
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.received.push(bytes);
-    }
-
-    pub fn next(&mut self, activity: Activity) -> Option<Cut<Frame>> {
-        let (bytes, strays) = (self.received.bytes(), self.strays());
-        let damage = match (&bytes[strays..], parse(&bytes[strays..], self.size)) {
-            (_, Ok(Some((frame, len)))) => return Some(self.received.cut(strays, len, frame, Damage::Malformed)),
+impl Scanner {
+    pub(crate) fn scan(&self, bytes: &[u8], activity: Activity) -> Option<Found<Result<Frame, Damage>>> {
+        let strays = strays(bytes);
+        let damage = match (&bytes[strays..], parse(&bytes[strays..], self.0)) {
+            (_, Ok(Some((frame, len)))) => return Some(Found::intact(bytes, strays, len, frame, Damage::Malformed)),
             // A byte with a parity error reads as zero, and the next may be a length that happens to be E5.
             ([SINGLE, rest @ ..], _) if strays == 0 || activity == Activity::Silent && self.is_frames(rest) => {
-                return Some(self.received.cut(strays, 1, Frame::Single, Damage::Malformed));
+                return Some(Found::intact(bytes, strays, 1, Frame::Single, Damage::Malformed));
             }
             (_, reading) => reading.err().unwrap_or(Damage::Malformed),
         };
@@ -218,35 +207,51 @@ impl Framer {
         }
         let resumes = |&start: &usize| matches!(bytes[start], FIXED | VARIABLE) && self.is_frames(&bytes[start..]);
         match ((strays + 1..bytes.len()).find(resumes), activity) {
-            (Some(start), _) => self.received.discard(start, damage),
-            (None, Activity::Silent) => self.received.discard(bytes.len(), damage),
+            (Some(start), _) => Found::damaged(&bytes[..start], damage),
+            (None, Activity::Silent) => Found::damaged(bytes, damage),
             // What stays must not begin like a frame.
             (None, Activity::Ongoing) => {
                 let is_plain = |&byte: &u8| !is_stray(byte) && ![SINGLE, FIXED, VARIABLE].contains(&byte);
                 let keep = bytes[..bytes.len() - MAX_FRAME].iter().rposition(is_plain).filter(|&keep| keep > strays);
-                self.received.discard(keep.unwrap_or(bytes.len()), Damage::TooLong)
+                Found::damaged(&bytes[..keep.unwrap_or(bytes.len())], Damage::TooLong)
             }
         }
     }
 
-    pub fn pending(&self) -> PartialFrame {
-        match self.received.bytes() {
+    pub(crate) fn pending(&self, input: &[u8]) -> PartialFrame {
+        match input {
             [] => PartialFrame::Nothing,
-            bytes if parse(&bytes[self.strays()..], self.size) == Ok(None) => PartialFrame::Incomplete,
+            bytes if parse(&bytes[strays(bytes)..], self.0) == Ok(None) => PartialFrame::Incomplete,
             _ => PartialFrame::OpenEnded,
         }
     }
 
-    fn strays(&self) -> usize {
-        self.received.bytes().iter().take_while(|&&byte| is_stray(byte)).count()
-    }
-
     /// Whether `bytes` are whole frames, the first with a sum, and perhaps strays after them.
     fn is_frames(&self, mut bytes: &[u8]) -> bool {
-        while let Ok(Some((_, len))) = parse(bytes, self.size) {
+        while let Ok(Some((_, len))) = parse(bytes, self.0) {
             bytes = &bytes[len..];
             bytes = bytes.strip_prefix(&[SINGLE]).unwrap_or(bytes);
         }
         only_strays(bytes)
+    }
+}
+
+fn strays(bytes: &[u8]) -> usize {
+    bytes.iter().take_while(|&&byte| is_stray(byte)).count()
+}
+
+pub type Framer = Buffered<Scanner>;
+
+impl Framer {
+    pub fn new(size: AddressSize) -> Self {
+        Self { scanner: Scanner(size), input: Vec::new() }
+    }
+
+    pub fn next(&mut self, activity: Activity) -> Option<Cut<Frame>> {
+        self.take(|scanner, input| scanner.scan(input, activity)).map(|(frame, bytes)| Cut { frame, bytes })
+    }
+
+    pub fn pending(&self) -> PartialFrame {
+        self.scanner.pending(&self.input)
     }
 }

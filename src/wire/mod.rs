@@ -26,8 +26,7 @@ pub mod spool;
 pub mod xbee;
 
 pub use ids::{Address, BusId, Family, NodeId};
-use received::Received;
-pub use received::{Cut, PartialFrame};
+pub use received::{Buffered, Cut, Found, PartialFrame};
 
 /// Why bytes heard on a bus are not a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

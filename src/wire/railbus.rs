@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Activity, Damage};
+use super::{Activity, Buffered, Damage, Found};
 
 const CRC7: crc::Crc<u8> = crc::Crc::<u8>::new(&crc::CRC_7_MMC);
 const MAGIC: &[u8] = b"RP";
@@ -219,7 +219,7 @@ fn terminator_len(bytes: &[u8]) -> usize {
     }
 }
 
-/// What a framer holds that is not a packet yet.
+/// What the input holds that is not a packet yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PartialPacket {
     Nothing,
@@ -230,91 +230,79 @@ pub enum PartialPacket {
 }
 
 #[derive(Debug, Default)]
-pub struct Framer {
-    buffer: Vec<u8>,
+pub struct Scanner {
     /// What is left of a binary packet that is too long. Its data may look like packets.
     to_skip: usize,
 }
 
-impl Framer {
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.buffer.extend(bytes);
+impl Scanner {
+    pub(crate) fn scan(&mut self, input: &[u8], activity: Activity) -> Option<Found<Result<Packet, Damage>>> {
+        let skipped = self.to_skip.min(input.len());
+        self.to_skip = if activity == Activity::Silent { 0 } else { self.to_skip - skipped };
+        let start = next_start(input, skipped);
+        match self.first(&input[start..], activity) {
+            Some((packet, len)) => Some(Found::Frame(packet, start..start + len)),
+            None => Found::skip(start),
+        }
     }
 
-    pub fn pending(&self) -> PartialPacket {
-        match length(&self.buffer) {
+    /// The packet or the damage that `bytes` begin with, and its length.
+    fn first(&mut self, bytes: &[u8], activity: Activity) -> Option<(Result<Packet, Damage>, usize)> {
+        let up_to_next = |damage| Some((Err(damage), next_start(bytes, 1)));
+        let len = match length(bytes) {
+            _ if bytes.is_empty() => return None,
+            Ok(Some(len)) if len <= bytes.len() => len,
+            Ok(_) if self.is_abandoned(bytes) => return up_to_next(Damage::Malformed),
+            Ok(_) => return (activity == Activity::Silent).then_some((Err(Damage::Malformed), bytes.len())),
+            Err(Damage::TooLong) => {
+                self.to_skip = number(bytes, 5, 4).unwrap_or(0) as usize;
+                return Some((Err(Damage::TooLong), 0));
+            }
+            Err(damage) => return up_to_next(damage),
+        };
+        let rest = &bytes[len..];
+        let used = len + terminator_len(rest);
+        let may_go_on = activity == Activity::Ongoing && matches!(rest, [] | [b'\r']);
+        match Packet::parse(&bytes[..used]) {
+            // A request has no terminator to wait for.
+            Ok(packet) if may_go_on && !packet.kind.is_request() => None,
+            // A text packet that was cut short holds the start of the next. A binary one's data only looks so.
+            Err(damage) if bytes[4] < 0x80 => up_to_next(damage),
+            packet => Some((packet, used)),
+        }
+    }
+
+    pub(crate) fn pending(&self, input: &[u8]) -> PartialPacket {
+        match length(input) {
             _ if self.to_skip > 0 => PartialPacket::Binary,
-            _ if self.buffer.is_empty() => PartialPacket::Nothing,
-            Ok(Some(len)) if len <= self.buffer.len() => PartialPacket::Terminator,
-            _ if self.buffer.get(4).is_some_and(|kind| *kind >= 0x80) => PartialPacket::Binary,
+            _ if input.is_empty() => PartialPacket::Nothing,
+            Ok(Some(len)) if len <= input.len() => PartialPacket::Terminator,
+            _ if input.get(4).is_some_and(|kind| *kind >= 0x80) => PartialPacket::Binary,
             _ => PartialPacket::Text,
         }
     }
 
-    /// Whether all that it holds is the first letter of a packet, which noise may be too.
-    pub fn holds_one_letter(&self) -> bool {
-        self.buffer.len() == 1
+    /// Whether `bytes` begin with a text packet that has ended or been started over before it was whole.
+    fn is_abandoned(&self, bytes: &[u8]) -> bool {
+        self.pending(bytes) == PartialPacket::Text
+            && bytes[1..].windows(2).any(|pair| pair == MAGIC || pair == TERMINATOR)
     }
+}
 
+/// Where the next `RP` is or may be, at `from` or later.
+fn next_start(bytes: &[u8], from: usize) -> usize {
+    (from..bytes.len()).find(|&at| bytes[at..].starts_with(MAGIC) || bytes[at..] == MAGIC[..1]).unwrap_or(bytes.len())
+}
+
+pub type Framer = Buffered<Scanner>;
+
+impl Framer {
     pub fn next(&mut self, activity: Activity) -> Option<Result<Packet, Damage>> {
-        self.seek(activity);
-        if self.buffer.is_empty() {
-            return None;
-        }
-        let len = match length(&self.buffer) {
-            Ok(Some(len)) if len <= self.buffer.len() => len,
-            Ok(_) if self.restarts() => return Some(self.reject(Damage::Malformed)),
-            Ok(_) if activity == Activity::Ongoing => return None,
-            Ok(_) => {
-                self.buffer.clear();
-                return Some(Err(Damage::Malformed));
-            }
-            Err(Damage::TooLong) => {
-                self.to_skip = number(&self.buffer, 5, 4).unwrap_or(0) as usize;
-                return Some(Err(Damage::TooLong));
-            }
-            Err(damage) => return Some(self.reject(damage)),
-        };
-        let rest = &self.buffer[len..];
-        let used = len + terminator_len(rest);
-        match Packet::parse(&self.buffer[..used]) {
-            // A request has no terminator to wait for.
-            Ok(packet)
-                if activity == Activity::Ongoing && !packet.kind.is_request() && matches!(rest, [] | [b'\r']) =>
-            {
-                None
-            }
-            Ok(packet) => {
-                self.buffer.drain(..used);
-                Some(Ok(packet))
-            }
-            // Only a binary packet's data can hold what looks like another packet.
-            Err(damage) if self.buffer[4] >= 0x80 => {
-                self.buffer.drain(..used);
-                Some(Err(damage))
-            }
-            Err(damage) => Some(self.reject(damage)),
-        }
+        self.take(|scanner, input| scanner.scan(input, activity)).map(|(packet, _)| packet)
     }
 
-    /// Drops everything before the next `RP`.
-    fn seek(&mut self, activity: Activity) {
-        let skipped = self.to_skip.min(self.buffer.len());
-        self.to_skip = if activity == Activity::Silent { 0 } else { self.to_skip - skipped };
-        let is_start = |&at: &usize| self.buffer[at..].starts_with(MAGIC) || self.buffer[at..] == MAGIC[..1];
-        let start = (skipped..self.buffer.len()).find(is_start).unwrap_or(self.buffer.len());
-        self.buffer.drain(..start);
-    }
-
-    /// Whether a text packet was abandoned and another has begun.
-    fn restarts(&self) -> bool {
-        self.pending() == PartialPacket::Text
-            && self.buffer[1..].windows(2).any(|pair| pair == MAGIC || pair == TERMINATOR)
-    }
-
-    fn reject(&mut self, damage: Damage) -> Result<Packet, Damage> {
-        self.buffer.remove(0);
-        Err(damage)
+    pub fn pending(&self) -> PartialPacket {
+        self.scanner.pending(&self.input)
     }
 }
 

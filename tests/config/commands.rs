@@ -83,6 +83,15 @@ fn check_fails_with_one_line() {
 }
 
 #[test]
+fn check_marks_a_syntax_error_in_its_line() {
+    let folder = Folder::new();
+    folder.write("a.toml", with(PORT, "timeout = 300ms"));
+    let (status, _, error) = run(&folder, "check -c a.toml");
+    assert!(status == 1 && error.starts_with("farbus: a.toml:8: "), "{error}");
+    assert!(error.ends_with("\n8 | timeout = 300ms\n  |           ^^^^^\n"), "{error}");
+}
+
+#[test]
 fn completions_and_man_pages_cover_the_subcommands() {
     let folder = Folder::new();
     for shell in ["bash", "zsh", "fish"] {

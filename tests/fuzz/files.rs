@@ -3,12 +3,11 @@
 use std::fs;
 use std::time::Instant;
 
-use farbus::cli::dialect::{self, Radix};
-use farbus::cli::notation;
 use farbus::config::{self, Keys, PROFILES, Stored};
 use farbus::engine::Engine;
 use farbus::io::spool::Reading;
 use farbus::protocol::Addressee;
+use farbus::protocol::points::{Items, Points, Table, Value};
 use farbus::wire::Address;
 use farbus::wire::link::WriteId;
 use farbus::wire::sbus::media::Medium;
@@ -148,17 +147,17 @@ fn reads_and_writes_on_the_command_line() {
             String::from_utf8_lossy(&damage(rng, good)).into_owned()
         };
         let address = text(rng, &["HR0-9", "co65535", "DI7–DI2100", "IR3", "R100", "DB4000.0-9", "F10-20", "clock"]);
-        let Ok(points) = dialect::points(&address) else { return Fate::Refused };
+        let Ok(points) = address.parse::<Points>() else { return Fate::Refused };
         let (station, rules) = (Address(2), points.dialect().family().rules());
         let request = |payload: &[u8]| rules.request(Addressee::Station(station), payload).expect("a request");
         let reply = examples::payload(rng, points.dialect().family());
-        for (step, decode) in points.reads(station, Radix::Hex).iter().flatten() {
-            assert!(request(&step.payload).is_harmless(), "reading {address} writes");
-            decode(&reply);
+        for read in points.reads(station).iter().flatten() {
+            assert!(request(&read.payload).is_harmless(), "reading {address} writes");
+            let _ = read.points.decode(&reply);
         }
         let values: Vec<_> = (0..rng.usize(..4)).map(|_| text(rng, &["1", "0xFF", "-32768", "on", "1.5"])).collect();
-        for step in points.writes(station, &values).iter().flatten() {
-            assert!(!request(&step.payload).is_harmless(), "`read_only` would pass {}", step.what);
+        for write in points.parse_values(&values).and_then(|values| points.writes(station, &values)).iter().flatten() {
+            assert!(!request(&write.payload).is_harmless(), "`read_only` would pass {:?}", write.points);
         }
         Fate::Accepted
     });
@@ -172,11 +171,11 @@ fn addresses_values_and_times_on_the_command_line() {
         let good = pick(rng, &GOOD).into();
         let text = String::from_utf8_lossy(&damage(rng, good)).into_owned();
         let address = text.parse();
-        if let Ok(notation::Address::Items(items)) = address {
-            assert_eq!(items.to_string().parse::<notation::Address>().unwrap(), notation::Address::Items(items));
-            assert_eq!(items.telegrams().map(notation::Items::count).sum::<usize>(), items.count());
+        if let Ok(Points::Items(items)) = address {
+            assert_eq!(items.to_string().parse::<Points>().unwrap(), Points::Items(items));
+            assert_eq!(items.split(items.first().table.per_read()).map(Items::count).sum::<usize>(), items.count());
         }
-        let value = notation::value(pick(rng, &Medium::PLAIN), &text);
-        Fate::of(address.is_ok() || value.is_ok() || notation::clock(&text).is_ok())
+        let value = Value::parse(Table::Pcd(pick(rng, &Medium::PLAIN)), &text);
+        Fate::of(address.is_ok() || value.is_ok() || Points::Clock.parse_values(&[text]).is_ok())
     });
 }

@@ -1,6 +1,6 @@
 //! The checker must catch a breach of each of the cache's terms. Each test has a twin without the breach.
 
-use farbus::engine::CacheTerm;
+use farbus::engine::testing::Safeguard;
 
 use crate::sim::*;
 
@@ -8,12 +8,14 @@ const FLAG: u16 = 9100;
 const DATUM: u16 = 9200;
 
 /// The node has `told`, and the checker goes by `judged`.
-fn scanned(told: &str, judged: &str, waived: Option<CacheTerm>, writes: u8) -> Network {
+fn scanned(told: &str, judged: &str, disabled: Option<Safeguard>, writes: u8) -> Network {
     let mut net = Network::start([centre(DATA).with(told), site(DATA)]);
     net.judge_as(NEAR, &centre(DATA).with(judged));
     net.trust_links();
     net.delay(ms(100));
-    waived.into_iter().for_each(|term| net.waive(1, term));
+    if let Some(term) = disabled {
+        net.disable(1, term);
+    }
     net.add_pcds(FAR, [2]);
     net.add_master(NEAR, Master::new([2], Work::Scan(&[FLAG, DATUM], writes), u64::MAX));
     net.run(secs(5));
@@ -72,8 +74,8 @@ fn a_site_that_repeats_a_read_which_is_not_harmless_is_caught() {
     scan_a_register_that_clears("cache = '30s'");
 }
 
-fn write_and_read(waived: Option<CacheTerm>) {
-    let mut net = scanned("cache = '30s'", "cache = '30s'", waived, 2);
+fn write_and_read(disabled: Option<Safeguard>) {
+    let mut net = scanned("cache = '30s'", "cache = '30s'", disabled, 2);
     net.run(secs(30));
     assert!(net.writes(FAR) > 5 && net.hits(1) > 100);
 }
@@ -86,12 +88,12 @@ fn writes_between_reads_break_no_term() {
 #[test]
 #[should_panic(expected = "\"read your writes\" is broken")]
 fn an_answer_from_before_a_write_is_caught() {
-    write_and_read(Some(CacheTerm::ReadYourWrites));
+    write_and_read(Some(Safeguard::ReadYourWrites));
 }
 
 /// A read of the flag goes through after each write, and can overtake the report of the datum.
-fn raise_flags(waived: Option<CacheTerm>) {
-    let mut net = scanned("cache = '3s'", "cache = '3s'", waived, 0);
+fn raise_flags(disabled: Option<Safeguard>) {
+    let mut net = scanned("cache = '3s'", "cache = '3s'", disabled, 0);
     for round in 0..30 {
         net.change(FAR, 2, &[DATUM, FLAG]);
         net.hold(2);
@@ -111,11 +113,11 @@ fn flags_and_their_data_break_no_term() {
 #[test]
 #[should_panic(expected = "\"in order\" is broken")]
 fn data_that_is_older_than_its_flag_is_caught() {
-    raise_flags(Some(CacheTerm::InOrder));
+    raise_flags(Some(Safeguard::InOrder));
 }
 
-fn lose_the_device(waived: Option<CacheTerm>) {
-    let mut net = scanned("cache = '30s'", "cache = '30s'", waived, 0);
+fn lose_the_device(disabled: Option<Safeguard>) {
+    let mut net = scanned("cache = '30s'", "cache = '30s'", disabled, 0);
     net.switch_off(FAR, 2);
     net.run(secs(20));
     assert!(net.score(NEAR).failed > 10);
@@ -129,5 +131,5 @@ fn a_device_that_dies_breaks_no_term() {
 #[test]
 #[should_panic(expected = "\"dead is silent\" is broken")]
 fn a_dead_devices_value_is_caught() {
-    lose_the_device(Some(CacheTerm::DeadIsSilent));
+    lose_the_device(Some(Safeguard::DeadIsSilent));
 }

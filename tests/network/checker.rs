@@ -1,13 +1,15 @@
 //! The checker must be able to fail. Each test takes one defence away, and has a twin that keeps it.
 
-use farbus::engine::DuplicateDetection;
+use farbus::engine::testing::Safeguard;
 use farbus::sim::impairment::Impairment;
 
 use crate::sim::*;
 
-fn lose_replies(detection: DuplicateDetection) {
+fn lose_replies(disabled: Option<Safeguard>) {
     let mut net = pair(DATA);
-    net.set_duplicate_detection(2, detection);
+    if let Some(safeguard) = disabled {
+        net.disable(2, safeguard);
+    }
     net.add_pcds(FAR, [2]);
     net.impair(Impairment { loss: 0.2, delay: ms(20), ..Impairment::default() });
     assert_eq!(net.poll(NEAR, Master::new([2], Work::Writes, 100).patient()).good, 100);
@@ -15,13 +17,13 @@ fn lose_replies(detection: DuplicateDetection) {
 
 #[test]
 fn lost_replies_break_no_promise() {
-    lose_replies(DuplicateDetection::On);
+    lose_replies(None);
 }
 
 #[test]
 #[should_panic(expected = "promise 2 broken")]
 fn without_duplicate_detection_a_write_is_caught_running_twice() {
-    lose_replies(DuplicateDetection::Off);
+    lose_replies(Some(Safeguard::DuplicateDetection));
 }
 
 fn delay_replies(setting: &str) {

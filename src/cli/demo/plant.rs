@@ -16,7 +16,6 @@ use tokio::sync::broadcast::{
 
 use crate::config::{Config, Key, Keys};
 use crate::engine::{Event, PeerEvent, PortEvent};
-use crate::io::task::spawn;
 use crate::io::{Handle, Node, Sighting, control, http};
 use crate::sim::air::AirSettings;
 use crate::sim::device::Model;
@@ -213,9 +212,9 @@ async fn start(path: &Path, text: &str) -> anyhow::Result<Handle> {
     let config = Config::load(path, Keys::Read)?;
     let (state_dir, listen) = (config.state_dir.clone(), config.http);
     let node = Node::start(config).await?;
-    spawn(control::serve(state_dir, node.clone()));
+    tokio::spawn(control::serve(state_dir, node.clone()));
     if let Some(address) = listen {
-        spawn(http::serve(address, node.clone()));
+        tokio::spawn(http::serve(address, node.clone()));
     }
     Ok(node)
 }

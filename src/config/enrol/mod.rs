@@ -7,7 +7,7 @@ pub mod site;
 use toml_edit::{Table, TableLike, Value};
 
 use super::edit::{self, Document, Section, Setting, put};
-use crate::protocol::{self, Carrier, Protocol, Shape};
+use crate::protocol::{self, Protocol, Shape};
 use crate::wire::invitation::Settings;
 
 const UDP: &str = "wan";
@@ -56,7 +56,7 @@ pub fn protocol_named(name: &str) -> Result<&'static Protocol, Error> {
 }
 
 fn is_serial(protocol: &Protocol) -> bool {
-    matches!(protocol.carrier, Carrier::Serial { .. })
+    protocol.on_line.is_some()
 }
 
 fn is_polled(protocol: &Protocol) -> bool {

@@ -5,16 +5,20 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
+use super::cached_port::CachedPort;
 use super::list::{Counts, Sighting};
 use super::read::Through;
 use super::station::Terms;
 use super::subscription::Subscription;
 use super::writes::{Target, Writes};
-use super::{CachedPort, Hit, PEER_LANE};
-use crate::engine::call::{Call, CallId, Endpoint, Master, Step, lane};
+use crate::engine::call::{Call, CallId, Conclusion, EarlierReply, EndpointId, Master, Step};
 use crate::engine::context::Context;
+use crate::engine::event::{CacheMiss, Event, PortEvent, StationId};
+use crate::engine::interface::DeviceId;
+use crate::engine::lanes::LaneOwner;
+use crate::engine::safeguard::Safeguard;
+use crate::engine::snapshot::CacheSnapshot;
 use crate::engine::timers::Part;
-use crate::engine::{CacheMiss, CacheSnapshot, CacheTerm, DeviceId, Event, PortEvent, StationId};
 use crate::protocol::{Content, Request};
 use crate::wire::cache::{News, Preview};
 use crate::wire::link::{Class, Failure, Lane, Outcome};
@@ -22,11 +26,12 @@ use crate::wire::{Address, BusId, NodeId};
 
 #[derive(Default)]
 pub struct Centre {
-    pub waived: Option<CacheTerm>,
     ports: BTreeMap<DeviceId, CachedPort>,
     subscriptions: HashMap<(DeviceId, NodeId), Subscription>,
     counts: Counts,
     writes: Writes,
+    /// By spool, the stations for which a SLAVE+ write waits on this node.
+    spooled: BTreeMap<DeviceId, Vec<(BusId, Address)>>,
     through: BTreeMap<(CallId, NodeId), OpenRead>,
 }
 
@@ -37,31 +42,31 @@ struct OpenRead {
     asked: Instant,
     /// Why it was not answered here.
     miss: CacheMiss,
+    departure: Departure,
 }
 
-/// Whether a SLAVE+ write for a station waits on this node.
+/// Whether a read has left for the peer. After that the device may answer it, so the cache no longer does.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Spooled {
-    Write,
-    Nothing,
+enum Departure {
+    Waiting,
+    Sent,
+}
+
+impl OpenRead {
+    fn new(now: Instant, call: &Call, read: Request, miss: CacheMiss) -> Self {
+        Self { read, master: call.master, asked: now, miss, departure: Departure::Waiting }
+    }
 }
 
 /// What masters do.
 impl Centre {
-    pub fn is_off(&self) -> bool {
-        self.ports.is_empty()
+    pub fn answers_for(&self, port: DeviceId) -> bool {
+        self.ports.contains_key(&port)
     }
 
     /// `call` is a read for `peer` alone. Unless it is answered here, it goes through.
-    pub fn read(
-        &mut self,
-        cx: &mut Context,
-        peer: NodeId,
-        call: &Call,
-        read: Request,
-        spooled: impl FnOnce(BusId, Address) -> Spooled,
-    ) -> Option<Hit> {
-        let (Endpoint::Port(device), address) = (call.id.origin, read.to.station()?) else { return None };
+    pub fn read(&mut self, cx: &mut Context, peer: NodeId, call: &Call, read: Request) -> Option<Conclusion> {
+        let (EndpointId::Port(device), address) = (call.id.origin, read.to.station()?) else { return None };
         let follows_another_station = self.ports.get_mut(&device)?.last_station.replace(address) != Some(address);
         let (now, port, all, master) = (cx.now, self.ports.get(&device)?, self.counts, call.master);
         let content = call.bus.family().polled()?.content(&read);
@@ -71,7 +76,7 @@ impl Centre {
             Content::Clock | Content::Other => Err(CacheMiss::Uncacheable),
         };
         let (name, sending) = (port.name.clone(), port.reply_time(read.answer_len));
-        let (terms, sent_by) = self.terms(now, port, (peer, master), &read, spooled)?;
+        let (terms, send_by) = self.terms(cx, port, (peer, master), &read)?;
         // A master that asks one thing at a time has given up its earlier reads.
         let must_wait = call.class != Class::Poll && self.follows_open_read(call.id, master, &read);
         if content != Content::Clock && !self.subscriptions.contains_key(&(device, peer)) {
@@ -84,7 +89,7 @@ impl Centre {
                 request: &read,
                 span: span.clone().ok(),
                 follows_another_station,
-                waited: call.waited,
+                asked: call.heard,
             };
             span.and(subscription.list.note_read(now, sighting, all, port.rare()))?;
             if must_wait {
@@ -115,18 +120,26 @@ impl Centre {
         let result = served.as_ref().map(|(_, confirmed)| now - *confirmed).map_err(|miss| *miss);
         cx.events.push_back(Event::Port(name, PortEvent::CacheRead { station, result }));
         if let (Err(miss), false) = (&served, content == Content::Clock) {
-            self.through.insert((call.id, peer), OpenRead { read, master, asked: now, miss: *miss });
+            self.through.insert((call.id, peer), OpenRead::new(now, call, read, *miss));
             cx.timers.wake(Part::Subscription(device, peer));
         }
-        served.ok().map(|(reply, _)| Hit { reply, sent_by })
+        served.ok().map(|(reply, _)| answer(call.id, reply, EarlierReply { peer, send_by }))
     }
 
     /// `call` goes to several peers, of which `peer` is one, since it is not known where the station is.
     pub fn search(&mut self, now: Instant, peer: NodeId, call: &Call, read: &Request) {
-        if matches!(call.id.origin, Endpoint::Port(device) if self.ports.contains_key(&device)) {
-            let open = OpenRead { read: read.clone(), master: call.master, asked: now, miss: CacheMiss::NotWatched };
-            self.through.insert((call.id, peer), open);
+        self.through.insert((call.id, peer), OpenRead::new(now, call, read.clone(), CacheMiss::NotWatched));
+    }
+
+    pub fn note_sent(&mut self, peer: NodeId, call: CallId) {
+        if let Some(open) = self.through.get_mut(&(call, peer)) {
+            open.departure = Departure::Sent;
         }
+    }
+
+    pub fn note_spooled(&mut self, port: DeviceId, stations: &[(BusId, Address)]) {
+        self.spooled.insert(port, stations.to_vec());
+        self.spooled.retain(|_, stations| !stations.is_empty());
     }
 
     /// Whether an earlier read of the station by the same master is still under way. It may be of a ready flag.
@@ -138,37 +151,29 @@ impl Centre {
     /// What an answer to `read` must meet, and by when it must begin to leave.
     fn terms(
         &self,
-        now: Instant,
+        cx: &Context,
         port: &CachedPort,
         (peer, master): (NodeId, Master),
         read: &Request,
-        spooled: impl FnOnce(BusId, Address) -> Spooled,
     ) -> Option<(Terms, Instant)> {
-        let (address, sent_by) = (read.to.station()?, now + port.reply_delay);
-        let barrier = match spooled(port.bus, address) {
-            Spooled::Write => Some(now + port.config.age),
-            Spooled::Nothing => self.writes.barrier(peer, port.bus, address),
-        };
-        let confirmed_since = (sent_by + port.reply_time(read.answer_len)).checked_sub(port.config.age);
-        Some((Terms { master, confirmed_since, barrier, waived: self.waived }, sent_by))
+        let (address, send_by) = (read.to.station()?, cx.now + port.reply_delay);
+        let is_spooled = self.spooled.values().any(|stations| stations.contains(&(port.bus, address)));
+        let barrier =
+            if is_spooled { Some(cx.now + port.config.age) } else { self.writes.barrier(peer, port.bus, address) };
+        let confirmed_since = (send_by + port.reply_time(read.answer_len)).checked_sub(port.config.age);
+        Some((Terms { master, confirmed_since, barrier, disabled: cx.disabled }, send_by))
     }
 
     /// Answers a read that has not left for `peer`, if a report has meanwhile brought what it lacked.
     ///
     /// On a radio the first reads after a write queue behind the pull that the write has caused.
-    pub fn catch_up(
-        &mut self,
-        cx: &mut Context,
-        peer: NodeId,
-        call: CallId,
-        spooled: impl FnOnce(BusId, Address) -> Spooled,
-    ) -> Option<Hit> {
-        let (Endpoint::Port(device), OpenRead { read, master, .. }) = (call.origin, self.through.get(&(call, peer))?)
+    fn catch_up(&mut self, cx: &mut Context, peer: NodeId, call: CallId) -> Option<Conclusion> {
+        let (EndpointId::Port(device), OpenRead { read, master, .. }) = (call.origin, self.through.get(&(call, peer))?)
         else {
             return None;
         };
         let (now, port) = (cx.now, self.ports.get(&device).filter(|_| !self.follows_open_read(call, *master, read))?);
-        let (terms, sent_by) = self.terms(now, port, (peer, *master), read, spooled)?;
+        let (terms, send_by) = self.terms(cx, port, (peer, *master), read)?;
         let subscription = self.subscriptions.get_mut(&(device, peer))?;
         let station = subscription.list.stations.get_mut(&read.to.station()?)?;
         let (reply, confirmed) = station.serve(&read.payload, &terms).ok()?;
@@ -176,17 +181,21 @@ impl Centre {
         subscription.budget.note_hit();
         self.through.remove(&(call, peer));
         cx.events.push_back(Event::Port(port.name.clone(), PortEvent::CacheCaughtUp { age: now - confirmed }));
-        Some(Hit { reply, sent_by })
+        Some(answer(call, reply, EarlierReply { peer, send_by }))
     }
 
     pub fn begin_write(&mut self, now: Instant, peer: NodeId, call: &Call) {
-        self.writes.begin(now, peer, call);
+        if !self.ports.is_empty() {
+            self.writes.begin(now, peer, call);
+        }
     }
 
     /// A device at `peer` has only now finished a write.
     pub fn end_write(&mut self, cx: &mut Context, peer: NodeId, target: Target) {
-        self.writes.note_end(cx.now, peer, target);
-        self.refresh(cx, peer, target, cx.now);
+        if !self.ports.is_empty() {
+            self.writes.note_end(cx.now, peer, target);
+            self.refresh(cx, peer, target, cx.now);
+        }
     }
 
     /// `peer` has finished a call that was not the cache's own.
@@ -195,7 +204,7 @@ impl Centre {
         if let Some((target, since)) = self.writes.finish(now, peer, call, outcome) {
             return self.refresh(cx, peer, target, since);
         }
-        let (Some(OpenRead { read, master, asked, .. }), Endpoint::Port(device)) =
+        let (Some(OpenRead { read, master, asked, .. }), EndpointId::Port(device)) =
             (self.through.remove(&(call, peer)), call.origin)
         else {
             return;
@@ -240,16 +249,21 @@ impl Centre {
         let awaits = |device: &&DeviceId| self.subscriptions.get(&(**device, peer)).is_some_and(|it| it.awaits(call));
         if let Some(&device) = self.ports.keys().find(awaits) {
             self.with(device, peer, |subscription, port| subscription.conclude(cx, port, outcome));
-            let has_waited = |open: &OpenRead| matches!(open.miss, CacheMiss::Written | CacheMiss::Behind);
-            let waiting = self.through.iter().filter(|((_, to), open)| *to == peer && has_waited(open));
-            cx.steps.extend(waiting.map(|(&(call, _), _)| Step::CatchUp(call, peer)));
+            let may_catch_up = |open: &OpenRead| {
+                open.departure == Departure::Waiting && matches!(open.miss, CacheMiss::Written | CacheMiss::Behind)
+            };
+            let waiting = self.through.iter().filter(|((_, to), open)| *to == peer && may_catch_up(open));
+            for call in waiting.map(|(&(call, _), _)| call).collect::<Vec<_>>() {
+                let answer = self.catch_up(cx, peer, call);
+                cx.steps.extend(answer.map(Step::Finish));
+            }
             cx.timers.wake(Part::Subscription(device, peer));
         }
     }
 
     pub fn hear_notice(&mut self, cx: &mut Context, peer: NodeId, on: Lane, news: News, preview: Option<Preview>) {
-        let port = self.ports.iter().find(|(_, port)| lane(PEER_LANE, port.slot) == on);
-        if let Some((&device, _)) = port.filter(|_| self.waived != Some(CacheTerm::DeadIsSilent)) {
+        let port = self.ports.iter().find(|(_, port)| LaneOwner::Pulls(port.slot).lane() == on);
+        if let Some((&device, _)) = port.filter(|_| cx.has(Safeguard::DeadIsSilent)) {
             self.with(device, peer, |subscription, _| subscription.hear_notice(cx.now, news, preview));
             cx.timers.wake(Part::Subscription(device, peer));
         }
@@ -323,4 +337,8 @@ impl Centre {
         port.plain_time = (port.plain_time + subscription.plain_time()).saturating_sub(plain_time);
         Some(result)
     }
+}
+
+fn answer(call: CallId, reply: Vec<u8>, earlier: EarlierReply) -> Conclusion {
+    Conclusion { call, by: EndpointId::Cache, outcome: Outcome::Answered(reply), earlier: Some(earlier) }
 }

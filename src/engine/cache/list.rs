@@ -8,8 +8,8 @@ use foldhash::HashMap;
 use super::budget::{EXCHANGE, PlainScan};
 use super::read::{Read, Watch};
 use super::station::{Pass, Station};
-use crate::engine::CacheMiss;
 use crate::engine::call::Master;
+use crate::engine::event::CacheMiss;
 use crate::protocol::{Request, Span};
 use crate::wire::Address;
 use crate::wire::cache::{Consistency, Edit, Handle, Millis, Note, Preview, Report, Value};
@@ -46,8 +46,8 @@ pub struct Sighting<'a> {
     /// Given if it may be cached.
     pub span: Option<Span>,
     pub follows_another_station: bool,
-    /// Through a stall. The master may have stopped that long ago, and the lease must not outlast it.
-    pub waited: Duration,
+    /// The earliest moment at which the master can have made it. The site's reads must not outlast the master's.
+    pub asked: Instant,
 }
 
 impl List {
@@ -59,8 +59,7 @@ impl List {
         all: Counts,
         rare: Duration,
     ) -> Result<(), CacheMiss> {
-        let Sighting { master, address, request, span, follows_another_station, waited } = sighting;
-        let asked = now.checked_sub(waited).unwrap_or(now);
+        let Sighting { master, address, request, span, follows_another_station, asked } = sighting;
         let station = self.stations.entry(address).or_insert_with(|| Station::new(now));
         let pause = now.saturating_duration_since(std::mem::replace(&mut station.last_active, now));
         let Some(read) = station.reads.get_mut(&request.payload) else {

@@ -1,11 +1,13 @@
 //! Answering reads at the master's node, while the device's node does the asking. `docs/cache.md` has the terms.
 //!
-//! The [`Centre`] sees each call on its way to a peer, so the cache is the same for every protocol and
-//! every kind of port. It learns which reads a master repeats, and has the [`Site`] watch them.
+//! The cache is the first stop of every call from a port with `cache`, so it is the same for every protocol
+//! and every kind of port. Its [`Centre`] answers a read if it may, and hands all other calls on. It learns
+//! which reads a master repeats, and has the [`Site`] of the station's node watch them.
 
 mod budget;
+mod cached_port;
 mod centre;
-mod list;
+pub(crate) mod list;
 mod order;
 mod pass;
 mod read;
@@ -16,26 +18,18 @@ mod subscription;
 mod watch;
 mod writes;
 
-use std::time::{Duration, Instant};
-
-pub use centre::{Centre, Spooled};
-pub use list::MAX_WATCHED;
+use cached_port::CachedPort;
+use centre::Centre;
 use site::Site;
 
-use super::DeviceId;
-use super::call::{Call, CallId, Destination, Endpoint, Step};
+use super::call::{Call, Conclusion, Destination, EndpointId, Observation, Step};
 use super::context::Context;
-use crate::config::{CacheConfig, Name, PortConfig};
-use crate::protocol::{Addressee, Effect};
+use super::endpoint::Endpoint;
+use super::port::context::PortSetup;
+use crate::protocol::{Addressee, Effect, Request};
+use crate::wire::NodeId;
 use crate::wire::cache::{Message, News};
 use crate::wire::link::{Failure, Outcome};
-use crate::wire::{Address, BusId, NodeId};
-
-/// No port has these slots. One is for calls to peers, and one for reads on this node's buses.
-const PEER_LANE: u8 = 254;
-const SITE_LANE: u8 = 253;
-/// What a reply may wait on a wire beyond the port's own pauses.
-const REPLY_SLACK: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub struct Cache {
@@ -43,125 +37,107 @@ pub struct Cache {
     pub site: Site,
 }
 
-/// A port that has `cache`.
-pub struct CachedPort {
-    name: Name,
-    bus: BusId,
-    slot: u8,
-    config: CacheConfig,
-    /// How long a reply may wait before it is sent.
-    reply_delay: Duration,
-    character: Duration,
-    /// What the link would add to its master's scan.
-    plain_time: Duration,
-    last_station: Option<Address>,
-}
-
-/// An answer from the cache.
-pub struct Hit {
-    pub reply: Vec<u8>,
-    /// It holds only if it has begun to leave by then.
-    pub sent_by: Instant,
-}
-
-impl CachedPort {
-    pub fn new(port: &PortConfig, slot: u8) -> Option<Self> {
-        Some(Self {
-            name: port.name.clone(),
-            bus: port.bus,
-            slot,
-            config: port.cache.clone()?,
-            reply_delay: port.line().map_or(Duration::ZERO, |_| port.timing.turnaround + port.timing.gap + REPLY_SLACK),
-            character: port.line().map_or(Duration::ZERO, |line| line.wire_time(1)),
-            plain_time: Duration::ZERO,
-            last_station: None,
-        })
-    }
-
-    /// A read that is made more rarely than this could not keep its lease.
-    fn rare(&self) -> Duration {
-        self.config.age * 3 / 4
-    }
-
-    fn reply_time(&self, len: usize) -> Duration {
-        self.character * len as u32
-    }
-}
-
 impl Cache {
-    /// Looks at a call that is about to go to `legs`. `spooled` tells of any station.
-    pub fn intercept(
-        &mut self,
-        cx: &mut Context,
-        call: &Call,
-        legs: &[Endpoint],
-        spooled: impl FnOnce(BusId, Address) -> Spooled,
-    ) -> Option<Hit> {
-        let polled = call.bus.family().polled().filter(|_| !self.centre.is_off() || cx.watches > 0)?;
-        let to = match (call.destination, call.id.origin) {
-            (Destination::Device(address), _) => Addressee::Station(address),
-            (Destination::Everyone, _) => Addressee::Everyone,
-            // A second reply, which says that a write has only now been carried out.
-            (Destination::OriginOf(_), Endpoint::Peer(peer)) => {
-                self.centre.end_write(cx, peer, (call.bus, polled.replier(&call.payload)));
-                return None;
-            }
-            (Destination::OriginOf(_) | Destination::CacheOf(_), _) => return None,
-        };
-        let read = call.bus.family().rules().request(to, &call.payload).filter(|it| it.effect == Effect::Read);
-        match (read, to, legs) {
-            (Some(read), Addressee::Station(_), &[Endpoint::Peer(peer)]) => {
-                return self.centre.read(cx, peer, call, read, spooled);
-            }
-            (Some(read), ..) => {
-                legs.iter().filter_map(Endpoint::peer).for_each(|peer| self.centre.search(cx.now, peer, call, &read));
-            }
-            (None, ..) => {
-                legs.iter().filter_map(Endpoint::peer).for_each(|peer| self.centre.begin_write(cx.now, peer, call));
-                call.id.origin.peer().into_iter().for_each(|peer| self.site.expect_pull(cx.now, peer, call));
-            }
-        }
-        None
+    pub fn reconfigure<'a>(&mut self, cx: &mut Context, ports: impl Iterator<Item = &'a PortSetup>, gone: &[NodeId]) {
+        self.centre.reconfigure(cx, ports.filter_map(|port| Some((port.device, CachedPort::new(port)?))), gone);
+        gone.iter().for_each(|&peer| self.site.forget(cx, peer));
     }
 
-    /// A call from another node's cache.
-    pub fn serve(&mut self, cx: &mut Context, call: &Call) {
-        let outcome = match call.id.origin.peer().zip(Message::parse(&call.payload)) {
-            Some((peer, Message::Pull(pull))) => return self.site.take_pull(cx, peer, call, pull),
-            Some((peer, Message::More)) => return self.site.give_more(cx, peer, call),
-            Some((peer, Message::Notice(lane, news))) => {
+    fn serve_master(&mut self, cx: &mut Context, call: Call) {
+        let legs = cx.route(&call);
+        let mut answer = None;
+        match (read_in(&call), call.destination, &legs[..]) {
+            (Some(read), Destination::Device(_), &[EndpointId::Peer(peer)]) => {
+                answer = self.centre.read(cx, peer, &call, read)
+            }
+            (Some(read), ..) => peers(&legs).for_each(|peer| self.centre.search(cx.now, peer, &call, &read)),
+            (None, ..) => {}
+        }
+        cx.steps.push(answer.map_or(Step::Ask(call, legs), Step::Finish));
+    }
+
+    /// Takes a message from the cache of `peer`.
+    fn serve_peer(&mut self, cx: &mut Context, peer: NodeId, call: &Call) {
+        let outcome = match Message::parse(&call.payload) {
+            Some(Message::Pull(pull)) => return self.site.take_pull(cx, peer, call, pull),
+            Some(Message::More) => return self.site.give_more(cx, peer, call),
+            Some(Message::Notice(lane, news)) => {
                 self.centre.hear_notice(cx, peer, lane, news, None);
                 Outcome::Delivered
             }
-            Some((peer, Message::Preview(lane, preview))) => {
+            Some(Message::Preview(lane, preview)) => {
                 self.centre.hear_notice(cx, peer, lane, News::Change, Some(preview));
                 Outcome::Delivered
             }
             None => Outcome::Failed(Failure::Malformed),
         };
-        cx.steps.push_back(Step::Finish(call.id, Endpoint::Cache, outcome));
+        cx.finish(call.id, EndpointId::Cache, outcome);
     }
 
-    /// One of the cache's own calls has come back from `leg`.
-    pub fn conclude(&mut self, cx: &mut Context, call: CallId, leg: Endpoint, outcome: &Outcome) {
-        match leg {
-            Endpoint::Peer(peer) => self.centre.conclude(cx, peer, call, outcome),
-            _ => self.site.conclude(cx, call, outcome),
+    /// Notes the writes among the calls that pass this node, from whichever endpoint.
+    fn observe_call(&mut self, cx: &mut Context, call: &Call, legs: &[EndpointId]) {
+        let Some(polled) = call.bus.family().polled() else { return };
+        match (call.destination, call.id.origin.peer()) {
+            // A further reply says that a write has only now been carried out.
+            (Destination::OriginOf(_), Some(peer)) => {
+                self.centre.end_write(cx, peer, (call.bus, polled.replier(&call.payload)));
+            }
+            (Destination::Device(_) | Destination::Everyone, sender) if read_in(call).is_none() => {
+                peers(legs).for_each(|peer| self.centre.begin_write(cx.now, peer, call));
+                if let Some(peer) = sender {
+                    self.site.expect_pull(cx.now, peer, call);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Endpoint for Cache {
+    fn serve(&mut self, cx: &mut Context, call: Call) {
+        match (call.destination, call.id.origin) {
+            (Destination::CacheOf(peer), _) => self.serve_peer(cx, peer, &call),
+            (_, EndpointId::Port(port)) if self.centre.answers_for(port) => self.serve_master(cx, call),
+            _ => cx.finish(call.id, EndpointId::Cache, Outcome::Failed(Failure::NoRoute)),
         }
     }
 
-    pub fn reconfigure(
-        &mut self,
-        cx: &mut Context,
-        ports: impl Iterator<Item = (DeviceId, CachedPort)>,
-        gone: &[NodeId],
-    ) {
-        self.centre.reconfigure(cx, ports, gone);
-        gone.iter().for_each(|&peer| self.site.forget(cx, peer));
+    fn conclude(&mut self, cx: &mut Context, Conclusion { call, by, outcome, .. }: Conclusion) {
+        match by {
+            EndpointId::Peer(peer) => self.centre.conclude(cx, peer, call, &outcome),
+            _ => self.site.conclude(cx, call, &outcome),
+        }
     }
 
-    pub fn peer_restarted(&mut self, cx: &mut Context, peer: NodeId) {
-        self.centre.peer_restarted(cx, peer);
-        self.site.forget(cx, peer);
+    fn observe(&mut self, cx: &mut Context, observation: &Observation) {
+        match *observation {
+            Observation::Asked(call, legs) => self.observe_call(cx, call, legs),
+            Observation::Sent(call, peer) => self.centre.note_sent(peer, call),
+            Observation::Finished(Conclusion { call: id, by, outcome, .. }, call) => match (by, call) {
+                (EndpointId::Peer(peer), _) => self.centre.finish(cx, *peer, *id, outcome),
+                (EndpointId::Port(_), Some(call)) => self.site.overhear(cx, call, outcome),
+                _ => {}
+            },
+            Observation::Written(bus, to) => self.site.note_write(cx, bus, to),
+            Observation::Spooled(port, ref stations) => self.centre.note_spooled(port, stations),
+            Observation::Restarted(peer) => {
+                self.centre.peer_restarted(cx, peer);
+                self.site.forget(cx, peer);
+            }
+        }
     }
+}
+
+/// The request of `call`, if it is a read.
+fn read_in(call: &Call) -> Option<Request> {
+    let to = match call.destination {
+        Destination::Device(address) => Addressee::Station(address),
+        Destination::Everyone => Addressee::Everyone,
+        Destination::OriginOf(_) | Destination::CacheOf(_) => return None,
+    };
+    call.bus.family().rules().request(to, &call.payload).filter(|request| request.effect == Effect::Read)
+}
+
+fn peers(legs: &[EndpointId]) -> impl Iterator<Item = NodeId> {
+    legs.iter().filter_map(EndpointId::peer)
 }

@@ -70,19 +70,18 @@ pub struct Candidate<'a> {
 
 impl Read {
     pub fn new(now: Instant, span: Option<Span>, size: usize) -> Self {
-        let (pause, follows_another_station, period, served, floor, reported, through) = Default::default();
         Self {
             span,
             watch: Watch::No,
             last_asked: now,
-            pause,
-            follows_another_station,
-            period,
+            pause: Duration::ZERO,
+            follows_another_station: false,
+            period: Duration::ZERO,
             size,
-            served,
-            floor,
-            reported,
-            through,
+            served: None,
+            floor: Floor::default(),
+            reported: None,
+            through: None,
         }
     }
 

@@ -6,13 +6,13 @@ use std::time::Instant;
 use super::list::MAX_WATCHED;
 use super::watch::Watch;
 use crate::config::MAX_PORTS;
-use crate::engine::call::{Call, CallId, Endpoint, Step};
+use crate::engine::call::{Call, CallId, EndpointId};
 use crate::engine::context::Context;
 use crate::engine::timers::Part;
 use crate::protocol::Addressee;
 use crate::wire::cache::{self, Edit, Pull};
-use crate::wire::link::{Lane, Outcome};
-use crate::wire::{Address, BusId, NodeId};
+use crate::wire::link::{Failure, Lane, Outcome};
+use crate::wire::{BusId, NodeId};
 
 /// By the peer, and the lane on which it pulls.
 #[derive(Default)]
@@ -22,10 +22,9 @@ impl Site {
     pub fn take_pull(&mut self, cx: &mut Context, peer: NodeId, call: &Call, pull: Pull) {
         let key = (peer, call.lane);
         if let Some(&Edit::Open { interval }) = pull.edits.first() {
-            self.0.remove(&key).iter_mut().for_each(|old| old.stop(cx));
+            self.remove(cx, key);
             let has_room = self.0.keys().filter(|(other, _)| *other == peer).count() < MAX_PORTS;
             self.0.extend(Watch::new(cx.now, key, call.bus, interval).filter(|_| has_room).map(|watch| (key, watch)));
-            cx.watches = self.0.len();
         }
         let room = MAX_WATCHED.saturating_sub(self.0.values().map(Watch::len).sum());
         match self.0.get_mut(&key) {
@@ -55,16 +54,19 @@ impl Site {
         }
     }
 
-    pub fn overhear_silence(&mut self, cx: &mut Context, bus: BusId, address: Address) {
-        for (&(peer, lane), watch) in self.0.iter_mut().filter(|(_, watch)| watch.bus == bus) {
-            watch.overhear_silence(cx, address);
-            cx.timers.wake(Part::Watch(peer, lane));
+    /// A port has finished `call`, which may be anybody's. What the device did says something of its watched reads.
+    pub fn overhear(&mut self, cx: &mut Context, call: &Call, outcome: &Outcome) {
+        let Some(address) = call.destination.device() else { return };
+        for (&(peer, lane), watch) in self.0.iter_mut().filter(|(_, watch)| watch.bus == call.bus) {
+            match outcome {
+                Outcome::Answered(reply) if !watch.awaits(call.id) => watch.overhear_answer(call, reply),
+                Outcome::Failed(Failure::Silent) if call.id.origin != EndpointId::Cache => {
+                    watch.overhear_silence(cx, address);
+                    cx.timers.wake(Part::Watch(peer, lane));
+                }
+                _ => {}
+            }
         }
-    }
-
-    pub fn overhear_answer(&mut self, call: &Call, reply: &[u8]) {
-        let others = self.0.values_mut().filter(|watch| watch.bus == call.bus && !watch.awaits(call.id));
-        others.for_each(|watch| watch.overhear_answer(call, reply));
     }
 
     /// `peer` has sent this write.
@@ -75,8 +77,13 @@ impl Site {
 
     pub fn advance(&mut self, cx: &mut Context, peer: NodeId, lane: Lane) {
         if self.0.get_mut(&(peer, lane)).is_some_and(|watch| !watch.advance(cx)) {
-            self.0.remove(&(peer, lane)).iter_mut().for_each(|watch| watch.stop(cx));
-            cx.watches = self.0.len();
+            self.remove(cx, (peer, lane));
+        }
+    }
+
+    fn remove(&mut self, cx: &mut Context, key: (NodeId, Lane)) {
+        if let Some(mut watch) = self.0.remove(&key) {
+            watch.stop(cx);
         }
     }
 
@@ -84,10 +91,9 @@ impl Site {
     pub fn forget(&mut self, cx: &mut Context, peer: NodeId) {
         self.0.iter_mut().filter(|((owner, _), _)| *owner == peer).for_each(|(_, watch)| watch.stop(cx));
         self.0.retain(|(owner, _), _| *owner != peer);
-        cx.watches = self.0.len();
     }
 }
 
 fn answer(cx: &mut Context, call: &Call, payload: Vec<u8>) {
-    cx.steps.push_back(Step::Finish(call.id, Endpoint::Cache, Outcome::Answered(payload)));
+    cx.finish(call.id, EndpointId::Cache, Outcome::Answered(payload));
 }

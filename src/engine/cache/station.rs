@@ -12,7 +12,8 @@ use super::order::{Confirmed, Floor, Since, Tick};
 use super::read::{Candidate, Read, Reported, Through, Watch};
 use super::rounds::Rounds;
 use crate::engine::call::Master;
-use crate::engine::{CacheMiss, CacheTerm};
+use crate::engine::event::CacheMiss;
+use crate::engine::safeguard::Safeguard;
 use crate::wire::cache::{Consistency, Handle, PassNumber, Volatility};
 
 pub struct Station {
@@ -41,13 +42,19 @@ pub struct Terms {
     pub confirmed_since: Option<Instant>,
     /// See [`super::writes::Writes::barrier`].
     pub barrier: Option<Instant>,
-    pub waived: Option<CacheTerm>,
+    pub disabled: Option<Safeguard>,
 }
 
 impl Station {
     pub fn new(now: Instant) -> Self {
-        let (reads, pass, refresh, rounds, floor) = Default::default();
-        Self { reads, pass, refresh, last_active: now, rounds, floor }
+        Self {
+            reads: HashMap::default(),
+            pass: None,
+            refresh: None,
+            last_active: now,
+            rounds: Rounds::default(),
+            floor: Floor::default(),
+        }
     }
 
     /// The answer to the watched read `payload`, and when it was confirmed.
@@ -87,11 +94,11 @@ impl Station {
         let is_in_order = self.floor.admits(confirmed, since)
             && self.rounds.floor(terms.master).admits(confirmed, since)
             && (!read.is_news(reply) || read.floor.admits(confirmed, since));
-        if Some(confirmed.at) < terms.barrier && terms.waived != Some(CacheTerm::ReadYourWrites) {
+        if Some(confirmed.at) < terms.barrier && terms.disabled != Some(Safeguard::ReadYourWrites) {
             Err(CacheMiss::Written)
         } else if Some(confirmed.at) < terms.confirmed_since {
             Err(CacheMiss::Stale)
-        } else if !is_in_order && terms.waived != Some(CacheTerm::InOrder) {
+        } else if !is_in_order && terms.disabled != Some(Safeguard::InOrder) {
             Err(CacheMiss::Behind)
         } else {
             Ok(())
@@ -207,7 +214,7 @@ mod tests {
     use super::*;
     use crate::protocol::Span;
 
-    const TERMS: Terms = Terms { master: Master::Only, confirmed_since: None, barrier: None, waived: None };
+    const TERMS: Terms = Terms { master: Master::Only, confirmed_since: None, barrier: None, disabled: None };
 
     /// Has the reads `[0]` and `[1]`, and a report from `start` in which each is `[0]`.
     fn station(start: Instant, volatility: Volatility) -> Station {

@@ -5,11 +5,12 @@
 use std::time::{Duration, Instant};
 
 use super::budget::{Budget, Changes, EXCHANGE, PlainScan};
+use super::cached_port::CachedPort;
 use super::list::{List, MAX_WATCHED};
-use super::{CachedPort, PEER_LANE};
-use crate::engine::call::{Call, CallId, Destination, Endpoint, Master, Step, lane};
+use crate::engine::call::{CallId, Destination, Draft, EndpointId, Step};
 use crate::engine::context::Context;
-use crate::engine::{Event, PortEvent};
+use crate::engine::event::{Event, PortEvent};
+use crate::engine::lanes::LaneOwner;
 use crate::wire::NodeId;
 use crate::wire::cache::{
     Edit, Message, Millis, News, Note, Notices, Part, Preview, Pull, PullId, Report, Value, Volatility,
@@ -30,7 +31,7 @@ pub struct Subscription {
     pub round_trip: Option<Duration>,
     peer: NodeId,
     session: Session,
-    exchange: Option<Exchange>,
+    open_pull: Option<OpenPull>,
     /// What the site has given notice of, or would have.
     news: Option<News>,
     /// For the next pull, if the notice's preview was taken, with the bytes of its values.
@@ -49,7 +50,7 @@ enum Session {
 }
 
 /// A pull, until the last part of its report has come.
-struct Exchange {
+struct OpenPull {
     pull: PullId,
     call: CallId,
     asked: Instant,
@@ -79,7 +80,7 @@ impl Subscription {
             round_trip: None,
             peer,
             session: Session::Closed { retry: now },
-            exchange: None,
+            open_pull: None,
             news: None,
             seen: None,
             pause: None,
@@ -89,7 +90,7 @@ impl Subscription {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.list.stations.is_empty() && self.list.is_unwatched() && self.exchange.is_none()
+        self.list.stations.is_empty() && self.list.is_unwatched() && self.open_pull.is_none()
     }
 
     /// This site's part of a scan without the cache.
@@ -98,17 +99,17 @@ impl Subscription {
     }
 
     pub fn awaits(&self, call: CallId) -> bool {
-        self.exchange.as_ref().is_some_and(|exchange| exchange.call == call)
+        self.open_pull.as_ref().is_some_and(|open_pull| open_pull.call == call)
     }
 
     pub fn is_pulling_since(&self, moment: Instant) -> bool {
-        self.exchange.as_ref().is_some_and(|exchange| exchange.asked >= moment)
+        self.open_pull.as_ref().is_some_and(|open_pull| open_pull.asked >= moment)
     }
 
     /// A preview builds on one report, so it is of use only between that and the next pull.
     pub fn hear_notice(&mut self, now: Instant, news: News, preview: Option<Preview>) {
         self.news = self.news.max(Some(news));
-        if let (Session::Open { last_pull, .. }, None, None) = (self.session, &self.exchange, &self.seen)
+        if let (Session::Open { last_pull, .. }, None, None) = (self.session, &self.open_pull, &self.seen)
             && let Some(preview) = preview.filter(|preview| preview.after == last_pull)
         {
             let bytes = preview.values.iter().map(Value::reply_len).sum();
@@ -129,7 +130,7 @@ impl Subscription {
             self.sweep(now, port);
         }
         cx.wake_at(self.next_sweep);
-        if self.exchange.is_none()
+        if self.open_pull.is_none()
             && let Some(purpose) = self.purpose(cx)
         {
             self.sweep(now, port);
@@ -175,50 +176,40 @@ impl Subscription {
         let (seen, preview_bytes) = self.seen.take().unzip();
         let previewed = if seen.is_some() { Changes::Events } else { Changes::None };
         edits.extend(seen);
-        let (idle, call) = (self.list.idle(now), cx.new_call(Endpoint::Cache));
+        let (idle, call) = (self.list.idle(now), cx.new_call(EndpointId::Cache));
         let pull = PullId(call.serial);
         let message = Message::Pull(Pull { id: pull, idle: Millis::at_least(idle), notices, edits });
         let bytes = self.ask(cx, port, call, purpose, &message) + notice_bytes + preview_bytes.unwrap_or(0);
-        self.exchange = Some(Exchange { pull, call, asked: now, idle, purpose, bytes, previewed, report: Vec::new() });
+        self.open_pull = Some(OpenPull { pull, call, asked: now, idle, purpose, bytes, previewed, report: Vec::new() });
     }
 
     /// Returns its cost in bytes.
     fn ask(&self, cx: &mut Context, port: &CachedPort, id: CallId, purpose: Purpose, message: &Message) -> usize {
         let payload = message.emit();
-        let bytes = EXCHANGE + payload.len();
-        cx.steps.push_back(Step::Ask(Call {
-            id,
-            lane: lane(PEER_LANE, port.slot),
-            master: Master::Only,
-            class: if purpose == Purpose::Refresh { Class::Poll } else { Class::Query },
-            bus: port.bus,
-            destination: Destination::CacheOf(self.peer),
-            payload,
-            answer_len: 0,
-            waited: Duration::ZERO,
-            expires: cx.now + port.config.age,
-        }));
-        bytes
+        let class = if purpose == Purpose::Refresh { Class::Poll } else { Class::Query };
+        let draft = Draft { class, ..Draft::post(Destination::CacheOf(self.peer), &payload) };
+        cx.ask(draft.into_call(id, LaneOwner::Pulls(port.slot), port.bus, cx.now..cx.now + port.config.age));
+        EXCHANGE + payload.len()
     }
 
     pub fn conclude(&mut self, cx: &mut Context, port: &CachedPort, outcome: &Outcome) {
-        let (now, Some(mut exchange)) = (cx.now, self.exchange.take()) else { return };
+        let (now, Some(mut open_pull)) = (cx.now, self.open_pull.take()) else { return };
         let part = match outcome {
             Outcome::Answered(payload) => Part::parse(payload),
             Outcome::Failed(Failure::NoRoute) => return self.close(cx, now + REFUSAL_MEMORY),
             Outcome::Delivered | Outcome::Failed(_) => None,
         };
         match part {
-            Some(Part::Continued(bytes)) if !bytes.is_empty() && exchange.report.len() < LONGEST_REPORT => {
-                exchange.report.extend(bytes);
-                let call = cx.new_call(Endpoint::Cache);
+            Some(Part::Continued(bytes)) if !bytes.is_empty() && open_pull.report.len() < LONGEST_REPORT => {
+                open_pull.report.extend(bytes);
+                let call = cx.new_call(EndpointId::Cache);
                 let cost = self.ask(cx, port, call, Purpose::Changes, &Message::More);
-                self.exchange = Some(Exchange { call, bytes: exchange.bytes + cost, ..exchange });
+                self.open_pull = Some(OpenPull { call, bytes: open_pull.bytes + cost, ..open_pull });
             }
             Some(Part::Last(bytes)) => {
-                exchange.report.extend(bytes);
-                match Report::parse(&exchange.report) {
-                    Some(report) => self.take_report(cx, port, &exchange, report),
+                open_pull.report.extend(bytes);
+                match Report::parse(&open_pull.report) {
+                    Some(report) => self.take_report(cx, port, &open_pull, report),
                     None => self.close(cx, now + RETRY_AFTER),
                 }
             }
@@ -227,7 +218,7 @@ impl Subscription {
         }
     }
 
-    fn take_report(&mut self, cx: &mut Context, port: &CachedPort, exchange: &Exchange, report: Report) {
+    fn take_report(&mut self, cx: &mut Context, port: &CachedPort, open_pull: &OpenPull, report: Report) {
         let (now, age) = (cx.now, port.config.age);
         if report.notes.contains(&Note::Full) {
             cx.events.push_back(Event::Port(port.name.clone(), PortEvent::CacheFull));
@@ -237,31 +228,32 @@ impl Subscription {
             Note::Value(_) => Changes::Events,
             _ => Changes::None,
         });
-        self.budget.last_report = changes.fold(exchange.previewed, Changes::max);
-        self.list.take_report(now, exchange.asked, report);
-        self.round_trip.get_or_insert(now - exchange.asked);
-        if exchange.purpose != Purpose::Upkeep || self.budget.last_report == Changes::Measurements {
+        self.budget.last_report = changes.fold(open_pull.previewed, Changes::max);
+        self.list.take_report(now, open_pull.asked, report);
+        self.round_trip.get_or_insert(now - open_pull.asked);
+        if open_pull.purpose != Purpose::Upkeep || self.budget.last_report == Changes::Measurements {
             self.plain_scan = self.list.plain_scan(port.plain_time);
-            self.budget.spend(now, exchange.bytes + exchange.report.len(), self.plain_scan, age);
+            self.budget.spend(now, open_pull.bytes + open_pull.report.len(), self.plain_scan, age);
         }
         // In time for whichever ends first: the lease, or the life of the oldest answer.
-        let oldest = self.list.oldest_pass().map(|began| exchange.asked.saturating_duration_since(began));
-        let left = age.saturating_sub(exchange.idle.max(oldest.unwrap_or_default()));
+        let oldest = self.list.oldest_pass().map(|began| open_pull.asked.saturating_duration_since(began));
+        let left = age.saturating_sub(open_pull.idle.max(oldest.unwrap_or_default()));
         let margin = (left / 3).max(RENEWAL_MARGIN.min(left / 2));
-        self.session = Session::Open { renew: exchange.asked + (left - margin).max(age / 8), last_pull: exchange.pull };
+        self.session =
+            Session::Open { renew: open_pull.asked + (left - margin).max(age / 8), last_pull: open_pull.pull };
     }
 
     /// Has the site stop at once, and not when the lease ends: a read may have been found to do harm.
     pub fn cancel(mut self, cx: &mut Context, port: &CachedPort) {
         self.close(cx, cx.now);
         let edits = vec![Edit::Open { interval: Millis::at_least(port.config.interval) }];
-        let call = cx.new_call(Endpoint::Cache);
+        let call = cx.new_call(EndpointId::Cache);
         let pull = Pull { id: PullId(call.serial), idle: Millis::default(), notices: Notices::OnlySilence, edits };
         self.ask(cx, port, call, Purpose::Upkeep, &Message::Pull(pull));
     }
 
     pub fn close(&mut self, cx: &mut Context, retry: Instant) {
-        cx.steps.extend(self.exchange.take().map(|exchange| Step::Abandon(exchange.call)));
+        cx.steps.extend(self.open_pull.take().map(|open_pull| Step::Abandon(open_pull.call)));
         self.list.start_over();
         (self.session, self.news, self.seen) = (Session::Closed { retry }, None, None);
     }

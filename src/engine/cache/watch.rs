@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::pass::WatchedStation;
-use super::{PEER_LANE, SITE_LANE};
-use crate::engine::call::{Call, CallId, Destination, Endpoint, Step, lane};
+use crate::engine::call::{Call, CallId, Destination, Draft, EndpointId, Master, Step};
 use crate::engine::context::Context;
-use crate::engine::port::Ask;
+use crate::engine::lanes::LaneOwner;
 use crate::protocol::{Addressee, Content, Effect, Polled};
 use crate::wire::cache::{
     Edit, Handle, LONGEST_HOLD, Message, Millis, News, Note, Notices, Part, PassNumber, Preview, Pull, PullId, Report,
@@ -144,8 +143,9 @@ impl Watch {
 
     /// Ends the calls that it has with its centre.
     pub fn release(&mut self, cx: &mut Context) {
-        let overtaken = |(call, _)| Step::Finish(call, Endpoint::Cache, Outcome::Failed(Failure::Overtaken));
-        cx.steps.extend(self.held.take().map(overtaken));
+        if let Some((call, _)) = self.held.take() {
+            cx.finish(call, EndpointId::Cache, Outcome::Failed(Failure::Overtaken));
+        }
         cx.steps.extend(self.notice.take().map(|(_, call)| Step::Abandon(call)));
     }
 
@@ -219,7 +219,7 @@ impl Watch {
         let waits = is_leased && self.stations.values().any(|station| station.needed_since.is_some());
         if let Some((call, arrived)) = self.held.take_if(|(_, arrived)| !waits || cx.reached(*arrived + LONGEST_HOLD)) {
             self.make_report(arrived);
-            cx.steps.push_back(Step::Finish(call, Endpoint::Cache, Outcome::Answered(self.next_part())));
+            cx.finish(call, EndpointId::Cache, Outcome::Answered(self.next_part()));
         }
         let is_awaited = self.notices == Notices::All && self.pull_expected_until.is_none_or(|until| cx.reached(until));
         let is_wanted = |news: &News| *news == News::Silence || is_awaited;
@@ -258,9 +258,9 @@ impl Watch {
             self.news = self.news.max(station.news()).max(was_needed.then_some(News::Change));
             return;
         };
-        let id = cx.new_call(Endpoint::Cache);
-        let ask = Ask::of(self.bus.family(), read, Class::Probe);
-        cx.steps.push_back(Step::Ask(ask.into_call(id, lane(SITE_LANE, 0), self.bus, self.lease)));
+        let id = cx.new_call(EndpointId::Cache);
+        let draft = Draft { master: Master::Nobody, ..Draft::of(read, Class::Probe) };
+        cx.ask(draft.into_call(id, LaneOwner::WatchedReads, self.bus, cx.now..self.lease));
         self.asking = Some((id, address, handle));
     }
 
@@ -284,12 +284,12 @@ impl Watch {
     }
 
     fn give_notice(&mut self, cx: &mut Context, news: News) {
-        let (id, (peer, pulled_on)) = (cx.new_call(Endpoint::Cache), self.centre);
+        let (id, (peer, pulled_on)) = (cx.new_call(EndpointId::Cache), self.centre);
         let preview = self.preview().map(|preview| Message::Preview(pulled_on, preview).emit());
         let preview = preview.filter(|payload| news == News::Change && payload.len() <= PART_LEN);
         let payload = preview.unwrap_or_else(|| Message::Notice(pulled_on, news).emit());
-        let ask = Ask::post(Destination::CacheOf(peer), None, &payload);
-        cx.steps.push_back(Step::Ask(ask.into_call(id, lane(PEER_LANE, u8::MAX), self.bus, self.lease)));
+        let draft = Draft::post(Destination::CacheOf(peer), &payload);
+        cx.ask(draft.into_call(id, LaneOwner::Notices, self.bus, cx.now..self.lease));
         self.notice = Some((news, id));
     }
 

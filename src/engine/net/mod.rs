@@ -53,8 +53,9 @@ use paths::Paths;
 use peer::Peer;
 
 use crate::config::{Config, Host, LinkConfig, Name, PathConfig, PeerConfig};
-use crate::engine::DuplicateDetection;
+use crate::engine::call::{Call, CallId, Conclusion};
 use crate::engine::context::Context;
+use crate::engine::endpoint::Endpoint;
 use crate::engine::event::{PacketDrop, PathRole};
 use crate::engine::interface::{DeviceId, DeviceInput};
 use crate::engine::snapshot::{Health, LinkSnapshot, PeerSnapshot};
@@ -64,7 +65,6 @@ use crate::wire::link::{HealthReport, Message, Signal};
 
 pub struct Net {
     us: NodeId,
-    pub detection: DuplicateDetection,
     /// How often to fetch each peer's health report.
     reports: Option<Duration>,
     links: BTreeMap<DeviceId, Link>,
@@ -82,7 +82,6 @@ impl Net {
     pub fn new(us: NodeId) -> Self {
         Self {
             us,
-            detection: DuplicateDetection::On,
             reports: None,
             links: BTreeMap::new(),
             peers: HashMap::new(),
@@ -171,8 +170,9 @@ impl Net {
         self.peers.values().find(|peer| peer.clock.name == *name).map(|peer| peer.clock.id)
     }
 
-    pub fn name(&self, id: NodeId) -> Option<Name> {
-        self.peers.get(&id).map(|peer| peer.clock.name.clone())
+    /// `None` if there is no such peer.
+    pub fn endpoint(&mut self, id: NodeId) -> Option<impl Endpoint> {
+        self.peers.contains_key(&id).then_some(PeerEndpoint { net: self, id })
     }
 
     /// Acts on a peer, and has it advanced afterwards.
@@ -213,15 +213,13 @@ impl Net {
                 self.with_peer(cx, id, |peer, out| peer.restore_address(out.cx.now, device, flow));
             }
             DeviceInput::Bytes(bytes) => {
-                // The part that is woken first is advanced last. So the radio chooses its next packet only when the
-                // answers to these packets are in its queue.
                 cx.timers.wake(Part::Link(device));
                 let packets = link.radio_mut().map(|radio| radio.hear(cx, &bytes)).unwrap_or_default();
                 packets.into_iter().for_each(|packet| self.receive(cx, device, None, &packet));
             }
             DeviceInput::Unsent => link.report_drop(cx, PacketDrop::Unsent, self.us),
             DeviceInput::Break | DeviceInput::Datagram(..) | DeviceInput::LastHeard(..) => {}
-            DeviceInput::Connected(_) | DeviceInput::HungUp(_) => {}
+            DeviceInput::Stream(..) | DeviceInput::Connected(_) | DeviceInput::HungUp(_) => {}
         }
     }
 
@@ -358,5 +356,25 @@ impl Net {
             }
         };
         self.peer_order.get(places).into_iter().flatten().filter_map(|id| self.peers.get(id)).map(state)
+    }
+}
+
+/// One peer, with the links that it needs in order to act.
+struct PeerEndpoint<'a> {
+    net: &'a mut Net,
+    id: NodeId,
+}
+
+impl Endpoint for PeerEndpoint<'_> {
+    fn serve(&mut self, cx: &mut Context, call: Call) {
+        self.net.with_peer(cx, self.id, |peer, out| peer.serve(out.cx, call));
+    }
+
+    fn cancel(&mut self, cx: &mut Context, call: CallId) {
+        self.net.with_peer(cx, self.id, |peer, out| peer.cancel(out, call));
+    }
+
+    fn conclude(&mut self, cx: &mut Context, conclusion: Conclusion) {
+        self.net.with_peer(cx, self.id, |peer, out| peer.conclude(out, conclusion.call, conclusion.outcome));
     }
 }

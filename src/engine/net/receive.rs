@@ -99,12 +99,11 @@ impl Net {
         role: PathRole,
         message: Message,
     ) -> Result<(), PacketDrop> {
-        let detection = self.detection;
         let taken = self.with_peer(cx, from, |peer, out| {
             report(out, arrival, PacketContent::Message { peer: peer.clock.name.clone(), message: message.clone() });
             let us = out.us;
             tell_radio(out, arrival, || Handling::of(&message, from, us));
-            peer.take(out, role, message, detection)
+            peer.take(out, role, message)
         });
         taken.unwrap_or(Ok(()))
     }

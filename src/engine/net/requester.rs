@@ -14,7 +14,7 @@ use super::outbound::Outbound;
 use super::path::{Demand, Path};
 use super::service_time::ServiceTime;
 use super::support::Support;
-use crate::engine::call::{Call, CallId, Endpoint, Step};
+use crate::engine::call::{Call, CallId, EndpointId, Observation};
 use crate::engine::context::Context;
 use crate::engine::event::{Event, PathRole, PeerEvent};
 use crate::engine::recent::Recent;
@@ -84,10 +84,6 @@ impl Requester {
         if waits { Demand::Waiting } else { Demand::Idle }
     }
 
-    pub fn has_yet_to_send(&self, call: CallId) -> bool {
-        self.lanes.values().flatten().any(|request| request.call.id == call && !request.has_left())
-    }
-
     pub fn cancel(&mut self, out: &mut Outbound, call: CallId) {
         let Some(request) = self.remove(out, |request| request.call.id == call) else { return };
         self.give_up(out.cx, &request, Failure::Overtaken);
@@ -118,9 +114,11 @@ impl Requester {
     }
 
     /// A send of request `id` has begun to leave on path `role`.
-    pub fn note_departure(&mut self, now: Instant, role: PathRole, id: RequestId) {
+    pub fn note_departure(&mut self, cx: &mut Context, role: PathRole, id: RequestId) {
+        let peer = self.peer;
         if let Some(request) = self.requests_mut().find(|request| request.id == id) {
-            request.note_departure(now, role);
+            request.note_departure(cx.now, role);
+            cx.tell(Observation::Sent(request.call.id, peer));
         }
     }
 
@@ -210,7 +208,7 @@ impl Requester {
     }
 
     fn finish(&self, cx: &mut Context, call: CallId, outcome: Outcome) {
-        cx.steps.push_back(Step::Finish(call, Endpoint::Peer(self.peer), outcome));
+        cx.finish(call, EndpointId::Peer(self.peer), outcome);
     }
 }
 

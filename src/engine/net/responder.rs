@@ -5,14 +5,14 @@
 //! replies only save the requester from a lost one.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::call_index::CallIndex;
-use crate::engine::DuplicateDetection;
-use crate::engine::call::{Call, CallId, Destination, Endpoint, Master, Step};
+use crate::engine::call::{Call, CallId, Destination, EndpointId, Master};
 use crate::engine::context::Context;
 use crate::engine::event::{PacketDrop, PathRole};
 use crate::engine::recent::Recent;
+use crate::engine::safeguard::Safeguard;
 use crate::wire::NodeId;
 use crate::wire::link::{Class, Failure, Lane, Message, Outcome, Reply, Request, RequestId, SendNumber, Signal};
 
@@ -80,15 +80,10 @@ impl Responder {
 
     /// Admits a request, or keeps it until its predecessor has come. For a repeated one, returns the message that
     /// answers it.
-    pub fn hear(
-        &mut self,
-        cx: &mut Context,
-        arrived: Arrived,
-        detection: DuplicateDetection,
-    ) -> Result<Option<Message>, PacketDrop> {
+    pub fn hear(&mut self, cx: &mut Context, arrived: Arrived) -> Result<Option<Message>, PacketDrop> {
         let Request { id, lane, class, .. } = arrived.request;
         let number = id.widen(self.highest.unwrap_or(ORIGIN));
-        if number <= self.last_admitted(lane) && detection == DuplicateDetection::On {
+        if number <= self.last_admitted(lane) && cx.has(Safeguard::DuplicateDetection) {
             return self.hear_again(&arrived);
         }
         arrived.expires.ok_or(PacketDrop::Expired)?;
@@ -154,29 +149,32 @@ impl Responder {
 
     fn admit(&mut self, cx: &mut Context, number: u64, Arrived { request, destination, path, at, expires }: Arrived) {
         let Request { id, send, lane, class, bus, payload, .. } = request;
-        let call = cx.new_call(Endpoint::Peer(self.peer));
+        let call = cx.new_call(EndpointId::Peer(self.peer));
         self.admitted.insert(lane, number);
         let admission = Admission { id, lane, class, at, first_send: send, last_send: send, path };
         self.working.insert(call, (admission, Interest::Awaited));
         self.calls.note(bus, id, call);
-        let refusal = |failure| Step::Finish(call, call.origin, Outcome::Failed(failure));
-        cx.steps.push_back(match (destination, expires) {
-            _ if self.cancelled.iter().any(|cancelled| *cancelled == id) => refusal(Failure::Overtaken),
-            (_, None) => refusal(Failure::Expired),
-            (None, _) => refusal(Failure::NoRoute),
-            (Some(destination), Some(expires)) => Step::Ask(Call {
-                id: call,
-                lane,
-                master: Master::Only,
-                class,
-                bus,
-                destination,
-                payload,
-                answer_len: 0,
-                waited: Duration::ZERO,
-                expires,
-            }),
-        });
+        let failure = match (destination, expires) {
+            _ if self.cancelled.iter().any(|cancelled| *cancelled == id) => Failure::Overtaken,
+            (_, None) => Failure::Expired,
+            (None, _) => Failure::NoRoute,
+            (Some(destination), Some(expires)) => {
+                let (master, answer_len) = (Master::Only, 0);
+                return cx.ask(Call {
+                    id: call,
+                    lane,
+                    master,
+                    class,
+                    bus,
+                    destination,
+                    payload,
+                    answer_len,
+                    heard: at,
+                    expires,
+                });
+            }
+        };
+        cx.finish(call, call.origin, Outcome::Failed(failure));
     }
 
     pub fn hear_cancel(&mut self, cx: &mut Context, id: RequestId) {
@@ -205,7 +203,7 @@ impl Responder {
         for (call, (admission, interest)) in &mut self.working {
             if *interest == Interest::Awaited && matches(admission) {
                 *interest = Interest::Abandoned;
-                cx.steps.push_back(Step::Abandon(*call));
+                cx.abandon(*call);
             }
         }
     }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::context::PortContext;
+use super::jobs::Jobs;
 use super::queue::Job;
 use crate::config::UnsafeRepeats;
 use crate::protocol::{Repeat, Replies};
@@ -23,10 +24,10 @@ pub struct Attempt {
 
 impl Attempt {
     /// `left` is when the request's last byte has left.
-    pub fn new(port: &PortContext, job: Job, left: Instant) -> Self {
+    pub fn new(port: &PortContext, jobs: &Jobs, job: Job, left: Instant) -> Self {
         let now = port.cx.now;
         let is_unsafe = (job.request.repeat, port.config.unsafe_repeats) == (Repeat::Unsafe, UnsafeRepeats::Off);
-        let is_one_try = is_unsafe || !expects_an_answer(&job) || port.state.queue.failed_at(now, &job).is_some();
+        let is_one_try = is_unsafe || !expects_an_answer(&job) || jobs.queue.has_failed(now, &job);
         let allowed = if is_one_try { 0 } else { port.timing.repeats };
         Self { job, left, answer_by: left + port.timing.timeout, sending: left - now, repeats: 0, allowed }
     }
@@ -43,23 +44,22 @@ impl Attempt {
     }
 
     /// After a timeout: how it ends, or `None` if it is to be sent again.
-    pub fn outcome(&self, port: &mut PortContext) -> Option<Outcome> {
+    pub fn outcome(&self, port: &PortContext, jobs: &Jobs) -> Option<Outcome> {
         if self.job.request.replies == Replies::Optional {
             Some(Outcome::Delivered)
         } else if self.repeats >= self.allowed {
             Some(Outcome::Failed(Failure::Silent))
-        } else if port.is_cancelled(&self.job) {
+        } else if jobs.is_cancelled(&self.job) {
             Some(Outcome::Failed(Failure::Overtaken))
         } else {
-            let last_chance = self.last_repeat(port);
-            port.cx.reached(last_chance).then_some(Outcome::Failed(Failure::Silent))
+            (port.cx.now >= self.last_repeat(port)).then_some(Outcome::Failed(Failure::Silent))
         }
     }
 
     /// It has ended without an answer, on a wire where one would have been heard.
-    pub fn note_silence(&self, port: &mut PortContext) {
+    pub fn note_silence(&self, port: &mut PortContext, jobs: &mut Jobs) {
         if let Some(station) = self.job.request.to.station().filter(|_| expects_an_answer(&self.job)) {
-            port.note_silence(station);
+            jobs.note_silence(port, station);
         }
     }
 
@@ -68,9 +68,9 @@ impl Attempt {
         self.answer_by + port.timing.guard
     }
 
-    /// The master's next request will live as long as this one, and must find the wire free for
+    /// Until when it may be sent again. The master's next request will live as long as this one, and must find the wire free for
     /// the last third of that time.
-    fn last_repeat(&self, port: &PortContext) -> Instant {
+    pub fn last_repeat(&self, port: &PortContext) -> Instant {
         let Job { call, since, .. } = &self.job;
         let spare = call.expires.saturating_duration_since(*since) * 2 / 3;
         let cost = self.sending + port.timing.timeout + port.timing.guard;

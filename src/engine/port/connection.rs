@@ -6,13 +6,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::attempt::Attempt;
-use super::context::{PortContext, reported_station};
+use super::context::PortContext;
 use super::handler::Handler;
-use crate::config::Host;
+use super::input::InputBuffer;
+use super::jobs::Jobs;
+use crate::config::{Host, PortConfig};
 use crate::engine::context::Context;
+use crate::engine::event::{Direction, FrameDrop};
 use crate::engine::host::ResolvedHost;
-use crate::engine::{DeviceInput, Direction, FrameDrop};
-use crate::protocol::{BusFrame, Envelope, Frame, Replies, Request, Transaction};
+use crate::engine::input_time::InputTime;
+use crate::engine::interface::DeviceInput;
+use crate::protocol::{Envelope, Frame, Replies, Request, Transaction};
 use crate::wire::link::{Failure, Outcome};
 
 /// Some devices hang up after each reply, and a request that met that would be lost. So the first
@@ -21,13 +25,15 @@ const PARTING: Duration = Duration::from_millis(40);
 
 pub struct Connection {
     envelope: Arc<dyn Envelope>,
+    jobs: Jobs,
     stream: Stream,
+    input: InputBuffer,
     /// No request before then.
     hold_until: Option<Instant>,
     device: ResolvedHost,
     /// Counts timeouts, so that each tries the host's next address.
     silences: usize,
-    /// The attempt's, which its repeats keep, as those of Saia's own tool do.
+    /// The attempt's number, which its repeats keep, as those of Saia's own tool do.
     transaction: Transaction,
     attempt: Option<Attempt>,
 }
@@ -56,12 +62,21 @@ impl Stream {
 }
 
 impl Connection {
-    pub fn new(cx: &mut Context, host: &Host, envelope: &Arc<dyn Envelope>) -> Self {
+    pub fn new(cx: &mut Context, config: &PortConfig, host: &Host, envelope: &Arc<dyn Envelope>) -> Self {
         let mut device = ResolvedHost::new(host);
         device.doubt(cx);
-        let stream = if envelope.transport().has_connections() { Stream::Closed } else { Stream::NotNeeded };
+        let stream = if config.has_connections() { Stream::Closed } else { Stream::NotNeeded };
         let (envelope, transaction) = (envelope.clone(), Transaction(cx.random.u16(..)));
-        Self { envelope, stream, hold_until: None, device, silences: 0, transaction, attempt: None }
+        let (jobs, input) = (Jobs::default(), InputBuffer::default());
+        Self { envelope, jobs, stream, input, hold_until: None, device, silences: 0, transaction, attempt: None }
+    }
+
+    pub fn queued(&self) -> usize {
+        self.jobs.queue.len()
+    }
+
+    pub fn resolved(&mut self, host: &Host, addresses: &[SocketAddr]) {
+        self.device.resolved(host, addresses.iter().copied());
     }
 
     fn address(&self) -> Option<SocketAddr> {
@@ -74,12 +89,14 @@ impl Connection {
         self.device.doubt(port.cx);
     }
 
-    /// Whether the next job can be sent. Jobs wait in the queue meanwhile, where they can expire.
-    fn is_ready(&mut self, port: &mut PortContext) -> bool {
+    /// Opens the connection, and waits until a job can be sent. Jobs stay in the queue meanwhile, where they can expire.
+    fn wait_until_ready(&mut self, port: &mut PortContext) -> bool {
         match self.stream {
             Stream::Closed | Stream::Opening(None, _) if self.address().is_some() => {
                 self.stream = Stream::Opening(self.address(), port.cx.now + port.timing.timeout);
-                self.address().inspect(|&address| port.connect(address));
+                if let Some(address) = self.address() {
+                    port.connect(address);
+                }
             }
             Stream::Closed => self.stream = Stream::Opening(None, port.cx.now + port.timing.timeout),
             Stream::Opening(..) => {}
@@ -91,7 +108,9 @@ impl Connection {
     }
 
     fn close(&mut self, port: &mut PortContext) {
-        self.stream.remote().inspect(|&remote| port.hang_up(remote));
+        if let Some(remote) = self.stream.remote() {
+            port.hang_up(remote);
+        }
         self.lose_stream(port);
     }
 
@@ -99,12 +118,11 @@ impl Connection {
     fn lose_stream(&mut self, port: &mut PortContext) {
         if let Stream::Opening(..) = self.stream {
             self.doubt_address(port);
-            while let Some(job) = port.next_job() {
-                port.refuse(&job.call, Failure::PortDown);
-            }
+            self.jobs.refuse_all(port);
         }
+        self.input.take_all();
         if let Some(attempt) = self.attempt.take() {
-            port.finish(&attempt.job.call, Outcome::Failed(Failure::Interrupted));
+            self.jobs.finish(port, &attempt.job.call, Outcome::Failed(Failure::Interrupted));
         }
         if self.stream != Stream::NotNeeded {
             (self.stream, self.hold_until) = (Stream::Closed, None);
@@ -115,17 +133,17 @@ impl Connection {
     fn send(&self, port: &mut PortContext, request: &Request) {
         let Some(address) = self.address() else { return };
         let bytes = self.envelope.emit_request(self.transaction, request);
-        port.send_datagram(address, bytes.clone());
+        port.send_to(address, bytes.clone());
         port.report_request(Direction::Out, request, bytes);
     }
 
     fn hear_reply(&mut self, port: &mut PortContext, transaction: Transaction, reply: Vec<u8>, bytes: Vec<u8>) {
         let job = self.attempt.as_ref().filter(|_| transaction == self.transaction).map(|attempt| &attempt.job);
-        let station = job.and_then(|job| reported_station(port.family(), &job.request));
-        port.report_frame(Direction::In, station, BusFrame::of_reply(port.family(), &reply), bytes);
+        let station = job.and_then(|job| port.reported_address(&job.request));
+        port.report_reply(Direction::In, station, &reply, bytes);
         match job {
             Some(job) if port.rules().fits(&job.request, &reply) => {
-                port.finish(&job.call, Outcome::Answered(reply));
+                self.jobs.finish(port, &job.call, Outcome::Answered(reply));
                 self.attempt = None;
                 if let Stream::New(remote) = self.stream {
                     (self.stream, self.hold_until) = (Stream::Proven(remote), Some(port.cx.now + PARTING));
@@ -136,10 +154,23 @@ impl Connection {
         }
     }
 
-    fn hear_message(&mut self, port: &mut PortContext, from: SocketAddr, bytes: Vec<u8>) {
-        let is_device = self.stream.remote() == Some(from) || self.device.addresses().contains(&from);
+    /// Takes the messages that `bytes` complete. The connection is of no more use once the next cannot be found.
+    fn hear_stream(&mut self, port: &mut PortContext, stamp: InputTime, bytes: &[u8]) {
+        self.input.push(stamp, bytes);
+        loop {
+            match self.input.take_message(&*self.envelope) {
+                Ok(Some((_, message))) => self.hear_message(port, message),
+                Ok(None) => return,
+                Err(damage) => {
+                    port.report_damage(damage.into(), self.input.take_all());
+                    return self.close(port);
+                }
+            }
+        }
+    }
+
+    fn hear_message(&mut self, port: &mut PortContext, bytes: Vec<u8>) {
         match self.envelope.parse_reply(&bytes, self.attempt.as_ref().map(|attempt| &attempt.job.request)) {
-            _ if !is_device => port.report_drop(FrameDrop::NotAllowed, None),
             Ok((transaction, Frame::Reply(reply))) => self.hear_reply(port, transaction, reply, bytes),
             Ok((_, Frame::Request(_))) => port.report_drop(FrameDrop::NoRoute, None),
             Err(damage) => port.report_damage(damage.into(), bytes),
@@ -148,13 +179,22 @@ impl Connection {
 }
 
 impl Handler for Connection {
-    fn hear(&mut self, port: &mut PortContext, input: DeviceInput) {
+    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DeviceInput) {
         match (input, self.stream) {
-            (DeviceInput::Datagram(from, bytes), _) => self.hear_message(port, from, bytes),
+            (DeviceInput::Datagram(from, bytes), _) if self.device.addresses().contains(&from) => {
+                self.hear_message(port, bytes)
+            }
+            (DeviceInput::Datagram(..), _) => port.report_drop(FrameDrop::NotAllowed, None),
+            (DeviceInput::Stream(from, bytes), stream) if stream.remote() == Some(from) => {
+                self.hear_stream(port, stamp, &bytes)
+            }
             (DeviceInput::Connected(to), Stream::Opening(Some(remote), _)) if to == remote => {
                 self.stream = Stream::New(to)
             }
-            (DeviceInput::HungUp(remote), stream) if stream.remote() == Some(remote) => self.lose_stream(port),
+            (DeviceInput::HungUp(remote), stream) if stream.remote() == Some(remote) => {
+                port.report_cut_message(self.input.take_all());
+                self.lose_stream(port);
+            }
             _ => {}
         }
     }
@@ -166,9 +206,9 @@ impl Handler for Connection {
     fn advance(&mut self, port: &mut PortContext) {
         if let Some(mut attempt) = self.attempt.take_if(|attempt| attempt.answer_by <= port.cx.now) {
             self.doubt_address(port);
-            if let Some(outcome) = attempt.outcome(port) {
-                port.finish(&attempt.job.call, outcome);
-                attempt.note_silence(port);
+            if let Some(outcome) = attempt.outcome(port, &self.jobs) {
+                self.jobs.finish(port, &attempt.job.call, outcome);
+                attempt.note_silence(port, &mut self.jobs);
                 // A device that has restarted, or a firewall that has forgotten the connection, says nothing either.
                 self.close(port);
             } else {
@@ -178,15 +218,17 @@ impl Handler for Connection {
             }
         }
         while self.attempt.is_none()
-            && port.peek_job().is_some()
-            && self.is_ready(port)
-            && let Some(job) = port.next_job()
+            && !self.jobs.queue.is_empty()
+            && self.wait_until_ready(port)
+            && let Some(job) = self.jobs.queue.pop(port.cx.now)
         {
             self.transaction = self.transaction.next();
             self.send(port, &job.request);
             match job.request.replies {
-                Replies::None => port.finish(&job.call, Outcome::Delivered),
-                Replies::One | Replies::Optional => self.attempt = Some(Attempt::new(port, job, port.cx.now)),
+                Replies::None => self.jobs.finish(port, &job.call, Outcome::Delivered),
+                Replies::One | Replies::Optional => {
+                    self.attempt = Some(Attempt::new(port, &self.jobs, job, port.cx.now))
+                }
             }
         }
         if matches!(self.stream, Stream::Opening(_, until) if port.cx.reached(until)) {
@@ -197,7 +239,7 @@ impl Handler for Connection {
         }
     }
 
-    fn resolved(&mut self, host: &Host, addresses: &[SocketAddr]) {
-        self.device.resolved(host, addresses.iter().copied());
+    fn jobs(&mut self) -> Option<&mut Jobs> {
+        Some(&mut self.jobs)
     }
 }

@@ -1,252 +1,260 @@
 //! Ports: where calls meet a bus.
 //!
 //! A port is a server to the masters on it, and a client of the devices there. How it is either
-//! depends on its shape, not on its protocol: [`polled`] or [`posted`] on a serial wire, and a
-//! [`listener`] or a [`connection`] on a network.
+//! depends on its framing and its family's shape, and not on the protocol. Serial frames make it
+//! [`polled`] or [`posted`], and numbered messages a [`listener`] or a [`connection`].
 
 mod attempt;
+pub(super) mod calls;
 mod connection;
-mod context;
+pub(super) mod context;
 mod handler;
+mod input;
+mod jobs;
+mod line;
 mod listener;
 mod polled;
 mod posted;
 mod queue;
-mod spool;
-mod wire;
+mod report;
+mod series;
 
-use std::any::Any;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-pub use context::Ask;
-use context::{PortContext, PortState, Timeliness};
+use connection::Connection;
+use context::{PortContext, PortSetup};
 use handler::Handler;
-use queue::Job;
-use wire::Wire;
+use line::Line;
+use listener::Listener;
+use polled::PolledBus;
+use posted::PostedBus;
 
-use super::cache::Hit;
-use super::call::{Call, CallId, Destination};
+use super::call::{Call, CallId, Conclusion, Destination, EndpointId};
 use super::context::Context;
-use super::routes::Routes;
-use super::{DeviceId, DeviceInput, FrameDrop, Health, PortSnapshot, SpoolInput, SpoolOrder, Ticket};
-use crate::config::{Access, Host, Name, PortConfig, PortKind, Timing};
-use crate::protocol::{Addressee, Shape};
-use crate::wire::link::{Failure, Outcome};
-use crate::wire::{Address, BusId};
+use super::endpoint::Endpoint;
+use super::event::FrameDrop;
+use super::input_time::InputTime;
+use super::interface::{DeviceId, DeviceInput};
+use super::lanes::Slot;
+use super::snapshot::{Health, PortSnapshot};
+use super::timers::Part;
+use crate::config::{Host, PortConfig, Timing};
+use crate::protocol::{Addressee, Framing, Shape};
+use crate::wire::link::Failure;
 
 /// Usually no reply is owed at all, so a long `timeout` is not waited out after every restart.
 const LONGEST_HANDOVER: Duration = Duration::from_secs(1);
 
 pub struct Port {
-    pub config: PortConfig,
+    setup: PortSetup,
     health: Health,
-    state: PortState,
-    handler: Box<dyn Handler>,
+    shape: PortShape,
 }
 
-/// A port, with all that it needs to act.
-pub struct ActivePort<'a> {
-    port: PortContext<'a>,
-    health: &'a mut Health,
-    handler: &'a mut dyn Handler,
+enum PortShape {
+    Polled(Box<PolledBus>),
+    Posted(Box<PostedBus>),
+    Listener(Box<Listener>),
+    Connection(Box<Connection>),
 }
 
-impl Port {
-    pub fn new(cx: &mut Context, device: DeviceId, slot: u8, config: &PortConfig) -> Self {
-        let handler: Box<dyn Handler> = match (&config.kind, config.bus.family().rules().shape()) {
-            (PortKind::Serial { line, format }, Shape::Polled(rules)) => {
-                Box::new(polled::PolledBus::new(Wire::new(cx.now, line, format), rules, config))
-            }
-            (PortKind::Serial { line, format }, Shape::Posted(rules)) => {
-                Box::new(posted::PostedBus::new(Wire::new(cx.now, line, format), rules))
-            }
-            (PortKind::Listen { envelope, .. }, _) => Box::new(listener::Listener::new(envelope)),
-            (PortKind::Connect { host, envelope }, _) => Box::new(connection::Connection::new(cx, host, envelope)),
-        };
-        Self { config: config.clone(), health: Health::Down, state: PortState::new(device, slot), handler }
+impl PortShape {
+    fn handler(&mut self) -> &mut dyn Handler {
+        match self {
+            Self::Polled(bus) => &mut **bus,
+            Self::Posted(bus) => &mut **bus,
+            Self::Listener(listener) => &mut **listener,
+            Self::Connection(connection) => &mut **connection,
+        }
     }
 
-    /// Somebody else was master on the wire until `now`. A reply that is still to come must not pass for ours.
-    pub fn inherit_wire(&mut self, now: Instant) {
-        let Timing { timeout, guard, .. } = self.config.timing;
-        self.handler.hold_commands(now + LONGEST_HANDOVER.min(timeout + guard));
+    fn line(&mut self) -> Option<&mut Line> {
+        match self {
+            Self::Polled(bus) => Some(&mut bus.line),
+            Self::Posted(bus) => Some(&mut bus.line),
+            Self::Listener(_) | Self::Connection(_) => None,
+        }
+    }
+}
+
+/// A port's life, from one config to the next.
+impl Port {
+    pub fn new(cx: &mut Context, device: DeviceId, slot: Slot, config: &PortConfig) -> Self {
+        let shape = match (&config.framing, config.connect()) {
+            (Framing::Serial(format), _) => {
+                let line = Line::new(cx.now, format, config.line().map(Into::into).unwrap_or_default());
+                match config.family().rules().shape() {
+                    Shape::Polled(rules) => PortShape::Polled(Box::new(PolledBus::new(line, rules))),
+                    Shape::Posted(rules) => PortShape::Posted(Box::new(PostedBus::new(line, rules))),
+                }
+            }
+            (Framing::Numbered(envelope), None) => PortShape::Listener(Box::new(Listener::new(envelope))),
+            (Framing::Numbered(envelope), Some(host)) => {
+                PortShape::Connection(Box::new(Connection::new(cx, config, host, envelope)))
+            }
+        };
+        Self { setup: PortSetup { device, slot, config: config.clone() }, health: Health::Down, shape }
+    }
+
+    pub fn setup(&self) -> &PortSetup {
+        &self.setup
+    }
+
+    pub fn device(&self) -> DeviceId {
+        self.setup.device
+    }
+
+    pub fn config(&self) -> &PortConfig {
+        &self.setup.config
+    }
+
+    /// Whether `new` needs no other driver or spool. Everything else can change under way.
+    pub fn can_become(&self, new: &PortConfig) -> bool {
+        let old = self.config();
+        let needs = |port: &PortConfig| (port.bus, port.protocol, port.listen(), port.has_spool());
+        (&old.name, old.line(), old.connect(), needs(old)) == (&new.name, new.line(), new.connect(), needs(new))
+            && (old.format().is_some() || old.framing == new.framing)
+    }
+
+    pub fn reconfigured(mut self, config: &PortConfig) -> Self {
+        if let Some((line, format)) = self.shape.line().zip(config.format()) {
+            line.set_format(format);
+        }
+        self.setup.config = config.clone();
+        self
+    }
+
+    /// The port leaves the config.
+    pub fn retire(&mut self, cx: &mut Context) {
+        self.input(cx, cx.now.into(), DeviceInput::Closed);
     }
 
     /// Whether this port takes the place of `old`, and so has the same masters and devices.
     pub fn succeeds(&self, old: &Self) -> bool {
-        let place = |port: &'_ PortConfig| (port.line().map(|line| line.device.clone()), port.listen());
-        self.config.name == old.config.name
-            || self.config.connect().is_none() && place(&self.config) == place(&old.config)
+        let (new, old) = (self.config(), old.config());
+        let place = |port: &PortConfig| (port.line().map(|line| line.device.clone()), port.listen());
+        new.name == old.name || new.connect().is_none() && place(new) == place(old)
     }
 
-    /// Takes over from a port that a reload has retired.
+    /// Takes over from a port that a reload has retired: its echo, and the writes that may have run.
     pub fn succeed(&mut self, now: Instant, old: &mut Self) {
-        self.inherit_wire(now);
-        if let Some((wire, old)) = self.handler.wire().zip(old.handler.wire()) {
-            wire.succeed(old);
+        self.inherit_line(now);
+        let path = |port: &Self| port.config().line().map(|line| line.device.clone());
+        if path(self) == path(old)
+            && let Some((line, old)) = self.shape.line().zip(old.shape.line())
+        {
+            line.succeed(old);
         }
-        if self.config.bus.family() == old.config.bus.family() {
-            self.handler.succeed(&mut *old.handler as &mut dyn Any);
+        match (&mut self.shape, &mut old.shape) {
+            _ if self.setup.config.family() != old.setup.config.family() => {}
+            (PortShape::Polled(new), PortShape::Polled(old)) => new.succeed(old),
+            (PortShape::Listener(new), PortShape::Listener(old)) => new.succeed(old),
+            _ => {}
         }
     }
 
-    pub fn device(&self) -> DeviceId {
-        self.state.device
-    }
-
-    pub fn slot(&self) -> u8 {
-        self.state.slot
-    }
-
-    /// Whether a SLAVE+ write for this station has yet to run.
-    pub fn holds_write_for(&self, bus: BusId, station: Address) -> bool {
-        self.config.bus == bus && self.handler.spool().is_some_and(|spool| spool.holds_write_for(station))
-    }
-
-    /// Whether `config` needs no other device or spool. Everything else can change under way.
-    pub fn can_become(&self, config: &PortConfig) -> bool {
-        let old = &self.config;
-        let needs = |port: &PortConfig| (port.bus, port.protocol, port.listen(), port.has_spool());
-        (&old.name, old.line(), old.connect(), old.envelope(), needs(old))
-            == (&config.name, config.line(), config.connect(), config.envelope(), needs(config))
-    }
-
-    pub fn reconfigured(mut self, config: &PortConfig) -> Self {
-        if let (Some(wire), PortKind::Serial { format, .. }) = (self.handler.wire(), &config.kind) {
-            wire.format = format.clone();
+    /// Somebody else was master on the line until `now`. A reply that is still to come must not pass for ours.
+    pub fn inherit_line(&mut self, now: Instant) {
+        let Timing { timeout, guard, .. } = self.setup.config.timing;
+        if let PortShape::Polled(bus) = &mut self.shape {
+            bus.hold_requests(now + LONGEST_HANDOVER.min(timeout + guard));
         }
-        self.config = config.clone();
-        self
     }
 
-    pub fn activate<'a>(&'a mut self, cx: &'a mut Context, routes: &'a mut Routes) -> ActivePort<'a> {
-        let port = PortContext { cx, routes, state: &mut self.state, config: &self.config, timing: self.config.timing };
-        ActivePort { port, health: &mut self.health, handler: &mut *self.handler }
-    }
-
-    pub fn state(&self, cx: &Context, now: Instant) -> PortSnapshot {
-        PortSnapshot {
-            name: self.config.name.clone(),
-            health: self.health,
-            queued: self.state.queue.len(),
-            master: self.handler.master(),
-            spool: self.handler.spool().map(|spool| spool.state(cx.wall_clock(now))),
-            cache: None,
-        }
+    /// The spool and the cache are other endpoints, so this says nothing of them.
+    pub fn snapshot(&self) -> PortSnapshot {
+        let (queued, master) = match &self.shape {
+            PortShape::Polled(bus) => (bus.queued(), bus.measured_master()),
+            PortShape::Posted(bus) => (bus.queued(), None),
+            PortShape::Connection(connection) => (connection.queued(), None),
+            PortShape::Listener(_) => (0, None),
+        };
+        PortSnapshot { name: self.config().name.clone(), health: self.health, queued, master, spool: None, cache: None }
     }
 }
 
-impl ActivePort<'_> {
-    pub fn input(&mut self, input: DeviceInput) {
-        match (input, *self.health) {
-            (DeviceInput::Opened, _) => *self.health = Health::Up,
+/// What a port does.
+impl Port {
+    pub fn input(&mut self, cx: &mut Context, stamp: InputTime, input: DeviceInput) {
+        match (input, self.health) {
+            (DeviceInput::Opened, _) => self.health = Health::Up,
             (_, Health::Down) => {}
-            (DeviceInput::Unsent, Health::Up) => {
-                self.port.report_drop(FrameDrop::PortDown, None);
-                self.handler.unsent(&mut self.port);
-            }
             (DeviceInput::Closed, Health::Up) => {
-                *self.health = Health::Down;
-                self.handler.hang_up(&mut self.port);
-                while let Some(job) = self.port.next_job() {
-                    self.port.refuse(&job.call, Failure::PortDown);
+                self.health = Health::Down;
+                let (handler, port) = &mut self.wake(cx);
+                handler.hang_up(port);
+                if let Some(jobs) = handler.jobs() {
+                    jobs.refuse_all(port);
                 }
             }
-            (input, Health::Up) => self.handler.hear(&mut self.port, input),
+            (DeviceInput::Unsent, Health::Up) => {
+                let (handler, port) = &mut self.wake(cx);
+                port.report_drop(FrameDrop::PortDown, None);
+                handler.unsent(port);
+            }
+            (input, Health::Up) => {
+                let (handler, port) = &mut self.wake(cx);
+                handler.hear(port, stamp, input);
+            }
         }
-    }
-
-    /// The port leaves the config.
-    pub fn retire(&mut self) {
-        self.input(DeviceInput::Closed);
-        if let Some(spool) = self.handler.spool_mut() {
-            spool.retire(&mut self.port);
-        }
-    }
-
-    pub fn serve(&mut self, call: Call) {
-        let port = &mut self.port;
-        let to = match (call.destination, port.rules().shape()) {
-            _ if *self.health == Health::Down => return port.refuse(&call, Failure::PortDown),
-            (Destination::OriginOf(first), Shape::Polled(_)) => return self.handler.follow_up(port, first, call),
-            (Destination::OriginOf(_), Shape::Posted(_)) => Addressee::LastCaller,
-            (Destination::Device(address), _) => Addressee::Station(address),
-            (Destination::Everyone, _) => Addressee::Everyone,
-            (Destination::CacheOf(_), _) => return port.refuse(&call, Failure::NoRoute),
-        };
-        let fits_line = |request: &_| match &port.config.kind {
-            PortKind::Serial { format, .. } => format.can_carry(request),
-            PortKind::Listen { .. } | PortKind::Connect { .. } => true,
-        };
-        let Some(request) = port.rules().request(to, &call.payload).filter(fits_line) else {
-            return port.refuse(&call, Failure::Malformed);
-        };
-        let job = Job { call, request, since: port.cx.now };
-        if let Some(reason) = objection(port, &job) {
-            port.reject(&job, reason);
-        } else if port.state.queue.has_room_for(&job) {
-            port.state.queue.push(job);
-        } else {
-            port.refuse(&job.call, Failure::Busy);
-        }
-    }
-
-    pub fn cancel(&mut self, call: CallId) {
-        self.port.cancel(call);
-    }
-
-    /// `peer` is the one that the outcome came from.
-    pub fn conclude(&mut self, call: CallId, outcome: Outcome, peer: Option<Name>) {
-        match (self.port.close(call, &outcome, peer), outcome) {
-            (Timeliness::InTime, outcome) => self.handler.conclude(&mut self.port, call, outcome),
-            (Timeliness::Late, Outcome::Answered(reply)) => self.handler.late_answer(&mut self.port, call, reply),
-            (Timeliness::Late, _) => {}
-        }
-    }
-
-    /// The cache answers `call` in place of `peer`.
-    pub fn take_hit(&mut self, call: CallId, Hit { reply, sent_by }: Hit, peer: Option<Name>) {
-        self.port.state.cached = Some((call, sent_by));
-        self.conclude(call, Outcome::Answered(reply), peer);
     }
 
     pub fn resolved(&mut self, host: &Host, addresses: &[SocketAddr]) {
-        self.handler.resolved(host, addresses);
-    }
-
-    pub fn stored(&mut self, input: SpoolInput) {
-        self.handler.stored(&mut self.port, input);
-    }
-
-    pub fn order(&mut self, ticket: Ticket, order: SpoolOrder) {
-        if let Some(spool) = self.handler.spool_mut() {
-            spool.order(&mut self.port, ticket, order);
+        if let PortShape::Connection(connection) = &mut self.shape {
+            connection.resolved(host, addresses);
         }
     }
 
-    pub fn advance(&mut self) {
-        while let Some(job) = self.port.state.queue.pop_expired(self.port.cx.now) {
-            self.port.refuse(&job.call, Failure::Expired);
+    pub fn advance(&mut self, cx: &mut Context) {
+        let (handler, port) = &mut self.parts(cx);
+        if let Some(jobs) = handler.jobs() {
+            jobs.refuse_expired(port);
         }
-        self.handler.advance(&mut self.port);
-        if let Some(expiry) = self.port.state.queue.next_expiry() {
-            self.port.cx.wake_at(expiry);
+        handler.advance(port);
+        if let Some(expiry) = handler.jobs().and_then(|jobs| jobs.queue.next_expiry()) {
+            port.cx.wake_at(expiry);
         }
+    }
+
+    fn parts<'a>(&'a mut self, cx: &'a mut Context) -> (&'a mut dyn Handler, PortContext<'a>) {
+        (self.shape.handler(), self.setup.context(cx, EndpointId::Port(self.setup.device)))
+    }
+
+    /// The port's parts, for something after which it must be advanced.
+    fn wake<'a>(&'a mut self, cx: &'a mut Context) -> (&'a mut dyn Handler, PortContext<'a>) {
+        cx.timers.wake(Part::Port(self.setup.device));
+        self.parts(cx)
     }
 }
 
-/// Why `job` must not reach this bus, if there is a reason.
-fn objection(port: &PortContext, Job { call, request, .. }: &Job) -> Option<FrameDrop> {
-    let is_believed = |sender| port.routes.believes(call.bus, sender, call.id.origin);
-    if port.routes.access(call.id.origin) == Access::ReadOnly && !request.is_harmless() {
-        Some(FrameDrop::PeerReadOnly)
-    } else if !port.rules().senders(request).into_iter().all(is_believed) {
-        Some(FrameDrop::WrongSender)
-    } else if let PortKind::Serial { format, .. } = &port.config.kind {
-        // It is this port's speed that the device must keep.
-        format.strands_device(request).then_some(FrameDrop::SpeedChange)
-    } else {
-        None
+impl Endpoint for Port {
+    fn serve(&mut self, cx: &mut Context, call: Call) {
+        let health = self.health;
+        let (handler, port) = &mut self.wake(cx);
+        let to = match (call.destination, port.rules().shape()) {
+            _ if health == Health::Down => return port.refuse(&call, Failure::PortDown),
+            (Destination::OriginOf(first), Shape::Polled(_)) => return handler.follow_up(port, first, call),
+            (Destination::OriginOf(_), Shape::Posted(_)) => Some(Addressee::LastCaller),
+            (Destination::Device(address), _) => Some(Addressee::Station(address)),
+            (Destination::Everyone, _) => Some(Addressee::Everyone),
+            (Destination::CacheOf(_), _) => None,
+        };
+        match handler.jobs().zip(to) {
+            Some((jobs, to)) => jobs.admit(port, call, to),
+            None => port.refuse(&call, Failure::NoRoute),
+        }
+    }
+
+    fn cancel(&mut self, cx: &mut Context, call: CallId) {
+        let (handler, port) = &mut self.wake(cx);
+        if let Some(jobs) = handler.jobs() {
+            jobs.cancel(port, call);
+        }
+    }
+
+    fn conclude(&mut self, cx: &mut Context, conclusion: Conclusion) {
+        let (handler, port) = &mut self.wake(cx);
+        handler.conclude(port, conclusion);
     }
 }

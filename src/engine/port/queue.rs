@@ -2,13 +2,14 @@
 //!
 //! Each master has a turn in rotation. Its requests to one station keep their order, and nothing
 //! passes its broadcast. Those for a station that has just failed wait behind all others, and
-//! the cache's reads behind those.
+//! those for which no master waits come last.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use crate::engine::call::{Call, CallId, Endpoint};
+use crate::engine::call::{Call, CallId, Master};
 use crate::protocol::{Addressee, Replies, Request};
 use crate::wire::Address;
 
@@ -32,7 +33,7 @@ pub struct Job {
 impl Job {
     /// Whether no master waits for it.
     pub fn is_background(&self) -> bool {
-        self.call.id.origin == Endpoint::Cache
+        self.call.master == Master::Nobody
     }
 
     pub fn has_master_of(&self, other: &Self) -> bool {
@@ -43,7 +44,7 @@ impl Job {
 #[derive(Default)]
 pub struct Queue {
     /// One list for each master that has jobs waiting; none is empty.
-    turns: Vec<Vec<Job>>,
+    turns: VecDeque<VecDeque<Job>>,
     /// When each station that has not answered since was last silent.
     failed: HashMap<Address, Instant>,
 }
@@ -55,8 +56,8 @@ impl Queue {
 
     pub fn push(&mut self, job: Job) {
         match self.list_of(&job) {
-            Some(at) => self.turns[at].push(job),
-            None => self.turns.push(vec![job]),
+            Some(at) => self.turns[at].push_back(job),
+            None => self.turns.push_back([job].into()),
         }
     }
 
@@ -66,16 +67,20 @@ impl Queue {
 
     pub fn pop(&mut self, now: Instant) -> Option<Job> {
         let (list, at) = self.choose(now)?;
-        let mut jobs = self.turns.remove(list);
+        let mut jobs = self.turns.remove(list)?;
         let job = jobs.remove(at);
         if !jobs.is_empty() {
-            self.turns.push(jobs);
+            self.turns.push_back(jobs);
         }
-        Some(job)
+        job
     }
 
     pub fn remove(&mut self, id: CallId) -> Option<Job> {
         self.remove_first(|job| job.call.id == id)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.turns.is_empty()
     }
 
     pub fn pop_expired(&mut self, now: Instant) -> Option<Job> {
@@ -87,7 +92,7 @@ impl Queue {
     }
 
     pub fn len(&self) -> usize {
-        self.turns.iter().map(Vec::len).sum()
+        self.turns.iter().map(VecDeque::len).sum()
     }
 
     pub fn note_silence(&mut self, now: Instant, station: Address) {
@@ -100,14 +105,19 @@ impl Queue {
     }
 
     /// When the station of `job` was last silent, if it counts as failed.
-    pub fn failed_at(&self, now: Instant, job: &Job) -> Option<Instant> {
+    fn failed_at(&self, now: Instant, job: &Job) -> Option<Instant> {
         self.failed.get(&job.request.to.station()?).copied().filter(|&at| now < at + FAILURE_MEMORY)
+    }
+
+    /// Whether `job` is for a station that counts as failed.
+    pub fn has_failed(&self, now: Instant, job: &Job) -> bool {
+        self.failed_at(now, job).is_some()
     }
 
     /// The oldest job of a master that has too many waiting for failed stations.
     pub fn pop_surplus(&mut self, now: Instant) -> Option<Job> {
         let surplus = self.turns.iter().find_map(|jobs| {
-            let mut for_failed = jobs.iter().filter(|job| self.failed_at(now, job).is_some());
+            let mut for_failed = jobs.iter().filter(|job| self.has_failed(now, job));
             for_failed.next().filter(|_| for_failed.count() >= MAX_FOR_FAILED)
         });
         self.remove(surplus?.call.id)
@@ -115,10 +125,10 @@ impl Queue {
 
     /// The list and the place in it of the job that is next.
     fn choose(&self, now: Instant) -> Option<(usize, usize)> {
-        let awaited = self.turns.iter().enumerate().filter(|(_, jobs)| !jobs.first().is_some_and(Job::is_background));
+        let awaited = self.turns.iter().enumerate().filter(|(_, jobs)| !jobs.front().is_some_and(Job::is_background));
         let first = awaited.clone().next().map(|(list, _)| (list, 0));
         let (Some(_), Some(&last_try)) = (first, self.failed.values().max()) else {
-            return first.or(self.turns.first().map(|_| (0, 0)));
+            return first.or(self.turns.front().map(|_| (0, 0)));
         };
         let candidates = awaited.flat_map(|(list, jobs)| {
             // A frame that nobody answers costs no timeout, and its master has not given it up by sending the next.
@@ -134,11 +144,11 @@ impl Queue {
     }
 
     fn list_of(&self, job: &Job) -> Option<usize> {
-        self.turns.iter().position(|jobs| jobs.first().is_some_and(|first| first.has_master_of(job)))
+        self.turns.iter().position(|jobs| jobs.front().is_some_and(|first| first.has_master_of(job)))
     }
 
     fn remove_first(&mut self, matches: impl Fn(&Job) -> bool) -> Option<Job> {
-        let job = self.turns.iter_mut().find_map(|jobs| Some(jobs.remove(jobs.iter().position(&matches)?)))?;
+        let job = self.turns.iter_mut().find_map(|jobs| jobs.remove(jobs.iter().position(&matches)?))?;
         self.turns.retain(|jobs| !jobs.is_empty());
         Some(job)
     }

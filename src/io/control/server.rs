@@ -19,7 +19,7 @@ use crate::config::Name;
 use crate::engine::ManagementRequest;
 use crate::io::keeper::Keeper;
 use crate::io::management::Update;
-use crate::io::task::{blocking, job};
+use crate::io::task::blocking;
 use crate::io::{Handle, state_dir};
 use crate::telemetry::monitor::{Narrator, Observation};
 use crate::text::printable;
@@ -90,13 +90,18 @@ impl Listener {
         Ok(Self { socket: UnixListener::from_std(socket.into())?, file: fs::metadata(&path)?, path })
     }
 
-    async fn accept_while_in_place(&self, node: &Handle, keeper: Option<&Keeper>, clients: &mut JoinSet<()>) {
+    async fn accept_while_in_place(
+        &self,
+        node: &Handle,
+        keeper: Option<&Keeper>,
+        clients: &mut JoinSet<io::Result<()>>,
+    ) {
         while state_dir::leads_to(&self.path, &self.file) {
             let accepted = time::timeout(RETRY, self.socket.accept()).await;
             while clients.try_join_next().is_some() {}
             match accepted {
                 Ok(Ok((stream, _))) if clients.len() < MAX_CLIENTS => {
-                    drop(clients.spawn(job(attend(stream, node.clone(), keeper.cloned()))))
+                    drop(clients.spawn(attend(stream, node.clone(), keeper.cloned())))
                 }
                 // A new socket has room for one line, so this does not wait.
                 Ok(Ok((mut stream, _))) => drop(send(&mut stream, &Answer::Busy).await),

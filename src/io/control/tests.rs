@@ -14,20 +14,20 @@ use super::socket::SOCKET;
 use super::*;
 use crate::engine::{Event, Order, PeerEvent, Verdict};
 use crate::io::Handle;
-use crate::io::handle::Call;
+use crate::io::handle::LoopRequest;
 use crate::telemetry::monitor::Observation;
 use crate::wire::BusId;
 use crate::wire::sbus::{Command, Reply, Station};
 
 /// Serves a stand-in for the event loop, which answers a query with the query's own bytes.
 async fn start(state_dir: &Path) -> (JoinHandle<()>, Handle) {
-    let (calls, mut called) = mpsc::channel(1);
+    let (requests, mut received) = mpsc::channel(1);
     tokio::spawn(async move {
-        while let Some(Call::Order(Order::Query(_, command), answer)) = called.recv().await {
+        while let Some(LoopRequest::Order(Order::Query(_, command), answer)) = received.recv().await {
             answer.send(Verdict::Reply(Reply::Data(command.body().to_vec()))).unwrap();
         }
     });
-    let node = Handle { calls, sightings: broadcast::Sender::new(4) };
+    let node = Handle { requests, sightings: broadcast::Sender::new(4) };
     let server = tokio::spawn(serve(state_dir.to_owned(), node.clone()));
     task::yield_now().await;
     (server, node)

@@ -15,7 +15,7 @@ use tokio::time::sleep;
 
 use crate::config::{Config, Name};
 use crate::engine::Flow;
-use crate::io::task::{blocking, spawn};
+use crate::io::task::blocking;
 use crate::wire::NodeId;
 
 const FILE: &str = "peer-addresses.json";
@@ -43,7 +43,7 @@ impl AddressBook {
         let stored = fs::read(&path).ok().and_then(|json| serde_json::from_slice::<Vec<Entry>>(&json).ok());
         let entries = stored.into_iter().flatten().filter(|entry| peers.contains(&entry.peer));
         let (book, changes) = watch::channel(entries.map(|entry| ((entry.link.clone(), entry.peer), entry)).collect());
-        spawn(keep(path, changes));
+        tokio::spawn(keep(path, changes));
         Self(book)
     }
 

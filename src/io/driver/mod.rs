@@ -1,7 +1,7 @@
-//! The drivers of the engine's devices.
+//! The drivers of the engine's ports and links. They move bytes, and cut no frames.
 //!
-//! The event loop polls them itself, and they write when they are told to. With a task and a
-//! channel for each, a poll would take noticeably longer.
+//! The event loop polls them itself, so that it decides which is read first, and they write when
+//! they are told to, so that no frame waits in a channel until it is stale.
 
 mod address_book;
 mod resolver;
@@ -25,10 +25,9 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::timeout;
 use udp::{Binding, Udp};
 
-use crate::config::{LinkConfig, LinkKind, Name, PortKind, UdpConfig};
+use crate::config::{LinkConfig, LinkKind, Name, Transport, UdpConfig};
 use crate::engine::{DeviceConfig, DeviceId, DeviceInput, Engine, Flow, Input, Lead};
-use crate::io::task::{job, spawn};
-use crate::protocol::Transport;
+use crate::protocol::Socket;
 use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
 
@@ -92,11 +91,11 @@ fn notice(part: Part, condition: Result<(), String>) -> Notice {
 
 struct Driver {
     reporter: Reporter,
-    device: Device,
+    channel: Channel,
     spool: Option<Spool>,
 }
 
-enum Device {
+enum Channel {
     Serial(Serial),
     Udp(Udp),
     Tcp(Tcp),
@@ -147,7 +146,7 @@ impl Drivers {
             });
         }
         let retired = retire(old);
-        spawn(async move {
+        tokio::spawn(async move {
             retired.await;
             drop(open_gate);
         });
@@ -159,39 +158,28 @@ impl Drivers {
 
     /// Adds what driver number `index` has heard to `reports`. It has more only if it adds something.
     pub fn poll(&mut self, index: usize, cx: &mut Context, reports: &mut Vec<Report>) {
-        let Some(Driver { reporter, device, spool }) = self.running.get_mut(index) else { return };
-        match device {
-            Device::Serial(serial) => serial.poll_input(cx, reporter, reports),
-            Device::Udp(udp) => udp.poll(cx, reporter, reports),
-            Device::Tcp(tcp) => tcp.poll(cx, reporter, reports),
+        let Some(Driver { reporter, channel, spool }) = self.running.get_mut(index) else { return };
+        match channel {
+            Channel::Serial(serial) => serial.poll(cx, reporter, reports),
+            Channel::Udp(udp) => udp.poll(cx, reporter, reports),
+            Channel::Tcp(tcp) => tcp.poll(cx, reporter, reports),
         }
         if let Some(spool) = spool {
             spool.poll(cx, reports);
         }
     }
 
-    /// The same for the serial devices' opening and timers, which no input should wait behind.
-    ///
-    /// A frame that needs a break or RTS starts only here, so this must follow each write before the loop sleeps.
-    pub fn poll_upkeep(&mut self, cx: &mut Context, reports: &mut Vec<Report>) {
-        for Driver { reporter, device, .. } in &mut self.running {
-            if let Device::Serial(serial) = device {
-                serial.poll_upkeep(cx, reporter, reports);
-            }
-        }
-    }
-
     pub fn is_serial_bus(&self, index: usize) -> bool {
         let is_bus =
-            |driver: &Driver| matches!((&driver.device, &driver.reporter.part), (Device::Serial(_), Part::Port(_)));
+            |driver: &Driver| matches!((&driver.channel, &driver.reporter.part), (Channel::Serial(_), Part::Port(_)));
         self.running.get(index).is_some_and(is_bus)
     }
 
     /// What the serial buses have heard since the runtime last asked the kernel.
     pub fn catch_up(&mut self) -> Vec<Report> {
         let mut reports = Vec::new();
-        for Driver { reporter, device, .. } in &mut self.running {
-            if let (Device::Serial(serial), Part::Port(_)) = (device, &reporter.part) {
+        for Driver { reporter, channel, .. } in &mut self.running {
+            if let (Channel::Serial(serial), Part::Port(_)) = (channel, &reporter.part) {
                 serial.catch_up(reporter, &mut reports);
             }
         }
@@ -202,7 +190,7 @@ impl Drivers {
     pub fn lend(&mut self, port: Name, reports: &mut Vec<Report>) -> Option<Loan> {
         let part = Part::Port(port);
         match self.running.iter_mut().find(|driver| driver.reporter.part == part)? {
-            Driver { reporter, device: Device::Serial(serial), .. } => serial.lend(reporter, reports),
+            Driver { reporter, channel: Channel::Serial(serial), .. } => serial.lend(reporter, reports),
             _ => None,
         }
     }
@@ -215,34 +203,34 @@ impl Drivers {
 
     pub fn write(&mut self, id: DeviceId, lead: Lead, bytes: Vec<u8>) -> Result<(), Unsent> {
         match self.find(id) {
-            Some(Driver { device: Device::Serial(serial), .. }) => serial.write(lead, bytes).ok_or(Unsent(id)),
+            Some(Driver { channel: Channel::Serial(serial), .. }) => serial.write(lead, bytes).ok_or(Unsent(id)),
             _ => Err(Unsent(id)),
         }
     }
 
     pub fn send(&mut self, id: DeviceId, to: SocketAddr, bytes: &[u8]) -> Result<(), Unsent> {
         match self.find(id) {
-            Some(Driver { device: Device::Udp(udp), .. }) => udp.send(to, bytes).ok_or(Unsent(id)),
-            Some(Driver { device: Device::Tcp(tcp), .. }) => tcp.send(to, bytes).ok_or(Unsent(id)),
+            Some(Driver { channel: Channel::Udp(udp), .. }) => udp.send(to, bytes).ok_or(Unsent(id)),
+            Some(Driver { channel: Channel::Tcp(tcp), .. }) => tcp.send(to, bytes).ok_or(Unsent(id)),
             _ => Err(Unsent(id)),
         }
     }
 
     pub fn send_in(&mut self, id: DeviceId, flow: Flow, bytes: &[u8]) -> Result<(), Unsent> {
         match self.find(id) {
-            Some(Driver { device: Device::Udp(udp), .. }) => udp.send_in(flow, bytes).ok_or(Unsent(id)),
+            Some(Driver { channel: Channel::Udp(udp), .. }) => udp.send_in(flow, bytes).ok_or(Unsent(id)),
             _ => Err(Unsent(id)),
         }
     }
 
     pub fn connect(&mut self, id: DeviceId, to: SocketAddr) {
-        if let Some(Driver { device: Device::Tcp(tcp), .. }) = self.find(id) {
+        if let Some(Driver { channel: Channel::Tcp(tcp), .. }) = self.find(id) {
             tcp.connect(to);
         }
     }
 
     pub fn hang_up(&mut self, id: DeviceId, on: SocketAddr) {
-        if let Some(Driver { device: Device::Tcp(tcp), .. }) = self.find(id) {
+        if let Some(Driver { channel: Channel::Tcp(tcp), .. }) = self.find(id) {
             tcp.hang_up(on);
         }
     }
@@ -264,22 +252,22 @@ impl Drivers {
 
 impl Driver {
     fn new(id: DeviceId, config: DeviceConfig, state_dir: &Path, gate: Gate) -> Self {
-        let serial = |line| Device::Serial(Serial::new(line, gate.clone()));
-        let udp = |binding| Device::Udp(Udp::new(binding));
+        let serial = |line| Channel::Serial(Serial::new(line, gate.clone()));
+        let udp = |binding| Channel::Udp(Udp::new(binding));
         match config {
             DeviceConfig::Port(port) => Self {
                 reporter: Reporter::new(id, Part::Port(port.name.clone())),
-                device: match (&port.kind, port.envelope().map(|envelope| envelope.transport())) {
-                    (_, Some(Transport::Tcp(length))) => Device::Tcp(Tcp::new(port.listen(), length)),
-                    (PortKind::Serial { line, .. }, _) => serial(line),
-                    (PortKind::Listen { listen, .. }, _) => udp(Binding::Listener(*listen)),
-                    (PortKind::Connect { host, .. }, _) => udp(Binding::Client(host.clone())),
+                channel: match &port.transport {
+                    Transport::Serial(line) => serial(line),
+                    Transport::Listen { socket: Socket::Udp, listen, .. } => udp(Binding::Listener(*listen)),
+                    Transport::Connect { socket: Socket::Udp, host } => udp(Binding::Client(host.clone())),
+                    Transport::Listen { .. } | Transport::Connect { .. } => Channel::Tcp(Tcp::new(port.listen())),
                 },
                 spool: port.has_spool().then(|| Spool::new(id, state_dir, &port.name, gate.clone())),
             },
             DeviceConfig::Link(link) => Self {
                 reporter: Reporter::new(id, Part::Link(link.name.clone())),
-                device: match &link.kind {
+                channel: match &link.kind {
                     LinkKind::Udp(config) => udp(Binding::Link(config.clone())),
                     LinkKind::Xbee(radio) => serial(&radio.line),
                 },
@@ -292,12 +280,12 @@ impl Driver {
 /// Sockets close at once. The rest has closed when the future ends.
 fn retire(drivers: Vec<Driver>) -> impl Future<Output = ()> {
     let mut closing = JoinSet::new();
-    for Driver { device, spool, .. } in drivers {
-        if let Device::Serial(serial) = device {
-            closing.spawn(job(serial.close()));
+    for Driver { channel, spool, .. } in drivers {
+        if let Channel::Serial(serial) = channel {
+            closing.spawn(serial.close());
         }
         if let Some(spool) = spool {
-            closing.spawn(job(spool.close()));
+            closing.spawn(spool.close());
         }
     }
     async move {

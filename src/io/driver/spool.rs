@@ -10,7 +10,7 @@ use super::{Gate, RETRY, Report, Reporter};
 use crate::config::Name;
 use crate::engine::{DeviceId, Input, SpoolInput};
 use crate::io::spool::{self, Error, SpoolFile};
-use crate::io::task::{blocking, spawn};
+use crate::io::task::blocking;
 use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
 
@@ -25,7 +25,9 @@ impl Spool {
     pub(super) fn new(device: DeviceId, state_dir: &Path, port: &Name, gate: Gate) -> Self {
         let ((records, waiting), (outbox, reports)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let reporter = Reporter::new(device, Part::Spool(port.clone()));
-        spawn(Writer { state_dir: state_dir.to_owned(), port: port.clone(), reporter, outbox }.run(waiting, gate));
+        tokio::spawn(
+            Writer { state_dir: state_dir.to_owned(), port: port.clone(), reporter, outbox }.run(waiting, gate),
+        );
         Self { records, reports, has_reported: false }
     }
 

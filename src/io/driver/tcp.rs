@@ -1,7 +1,6 @@
 //! TCP, for a port with `listen` or `connect`.
 //!
-//! It cuts each stream into messages, which the engine takes like datagrams. The engine decides
-//! who may connect, how many, and for how long.
+//! The engine finds the frames in each stream, and decides who may connect, how many, and for how long.
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,8 +14,7 @@ use tokio::time::{Sleep, sleep};
 
 use super::{RETRY, Report, Reporter};
 use crate::engine::{DeviceInput, canonical};
-use crate::io::task::Job;
-use crate::protocol::MessageLength;
+use crate::io::task::BoxFuture;
 
 /// What one connection may bring in one turn of the event loop.
 const READ_SIZE: usize = 512;
@@ -25,7 +23,6 @@ const SEND_BUFFER: usize = 64 << 10;
 const BACKLOG: i32 = 128;
 
 pub struct Tcp {
-    length: MessageLength,
     role: Role,
     connections: Vec<Connection>,
 }
@@ -38,7 +35,7 @@ enum Role {
 enum Dialling {
     NotReported,
     Idle,
-    Busy(SocketAddr, Job<io::Result<TcpStream>>),
+    Busy(SocketAddr, BoxFuture<io::Result<TcpStream>>),
     /// The engine has stopped waiting.
     TimedOut(SocketAddr),
 }
@@ -47,26 +44,22 @@ struct Connection {
     remote: SocketAddr,
     /// `None` once a write has failed.
     stream: Option<TcpStream>,
-    /// The start of the next message.
-    received: Vec<u8>,
 }
 
 impl Tcp {
     /// A client, unless it has an address to listen on.
-    pub fn new(listen: Option<SocketAddr>, length: MessageLength) -> Self {
+    pub fn new(listen: Option<SocketAddr>) -> Self {
         let server = |address| Role::Server { address, listener: None, pause: None };
-        Self { length, role: listen.map_or(Role::Client(Dialling::NotReported), server), connections: Vec::new() }
+        Self { role: listen.map_or(Role::Client(Dialling::NotReported), server), connections: Vec::new() }
     }
 
     pub(super) fn poll(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
         self.connections.retain_mut(|connection| {
-            let remote = connection.remote;
-            let take = |message| reporter.input(reports, DeviceInput::Datagram(remote, message));
-            let has_ended = connection.poll_end(cx, self.length, take).is_ready();
-            if has_ended {
-                reporter.input(reports, DeviceInput::HungUp(remote));
-            }
-            !has_ended
+            let Poll::Ready(read) = connection.poll_read(cx) else { return true };
+            let (remote, is_open) = (connection.remote, read.is_some());
+            reporter
+                .input(reports, read.map_or(DeviceInput::HungUp(remote), |bytes| DeviceInput::Stream(remote, bytes)));
+            is_open
         });
         let Poll::Ready((remote, stream)) = self.role.poll_stream(cx, reporter, reports) else { return };
         // A client can reach two of the box's addresses from one port, and the engine knows it by that port.
@@ -74,11 +67,11 @@ impl Tcp {
             reporter.input(reports, DeviceInput::HungUp(remote));
         }
         let _ = (stream.set_nodelay(true), SockRef::from(&stream).set_send_buffer_size(SEND_BUFFER));
-        self.connections.push(Connection { remote, stream: Some(stream), received: Vec::new() });
+        self.connections.push(Connection { remote, stream: Some(stream) });
         reporter.input(reports, DeviceInput::Connected(remote));
     }
 
-    /// `None` if the message is lost, and with it the connection.
+    /// `None` if the bytes are lost, and with them the connection.
     pub fn send(&mut self, to: SocketAddr, bytes: &[u8]) -> Option<()> {
         let stream = &mut self.connections.iter_mut().find(|connection| connection.remote == to)?.stream;
         stream.take_if(|stream| {
@@ -166,25 +159,13 @@ impl Role {
 }
 
 impl Connection {
-    /// Reads until it has a message for `take`. Ready once there will be no more.
-    fn poll_end(&mut self, cx: &mut Context, length: MessageLength, mut take: impl FnMut(Vec<u8>)) -> Poll<()> {
-        let Some(stream) = &mut self.stream else { return Poll::Ready(()) };
-        let (mut room, mut taken) = ([0; READ_SIZE], 0);
-        while taken == 0 {
-            let mut read = ReadBuf::new(&mut room);
-            let is_open = ready!(Pin::new(&mut *stream).poll_read(cx, &mut read)).is_ok() && !read.filled().is_empty();
-            self.received.extend(read.filled());
-            while let Ok(Some(len)) = length(&self.received) {
-                take(self.received.drain(..len).collect());
-                taken += 1;
-            }
-            if !is_open || length(&self.received).is_err() {
-                // So that it is counted as damage.
-                Some(std::mem::take(&mut self.received)).filter(|rest| !rest.is_empty()).map(take);
-                return Poll::Ready(());
-            }
-        }
-        Poll::Pending
+    /// `None` once the connection has ended.
+    fn poll_read(&mut self, cx: &mut Context) -> Poll<Option<Vec<u8>>> {
+        let Some(stream) = &mut self.stream else { return Poll::Ready(None) };
+        let mut room = [0; READ_SIZE];
+        let mut read = ReadBuf::new(&mut room);
+        let is_open = ready!(Pin::new(stream).poll_read(cx, &mut read)).is_ok() && !read.filled().is_empty();
+        Poll::Ready(is_open.then(|| read.filled().to_vec()))
     }
 }
 

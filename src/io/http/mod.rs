@@ -17,7 +17,7 @@ use tokio::task::{self, AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use super::{Handle, Stopped};
-use crate::io::task::{blocking, job};
+use crate::io::task::blocking;
 use crate::telemetry::PAGE;
 
 const MAX_CONNECTIONS: usize = 32;
@@ -71,7 +71,7 @@ async fn accept(listener: TcpListener, node: Handle) {
         {
             oldest.abort();
         }
-        by_age.push_back(tasks.spawn(job(attend(stream, node.clone(), LIFETIME))));
+        by_age.push_back(tasks.spawn(attend(stream, node.clone(), LIFETIME)));
         // Under a flood, this lets the aborted task close its socket before the next is accepted.
         task::yield_now().await;
     }

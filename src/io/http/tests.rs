@@ -3,7 +3,7 @@ use tokio::sync::{broadcast, mpsc};
 use tokio::task::JoinHandle;
 
 use super::*;
-use crate::io::handle::{Call, PageRequest};
+use crate::io::handle::{LoopRequest, PageRequest};
 use crate::telemetry::Status;
 
 const METRICS: &str = "farbus_port_up 1\n";
@@ -11,20 +11,20 @@ const STATUS: &str = r#"{"id":7,"name":null,"version":"1","uptime_seconds":3,"po
 
 /// A stand-in for the event loop, and its task.
 fn node() -> (Handle, JoinHandle<()>) {
-    let (calls, mut called) = mpsc::channel(1);
+    let (requests, mut received) = mpsc::channel(1);
     let task = tokio::spawn(async move {
-        while let Some(call) = called.recv().await {
-            match call {
-                Call::Page(PageRequest::Metrics(answer)) => drop(answer.send(METRICS.into())),
-                Call::Page(PageRequest::Status(answer)) => {
+        while let Some(request) = received.recv().await {
+            match request {
+                LoopRequest::Page(PageRequest::Metrics(answer)) => drop(answer.send(METRICS.into())),
+                LoopRequest::Page(PageRequest::Status(answer)) => {
                     drop(answer.send(serde_json::from_str::<Status>(STATUS).unwrap()))
                 }
-                Call::Pulse(answer) => drop(answer.send(())),
+                LoopRequest::Pulse(answer) => drop(answer.send(())),
                 _ => panic!("a page must change nothing"),
             }
         }
     });
-    (Handle { calls, sightings: broadcast::Sender::new(1) }, task)
+    (Handle { requests, sightings: broadcast::Sender::new(1) }, task)
 }
 
 async fn listen(node: Handle) -> SocketAddr {
@@ -96,8 +96,8 @@ async fn a_request_may_come_a_byte_at_a_time() {
 async fn health_fails_when_the_event_loop_has_stopped_or_hangs() {
     let (stopped, task) = node();
     task.abort();
-    let (calls, _never_read) = mpsc::channel(1);
-    let hanging = Handle { calls, ..stopped.clone() };
+    let (requests, _never_read) = mpsc::channel(1);
+    let hanging = Handle { requests, ..stopped.clone() };
     for node in [stopped, hanging] {
         assert_eq!(code(&get(listen(node).await, "/healthz").await), "503");
     }

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 
 use tokio::task::JoinHandle;
 
-use crate::io::task::spawn;
 use crate::io::{Handle, http};
 
 pub struct Listener {
@@ -14,7 +13,7 @@ pub struct Listener {
 
 impl Listener {
     pub fn start(address: Option<SocketAddr>, node: &Handle) -> Self {
-        Self { address, task: address.map(|address| spawn(http::serve(address, node.clone()))) }
+        Self { address, task: address.map(|address| tokio::spawn(http::serve(address, node.clone()))) }
     }
 
     /// Moves the listener to `address`, if that has changed.

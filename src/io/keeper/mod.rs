@@ -19,7 +19,7 @@ use super::{Handle, Stopped, spool};
 use crate::config::push::{self, NewWay};
 use crate::config::{Config, Keys, Origin, Stored};
 use crate::engine::{PathRole, canonical};
-use crate::io::task::{blocking, spawn};
+use crate::io::task::blocking;
 use crate::telemetry::{ConfigNotice, Notice};
 use crate::wire::management::{PushId, Response};
 
@@ -56,7 +56,7 @@ impl Keeper {
         let (messages, inbox) = mpsc::channel(WAITING_MESSAGES);
         let listener = Listener::start(stored.config.http, &node);
         let seen = SeenFile { file: Some(stored.file.clone()), state: Some(FileState::InForce) };
-        spawn(Task { path, stored, trial: None, seen, listener, node }.run(inbox));
+        tokio::spawn(Task { path, stored, trial: None, seen, listener, node }.run(inbox));
         Self(messages)
     }
 

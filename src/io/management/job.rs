@@ -11,7 +11,6 @@ use tokio::process::{Child, Command};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{self, Instant};
 
-use crate::io::task::spawn;
 use crate::wire::management::Output;
 
 /// This environment variable tells the command that it runs for a peer, and holds the node's `state_dir`.
@@ -49,7 +48,7 @@ impl Job {
         command.arg0("farbus").args(arguments).env(FOR_PEER, state_dir).kill_on_drop(true);
         let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
         let (asks, asked) = mpsc::channel(1);
-        spawn(attend(child, Backlog { overflow, output: Output::default(), skipped: 0 }, asked));
+        tokio::spawn(attend(child, Backlog { overflow, output: Output::default(), skipped: 0 }, asked));
         Ok(Self(asks))
     }
 

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::exchanges::Asked;
 use super::job::{Job, NextOutput, Overflow};
 use crate::config::Name;
+use crate::io::exchanges::Asked;
 use crate::io::handle::{Handle, Stopped};
 use crate::io::keeper::{Keeper, Push};
-use crate::io::task::{blocking, spawn};
+use crate::io::task::blocking;
 use crate::wire::management::{JobId, PushId, Request, Response};
 
 /// Beyond this, the command that was asked about least recently is ended.
@@ -37,7 +37,7 @@ pub async fn serve(node: Handle, keeper: Keeper, state_dir: PathBuf, vet: Vet) -
             Some(Request::Confirm(id)) => Task::Confirm(id),
         };
         let (node, keeper) = (node.clone(), keeper.clone());
-        spawn(async move {
+        tokio::spawn(async move {
             let response = match task {
                 Task::Respond(response) => response,
                 Task::Await(output) => output.await.map_or_else(|_| ended(), Response::Output),

@@ -1,14 +1,11 @@
 //! The tty calls that neither tokio-serial nor rustix has.
 //!
-//! All of the project's `unsafe` is here: one ioctl call, one borrowed descriptor and one that tokio watches.
+//! All of the project's `unsafe` is here: one ioctl call and one borrowed descriptor.
 #![allow(unsafe_code)]
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
-
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 
 use crate::config::{Level, Rts};
 
@@ -57,12 +54,6 @@ struct SerialInfo {
 pub fn duplicate(port: &impl AsRawFd) -> io::Result<OwnedFd> {
     // SAFETY: `port` keeps the descriptor open for as long as it is borrowed here.
     unsafe { BorrowedFd::borrow_raw(port.as_raw_fd()) }.try_clone_to_owned()
-}
-
-/// For input only. Watched for room to write as well, each frame or datagram that is sent would wake the node again.
-pub fn watch_input(fd: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
-    // SAFETY: an `OwnedFd` stays open and the same for as long as the `AsyncFd` owns it.
-    Ok(unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?)
 }
 
 pub fn unsent(fd: &OwnedFd) -> io::Result<usize> {

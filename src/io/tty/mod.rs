@@ -1,7 +1,6 @@
 //! Opens serial devices, and does on them what tokio-serial cannot.
 
 mod ioctl;
-mod reader;
 mod settings;
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -13,10 +12,8 @@ use std::{fs, io, thread};
 
 use rustix::fs::{Mode, OFlags};
 use rustix::termios::{self, OptionalActions, QueueSelector};
-use tokio_serial::{SerialPort, SerialPortBuilder};
+use tokio_serial::{SerialPort, SerialPortBuilder, SerialStream};
 
-pub use self::ioctl::watch_input;
-pub use self::reader::Reader;
 use self::settings::Settings;
 use crate::config::{BreakMethod, Direction, Latency, SerialLine};
 
@@ -46,11 +43,14 @@ impl From<io::Error> for OpenError {
 }
 
 /// Opens a device for the event loop. It can block, and needs a runtime to register with.
-pub fn open(line: &SerialLine) -> Result<(Reader, Control), OpenError> {
-    let port = builder(line).open_native().map_err(|error| explain(&line.device, &error))?;
-    let control = Control::set_up(&port, line)?;
-    Ok((Reader::new(port)?, control))
+pub fn open(line: &SerialLine) -> Result<(SerialStream, Control), OpenError> {
+    let stream = SerialStream::open(&builder(line)).map_err(|error| explain(&line.device, &error))?;
+    let control = Control::set_up(&stream, line)?;
+    Ok((stream, control))
 }
+
+#[deprecated = "see `SerialStream`"]
+pub type Reader = SerialStream;
 
 /// Opens a device for blocking use; reads give up after `timeout`.
 pub fn open_blocking(line: &SerialLine, timeout: Duration) -> Result<Box<dyn SerialPort>, OpenError> {

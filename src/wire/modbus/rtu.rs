@@ -6,7 +6,7 @@
 
 use super::function::{self, Length};
 use super::{EXCEPTION, MAX_MESSAGE, Reply, Request};
-use crate::wire::{Activity, Cut, Damage, PartialFrame, Received, is_stray, only_strays};
+use crate::wire::{Activity, Buffered, Cut, Damage, Found, PartialFrame, is_stray, only_strays};
 
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 const CRC_LEN: usize = 2;
@@ -133,58 +133,67 @@ fn by_crc(bytes: &[u8], due: Option<&Request>) -> Option<Frame> {
 }
 
 #[derive(Debug, Default)]
-pub struct Framer(Received);
+pub struct Scanner;
 
-impl Framer {
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.0.push(bytes);
-    }
-
-    /// `due` is the last request on the wire, while its reply may come.
-    pub fn next(&mut self, due: Option<&Request>, activity: Activity) -> Option<Cut<Frame>> {
-        let bytes = self.0.bytes();
-        let strays = self.strays();
+impl Scanner {
+    /// `due` is the last request on the line, while its reply may come.
+    pub(crate) fn scan(
+        &self,
+        bytes: &[u8],
+        due: Option<&Request>,
+        activity: Activity,
+    ) -> Option<Found<Result<Frame, Damage>>> {
         // The reply that is due need not wait for silence to show that a zero was no broadcast.
         let is_due = |frame: &Frame| matches!((frame, due), (Frame::Reply(reply), Some(due)) if reply.answers(due));
-        let found = (0..=strays).find_map(|start| match by_length(&bytes[start..], due, activity) {
+        let found = (0..=strays(bytes)).find_map(|start| match by_length(&bytes[start..], due, activity) {
             Reading::Whole(frame) if start == 0 || is_due(&frame) => Some((start, frame)),
             _ => None,
         });
         let is_overfull = bytes.len() > 2 * MAX_FRAME;
-        let found = found.or_else(|| (activity == Activity::Silent || is_overfull).then(|| self.search(due))?);
+        let found = found.or_else(|| (activity == Activity::Silent || is_overfull).then(|| search(bytes, due))?);
         match found {
-            Some((start, frame)) => Some(self.0.cut(start, frame.len(), frame, Damage::BadCrc)),
-            None if is_overfull => self.0.discard(bytes.len() - MAX_FRAME, Damage::TooLong),
+            Some((start, frame)) => Some(Found::intact(bytes, start, frame.len(), frame, Damage::BadCrc)),
+            None if is_overfull => Found::damaged(&bytes[..bytes.len() - MAX_FRAME], Damage::TooLong),
             None if activity == Activity::Ongoing => None,
-            None if bytes.len() < MIN_FRAME => self.0.discard(bytes.len(), Damage::Malformed),
-            None if bytes.len() > MAX_FRAME => self.0.discard(bytes.len(), Damage::TooLong),
-            None => self.0.discard(bytes.len(), Damage::BadCrc),
+            None if bytes.len() < MIN_FRAME => Found::damaged(bytes, Damage::Malformed),
+            None if bytes.len() > MAX_FRAME => Found::damaged(bytes, Damage::TooLong),
+            None => Found::damaged(bytes, Damage::BadCrc),
         }
     }
 
-    pub fn pending(&self) -> PartialFrame {
-        let bytes = self.0.bytes();
+    pub(crate) fn pending(&self, bytes: &[u8]) -> PartialFrame {
         let is_short = |start| matches!(by_length(&bytes[start..], None, Activity::Ongoing), Reading::Short);
         let is_whole = |start| whole(&bytes[start..], None).is_some();
         match bytes {
             [] => PartialFrame::Nothing,
-            _ if only_strays(bytes) || (0..=self.strays()).any(is_whole) => PartialFrame::OpenEnded,
-            _ if (0..=self.strays()).any(is_short) => PartialFrame::Incomplete,
+            _ if only_strays(bytes) || (0..=strays(bytes)).any(is_whole) => PartialFrame::OpenEnded,
+            _ if (0..=strays(bytes)).any(is_short) => PartialFrame::Incomplete,
             _ => PartialFrame::OpenEnded,
         }
     }
+}
 
-    fn strays(&self) -> usize {
-        self.0.bytes().iter().take(MAX_STRAYS).take_while(|&&byte| is_stray(byte)).count()
+fn strays(bytes: &[u8]) -> usize {
+    bytes.iter().take(MAX_STRAYS).take_while(|&&byte| is_stray(byte)).count()
+}
+
+/// The first frame of an unknown function, of an unusual length, or behind damage.
+fn search(bytes: &[u8], due: Option<&Request>) -> Option<(usize, Frame)> {
+    (0..bytes.len()).find_map(|start| {
+        let rest = &bytes[start..];
+        let known = whole(rest, due).filter(|frame| follows_a_frame(&rest[frame.len()..]));
+        Some((start, known.or_else(|| (start <= strays(bytes)).then(|| by_crc(rest, due))?)?))
+    })
+}
+
+pub type Framer = Buffered<Scanner>;
+
+impl Framer {
+    pub fn next(&mut self, due: Option<&Request>, activity: Activity) -> Option<Cut<Frame>> {
+        self.take(|scanner, input| scanner.scan(input, due, activity)).map(|(frame, bytes)| Cut { frame, bytes })
     }
 
-    /// The first frame of an unknown function, of an unusual length, or behind damage.
-    fn search(&self, due: Option<&Request>) -> Option<(usize, Frame)> {
-        let bytes = self.0.bytes();
-        (0..bytes.len()).find_map(|start| {
-            let rest = &bytes[start..];
-            let known = whole(rest, due).filter(|frame| follows_a_frame(&rest[frame.len()..]));
-            Some((start, known.or_else(|| (start <= self.strays()).then(|| by_crc(rest, due))?)?))
-        })
+    pub fn pending(&self) -> PartialFrame {
+        self.scanner.pending(&self.input)
     }
 }

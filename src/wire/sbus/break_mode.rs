@@ -1,14 +1,14 @@
 //! Break mode (SM0): bare content and a CRC, with a break before each command.
 //!
 //! Nothing in a frame says whether it is a command or a reply, and many adapters
-//! deliver the break as a plain zero or not at all. So this framer lists the ways
+//! deliver the break as a plain zero or not at all. So this scanner lists the ways
 //! in which the bytes could be read, and takes the most probable that checks.
 
 use super::{
-    CRC_LEN, Command, Due, Evidence, Expected, Frame, Heard, MAX_DATA, Masters, PartialFrame, Reply, Shape, Station,
-    Telegram, checked, table, with_crc,
+    CRC_LEN, Command, Due, Evidence, Expected, Frame, MAX_DATA, Masters, PartialFrame, Reply, Shape, Station, Telegram,
+    checked, table, with_crc,
 };
-use crate::wire::{Activity, Damage, only_strays};
+use crate::wire::{Activity, Damage, Found, only_strays};
 
 const ACK: u8 = 0x06;
 const NAK: u8 = 0x15;
@@ -38,82 +38,75 @@ enum Start {
     Unmarked,
     /// The driver reported a break just before the first byte.
     Marked,
-    /// The buffer holds the reply that showed the last frame to be a command.
+    /// The input begins with the reply that showed the last frame to be a command.
     Reply,
 }
 
 #[derive(Debug, Default)]
-pub struct Framer {
-    buffer: Vec<u8>,
+pub struct Scanner {
     start: Start,
     /// So many bytes are known to end with a frame.
     settled: usize,
 }
 
-/// One way to read the start of the buffer.
+/// One way to read the start of the input.
 struct Reading<'a> {
     telegram: Telegram,
     skipped: usize,
     rest: &'a [u8],
 }
 
-impl Framer {
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.buffer.extend(bytes);
-    }
-
-    pub fn push_break(&mut self) {
+impl Scanner {
+    pub(crate) fn mark_break(&mut self) {
         self.start = Start::Marked;
     }
 
-    pub fn pending(&self) -> PartialFrame {
-        match (&self.buffer[..], self.start) {
+    pub(crate) fn pending(&self, input: &[u8]) -> PartialFrame {
+        match (input, self.start) {
             ([], Start::Unmarked) => PartialFrame::Nothing,
             ([] | [0], _) => PartialFrame::Break,
             _ => PartialFrame::OpenEnded,
         }
     }
 
-    pub fn next(&mut self, due: Option<Due>, activity: Activity) -> Option<Heard> {
+    pub(crate) fn scan(&mut self, bytes: &[u8], due: Option<Due>, activity: Activity) -> Option<Found<Frame>> {
         let due_len = due.map_or(0, |due| longest_reply(due.expected));
-        if self.buffer.len() > due_len.max(LONGEST_COMMAND) && ends_in_exchange(&self.buffer) {
-            self.settled = self.buffer.len();
+        if bytes.len() > due_len.max(LONGEST_COMMAND) && ends_in_exchange(bytes) {
+            self.settled = bytes.len();
         }
-        let ended = activity == Activity::Silent || self.settled > 0 || self.buffer.len() > LOOKAHEAD;
-        let reading = if ended { self.most_probable(due) } else { self.certain(due) };
-        let exchange = || answered_command(&self.buffer).filter(|_| self.buffer.len() > due_len && !ended);
+        let ended = activity == Activity::Silent || self.settled > 0 || bytes.len() > LOOKAHEAD;
+        let reading = if ended { self.most_probable(bytes, due) } else { self.certain(bytes, due) };
+        let exchange = || answered_command(bytes).filter(|_| bytes.len() > due_len && !ended);
         let (reading, next) = match reading {
             Some(reading) => (Some(reading), Start::Unmarked),
             None => exchange().map_or((None, Start::Unmarked), |command| (Some(command), Start::Reply)),
         };
         let (frame, used) = match reading {
-            Some(Reading { telegram, rest, .. }) => (Some(Frame::Intact(telegram)), self.buffer.len() - rest.len()),
-            None if ended => (self.damage().map(Frame::Damaged), self.buffer.len()),
+            Some(Reading { telegram, rest, .. }) => (Some(Frame::Intact(telegram)), bytes.len() - rest.len()),
+            None if ended => (damage(bytes).map(Frame::Damaged), bytes.len()),
             None => return None,
         };
         (self.start, self.settled) = (next, self.settled.saturating_sub(used));
-        let bytes = self.buffer.drain(..used).collect();
-        frame.map(|frame| Heard { frame, bytes })
+        frame.map_or(Found::skip(used), |frame| Some(Found::Frame(frame, 0..used)))
     }
 
     /// A frame that no further byte could turn into something else.
-    fn certain(&self, due: Option<Due>) -> Option<Reading<'_>> {
+    fn certain<'a>(&self, bytes: &'a [u8], due: Option<Due>) -> Option<Reading<'a>> {
         match (due, self.start) {
-            (_, Start::Marked) => verified_command(&self.buffer, 0),
-            (Some(due), Start::Reply) => replies(&self.buffer, 0, due.expected).find(|reading| reading.rest.is_empty()),
-            (None, _) => verified_command(&self.buffer, 0).filter(|_| self.buffer.first() != Some(&0)),
+            (_, Start::Marked) => verified_command(bytes, 0),
+            (Some(due), Start::Reply) => replies(bytes, 0, due.expected).find(|reading| reading.rest.is_empty()),
+            (None, _) => verified_command(bytes, 0).filter(|_| bytes.first() != Some(&0)),
             (Some(Due { expected, masters: Masters::OnlyUs }), _) if expected.evidence == Evidence::Verified => {
                 // Data may start with 15 too, so a NAK to a read shows only by the silence after it.
                 let may_be_data =
                     |reading: &Reading| expected.shape != Shape::Ack && reading.telegram == Telegram::Reply(Reply::NAK);
-                replies(&self.buffer, 0, expected).find(|reading| reading.rest.is_empty() && !may_be_data(reading))
+                replies(bytes, 0, expected).find(|reading| reading.rest.is_empty() && !may_be_data(reading))
             }
             (Some(_), _) => None,
         }
     }
 
-    fn most_probable(&self, due: Option<Due>) -> Option<Reading<'_>> {
-        let bytes = &self.buffer[..];
+    fn most_probable<'a>(&self, bytes: &'a [u8], due: Option<Due>) -> Option<Reading<'a>> {
         let skips: &[usize] = if self.start == Start::Marked { &SKIPS_AFTER_MARK } else { &SKIPS };
         let commands = || {
             let readings = skips.iter().filter_map(move |&skip| tabled_command(bytes, skip));
@@ -149,16 +142,16 @@ impl Framer {
             .or_else(|| open_ended(Masters::Others))
             .or_else(|| skips.iter().find_map(|&skip| open_ended_command(bytes, skip)))
     }
+}
 
-    /// `None` for noise: no command is shorter than four bytes, and a lone ACK is not damage.
-    fn damage(&self) -> Option<Damage> {
-        match self.buffer.len() {
-            _ if only_strays(&self.buffer) => None,
-            0..=1 => None,
-            2..=3 => Some(Damage::Malformed),
-            4..=LOOKAHEAD => Some(Damage::BadCrc),
-            _ => Some(Damage::TooLong),
-        }
+/// `None` for noise: no command is shorter than four bytes, and a lone ACK is not damage.
+fn damage(bytes: &[u8]) -> Option<Damage> {
+    match bytes.len() {
+        _ if only_strays(bytes) => None,
+        0..=1 => None,
+        2..=3 => Some(Damage::Malformed),
+        4..=LOOKAHEAD => Some(Damage::BadCrc),
+        _ => Some(Damage::TooLong),
     }
 }
 

@@ -1,11 +1,11 @@
 //! Data mode (SM2): `B5`, an attribute, the content and a CRC, stuffed.
 
-use std::collections::VecDeque;
+use std::ops::Range;
 
 use super::{
-    CRC_LEN, Evidence, Expected, Frame, Heard, MAX_DATA, PartialFrame, Telegram, attribute, checked, table, with_crc,
+    CRC_LEN, Evidence, Expected, Frame, MAX_DATA, PartialFrame, Telegram, attribute, checked, table, with_crc,
 };
-use crate::wire::{Activity, Damage, is_stray, only_strays};
+use crate::wire::{Activity, Damage, Found, is_stray, only_strays};
 
 const START: u8 = 0xB5;
 const ESCAPE: u8 = 0xC5;
@@ -15,19 +15,11 @@ const SECURE_HEADER_LEN: usize = 4;
 /// The start byte and the attribute.
 const HEADER_LEN: usize = 2;
 const MAX_FRAME: usize = HEADER_LEN + MAX_DATA + CRC_LEN;
-/// The reply to a read of 32 words, the most that a PCD asks for.
-const USUAL_FRAME: usize = HEADER_LEN + 128 + CRC_LEN;
 /// Fewer bytes than this outside a frame are line noise, not a command that lost its start.
 const SHORTEST_REMNANT: usize = 3;
 
 pub fn emit(telegram: &Telegram) -> Vec<u8> {
-    let mut plain = Vec::with_capacity(USUAL_FRAME);
-    plain.push(START);
-    telegram.emit(&mut plain);
-    let plain = with_crc(plain);
-    if !plain[1..].iter().any(|byte| [START, ESCAPE].contains(byte)) {
-        return plain;
-    }
+    let plain = with_crc([&[START], &telegram.attributed()[..]].concat());
     let mut stuffed = Vec::with_capacity(plain.len() + 4);
     stuffed.push(START);
     for &byte in &plain[1..] {
@@ -53,33 +45,41 @@ enum State {
 }
 
 #[derive(Debug, Default)]
-pub struct Framer {
-    unread: VecDeque<u8>,
+pub struct Scanner {
     state: State,
-    raw: Vec<u8>,
-    /// `raw`, unstuffed.
+    /// Where the frame or remnant that is under way begins in the input.
+    start: usize,
+    /// How much of the input has been looked at.
+    read: usize,
+    /// The frame so far, unstuffed.
     plain: Vec<u8>,
     length: Option<(usize, Evidence)>,
 }
 
-impl Framer {
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.unread.extend(bytes);
-    }
-
-    pub fn next(&mut self, due: Option<Expected>, activity: Activity) -> Option<Heard> {
-        while let Some(byte) = self.unread.pop_front() {
-            if let Some(heard) = self.step(byte, due) {
-                return Some(heard);
+impl Scanner {
+    pub(crate) fn scan(&mut self, input: &[u8], due: Option<Expected>, activity: Activity) -> Option<Found<Frame>> {
+        while let Some(&byte) = input.get(self.read) {
+            if byte == START
+                && let Some(frame) = self.ended()
+            {
+                return Some(self.finish(frame, State::Idle));
+            }
+            self.read += 1;
+            if let Some(found) = self.step(byte, due) {
+                return Some(found);
             }
         }
-        match activity {
-            Activity::Ongoing => None,
-            Activity::Silent => self.end(),
+        match (activity, self.state) {
+            (Activity::Ongoing, State::Idle | State::Skipping) => Found::skip(self.reset(self.state).end),
+            (Activity::Ongoing, _) => None,
+            (Activity::Silent, _) => match self.ended() {
+                Some(frame) => Some(self.finish(frame, State::Idle)),
+                None => Found::skip(self.reset(State::Idle).end),
+            },
         }
     }
 
-    pub fn pending(&self) -> PartialFrame {
+    pub(crate) fn pending(&self) -> PartialFrame {
         match (self.state, self.length) {
             (State::Idle, _) => PartialFrame::Nothing,
             (State::Frame | State::Escaped, Some((_, Evidence::Verified))) => PartialFrame::Incomplete,
@@ -87,22 +87,20 @@ impl Framer {
         }
     }
 
-    fn step(&mut self, byte: u8, due: Option<Expected>) -> Option<Heard> {
+    fn step(&mut self, byte: u8, due: Option<Expected>) -> Option<Found<Frame>> {
         if byte == START {
-            let previous = self.end();
-            self.state = State::Frame;
-            self.raw.push(byte);
-            self.plain.push(byte);
-            return previous;
-        }
-        if self.state == State::Skipping || self.state == State::Idle && is_stray(byte) {
+            *self =
+                Self { state: State::Frame, start: self.read - 1, read: self.read, plain: vec![START], length: None };
             return None;
         }
-        self.raw.push(byte);
+        if self.state == State::Skipping || self.state == State::Idle && is_stray(byte) {
+            self.start = self.read;
+            return None;
+        }
         match (self.state, byte) {
             (State::Idle | State::Remnant | State::Skipping, _) => {
                 self.state = State::Remnant;
-                (self.raw.len() > MAX_FRAME).then(|| self.reject(Damage::TooLong))
+                (self.read - self.start > MAX_FRAME).then(|| self.reject(Damage::TooLong))
             }
             (State::Frame, ESCAPE) => {
                 self.state = State::Escaped;
@@ -115,7 +113,7 @@ impl Framer {
         }
     }
 
-    fn accept(&mut self, byte: u8, due: Option<Expected>) -> Option<Heard> {
+    fn accept(&mut self, byte: u8, due: Option<Expected>) -> Option<Found<Frame>> {
         self.state = State::Frame;
         self.plain.push(byte);
         self.length = frame_len(&self.plain, due);
@@ -128,20 +126,18 @@ impl Framer {
         (self.plain.len() > MAX_FRAME).then(|| self.reject(Damage::TooLong))
     }
 
-    /// Silence or a new start byte has ended whatever was under way.
-    fn end(&mut self) -> Option<Heard> {
+    /// What is under way, if silence or a new start byte ends it here.
+    fn ended(&self) -> Option<Frame> {
         let secure_header = matches!(self.plain[..], [START, SECURE_COMMAND | SECURE_REPLY, ..])
             && self.plain.len() <= SECURE_HEADER_LEN;
-        let frame = match self.state {
+        match self.state {
             State::Idle | State::Skipping => None,
-            State::Remnant => (self.raw.len() >= SHORTEST_REMNANT).then_some(Frame::Damaged(Damage::Malformed)),
+            State::Remnant => (self.read - self.start >= SHORTEST_REMNANT).then_some(Frame::Damaged(Damage::Malformed)),
             State::Frame if secure_header => None,
             State::Frame | State::Escaped => {
                 Some(self.by_silence().map_or_else(|damage| self.damaged(damage), Frame::Intact))
             }
-        };
-        let bytes = self.reset(State::Idle);
-        frame.map(|frame| Heard { frame, bytes })
+        }
     }
 
     fn by_silence(&self) -> Result<Telegram, Damage> {
@@ -167,21 +163,18 @@ impl Framer {
         }
     }
 
-    fn reject(&mut self, damage: Damage) -> Heard {
+    fn reject(&mut self, damage: Damage) -> Found<Frame> {
         self.finish(self.damaged(damage), State::Skipping)
     }
 
-    fn finish(&mut self, frame: Frame, next: State) -> Heard {
-        Heard { frame, bytes: self.reset(next) }
+    fn finish(&mut self, frame: Frame, next: State) -> Found<Frame> {
+        Found::Frame(frame, self.reset(next))
     }
 
-    fn reset(&mut self, next: State) -> Vec<u8> {
-        self.state = next;
-        self.length = None;
-        self.plain.clear();
-        let bytes = self.raw.clone();
-        self.raw.clear();
-        bytes
+    /// Returns the place of what was under way.
+    fn reset(&mut self, state: State) -> Range<usize> {
+        let Self { start, read, .. } = std::mem::replace(self, Self { state, ..Self::default() });
+        start..read
     }
 }
 

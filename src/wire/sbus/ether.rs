@@ -1,11 +1,13 @@
 //! Ether-S-Bus: one telegram in a UDP datagram, with a sequence number.
 
-use super::{CRC_LEN, Telegram, checked, with_crc};
+use super::{CRC_LEN, MAX_DATA, Telegram, checked, with_crc};
 use crate::wire::Damage;
 
 pub const DEFAULT_PORT: u16 = 5050;
 /// Length, version, protocol type and sequence.
 const HEADER_LEN: usize = 8;
+/// With the attribute and the longest data.
+const MAX_LEN: usize = HEADER_LEN + 1 + MAX_DATA + CRC_LEN;
 
 /// Chosen by the client and echoed by the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -39,9 +41,18 @@ impl Datagram {
     pub fn emit(&self) -> Vec<u8> {
         // As on real networks: Saia's tool sends version 1, and PCDs answer with 0.
         let version = u8::from(matches!(self.telegram, Telegram::Command(_)));
-        let mut attributed = Vec::new();
-        self.telegram.emit(&mut attributed);
+        let attributed = self.telegram.attributed();
         let length = (HEADER_LEN + attributed.len() + CRC_LEN) as u32;
         with_crc([&length.to_be_bytes()[..], &[version, 0], &self.sequence.0.to_be_bytes(), &attributed].concat())
+    }
+}
+
+/// The length of the datagram at the start of `stream`, once all of it is there.
+pub(crate) fn first_len(stream: &[u8]) -> Result<Option<usize>, Damage> {
+    let Some(length) = stream.first_chunk() else { return Ok(None) };
+    match u32::from_be_bytes(*length) as usize {
+        ..=HEADER_LEN => Err(Damage::Malformed),
+        len @ ..=MAX_LEN => Ok((len <= stream.len()).then_some(len)),
+        _ => Err(Damage::TooLong),
     }
 }

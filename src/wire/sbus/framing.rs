@@ -1,7 +1,7 @@
 //! What the two serial modes have in common, and the switch between them.
 
 use super::{Expected, Telegram, break_mode, data_mode};
-use crate::wire::{Activity, Damage};
+use crate::wire::{Activity, Buffered, Damage, Found};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
@@ -49,7 +49,7 @@ pub struct Heard {
     pub bytes: Vec<u8>,
 }
 
-/// What a framer holds that is not a frame yet.
+/// What the input holds that is not a frame yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PartialFrame {
     Nothing,
@@ -61,46 +61,58 @@ pub enum PartialFrame {
     Incomplete,
 }
 
-/// Cuts a byte stream into frames. Call [`Self::next`] until it returns `None` after each push.
 #[derive(Debug)]
-pub enum Framer {
-    Data(data_mode::Framer),
-    Break(break_mode::Framer),
+pub enum Scanner {
+    Data(data_mode::Scanner),
+    Break(break_mode::Scanner),
 }
 
-impl Framer {
-    pub fn new(framing: Framing) -> Self {
+impl Scanner {
+    pub(crate) fn new(framing: Framing) -> Self {
         match framing {
-            Framing::Data => Self::Data(data_mode::Framer::default()),
-            Framing::Break => Self::Break(break_mode::Framer::default()),
+            Framing::Data => Self::Data(data_mode::Scanner::default()),
+            Framing::Break => Self::Break(break_mode::Scanner::default()),
         }
     }
 
-    pub fn push(&mut self, bytes: &[u8]) {
-        match self {
-            Self::Data(framer) => framer.push(bytes),
-            Self::Break(framer) => framer.push(bytes),
+    pub(crate) fn mark_break(&mut self) {
+        if let Self::Break(scanner) = self {
+            scanner.mark_break();
         }
+    }
+
+    pub(crate) fn scan(&mut self, input: &[u8], due: Option<Due>, activity: Activity) -> Option<Found<Frame>> {
+        match self {
+            Self::Data(scanner) => scanner.scan(input, due.map(|due| due.expected), activity),
+            Self::Break(scanner) => scanner.scan(input, due, activity),
+        }
+    }
+
+    pub(crate) fn pending(&self, input: &[u8]) -> PartialFrame {
+        match self {
+            Self::Data(scanner) => scanner.pending(),
+            Self::Break(scanner) => scanner.pending(input),
+        }
+    }
+}
+
+pub type Framer = Buffered<Scanner>;
+
+impl Framer {
+    pub fn new(framing: Framing) -> Self {
+        Self { scanner: Scanner::new(framing), input: Vec::new() }
     }
 
     /// The driver reported a break. Drain the framer with [`Activity::Silent`] first.
     pub fn push_break(&mut self) {
-        if let Self::Break(framer) = self {
-            framer.push_break();
-        }
+        self.scanner.mark_break();
     }
 
     pub fn next(&mut self, due: Option<Due>, activity: Activity) -> Option<Heard> {
-        match self {
-            Self::Data(framer) => framer.next(due.map(|due| due.expected), activity),
-            Self::Break(framer) => framer.next(due, activity),
-        }
+        self.take(|scanner, input| scanner.scan(input, due, activity)).map(|(frame, bytes)| Heard { frame, bytes })
     }
 
     pub fn pending(&self) -> PartialFrame {
-        match self {
-            Self::Data(framer) => framer.pending(),
-            Self::Break(framer) => framer.pending(),
-        }
+        self.scanner.pending(&self.input)
     }
 }

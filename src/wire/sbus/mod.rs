@@ -12,7 +12,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-pub use framing::{Due, Frame, Framer, Framing, Heard, Masters, PartialFrame};
+pub use framing::{Due, Frame, Framer, Framing, Heard, Masters, PartialFrame, Scanner};
 pub use table::{Evidence, Expected, Shape};
 
 use super::{Address, Damage};
@@ -102,13 +102,9 @@ impl Command {
 
     /// The reply to wait for; `None` for a broadcast.
     pub fn expected(&self) -> Option<Expected> {
-        expected(self.station, &self.body)
+        let answered = self.station != Station::BROADCAST || self.code() == table::READ_STATION_NUMBER;
+        answered.then(|| table::expected(&self.body))
     }
-}
-
-fn expected(station: Station, body: &[u8]) -> Option<Expected> {
-    let answered = station != Station::BROADCAST || body.first() == Some(&table::READ_STATION_NUMBER);
-    answered.then(|| table::expected(body))
 }
 
 impl From<Command> for Vec<u8> {
@@ -214,16 +210,13 @@ impl Telegram {
         }
     }
 
-    /// Appends the attribute and what follows it.
-    fn emit(&self, out: &mut Vec<u8>) {
-        let (head, rest): (&[u8], &[u8]) = match self {
-            Self::Command(command) => (&[attribute::COMMAND, command.station.0], command.body()),
-            Self::Reply(Reply::Data(data)) => (&[attribute::DATA], data),
-            Self::Reply(Reply::Ack) => (&[attribute::ACK_NAK], &[0, 0]),
-            Self::Reply(Reply::Nak(code)) => (&[attribute::ACK_NAK], &code.0.to_be_bytes()),
-        };
-        out.extend_from_slice(head);
-        out.extend_from_slice(rest);
+    fn attributed(&self) -> Vec<u8> {
+        match self {
+            Self::Command(command) => [&[attribute::COMMAND, command.station.0], command.body()].concat(),
+            Self::Reply(Reply::Data(data)) => [&[attribute::DATA], &data[..]].concat(),
+            Self::Reply(Reply::Ack) => vec![attribute::ACK_NAK, 0, 0],
+            Self::Reply(Reply::Nak(code)) => [&[attribute::ACK_NAK], &code.0.to_be_bytes()[..]].concat(),
+        }
     }
 }
 

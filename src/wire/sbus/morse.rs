@@ -1,6 +1,6 @@
 //! The payload that crosses a link, as RACOM's MORSE defines it: no address, framing or CRC.
 
-use super::{Command, Expected, MAX_DATA, NakCode, Reply, Station};
+use super::{Command, MAX_DATA, NakCode, Reply, Station};
 
 const COMMAND: u8 = 0x01;
 const SPONTANEOUS: u8 = 0x02;
@@ -17,17 +17,8 @@ pub fn emit_spontaneous(command: &Command) -> Vec<u8> {
 }
 
 pub fn parse_command(station: Station, payload: &[u8]) -> Option<Command> {
-    Command::new(station, body(payload)?)
-}
-
-/// [`Command::expected`], of a payload that has been parsed before.
-pub fn expected(station: Station, payload: &[u8]) -> Option<Expected> {
-    super::expected(station, body(payload)?)
-}
-
-fn body(payload: &[u8]) -> Option<&[u8]> {
     match payload {
-        [COMMAND | SPONTANEOUS, body @ ..] => Some(body),
+        [COMMAND | SPONTANEOUS, body @ ..] => Command::new(station, body),
         _ => None,
     }
 }

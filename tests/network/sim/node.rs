@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use farbus::config::{Config, LinkKind, Name, PortKind};
+use farbus::config::{Config, LinkKind, Name, Transport};
 use farbus::engine::*;
 use farbus::telemetry::{Status, Telemetry};
 
@@ -41,6 +41,8 @@ pub(super) struct Node {
     pub disk: Disk,
     /// Present while the node is stalled.
     pub backlog: Option<Backlog>,
+    /// When the stall began whose input the node is still reading.
+    pub catching_up_since: Option<Instant>,
     clock: Clock,
     wake: Option<Instant>,
     wakes_at_once: (Instant, u32),
@@ -72,6 +74,7 @@ impl Network {
             transmissions: Vec::new(),
             disk: Disk::default(),
             backlog: None,
+            catching_up_since: None,
             clock: Clock::exact(self.now),
             wake: None,
             wakes_at_once: (self.now, 0),
@@ -101,7 +104,7 @@ impl Network {
         self.lose_unsynced(id);
         let node = self.node(id);
         node.life.number += 1;
-        node.backlog = None;
+        (node.backlog, node.catching_up_since) = (None, None);
         let (engine, drivers) = (node.engine.take(), std::mem::take(&mut node.drivers));
         drivers.values().for_each(|driver| self.stop_driver(driver));
         allocation_counter::measure(|| drop(engine)).bytes_current.unsigned_abs()
@@ -146,12 +149,8 @@ impl Network {
         self.nodes[&id].engine.is_some()
     }
 
-    pub fn set_duplicate_detection(&mut self, id: u16, detection: DuplicateDetection) {
-        self.call(id, |engine, _| engine.set_duplicate_detection(detection));
-    }
-
-    pub fn waive(&mut self, id: u16, term: CacheTerm) {
-        self.call(id, |engine, _| engine.waive(term));
+    pub fn disable(&mut self, id: u16, safeguard: testing::Safeguard) {
+        self.call(id, |engine, _| testing::disable(engine, safeguard));
     }
 
     /// Gives an order as the operator, and waits for the verdict.
@@ -276,7 +275,12 @@ impl Network {
         let node = self.node(id);
         match &mut node.backlog {
             Some(backlog) => backlog.keep(input, &node.drivers),
-            None => self.call(id, |engine, now| engine.handle(now, input)),
+            None => {
+                let since = node.catching_up_since;
+                self.call(id, |engine, now| {
+                    engine.handle(InputTime { earliest: since.unwrap_or(now), latest: now }, input)
+                });
+            }
         }
     }
 
@@ -335,8 +339,11 @@ impl Network {
             },
             Output::Datagram(device, to, bytes) => match node.drivers.get(&device) {
                 Some(&Driver::Ether { port, rules }) => self.node_sends_ether(id, port, &rules, to, &bytes),
+                _ => panic!("node {id} sent a datagram through something that is not a UDP socket"),
+            },
+            Output::Stream(device, to, bytes) => match node.drivers.get(&device) {
                 Some(&Driver::Tcp { role, rules }) => self.node_sends_tcp(role, &rules, to, &bytes),
-                _ => panic!("node {id} sent a datagram through something that is not a socket"),
+                _ => panic!("node {id} wrote to something that is not a TCP connection"),
             },
             Output::Packet(device, flow, bytes) => match node.drivers.get(&device) {
                 Some(&Driver::Udp { port }) => self.send_packet(id, port, flow, bytes),
@@ -382,13 +389,13 @@ impl Network {
 
     fn start_driver(&mut self, id: u16, device: DeviceId, config: DeviceConfig) -> Driver {
         match config {
-            DeviceConfig::Port(port) => match port.kind {
+            DeviceConfig::Port(port) => match port.transport {
                 _ if port.has_connections() => {
                     let role = if port.listen().is_some() { Role::Listens } else { Role::Connects };
                     Driver::Tcp { role, rules: Rules::of(id, port) }
                 }
-                PortKind::Listen { listen, .. } => Driver::Ether { port: listen.port(), rules: Rules::of(id, port) },
-                PortKind::Connect { .. } => {
+                Transport::Listen { listen, .. } => Driver::Ether { port: listen.port(), rules: Rules::of(id, port) },
+                Transport::Connect { .. } => {
                     Driver::Ether { port: self.rng.u16(FIRST_EPHEMERAL_PORT..), rules: Rules::of(id, port) }
                 }
                 _ => Driver::Wire(self.connect(id, device, port)),

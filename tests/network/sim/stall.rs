@@ -89,15 +89,13 @@ impl Network {
         self.node(id).backlog = Some(Backlog { since: self.time_at(id), queues: BTreeMap::new() });
     }
 
-    /// Returns once the node has caught up. No other place tells an engine of a stall.
+    /// Returns once the node has caught up.
     pub fn resume(&mut self, id: u16) {
         self.trace.note(self.now, || Note::Act(id, "runs again"));
         self.promises.resumed(id);
         let mut backlog = self.node(id).backlog.take().expect("a stalled node");
         let is_noticed = self.time_at(id) - backlog.since > LONGEST_PAUSE;
-        if is_noticed {
-            self.input(id, Input::Stalled(backlog.since));
-        }
+        self.node(id).catching_up_since = is_noticed.then_some(backlog.since);
         loop {
             let inputs = backlog.take_turn();
             let is_last_turn = inputs.is_empty();
@@ -109,7 +107,7 @@ impl Network {
         }
         if is_noticed {
             self.run(CATCHING_UP);
-            self.input(id, Input::CaughtUp);
+            self.node(id).catching_up_since = None;
         }
     }
 }

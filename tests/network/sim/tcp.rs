@@ -38,9 +38,9 @@ pub(super) enum Role {
     Connects,
 }
 
-/// How a message on a connection reaches the engine: whole, as the driver cuts it from the stream.
+/// A message that one read of a connection brings whole.
 fn arrival(from: SocketAddr, transaction: u16, message: &[u8]) -> DeviceInput {
-    DeviceInput::Datagram(from, Packet { transaction, message }.emit())
+    DeviceInput::Stream(from, Packet { transaction, message }.emit())
 }
 
 /// A node has at most one port in each role, and a connection that the node has opened belongs to a device.

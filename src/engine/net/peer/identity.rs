@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Peer;
-use crate::engine::call::Step;
+use crate::engine::call::Observation;
 use crate::engine::event::{PacketDrop, PeerEvent};
 use crate::engine::net::clock::Recognition;
 use crate::engine::net::handling::Urgency;
@@ -82,7 +82,7 @@ impl Peer {
                 let is_other_box = self.id_conflict.replace(before, claim.epoch());
                 self.requester.peer_restarted(out, by.filter(|_| !is_other_box));
                 self.responder.peer_restarted(out.cx);
-                out.cx.steps.push_back(Step::Restarted(self.clock.id));
+                out.cx.tell(Observation::Restarted(self.clock.id));
                 self.introduction = Introduction::default();
                 self.share_support(out);
                 for path in self.paths.iter_mut() {

@@ -17,8 +17,7 @@ use super::paths::Paths;
 use super::requester::Requester;
 use super::responder::{Arrived, Responder};
 use crate::config::{Access, PeerConfig};
-use crate::engine::DuplicateDetection;
-use crate::engine::call::{Call, CallId, Destination, Endpoint, Step};
+use crate::engine::call::{Call, CallId, Destination, EndpointId};
 use crate::engine::context::Context;
 use crate::engine::event::{Event, PacketDrop, PathRole, PeerEvent};
 use crate::engine::interface::{DeviceId, Flow, Output, Refusal, Ticket, Verdict};
@@ -92,17 +91,8 @@ impl Peer {
         };
         match target {
             Some(target) => self.requester.push(cx, call, target),
-            None => cx.steps.push_back(Step::Finish(
-                call.id,
-                Endpoint::Peer(self.clock.id),
-                Outcome::Failed(Failure::NoRoute),
-            )),
+            None => cx.finish(call.id, EndpointId::Peer(self.clock.id), Outcome::Failed(Failure::NoRoute)),
         }
-    }
-
-    /// Whether `call` is open, and none of its sends has begun to leave.
-    pub fn has_yet_to_send(&self, call: CallId) -> bool {
-        self.requester.has_yet_to_send(call)
     }
 
     pub fn cancel(&mut self, out: &mut Outbound, call: CallId) {
@@ -132,7 +122,7 @@ impl Peer {
         let (now, path) = (out.cx.now, self.paths.get_mut(role));
         path.note_departure(out, subject);
         match subject {
-            Subject::Request(id) => self.requester.note_departure(now, role, id),
+            Subject::Request(id) => self.requester.note_departure(out.cx, role, id),
             Subject::ManagementQuestion(id) => self.management.note_departure(now, id),
             Subject::Introduction => self.introduction.note_departure(out, path),
             Subject::Ping(_, millis) => {
@@ -218,13 +208,7 @@ impl Peer {
     }
 
     /// Acts on a message from the peer's current run, or on a ping or pong from any run.
-    pub fn take(
-        &mut self,
-        out: &mut Outbound,
-        role: PathRole,
-        message: Message,
-        detection: DuplicateDetection,
-    ) -> Result<(), PacketDrop> {
+    pub fn take(&mut self, out: &mut Outbound, role: PathRole, message: Message) -> Result<(), PacketDrop> {
         let now = out.cx.now;
         self.hear(now, role);
         match message {
@@ -236,7 +220,7 @@ impl Peer {
             }
             Message::Signal(Signal::Cancel(id)) => self.responder.hear_cancel(out.cx, id),
             Message::Signal(Signal::AskHealth) => out.actions.push_back(Action::Report(self.clock.id, role)),
-            Message::Request(request) => self.take_request(out, role, request, detection)?,
+            Message::Request(request) => self.take_request(out, role, request)?,
             Message::Management(packet) => {
                 if packet.is_answer() {
                     self.hear_answer(out, role);
@@ -275,13 +259,7 @@ impl Peer {
         Ok(())
     }
 
-    fn take_request(
-        &mut self,
-        out: &mut Outbound,
-        role: PathRole,
-        request: Request,
-        detection: DuplicateDetection,
-    ) -> Result<(), PacketDrop> {
+    fn take_request(&mut self, out: &mut Outbound, role: PathRole, request: Request) -> Result<(), PacketDrop> {
         if let Some(reply) = self.introduction.hear_request(out, &request) {
             out.withdraw(out.tag(self.clock.id, Subject::Introduction));
             self.send(out, role, Message::Reply(reply));
@@ -295,7 +273,7 @@ impl Peer {
             Target::OriginOf(id) => self.requester.calls.call_of(request.bus, id).map(Destination::OriginOf),
         };
         let expires = request.deadline.left(self.clock.stamp(at).millis).map(|left| at + left);
-        let heard = self.responder.hear(out.cx, Arrived { request, destination, path: role, at, expires }, detection);
+        let heard = self.responder.hear(out.cx, Arrived { request, destination, path: role, at, expires });
         match heard {
             Ok(None) => {}
             Ok(Some(answer)) => self.send(out, role, answer),

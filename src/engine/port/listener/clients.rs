@@ -1,8 +1,9 @@
 //! The clients that have requests open: the lane of each, and how many more it may ask.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
+use crate::engine::lanes::ClientNumber;
 use crate::protocol::Addressee;
 
 /// Counted for each station, so that a dead site takes no room from a live one.
@@ -14,7 +15,7 @@ const MAX_PER_CLIENT: usize = 128;
 pub struct Clients(BTreeMap<SocketAddr, Client>);
 
 struct Client {
-    lane: u8,
+    lane: ClientNumber,
     /// One entry for each open request; never empty.
     open: Vec<Addressee>,
 }
@@ -32,7 +33,7 @@ impl Clients {
         address: SocketAddr,
         station: Addressee,
         has_left: impl Fn(&SocketAddr) -> bool,
-    ) -> Option<u8> {
+    ) -> Option<ClientNumber> {
         if !self.is_waiting(&address) {
             let earlier = self.0.iter().find(|(other, _)| other.ip() == address.ip() && has_left(other));
             let lane = earlier.map(|(_, client)| client.lane).or_else(|| self.free_lane())?;
@@ -47,6 +48,10 @@ impl Clients {
         })
     }
 
+    pub fn open_requests(&self) -> usize {
+        self.0.values().map(|client| client.open.len()).sum()
+    }
+
     pub fn release(&mut self, address: SocketAddr, station: Addressee) {
         let Some(client) = self.0.get_mut(&address) else { return };
         if let Some(at) = client.open.iter().position(|&open| open == station) {
@@ -57,9 +62,8 @@ impl Clients {
         }
     }
 
-    fn free_lane(&self) -> Option<u8> {
-        let mut is_taken = [false; 256];
-        self.0.values().for_each(|client| is_taken[usize::from(client.lane)] = true);
-        (0..=u8::MAX).find(|&lane| !is_taken[usize::from(lane)])
+    fn free_lane(&self) -> Option<ClientNumber> {
+        let taken: BTreeSet<_> = self.0.values().map(|client| client.lane).collect();
+        ClientNumber::all().find(|lane| !taken.contains(lane))
     }
 }

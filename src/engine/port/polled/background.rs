@@ -1,4 +1,5 @@
-//! When the cache may read on a wire that has another master: for half of the time, and not just before it asks.
+//! When a request that no master waits for may use a line that has another master: for half of the
+//! time, and not just before that master asks.
 
 use std::time::{Duration, Instant};
 
@@ -9,16 +10,16 @@ const JITTER: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
 pub struct Background {
-    stage: Stage,
+    line_use: LineUse,
     /// How long the last read took.
     exchange: Duration,
     last_request: Option<Instant>,
-    /// Between the master's last requests.
+    /// The times between the master's last requests.
     intervals: Recent<Duration, 4>,
 }
 
 #[derive(Clone, Copy, Default)]
-enum Stage {
+enum LineUse {
     #[default]
     Unused,
     Asking {
@@ -37,20 +38,20 @@ impl Background {
     }
 
     pub fn begin(&mut self, now: Instant) {
-        self.stage = Stage::Asking { since: now };
+        self.line_use = LineUse::Asking { since: now };
     }
 
     /// No reply is awaited any more.
     pub fn end(&mut self, now: Instant) {
-        if let Stage::Asking { since } = self.stage {
+        if let LineUse::Asking { since } = self.line_use {
             self.exchange = now - since;
-            self.stage = Stage::Resting { until: now + self.exchange };
+            self.line_use = LineUse::Resting { until: now + self.exchange };
         }
     }
 
     /// When the next read may begin, or when to ask this again.
     pub fn free_from(&self, now: Instant) -> Instant {
-        let rested = if let Stage::Resting { until } = self.stage { until.max(now) } else { now };
+        let rested = if let LineUse::Resting { until } = self.line_use { until.max(now) } else { now };
         let expected = self.intervals.iter().filter_map(|&interval| Some(self.last_request? + interval + JITTER));
         expected.filter(|&by| by <= rested + self.exchange + 2 * JITTER).fold(rested, Instant::max)
     }

@@ -1,38 +1,42 @@
-//! Being the master on this wire, on behalf of others.
+//! Being the master on this line, on behalf of others.
 //!
-//! A reply may not say what it answers. So one request is on the wire at a time, whoever sent it,
+//! A reply may not say what it answers. So one request is on the line at a time, whoever sent it,
 //! and the next waits until no reply to an earlier one can still pass for its own.
 
 use std::time::{Duration, Instant};
 
-use crate::engine::call::{CallId, Destination};
+use crate::engine::call::{CallId, Destination, Draft};
+use crate::engine::event::{FrameDrop, PortEvent};
+use crate::engine::input_time::InputTime;
+use crate::engine::lanes::LaneOwner;
 use crate::engine::port::attempt::Attempt;
-use crate::engine::port::context::{Ask, FrameTime, PortContext, reported_station};
+use crate::engine::port::calls::Calls;
+use crate::engine::port::context::PortContext;
+use crate::engine::port::jobs::Jobs;
+use crate::engine::port::line::{Line, Urgency};
 use crate::engine::port::queue::Job;
-use crate::engine::port::wire::{Urgency, Wire};
+use crate::engine::port::series::life_of_post;
 use crate::engine::recent::Recent;
-use crate::engine::{FrameDrop, PortEvent};
 use crate::protocol::{Due, Fit, Masters, Polled, Replies, Request, Wait};
 use crate::wire::link::{Failure, Outcome};
 
 /// How long after its request a reply that names its station is still recognised.
 const RESULT_WINDOW: Duration = Duration::from_secs(30);
-/// Their own lane, so that they do not replace the open poll of a master on this wire.
-const FOLLOW_UPS: u8 = 1;
 /// Damage that nothing answers is noise, once it has held us back for so many timeouts in a row.
-const GARBLE_HOLDS: u32 = 2;
+const DAMAGE_HOLDS: u32 = 2;
 
 pub struct Client {
     rules: &'static dyn Polled,
+    pub jobs: Jobs,
     attempt: Option<(Attempt, Hearing)>,
     owed: Option<Owed>,
     unsettled: Recent<Unsettled, 16>,
     /// No request of ours before then.
     hold_until: Option<Instant>,
-    /// A master on this wire is likely to speak again before then.
+    /// A master on this line is likely to speak again before then.
     masters_turn: Option<Instant>,
     /// The first and the last of damaged frames that follow each other, with no stray reply among them.
-    garbled: Option<(Instant, Instant)>,
+    damage: Option<(Instant, Instant)>,
     /// The last call that was reported to wait in vain behind a dead station.
     held_up: Option<CallId>,
 }
@@ -45,15 +49,15 @@ enum Hearing {
     Spoiled,
 }
 
-/// The last request on the wire, while its reply may come.
+/// The last request on the line, while its reply may come.
 struct Owed {
     request: Request,
-    master: Master,
+    asker: Asker,
     until: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Master {
+enum Asker {
     Us,
     Neighbour,
 }
@@ -85,11 +89,20 @@ pub enum Claim {
     None(FrameDrop),
 }
 
-/// What others do on the wire.
+/// What others do on the line.
 impl Client {
     pub fn new(rules: &'static dyn Polled) -> Self {
-        let (attempt, owed, unsettled, hold_until, masters_turn, garbled, held_up) = Default::default();
-        Self { rules, attempt, owed, unsettled, hold_until, masters_turn, garbled, held_up }
+        Self {
+            rules,
+            jobs: Jobs::default(),
+            attempt: None,
+            owed: None,
+            unsettled: Recent::default(),
+            hold_until: None,
+            masters_turn: None,
+            damage: None,
+            held_up: None,
+        }
     }
 
     pub fn awaited(&self) -> Option<&Request> {
@@ -100,9 +113,9 @@ impl Client {
         self.awaited().map(|request| Due { request, masters })
     }
 
-    /// No station here answers it, so a reply that we are owed is still ours.
+    /// No station here answers the request that has been heard, so a reply that we are owed is still ours.
     pub fn hear_routed_request(&mut self, port: &PortContext) {
-        if let Some(owed) = self.owed.take_if(|owed| owed.master == Master::Neighbour) {
+        if let Some(owed) = self.owed.take_if(|owed| owed.asker == Asker::Neighbour) {
             self.leave(owed.request, Recipient::Nobody, owed.until);
         }
         self.masters_turn = Some(port.cx.now + port.timing.gap);
@@ -130,25 +143,26 @@ impl Client {
         if request.replies == Replies::Optional {
             self.leave(request.clone(), Recipient::Neighbour, port.cx.now);
         }
-        self.owed = Some(Owed { request, master: Master::Neighbour, until });
+        self.owed = Some(Owed { request, asker: Asker::Neighbour, until });
     }
 
     /// Another master may have said something that a station here answers, and then nobody can
     /// tell whose the next reply is.
-    pub fn hear_garble(&mut self, port: &PortContext) {
+    pub fn hear_damage(&mut self, port: &PortContext) {
         let timeout = port.config.master.map_or(Duration::ZERO, |master| master.timeout).max(port.timing.timeout);
         let (now, wait) = (port.cx.now, timeout + port.timing.guard);
-        let first = self.garbled.filter(|&(_, last)| now < last + GARBLE_HOLDS * wait).map_or(now, |(first, _)| first);
-        self.garbled = Some((first, now));
+        let first = self.damage.filter(|&(_, last)| now < last + DAMAGE_HOLDS * wait).map_or(now, |(first, _)| first);
+        self.damage = Some((first, now));
         // Even noise gets `guard`, but it does not renew that.
         if self.hold_until.is_none_or(|until| until <= now) {
             self.hold(now + port.timing.guard);
         }
-        self.hold((now + wait).min(first + GARBLE_HOLDS * wait));
+        self.hold((now + wait).min(first + DAMAGE_HOLDS * wait));
         self.write_off();
     }
 
-    pub fn hear_reply(&mut self, port: &mut PortContext, reply: &[u8], came: FrameTime) -> Claim {
+    /// A further reply to an earlier request is passed on as one of `calls`.
+    pub fn hear_reply(&mut self, port: &mut PortContext, calls: &mut Calls, reply: &[u8], stamp: InputTime) -> Claim {
         let (now, rules) = (port.cx.now, self.rules);
         let fit = |request: &Request| rules.fit(request, reply);
         let is_named = rules.replier(reply).is_some();
@@ -157,7 +171,7 @@ impl Client {
             _ => Fit::No,
         };
         let is_neighbours = |owed: &mut Owed| {
-            owed.master == Master::Neighbour && (fit(&owed.request).fits() || !is_named && !ours.fits())
+            owed.asker == Asker::Neighbour && (fit(&owed.request).fits() || !is_named && !ours.fits())
         };
         if self.owed.take_if(is_neighbours).is_some() {
             self.masters_turn = Some(now + port.timing.gap);
@@ -172,25 +186,25 @@ impl Client {
             now < open.guard + window && is_better
         };
         if let Some(open) = self.unsettled.take(is_earlier) {
-            self.pass_on(port, open, reply, came)
+            self.pass_on(port, calls, open, reply, stamp)
         } else if let Some((attempt, _)) = self.attempt.take_if(|_| ours.fits()) {
             self.take_answer(port, attempt, ours, reply);
             Claim::Answer
         } else if let Some((_, Hearing::Clear)) = self.attempt {
             Claim::None(FrameDrop::WrongReply)
         } else {
-            self.garbled = None;
+            self.damage = None;
             Claim::None(FrameDrop::LateReply)
         }
     }
 
     fn take_answer(&mut self, port: &mut PortContext, attempt: Attempt, fit: Fit, reply: &[u8]) {
-        port.finish(&attempt.job.call, Outcome::Answered(reply.to_vec()));
+        self.jobs.finish(port, &attempt.job.call, Outcome::Answered(reply.to_vec()));
         if attempt.was_repeated() {
             let guard = attempt.guard(port);
             self.leave(attempt.job.request.clone(), Recipient::Nobody, guard);
         } else {
-            self.owed.take_if(|owed| owed.master == Master::Us);
+            self.owed.take_if(|owed| owed.asker == Asker::Us);
         }
         if fit == Fit::Interim {
             self.leave(attempt.job.request, Recipient::Caller(attempt.job.call.id), port.cx.now);
@@ -198,17 +212,25 @@ impl Client {
     }
 
     /// `reply` belongs to a request that has ended here.
-    fn pass_on(&mut self, port: &mut PortContext, open: Unsettled, reply: &[u8], came: FrameTime) -> Claim {
-        let (station, recipient) = (reported_station(port.family(), &open.request), open.recipient);
+    fn pass_on(
+        &mut self,
+        port: &mut PortContext,
+        calls: &mut Calls,
+        open: Unsettled,
+        reply: &[u8],
+        stamp: InputTime,
+    ) -> Claim {
+        let (station, recipient) = (port.reported_address(&open.request), open.recipient);
         if let Some(address) = open.request.to.station() {
-            port.state.queue.note_answer(address);
+            self.jobs.queue.note_answer(address);
         }
         if recipient == Recipient::Nobody || self.rules.fit(&open.request, reply) == Fit::Interim {
             self.unsettled.push(open);
         }
         match recipient {
             Recipient::Caller(call) => {
-                port.post(FOLLOW_UPS, Ask::post(Destination::OriginOf(call), station, reply), came);
+                let (draft, life) = (Draft::post(Destination::OriginOf(call), reply), life_of_post(port.config, stamp));
+                calls.make(port, LaneOwner::FurtherReplies(port.slot), draft, station, life);
             }
             Recipient::Nobody => port.report_drop(FrameDrop::LateReply, station),
             Recipient::Neighbour => return Claim::Neighbour,
@@ -218,14 +240,14 @@ impl Client {
 
     /// A master that has just been answered is likely to speak again at once.
     pub fn yield_to_master(&mut self, port: &PortContext, answered: Instant) {
-        self.owed.take_if(|owed| owed.master == Master::Neighbour);
+        self.owed.take_if(|owed| owed.asker == Asker::Neighbour);
         self.masters_turn = Some(answered + port.timing.gap);
     }
 
     pub fn hang_up(&mut self, port: &mut PortContext) {
         self.write_off();
         if let Some((attempt, _)) = self.attempt.take() {
-            port.finish(&attempt.job.call, Outcome::Failed(Failure::Interrupted));
+            self.jobs.finish(port, &attempt.job.call, Outcome::Failed(Failure::Interrupted));
         }
     }
 
@@ -251,60 +273,81 @@ impl Client {
 /// Our own requests.
 impl Client {
     /// Stops waiting for replies whose time is up. One that is under way is not cut off.
-    pub fn watch_time(&mut self, port: &mut PortContext, wire: &mut Wire) {
+    pub fn watch_time(&mut self, port: &mut PortContext, line: &mut Line) {
         if let Some((attempt, hearing)) = self.attempt.take() {
             self.report_hold_up(port, &attempt);
-            self.attempt = self.watch_attempt(port, wire, attempt, hearing).map(|attempt| (attempt, hearing));
+            self.attempt = self.watch_attempt(port, line, attempt, hearing).map(|attempt| (attempt, hearing));
         }
-        self.owed.take_if(|owed| port.cx.reached(owed.until) && !wire.is_receiving(port, Urgency::Normal));
+        self.owed.take_if(|owed| port.cx.reached(owed.until) && line.wait_until_quiet(port, Urgency::Normal));
     }
 
     /// Hands the attempt back unless it has ended.
     fn watch_attempt(
         &mut self,
         port: &mut PortContext,
-        wire: &mut Wire,
+        line: &mut Line,
         attempt: Attempt,
         hearing: Hearing,
     ) -> Option<Attempt> {
-        if is_outpaced(port, &attempt) && !wire.is_receiving(port, Urgency::Normal) {
-            port.finish(&attempt.job.call, Outcome::Delivered);
+        if self.wait_until_outpaced(port, &attempt) && line.wait_until_quiet(port, Urgency::Normal) {
+            self.jobs.finish(port, &attempt.job.call, Outcome::Delivered);
             self.leave(attempt.job.request, Recipient::Nobody, port.cx.now);
             return None;
         }
-        let babble = attempt.job.call.expires.max(attempt.answer_by + wire.longest_frame());
-        let has_timed_out = (port.cx.reached(attempt.answer_by) || self.is_in_vain(port, &attempt))
-            && (!wire.is_receiving(port, Urgency::Normal) || port.cx.reached(babble));
-        let Some(outcome) = has_timed_out.then(|| attempt.outcome(port)).flatten() else { return Some(attempt) };
+        // Input that never ends must not keep the attempt open for ever.
+        let latest = attempt.job.call.expires.max(attempt.answer_by + line.timing.longest_frame());
+        let has_timed_out = (port.cx.reached(attempt.answer_by) || self.wait_until_in_vain(port, &attempt))
+            && (line.wait_until_quiet(port, Urgency::Normal) || port.cx.reached(latest));
+        if !has_timed_out {
+            return Some(attempt);
+        }
+        let Some(outcome) = attempt.outcome(port, &self.jobs) else {
+            // Its repeat waits for the line, but not for longer than this.
+            port.cx.wake_at(attempt.last_repeat(port));
+            return Some(attempt);
+        };
         let (call, guard) = (&attempt.job.call, attempt.guard(port));
         let recipient = if outcome == Outcome::Delivered { Recipient::Caller(call.id) } else { Recipient::Nobody };
-        port.finish(call, outcome);
+        self.jobs.finish(port, call, outcome);
         if hearing == Hearing::Clear {
-            attempt.note_silence(port);
+            attempt.note_silence(port, &mut self.jobs);
         }
         self.leave(attempt.job.request, recipient, guard);
         None
     }
 
+    /// A master that has sent on without waiting for the reply expects none, and waiting out `timeout`
+    /// after each would not keep up with it. A device that does reply has `gap` to begin.
+    fn wait_until_outpaced(&self, port: &mut PortContext, Attempt { job, left, .. }: &Attempt) -> bool {
+        job.request.wait == Wait::Sometimes
+            && self.jobs.queue.peek(port.cx.now).is_some_and(|next| next.has_master_of(job))
+            && port.cx.reached(*left + port.timing.gap)
+    }
+
     /// A repeat, or the try of a dead station, that nobody waits for any more gets only `guard`, if its late
     /// reply could not pass for the next one's.
-    fn is_in_vain(&self, port: &mut PortContext, attempt: &Attempt) -> bool {
-        (attempt.was_repeated() || is_for_dead_station(port, &attempt.job))
-            && port.peek_job().is_some_and(|next| !self.rules.needs_guard(&attempt.job.request, &next.request))
-            && (port.is_cancelled(&attempt.job) || port.cx.reached(attempt.job.call.expires))
+    fn wait_until_in_vain(&self, port: &mut PortContext, attempt: &Attempt) -> bool {
+        (attempt.was_repeated() || self.jobs.queue.has_failed(port.cx.now, &attempt.job))
+            && self
+                .jobs
+                .queue
+                .peek(port.cx.now)
+                .is_some_and(|next| !self.rules.needs_guard(&attempt.job.request, &next.request))
+            && (self.jobs.is_cancelled(&attempt.job) || port.cx.reached(attempt.job.call.expires))
             && port.cx.reached(attempt.left + port.timing.guard)
     }
 
-    /// Where it could, only a shorter `timeout` lets the next request through before it dies.
+    /// Reports a request that will die while the line waits for a dead station, whose late reply could pass
+    /// for that request's. Only a shorter `timeout` would let it through.
     fn report_hold_up(&mut self, port: &mut PortContext, attempt: &Attempt) {
         let is_held_up = |next: &&Job| {
             next.call.expires <= attempt.guard(port)
                 && self.held_up != Some(next.call.id)
-                && is_for_dead_station(port, &attempt.job)
-                && !is_for_dead_station(port, next)
+                && self.jobs.queue.has_failed(port.cx.now, &attempt.job)
+                && !self.jobs.queue.has_failed(port.cx.now, next)
                 && self.rules.needs_guard(&attempt.job.request, &next.request)
         };
-        if let Some(next) = port.peek_job().filter(is_held_up)
+        if let Some(next) = self.jobs.queue.peek(port.cx.now).filter(is_held_up)
             && let Some(dead) = port.station(attempt.job.request.to.station())
         {
             self.held_up = Some(next.call.id);
@@ -317,24 +360,24 @@ impl Client {
         matches!(&self.attempt, Some((attempt, Hearing::Clear)) if port.cx.now < attempt.answer_by)
     }
 
-    /// The request that waits for the wire: a repeat, or the next job.
-    pub fn wanted<'a>(&'a self, port: &'a PortContext) -> Option<&'a Request> {
+    /// The request that waits for the line: a repeat, or the next job.
+    pub fn wanted(&self, port: &PortContext) -> Option<&Request> {
         match &self.attempt {
             Some((attempt, _)) => (attempt.answer_by <= port.cx.now).then_some(&attempt.job.request),
-            None => port.peek_job().map(|job| &job.request),
+            None => self.jobs.queue.peek(port.cx.now).map(|job| &job.request),
         }
     }
 
     pub fn wants_background(&self, port: &PortContext) -> bool {
-        self.attempt.is_none() && port.peek_job().is_some_and(Job::is_background)
+        self.attempt.is_none() && self.jobs.queue.peek(port.cx.now).is_some_and(Job::is_background)
     }
 
-    pub fn master_has_paused(&self, port: &mut PortContext) -> bool {
+    pub fn wait_for_masters_pause(&self, port: &mut PortContext) -> bool {
         self.masters_turn.is_none_or(|until| port.cx.reached(until))
     }
 
-    /// Whether the next reply could only be to the request that is wanted.
-    pub fn is_ready(&self, port: &mut PortContext) -> bool {
+    /// Waits until the next reply could only be to the request that is wanted.
+    pub fn wait_until_ready(&self, port: &mut PortContext) -> bool {
         let (now, is_repeat) = (port.cx.now, self.attempt.is_some());
         let Some(request) = self.wanted(port) else { return false };
         let is_in_the_way = |open: &&Unsettled| {
@@ -343,45 +386,33 @@ impl Client {
                 && self.rules.needs_guard(&open.request, request)
         };
         let guard = self.unsettled.iter().filter(is_in_the_way).map(|open| open.guard).max();
-        self.owed.as_ref().is_none_or(|owed| owed.master == Master::Us)
+        self.owed.as_ref().is_none_or(|owed| owed.asker == Asker::Us)
             && guard.max(self.hold_until).is_none_or(|until| port.cx.reached(until))
     }
 
     /// Sends the request that is wanted.
-    pub fn send(&mut self, port: &mut PortContext, wire: &mut Wire) {
+    pub fn send(&mut self, port: &mut PortContext, line: &mut Line) {
         let attempt = if let Some((mut attempt, _)) = self.attempt.take() {
-            let left = wire.send_request(port, &attempt.job.request);
+            let left = line.send_request(port, &attempt.job.request);
             attempt.repeated(port, left);
             attempt
         } else {
-            let Some(job) = port.next_job() else { return };
-            let left = wire.send_request(port, &job.request);
+            let Some(job) = self.jobs.queue.pop(port.cx.now) else { return };
+            let left = line.send_request(port, &job.request);
             port.learn_route(job.request.from, job.call.id.origin);
             if job.request.replies == Replies::None {
                 self.hold(left + self.rules.pause_after_post(&port.timing));
-                return port.finish(&job.call, Outcome::Delivered);
+                return self.jobs.finish(port, &job.call, Outcome::Delivered);
             }
-            Attempt::new(port, job, left)
+            Attempt::new(port, &self.jobs, job, left)
         };
         let (rules, request) = (self.rules, attempt.job.request.clone());
         self.unsettled.retain(|open| match open.recipient {
             Recipient::Caller(_) | Recipient::Neighbour => open.request != request,
             Recipient::Nobody => !rules.needs_guard(&open.request, &request),
         });
-        self.owed = Some(Owed { request, master: Master::Us, until: attempt.guard(port) });
+        self.owed = Some(Owed { request, asker: Asker::Us, until: attempt.guard(port) });
         self.attempt = Some((attempt, Hearing::Clear));
-        self.watch_time(port, wire);
+        self.watch_time(port, line);
     }
-}
-
-fn is_for_dead_station(port: &PortContext, job: &Job) -> bool {
-    port.state.queue.failed_at(port.cx.now, job).is_some()
-}
-
-/// A master that has sent on without waiting for the reply expects none, and waiting out `timeout`
-/// after each would not keep up with it. A device that does reply has `gap` to begin.
-fn is_outpaced(port: &mut PortContext, Attempt { job, left, .. }: &Attempt) -> bool {
-    job.request.wait == Wait::Sometimes
-        && port.peek_job().is_some_and(|next| next.has_master_of(job))
-        && port.cx.reached(*left + port.timing.gap)
 }

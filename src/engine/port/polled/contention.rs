@@ -1,11 +1,11 @@
-//! Getting a request onto a wire whose master leaves no pause.
+//! Getting a request onto a line whose master leaves no pause.
 //!
 //! Such a master polls back to back, or waits for a bus whose own master waits for this one.
 
 use std::time::{Duration, Instant};
 
+use crate::engine::event::{MasterTrouble, PortEvent};
 use crate::engine::port::context::PortContext;
-use crate::engine::{MasterTrouble, PortEvent};
 
 /// The master has at least this many requests for each one that is forced in.
 const MASTERS_SHARE: u32 = 2;
@@ -42,11 +42,13 @@ pub enum Risk {
 pub struct Contention(Option<HeldUp>);
 
 struct HeldUp {
-    /// Since the last ordinary turn.
+    /// When a request of ours was first passed over, since the last ordinary turn.
     since: Instant,
+    /// When one was last passed over.
     last: Instant,
-    /// Since the last request that got its answer.
+    /// When one was first passed over, since the last that got its answer.
     unserved: Instant,
+    /// How many turns the master has had since our last request.
     passed_over: u32,
     /// When the last of those turns began.
     latest: Option<Instant>,
@@ -56,7 +58,7 @@ struct HeldUp {
 }
 
 impl Contention {
-    /// The master has had the wire since `began`, while a request of ours waited.
+    /// The master has had the line since `began`, while a request of ours waited.
     pub fn pass_over(&mut self, port: &mut PortContext, began: Instant) {
         let now = port.cx.now;
         self.0.take_if(|held| now > held.last + MEMORY);
@@ -75,7 +77,8 @@ impl Contention {
         }
     }
 
-    pub fn turn(&self, port: &mut PortContext, risk: Risk) -> Turn {
+    /// The turn that a request with this risk may take by now. The port is advanced when that changes.
+    pub fn await_turn(&self, port: &mut PortContext, risk: Risk) -> Turn {
         let is_due = |held: &&HeldUp| held.passed_over >= MASTERS_SHARE && port.cx.now <= held.last + MEMORY;
         let Some(held) = self.0.as_ref().filter(is_due) else { return Turn::Ordinary };
         match risk {

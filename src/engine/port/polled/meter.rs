@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::series::{SUPPRESS_SHORTFALL, Send};
+use crate::engine::event::{MasterMeasurement, MasterTrouble, PortEvent};
 use crate::engine::port::context::PortContext;
-use crate::engine::{MasterMeasurement, MasterTrouble, PortEvent};
+use crate::engine::port::series::{SUPPRESS_SHORTFALL, Send};
 use crate::protocol::{Replies, Request, Wait};
 
-/// More are not one series, but a master that polls one value for ever.
+/// More sends are not one series, but a master that polls one value for ever.
 const MOST_SENDS: u8 = 10;
 /// What adapters and the scheduler do to a measured time.
 const JITTER: Duration = Duration::from_millis(20);
@@ -18,20 +18,20 @@ pub struct Meter {
     pub measured: Option<MasterMeasurement>,
 }
 
-/// Identical sends, with nothing else on the wire between them.
+/// Identical sends, with nothing else on the line between them.
 struct Run {
     request: Request,
     last: Send,
     sends: u8,
     timeout: Option<Duration>,
-    /// The longest that any of them may have waited for a stalled node. Only with none are their times the master's.
+    /// The greatest uncertainty in the time of any of them. Only exact times measure the master.
     doubt: Duration,
 }
 
 impl Meter {
     pub fn hear(&mut self, port: &mut PortContext, request: &Request, send: Send) {
         if let Some(run) = &mut self.run {
-            run.doubt = run.doubt.max(send.waited);
+            run.doubt = run.doubt.max(send.end.uncertainty());
             let waited = send.pause_since(run.last);
             if let Some(master) = port.config.master.filter(|master| is_well_below(waited + run.doubt, master.timeout))
             {
@@ -52,7 +52,7 @@ impl Meter {
             last: send,
             sends: 1,
             timeout: None,
-            doubt: send.waited,
+            doubt: send.end.uncertainty(),
         });
     }
 
@@ -64,7 +64,7 @@ impl Meter {
     /// A series is also over when the next send stays away.
     pub fn watch_time(&mut self, port: &mut PortContext) {
         if let Some(Run { last, timeout: Some(timeout), .. }) = self.run
-            && port.cx.reached(last.end + timeout * 3 / 2 + last.took + port.timing.gap)
+            && port.cx.reached(last.end.latest + timeout * 3 / 2 + last.took + port.timing.gap)
         {
             self.conclude(port);
         }
@@ -75,15 +75,16 @@ impl Meter {
         self.measured?.timeout.map(|timeout| timeout * 5 / 4 + JITTER)
     }
 
-    /// Whether the master has stopped listening since `last`. If it were still trying, it would have sent again.
-    pub fn has_given_up(&mut self, port: &mut PortContext, last: Send) -> bool {
-        let waited = port.cx.now.saturating_duration_since(last.end + last.took);
+    /// Returns whether the master has stopped listening since `last`: if it were still trying, it would
+    /// have sent again. Its series is then measured.
+    pub fn notice_giving_up(&mut self, port: &mut PortContext, last: Send) -> bool {
+        let waited = port.cx.now.saturating_duration_since(last.end.latest + last.took);
         let pace = self.run.as_ref().and_then(|run| run.timeout);
         if pace.is_some_and(|timeout| waited > timeout + JITTER.max(timeout / 8)) {
             self.conclude(port);
             return true;
         }
-        self.timeout().is_some_and(|timeout| port.cx.now > last.end + timeout)
+        self.timeout().is_some_and(|timeout| port.cx.now > last.end.latest + timeout)
     }
 
     fn conclude(&mut self, port: &mut PortContext) {
@@ -94,7 +95,7 @@ impl Meter {
         let disagrees = match (configured, timeout) {
             (Some(master), _) => sends != master.sends || timeout.is_some_and(|it| differ(it, master.timeout)),
             (None, Some(timeout)) => {
-                differ(timeout * sends.into(), port.timing.suppress + SUPPRESS_SHORTFALL) && port.routes_away(&request)
+                differ(timeout * sends.into(), port.timing.suppress + SUPPRESS_SHORTFALL) && port.is_routed(&request)
             }
             (None, None) => false,
         };

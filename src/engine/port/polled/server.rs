@@ -1,18 +1,20 @@
-//! Standing in for remote stations before the master on this wire.
+//! Standing in for remote stations before the master on this line.
 //!
 //! A master has one request open, and its next one closes it. Only the answer to the open request
-//! reaches the wire, which is all that keeps one station's value from passing for another's.
+//! reaches the line, which is all that keeps one station's value from passing for another's.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::meter::Meter;
-use super::series::{Attention, Estimate, Resend, Send, Series, Slot, Stage};
 use crate::config::NumberCheck;
-use crate::engine::call::{Call, CallId};
-use crate::engine::port::context::{Ask, PortContext, WIRE_CLIENT, destination, never_ran, reported_station};
-use crate::engine::port::spool::Spool;
-use crate::engine::port::wire::{Urgency, Wire};
-use crate::engine::{FrameDrop, LocalOutcome, MasterMeasurement, MasterTrouble, PortEvent, SpoolInput};
+use crate::engine::call::{Call, CallId, Conclusion, Draft};
+use crate::engine::event::{FrameDrop, LocalOutcome, MasterMeasurement, MasterTrouble, PortEvent};
+use crate::engine::input_time::InputTime;
+use crate::engine::lanes::LaneOwner;
+use crate::engine::port::calls::{Calls, Timeliness};
+use crate::engine::port::context::PortContext;
+use crate::engine::port::line::{Line, Urgency};
+use crate::engine::port::series::{Attention, ReplySlot, Resend, Send, Series, SeriesState, life_of_post};
 use crate::protocol::{Addressee, Effect, Fit, Lead, Polled, Repeat, Replies, Request, Wait};
 use crate::wire::link::{Class, Failure, Outcome};
 
@@ -20,8 +22,7 @@ const MAX_FURTHER_REPLIES: usize = 4;
 
 pub struct Server {
     rules: &'static dyn Polled,
-    /// Present with SLAVE+.
-    pub spool: Option<Spool>,
+    pub calls: Calls,
     series: Option<Series>,
     meter: Meter,
     /// A write that gives a device a new address, after which routes are learned anew.
@@ -32,27 +33,31 @@ pub struct Server {
 #[derive(Clone, Copy)]
 pub enum Answerer {
     Node,
-    /// A station on this wire, if anyone.
+    /// A station on this line, if anyone.
     Local,
+}
+
+/// What to believe about a master that has no `master_timeout`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Estimate {
+    Configured,
+    Measured,
 }
 
 /// What the master does.
 impl Server {
-    pub fn new(rules: &'static dyn Polled, spool: Option<Spool>) -> Self {
-        Self { rules, spool, series: None, meter: Meter::default(), readdressing: None }
+    pub fn new(rules: &'static dyn Polled) -> Self {
+        Self { rules, calls: Calls::default(), series: None, meter: Meter::default(), readdressing: None }
     }
 
-    /// `request` is the last frame of `wire`, and was on the wire for `took`.
-    pub fn hear(&mut self, port: &mut PortContext, wire: &Wire, request: &Request, took: Duration) -> Answerer {
-        let send = Send { end: wire.frame_time.end, took, waited: wire.frame_time.waited };
+    pub fn hear(&mut self, port: &mut PortContext, request: &Request, send: Send) -> Answerer {
         self.meter.hear(port, request, send);
-        let resent = self.series.take_if(|series| series.take_resend(port, request, send));
+        let resent = self.series.take_if(|series| series.take_resend(port.config, request, send));
         if let Some(mut series) = resent {
-            series.attention = Attention::Listening;
-            match series.stage {
-                Stage::Local => {}
-                Stage::Unanswered(Resend::AsksAgain) if port.cx.now < series.expires(port) => {
-                    self.forward(port, wire, &mut series);
+            match series.state {
+                SeriesState::Local => {}
+                SeriesState::Unanswered(Resend::AsksAgain) if port.cx.now < series.life(port.config).end => {
+                    self.forward(port, &mut series);
                 }
                 _ => port.drop_request(FrameDrop::Suppressed, request),
             }
@@ -64,24 +69,24 @@ impl Server {
             } else {
                 self.close(port)
             }
-            self.post(port, wire, request);
+            self.post(port, request, send.end);
         } else {
             self.close(port);
-            let mut series = Series::new(request, send);
-            self.forward(port, wire, &mut series);
+            let mut series = Series::new(request.clone(), send);
+            self.forward(port, &mut series);
             self.series = Some(series);
         }
         if self.is_for_node() && request.to != Addressee::Everyone { Answerer::Node } else { Answerer::Local }
     }
 
-    /// Whether a device on this wire has answered the master, so that no remote one may.
+    /// A device on this line has sent `reply`. Returns whether that answers the master, so that no remote one may.
     pub fn hear_reply(&mut self, port: &mut PortContext, reply: &[u8]) -> bool {
         self.meter.discard();
-        let is_answer = self.series.as_ref().is_some_and(|Series { request, stage, .. }| {
+        let is_answer = self.series.as_ref().is_some_and(|Series { request, state, .. }| {
             let replier = self.rules.replier(reply).map_or(Addressee::Everyone, Addressee::Station);
-            (*stage == Stage::Local || request.to == replier) && self.rules.fit(request, reply).fits()
+            (*state == SeriesState::Local || request.to == replier) && self.rules.fit(request, reply).fits()
         });
-        if let Some(local) = self.series.take_if(|series| is_answer && series.stage == Stage::Local) {
+        if let Some(local) = self.series.take_if(|series| is_answer && series.state == SeriesState::Local) {
             port.report_unrouted(&local.request, LocalOutcome::Answered);
         } else if is_answer {
             self.close(port);
@@ -89,7 +94,7 @@ impl Server {
         is_answer
     }
 
-    /// Something was on the wire that the master may have taken for a bad reply.
+    /// Something was on the line that the master may have taken for a bad reply.
     pub fn disturb(&mut self) {
         self.meter.discard();
     }
@@ -106,27 +111,27 @@ impl Server {
     pub fn mute(&mut self) {
         self.meter.discard();
         if let Some(series) = &mut self.series {
-            series.attention = Attention::Unknown;
+            series.attention = Attention::Away;
         }
     }
 
-    /// The device has failed, and a reply that was just handed to it may not have left.
+    /// The driver has failed, and a reply that was just handed to it may not have left.
     pub fn lose_reply(&mut self, port: &PortContext) {
         self.mute();
         if let Some(series) = &mut self.series
-            && let Stage::Answered { reply, left } = &series.stage
+            && let SeriesState::Answered { reply, left } = &series.state
             && port.cx.now < *left + port.timing.gap
         {
-            series.stage = Stage::Answering(reply.clone());
+            series.state = SeriesState::Answering(reply.clone());
         }
     }
 
-    /// The calls of `old` end with it, and so does its knowledge of the disk.
+    /// The calls of `old` end with it, but a write that may have run is remembered.
     pub fn succeed(&mut self, old: &mut Self) {
         self.meter.measured = old.meter.measured;
         self.series = old.series.take().filter(|series| series.request.effect != Effect::Read);
-        if let Some(Series { stage: stage @ (Stage::Forwarded | Stage::Storing(_)), request, .. }) = &mut self.series {
-            *stage = Stage::Unanswered(resend_after_doubt(request));
+        if let Some(series) = &mut self.series {
+            series.lose_call();
         }
     }
 
@@ -136,78 +141,78 @@ impl Server {
 
     /// Whether the master's last request was for this node to answer.
     pub fn is_for_node(&self) -> bool {
-        self.series.as_ref().is_some_and(|series| series.stage != Stage::Local)
+        self.series.as_ref().is_some_and(|series| series.state != SeriesState::Local)
     }
 
-    /// With `master_timeout`, the wire is the master's for a whole series.
+    /// With `master_timeout`, the line is the master's for a whole series.
     pub fn turn_began(&self, port: &PortContext) -> Instant {
-        let began = |series: &Series| if port.config.master.is_some() { series.first } else { series.last.end };
+        let began =
+            |series: &Series| if port.config.master.is_some() { series.first.latest } else { series.last.end.latest };
         self.series.as_ref().map_or(port.cx.now, began)
     }
 
     /// Until then, the master would take the reply to a request of ours for its own.
     pub fn master_listens_until(&self, port: &PortContext, estimate: Estimate) -> Option<Instant> {
         let measured = self.meter.timeout().filter(|_| estimate == Estimate::Measured);
-        self.series.as_ref()?.listens_until(port, measured)
+        self.series.as_ref()?.listens_until(port.config, measured)
     }
 
     pub fn measured(&self) -> Option<MasterMeasurement> {
         self.meter.measured
     }
 
-    fn post(&mut self, port: &mut PortContext, wire: &Wire, request: &Request) {
-        if !port.routes_away(request) || port.denies(request) {
+    fn post(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime) {
+        port.note_asked(request);
+        if !port.is_routed(request) {
             return;
         }
-        match self.spool {
-            Some(_) => port.drop_request(FrameDrop::NotStorable, request),
-            None => port.post(WIRE_CLIENT, Ask::of(port.family(), request, Class::Post), wire.frame_time),
+        if port.is_forbidden(request) {
+            return port.drop_request(FrameDrop::ReadOnly, request);
         }
+        let (station, life) = (port.reported_address(request), life_of_post(port.config, stamp));
+        self.calls.make(port, LaneOwner::Line(port.slot), Draft::of(request, Class::Post), station, life);
     }
 
-    fn forward(&mut self, port: &mut PortContext, wire: &Wire, series: &mut Series) {
+    fn forward(&mut self, port: &mut PortContext, series: &mut Series) {
         let request = &series.request;
-        let endpoints = port.route(destination(request)).len();
-        let waited = wire.frame_time.waited.max(series.life_lost);
-        let sent = series.first.checked_sub(waited).unwrap_or(series.first);
-        let refuse = |port: &mut PortContext, reason: Option<FrameDrop>| {
-            reason.inspect(|&reason| port.drop_request(reason, request));
-            port.rules().refusal(request).map_or(Stage::Unanswered(Resend::AsksAgain), Stage::Answering)
+        port.note_asked(request);
+        let routes = port.routes_of(request).len();
+        let refuse = |port: &mut PortContext, reason| {
+            port.drop_request(reason, request);
+            port.rules().refusal(request).map_or(SeriesState::Unanswered(Resend::AsksAgain), SeriesState::Answering)
         };
-        series.stage = match &mut self.spool {
-            _ if endpoints == 0 => Stage::Local,
-            _ if port.denies(request) => refuse(port, None),
-            _ if wire.format.strands_device(request) => refuse(port, Some(FrameDrop::SpeedChange)),
-            Some(spool) => {
-                spool.store(port, request, sent).map_or_else(|reason| refuse(port, Some(reason)), Stage::Storing)
+        series.state = if routes == 0 {
+            SeriesState::Local
+        } else if port.is_forbidden(request) {
+            refuse(port, FrameDrop::ReadOnly)
+        } else if port.config.strands_device(request) {
+            refuse(port, FrameDrop::SpeedChange)
+        } else {
+            let class = match request.to {
+                _ if request.wait == Wait::Sometimes => Class::Query,
+                // The device is at one of them at most, so silence at the others is no fault.
+                Addressee::Station(_) if routes > 1 => Class::Probe,
+                _ => Class::Poll,
+            };
+            let (station, life) = (port.reported_address(request), series.life(port.config));
+            series.call =
+                Some(self.calls.make(port, LaneOwner::Line(port.slot), Draft::of(request, class), station, life));
+            if port.rules().changes_an_address(request) {
+                self.readdressing = series.call;
             }
-            None => {
-                let class = match request.to {
-                    _ if request.wait == Wait::Sometimes => Class::Query,
-                    // The device is at one of them at most, so silence at the others is no fault.
-                    Addressee::Station(_) if endpoints > 1 => Class::Probe,
-                    _ => Class::Poll,
-                };
-                let expires = series.expires(port);
-                series.call =
-                    Some(port.ask_for(WIRE_CLIENT, Ask::of(port.family(), request, class).after(waited), expires));
-                if port.rules().changes_an_address(request) {
-                    self.readdressing = series.call;
-                }
-                Stage::Forwarded
-            }
+            SeriesState::Forwarded
         };
     }
 
     /// The master has moved on.
     fn close(&mut self, port: &mut PortContext) {
-        let Some(Series { request, stage, call, attention, .. }) = self.series.take() else { return };
-        match (stage, call) {
-            (Stage::Forwarded, Some(call)) if request.wait == Wait::Always => port.abandon(call),
-            (Stage::Local, _) if attention == Attention::Listening => {
+        let Some(Series { request, state, call, attention, .. }) = self.series.take() else { return };
+        match (state, call) {
+            (SeriesState::Forwarded, Some(call)) if request.wait == Wait::Always => self.calls.abandon(port, call),
+            (SeriesState::Local, _) if attention == Attention::Listening => {
                 port.report_unrouted(&request, LocalOutcome::Unanswered);
             }
-            (Stage::Answering(_), _) => port.drop_request(FrameDrop::LateReply, &request),
+            (SeriesState::Answering(_), _) => port.drop_request(FrameDrop::LateReply, &request),
             _ => {}
         }
     }
@@ -215,30 +220,33 @@ impl Server {
 
 /// What comes back.
 impl Server {
-    pub fn conclude(&mut self, port: &mut PortContext, call: CallId, outcome: Outcome) {
-        if self.readdressing == Some(call) {
-            port.routes.forget(port.config.bus);
+    pub fn conclude(&mut self, port: &mut PortContext, conclusion: &Conclusion) {
+        let (call, is_answer) = (Some(conclusion.call), matches!(conclusion.outcome, Outcome::Answered(_)));
+        let timeliness = self.calls.conclude(port, conclusion);
+        if self.readdressing.take_if(|readdressing| *readdressing == conclusion.call).is_some() {
+            port.cx.routes.forget(port.config.bus);
         }
-        match (self.series.as_mut().filter(|series| series.call == Some(call)), &mut self.spool) {
-            (Some(series), _) => series.stage = next_stage(port, self.rules, series, outcome),
-            (None, Some(spool)) => spool.conclude(port, call, outcome),
-            (None, None) if matches!(outcome, Outcome::Answered(_)) => port.report_drop(FrameDrop::LateReply, None),
-            (None, None) => {}
+        let is_wanted = |series: &&mut Series| match (timeliness, &series.state) {
+            (Timeliness::InTime, _) => series.call == call,
+            (Timeliness::Late, _) if !is_answer => false,
+            // The cache has not seen this value, and could follow it with an older one.
+            (Timeliness::Late, _) if port.config.cache.is_some() && series.request.effect == Effect::Read => false,
+            (Timeliness::Late, SeriesState::Unanswered(_)) => series.call == call,
+            (Timeliness::Late, state) => *state == SeriesState::Forwarded && port.config.numbers == NumberCheck::Off,
+        };
+        match self.series.as_mut().filter(is_wanted) {
+            Some(series) => {
+                if let Some(own) = series.call.filter(|_| series.call != call) {
+                    self.calls.abandon(port, own);
+                }
+                series.conclude(port, conclusion);
+                if port.config.master.is_none() {
+                    guess_what_follows(port, series, &conclusion.outcome);
+                }
+            }
+            None if is_answer => port.report_drop(FrameDrop::LateReply, None),
+            None => {}
         }
-    }
-
-    /// Returns whether the answer is still of use.
-    pub fn late_answer(&mut self, port: &mut PortContext, call: CallId, reply: Vec<u8>) -> bool {
-        let Some(series) = &mut self.series else { return false };
-        match (&series.stage, series.call) {
-            // The cache has not seen it, and could follow it with an older value.
-            _ if port.config.cache.is_some() && series.request.effect == Effect::Read => return false,
-            (Stage::Unanswered(_), Some(own)) if own == call => {}
-            (Stage::Forwarded, Some(own)) if port.config.numbers == NumberCheck::Off => port.abandon(own),
-            _ => return false,
-        }
-        series.stage = next_stage(port, self.rules, series, Outcome::Answered(reply));
-        true
     }
 
     /// `call` holds a further reply to `first`.
@@ -247,105 +255,83 @@ impl Server {
             series.call == Some(first)
                 && port.cx.now < call.expires
                 && series.further.len() < MAX_FURTHER_REPLIES
-                && !matches!(series.stage, Stage::Answered { .. })
+                && !matches!(series.state, SeriesState::Answered { .. })
                 && self.rules.fit(&series.request, &call.payload).fits()
         };
         if let Some(series) = self.series.as_mut().filter(is_wanted) {
             series.further.push_back(call.payload.clone());
-            port.end(call, Outcome::Delivered);
+            port.cx.finish(call.id, port.endpoint, Outcome::Delivered);
         } else {
             port.report_drop(FrameDrop::LateReply, self.rules.replier(&call.payload));
-            port.end(call, Outcome::Failed(Failure::Overtaken));
-        }
-    }
-
-    pub fn stored(&mut self, port: &mut PortContext, input: SpoolInput) {
-        let Some(receipt) = self.spool.as_mut().and_then(|spool| spool.input(port, input)) else { return };
-        if let Some(series) = self.series.as_mut().filter(|series| series.stage == Stage::Storing(receipt.entry)) {
-            series.stage = Stage::Answering(receipt.reply);
+            port.cx.finish(call.id, port.endpoint, Outcome::Failed(Failure::Overtaken));
         }
     }
 
     pub fn watch_time(&mut self, port: &mut PortContext) {
         self.meter.watch_time(port);
-        if let Some(spool) = &mut self.spool {
-            spool.advance(port);
-        }
     }
 
-    /// If it has answered the master, returns when the reply will have left.
-    pub fn reply(&mut self, port: &mut PortContext, wire: &mut Wire) -> Option<Instant> {
+    /// Answers the master if there is a reply and the time for it. Returns when that reply will have left.
+    pub fn reply(&mut self, port: &mut PortContext, line: &mut Line) -> Option<Instant> {
         let series = self.series.as_mut()?;
-        if let Stage::Unanswered(_) = series.stage {
-            series.stage = Stage::Answering(series.further.pop_front()?);
+        if let SeriesState::Unanswered(_) = series.state {
+            series.state = SeriesState::Answering(series.further.pop_front()?);
         }
-        let is_outdated = |(call, sent_by)| series.call == Some(call) && port.cx.now > sent_by;
-        if matches!(series.stage, Stage::Answering(_)) && port.state.cached.is_some_and(is_outdated) {
+        if matches!(series.state, SeriesState::Answering(_)) && series.send_by.is_some_and(|by| port.cx.now > by) {
             port.drop_request(FrameDrop::LateReply, &series.request);
-            series.stage = Stage::Unanswered(Resend::AsksAgain);
+            series.state = SeriesState::Unanswered(Resend::AsksAgain);
         }
-        let (reply, slot) = match &series.stage {
-            Stage::Answering(reply) => {
-                (reply, series.slot(port, wire.time_of(Lead::Nothing, wire.format.emit_reply(reply).len())))
+        let (reply, slot) = match &series.state {
+            SeriesState::Answering(reply) => {
+                let duration = line.timing.frame(Lead::Nothing, line.format().emit_reply(reply).len());
+                (reply, series.reply_slot(port.config, port.cx.now, duration))
             }
-            Stage::Promised if series.attention == Attention::Listening => (series.further.front()?, Slot::Now),
+            SeriesState::Promised if series.attention == Attention::Listening => {
+                (series.further.front()?, ReplySlot::Now)
+            }
             _ => return None,
         };
-        let too_late = PortEvent::Master(MasterTrouble::ReplyTooLate { took: port.cx.now - series.first });
-        if slot == Slot::Missed {
+        let too_late = PortEvent::Master(MasterTrouble::ReplyTooLate { took: port.cx.now - series.first.latest });
+        if slot == ReplySlot::Missed {
             port.drop_request(FrameDrop::LateReply, &series.request);
-            // After a stall, the master's timing is not to blame.
-            if series.attention == Attention::Listening && series.last.waited.is_zero() {
+            // If its sends waited for this node, the master's timing is not to blame.
+            if series.attention == Attention::Listening && series.first.followed_by(series.last.end).is_exact() {
                 port.report(too_late);
             }
-            let resend = resend_after_doubt(&series.request);
-            (series.stage, series.further) = (Stage::Unanswered(resend), Default::default());
+            series.leave_in_doubt();
+            series.further.clear();
             return None;
         }
-        if slot == Slot::NextSend || !wire.is_free(port, Urgency::Normal) {
+        if slot == ReplySlot::NextSend || !line.wait_until_free(port, Urgency::Normal) {
             return None;
         }
         let reply = reply.clone();
-        if series.stage == Stage::Promised {
+        if series.state == SeriesState::Promised {
             series.further.pop_front();
-        } else if self.meter.has_given_up(port, series.last) {
+        } else if self.meter.notice_giving_up(port, series.last) {
             port.report(too_late);
         }
-        let left = wire.send_reply(port, reported_station(port.family(), &series.request), &reply);
+        let left = line.send_reply(port, port.reported_address(&series.request), &reply);
         if self.rules.fit(&series.request, &reply) == Fit::Interim {
-            series.stage = Stage::Promised;
+            series.state = SeriesState::Promised;
             port.advance_again();
         } else {
-            series.stage = Stage::Answered { reply, left };
+            series.state = SeriesState::Answered { reply, left };
         }
         self.meter.discard();
         Some(left)
     }
 }
 
-fn next_stage(port: &mut PortContext, rules: &dyn Polled, series: &Series, outcome: Outcome) -> Stage {
-    let is_guessing = port.config.master.is_none();
-    let may_run_again = match outcome {
-        Outcome::Answered(reply) if rules.fit(&series.request, &reply).fits() => return Stage::Answering(reply),
-        Outcome::Answered(_) => {
-            port.drop_request(FrameDrop::WrongReply, &series.request);
-            false
-        }
+/// Without `master_timeout`, some outcomes say that the master's next identical request is a new one.
+fn guess_what_follows(port: &PortContext, series: &mut Series, outcome: &Outcome) {
+    let is_early = port.cx.now < series.first.latest + port.timing.suppress / 2;
+    match outcome {
         // The device was slower than the far port's timeout, or sends nothing.
-        Outcome::Delivered if is_guessing => return Stage::Promised,
-        // So early in `suppress`, the next identical request is more likely a new one.
-        Outcome::Failed(Failure::Silent) => {
-            is_guessing
-                && series.request.repeat == Repeat::Usual
-                && port.cx.now < series.first + port.timing.suppress / 2
+        Outcome::Delivered => series.state = SeriesState::Promised,
+        Outcome::Failed(Failure::Silent) if is_early && series.request.repeat == Repeat::Usual => {
+            series.state = SeriesState::Unanswered(Resend::AsksAgain);
         }
-        ref outcome => never_ran(outcome),
-    };
-    Stage::Unanswered(if may_run_again { Resend::AsksAgain } else { resend_after_doubt(&series.request) })
-}
-
-/// For a request that may have run.
-fn resend_after_doubt(request: &Request) -> Resend {
-    let is_harmless = request.effect == Effect::Read || request.repeat == Repeat::Numbered;
-    if is_harmless { Resend::AsksAgain } else { Resend::Suppressed }
+        _ => {}
+    }
 }

@@ -1,7 +1,7 @@
 //! Stopping frames that go round between two adapters with an echo that their configs do not state.
 //!
 //! Where frames name no sender, an echo looks like a reply that begins with its request. So the first
-//! few are carried. They are a loop if the wire has lately returned all that it was given, and what
+//! few are carried. They are a loop if the line has lately returned all that it was given, and what
 //! it is given again and again was first heard here.
 
 use std::time::{Duration, Instant};
@@ -13,7 +13,7 @@ const PROMPTLY: Duration = Duration::from_millis(100);
 const MOST_ROUNDS: u8 = 8;
 /// For how long returns are then dropped, so that every frame in the loop comes by.
 const CLEARING: Duration = Duration::from_secs(3);
-/// For how long a frame that has not come back shows that the wire has no echo.
+/// For how long a frame that has not come back shows that the line has no echo.
 const PROOF: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
@@ -32,8 +32,8 @@ impl Bounces {
         self.sent = Some((frame.to_vec(), left));
     }
 
-    /// For a frame that has been heard.
-    pub fn is_loop(&mut self, began: Instant, frame: &[u8]) -> bool {
+    /// Notes a frame that has been heard. Returns whether it goes round, and must be dropped.
+    pub fn hear(&mut self, began: Instant, frame: &[u8]) -> bool {
         let last = self.sent.take();
         let returned = last.as_ref().filter(|(sent, left)| frame.starts_with(sent) && began <= *left + PROMPTLY);
         let Some((sent, _)) = returned else {

@@ -9,15 +9,21 @@ mod outbox;
 use std::time::{Duration, Instant};
 
 use bounce::Bounces;
-use outbox::Outboxes;
+use outbox::{Outboxes, Post};
 
-use super::context::{Ask, PortContext, WIRE_CLIENT, destination, reported_station};
+use super::calls::{Calls, Timeliness};
+use super::context::PortContext;
 use super::handler::Handler;
+use super::jobs::Jobs;
+use super::line::{Line, Traffic, Urgency};
 use super::queue::Job;
-use super::wire::{Traffic, Urgency, Wire};
-use crate::engine::call::{CallId, Destination, Endpoint};
+use super::series::{is_stale, life_of_post};
+use crate::engine::call::{CallId, Conclusion, Destination, Draft, EndpointId};
+use crate::engine::event::{Direction, FrameDrop};
+use crate::engine::input_time::InputTime;
+use crate::engine::interface::DeviceInput;
+use crate::engine::lanes::LaneOwner;
 use crate::engine::recent::Recent;
-use crate::engine::{DeviceInput, Direction, FrameDrop};
 use crate::protocol::{Addressee, Effect, Frame, Lead, Life, Posted, Replies, Request};
 use crate::wire::Address;
 use crate::wire::link::Outcome;
@@ -31,8 +37,10 @@ const OVERDUE: Duration = Duration::from_millis(200);
 
 pub struct PostedBus {
     rules: &'static dyn Posted,
-    wire: Wire,
-    /// The commands on this wire that may still be answered.
+    pub line: Line,
+    calls: Calls,
+    jobs: Jobs,
+    /// The commands on this line that may still be answered.
     commands: Recent<Command, 16>,
     /// The last command, while its answer is awaited.
     awaited: Option<Awaited>,
@@ -42,7 +50,7 @@ pub struct PostedBus {
 }
 
 struct Command {
-    /// `None` for a master on this wire.
+    /// `None` for a master on this line.
     call: Option<CallId>,
     from: Option<Address>,
     /// `None` for a broadcast.
@@ -66,50 +74,64 @@ enum Habit {
 }
 
 impl PostedBus {
-    pub fn new(wire: Wire, rules: &'static dyn Posted) -> Self {
-        let (commands, habits, outboxes, bounces) = Default::default();
-        Self { rules, wire, commands, awaited: None, habits, outboxes, bounces }
+    pub fn new(line: Line, rules: &'static dyn Posted) -> Self {
+        Self {
+            rules,
+            line,
+            calls: Calls::default(),
+            jobs: Jobs::default(),
+            commands: Recent::default(),
+            awaited: None,
+            habits: Recent::default(),
+            outboxes: Outboxes::default(),
+            bounces: Bounces::default(),
+        }
+    }
+
+    pub fn queued(&self) -> usize {
+        self.jobs.queue.len()
     }
 
     fn read_frames(&mut self, port: &mut PortContext) {
-        while let Some(traffic) = self.wire.next(port, None) {
-            if let Traffic::Frame(Frame::Request(request), bytes) = traffic {
-                let began = self
-                    .wire
-                    .last_heard
-                    .checked_sub(self.wire.time_of(Lead::Nothing, bytes.len()))
-                    .unwrap_or(port.cx.now);
-                if request.from.is_none() && self.bounces.is_loop(began, &request.payload) {
-                    port.report_drop(FrameDrop::Echo, None);
-                    continue;
-                }
-                self.commands.retain(|command| port.cx.now < command.until);
-                port.report_request(Direction::In, &request, bytes);
-                match request.to {
-                    _ if port.finds_stale(&request, self.wire.frame_time.waited) => {}
-                    Addressee::LastCaller => self.take_text(port, &request),
-                    Addressee::Station(_) | Addressee::Everyone => self.take(port, &request),
-                }
+        while let Some(traffic) = self.line.next(port, None) {
+            let Traffic::Frame(Frame::Request(request), stamp, bytes) = traffic else { continue };
+            let began =
+                stamp.latest.checked_sub(self.line.timing.frame(Lead::Nothing, bytes.len())).unwrap_or(stamp.latest);
+            if request.from.is_none() && self.bounces.hear(began, &request.payload) {
+                port.report_drop(FrameDrop::Echo, None);
+                continue;
+            }
+            self.commands.retain(|command| port.cx.now < command.until);
+            port.report_request(Direction::In, &request, bytes);
+            match request.to {
+                _ if is_stale(port, &request, stamp) => port.drop_request(FrameDrop::Stale, &request),
+                Addressee::LastCaller => self.take_text(port, &request, stamp),
+                Addressee::Station(_) | Addressee::Everyone => self.take(port, &request, stamp),
             }
         }
     }
 
-    fn take(&mut self, port: &mut PortContext, request: &Request) {
-        let (now, station) = (port.cx.now, reported_station(port.family(), request));
-        port.learn_route(request.from, port.endpoint());
-        let endpoints = port.route(destination(request));
-        if !endpoints.is_empty() && !port.denies(request) {
-            self.post(port, Ask::post(destination(request), station, &request.payload), &endpoints);
+    fn take(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime) {
+        let (now, station) = (port.cx.now, port.reported_address(request));
+        let to =
+            |destination| Post { draft: Draft::post(destination, &request.payload), station, heard: stamp.earliest };
+        port.learn_route(request.from, port.endpoint);
+        port.note_asked(request);
+        let endpoints = port.routes_of(request);
+        match endpoints[..] {
+            [] => {}
+            _ if port.is_forbidden(request) => port.drop_request(FrameDrop::ReadOnly, request),
+            _ => self.post(port, to(Destination::of(request.to)), &endpoints),
         }
         // An answer also finds a master that no list has, or has elsewhere.
         let answered = self.answered(request).map(|command| (command.call, command.to, command.sent));
-        if let Some((call, to, sent)) = answered {
+        if let Some((call, device, sent)) = answered {
             if let Some(call) = call.filter(|call| !endpoints.contains(&call.origin)) {
-                self.post(port, Ask::post(Destination::OriginOf(call), station, &request.payload), &[call.origin]);
+                self.post(port, to(Destination::OriginOf(call)), &[call.origin]);
             }
-            self.note_answer(to, now.saturating_duration_since(sent));
+            self.note_answer(device, now.saturating_duration_since(sent));
         } else if request.effect == Effect::Report && endpoints.is_empty() && port.rules().master_address().is_none() {
-            // No master on this wire has asked either.
+            // No master on this line has asked either.
             port.drop_request(FrameDrop::NoRoute, request);
         }
         if self.is_command(request) {
@@ -124,30 +146,30 @@ impl PostedBus {
             self.awaited = Some(Awaited { since: now, patience: USUAL_ANSWER, silent: None });
         }
         if port.rules().changes_an_address(request) {
-            port.routes.forget(port.config.bus);
+            port.cx.routes.forget(port.config.bus);
         }
     }
 
-    /// `endpoints` are those that `ask` is routed to.
-    fn post(&mut self, port: &mut PortContext, ask: Ask, endpoints: &[Endpoint]) {
-        let came = self.wire.frame_time;
+    /// `endpoints` are those that `post` is routed to.
+    fn post(&mut self, port: &mut PortContext, post: Post, endpoints: &[EndpointId]) {
         match self.rules.life() {
-            Life::FromArrival => port.post(WIRE_CLIENT, ask, came),
-            Life::FromTurn => {
-                endpoints.iter().for_each(|&endpoint| self.outboxes.push(port, endpoint, ask.clone(), came))
+            Life::FromArrival => {
+                let life = life_of_post(port.config, post.heard.into());
+                self.calls.make(port, LaneOwner::Line(port.slot), post.draft, post.station, life);
             }
+            Life::FromTurn => endpoints.iter().for_each(|&endpoint| self.outboxes.push(port, endpoint, post.clone())),
         }
     }
 
     /// A frame with no address belongs to the answer to the last command.
-    fn take_text(&mut self, port: &mut PortContext, request: &Request) {
+    fn take_text(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime) {
         let now = port.cx.now;
         let Some(last) = self.commands.iter_mut().next() else { return port.report_drop(FrameDrop::NoRoute, None) };
         last.until = last.until.max(now + last.window);
         let (device, delay) = (last.to, now.saturating_duration_since(last.sent));
         if let Some(call) = last.call {
-            let ask = Ask::post(Destination::OriginOf(call), device, &request.payload);
-            port.post(WIRE_CLIENT, ask, self.wire.frame_time);
+            let draft = Draft::post(Destination::OriginOf(call), &request.payload);
+            self.post(port, Post { draft, station: device, heard: stamp.earliest }, &[call.origin]);
         }
         if self.awaited.as_ref().is_none_or(|awaited| awaited.silent.is_some()) {
             self.note_answer(device, delay);
@@ -192,17 +214,17 @@ impl PostedBus {
         self.awaited = Some(Awaited { since, patience, silent: request.to.station() });
     }
 
-    /// For a job that has waited since `queued`.
-    fn may_speak(&mut self, port: &mut PortContext, queued: Instant) -> bool {
+    /// Waits until a job that was `queued` then may be sent.
+    fn wait_for_turn(&mut self, port: &mut PortContext, queued: Instant) -> bool {
         if let Some(awaited) = &self.awaited {
-            let share = LONGEST_WAIT / port.state.queue.len().max(1) as u32;
+            let share = LONGEST_WAIT / self.jobs.queue.len().max(1) as u32;
             let patience = awaited.patience.min(port.timing.timeout).min(share);
             if !port.cx.reached((awaited.since + patience).min(queued + LONGEST_WAIT)) {
                 return false;
             }
         }
         let urgency = if port.cx.reached(queued + OVERDUE) { Urgency::Overdue } else { Urgency::Normal };
-        self.wire.is_free(port, urgency)
+        self.line.wait_until_free(port, urgency)
     }
 
     fn send(&mut self, port: &mut PortContext, Job { call, request, .. }: &Job) {
@@ -210,7 +232,7 @@ impl PostedBus {
         if let Some(device) = silent.filter(|_| self.habit(silent).is_none()) {
             self.habits.push((device, Habit::NeverAnswered));
         }
-        let left = self.wire.send_request(port, request);
+        let left = self.line.send_request(port, request);
         self.bounces.sent(&request.payload, left);
         self.commands.retain(|command| port.cx.now < command.until);
         if self.is_command(request) {
@@ -218,46 +240,48 @@ impl PostedBus {
             self.await_answer(port, left, request);
         }
         if port.rules().changes_an_address(request) {
-            port.routes.forget(port.config.bus);
+            port.cx.routes.forget(port.config.bus);
         }
         port.learn_route(request.from, call.id.origin);
         // A master that is sent a report is no station that has been asked.
         match request.effect == Effect::Report && port.rules().master_address().is_none() {
-            true => port.end(call, Outcome::Delivered),
-            false => port.finish(call, Outcome::Delivered),
+            true => port.cx.finish(call.id, port.endpoint, Outcome::Delivered),
+            false => self.jobs.finish(port, call, Outcome::Delivered),
         }
     }
 }
 
 impl Handler for PostedBus {
-    fn hear(&mut self, port: &mut PortContext, input: DeviceInput) {
-        self.wire.hear(port, input);
+    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DeviceInput) {
+        self.line.hear(port, stamp, input);
         self.read_frames(port);
     }
 
     fn hang_up(&mut self, port: &mut PortContext) {
-        self.wire.hang_up(port.cx.now);
+        self.line.hang_up(port.cx.now);
         // The rest of a packet that the gap cuts would pass for a plain answer to one of these.
         self.commands.clear();
     }
 
     fn advance(&mut self, port: &mut PortContext) {
-        self.wire.watch_time(port);
+        self.line.watch_time(port);
         self.read_frames(port);
-        self.outboxes.advance(port);
-        while let Some(queued) = port.peek_job().map(|job| job.since)
-            && self.may_speak(port, queued)
-            && let Some(job) = port.next_job()
+        self.outboxes.advance(port, &mut self.calls);
+        while let Some(queued) = self.jobs.queue.peek(port.cx.now).map(|job| job.since)
+            && self.wait_for_turn(port, queued)
+            && let Some(job) = self.jobs.queue.pop(port.cx.now)
         {
             self.send(port, &job);
         }
     }
 
-    fn conclude(&mut self, port: &mut PortContext, call: CallId, outcome: Outcome) {
-        self.outboxes.conclude(port.cx.now, call, &outcome);
+    fn jobs(&mut self) -> Option<&mut Jobs> {
+        Some(&mut self.jobs)
     }
 
-    fn wire(&mut self) -> Option<&mut Wire> {
-        Some(&mut self.wire)
+    fn conclude(&mut self, port: &mut PortContext, conclusion: Conclusion) {
+        if let Timeliness::InTime = self.calls.conclude(port, &conclusion) {
+            self.outboxes.conclude(port.cx.now, conclusion.call, &conclusion.outcome);
+        }
     }
 }

@@ -1,15 +1,17 @@
 //! Frames that wait for the ones ahead of them, and whose life has not begun.
 //!
-//! A long message comes off the wire faster than a radio or a slower wire can take it. So each port
+//! A long message comes off the line faster than a radio or a slower line can take it. So each port
 //! and peer is given only as much as it has lately delivered in half a frame's life. The rest stays
 //! alive while deliveries go on, and dies with the frame that is stuck.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use crate::engine::FrameDrop;
-use crate::engine::call::{CallId, Endpoint};
-use crate::engine::port::context::{Ask, FrameTime, PortContext};
+use crate::engine::call::{CallId, Draft, EndpointId};
+use crate::engine::event::FrameDrop;
+use crate::engine::port::calls::Calls;
+use crate::engine::port::context::PortContext;
+use crate::wire::Address;
 use crate::wire::link::Outcome;
 
 /// This many bytes may always be under way, so that short frames do not wait for each other.
@@ -20,14 +22,23 @@ const MAX_WAITING: usize = 256;
 /// However well the frames ahead of it move, a frame waits no longer than this many lives.
 const MOST_LIVES: u32 = 10;
 
+/// A frame on its way to the endpoints that it is routed to.
+#[derive(Clone)]
+pub struct Post {
+    pub draft: Draft,
+    /// The station that reports name.
+    pub station: Option<Address>,
+    /// The earliest moment at which it can have been heard.
+    pub heard: Instant,
+}
+
 /// One for each port and peer, so that a dead site holds up no other.
 #[derive(Default)]
-pub struct Outboxes(BTreeMap<Endpoint, Outbox>);
+pub struct Outboxes(BTreeMap<EndpointId, Outbox>);
 
 #[derive(Default)]
 struct Outbox {
-    /// With the time at which each was heard.
-    waiting: VecDeque<(Instant, Ask)>,
+    waiting: VecDeque<Post>,
     /// The calls and their costs.
     open: Vec<(CallId, usize)>,
     /// The times and costs of the latest deliveries.
@@ -36,12 +47,12 @@ struct Outbox {
 }
 
 impl Outboxes {
-    pub fn push(&mut self, port: &mut PortContext, endpoint: Endpoint, ask: Ask, came: FrameTime) {
+    pub fn push(&mut self, port: &mut PortContext, endpoint: EndpointId, post: Post) {
         let outbox = self.0.entry(endpoint).or_default();
         if outbox.waiting.len() == MAX_WAITING {
-            return port.report_drop(FrameDrop::Busy, ask.station);
+            return port.report_drop(FrameDrop::Busy, post.station);
         }
-        outbox.waiting.push_back((came.end, ask.after(came.waited)));
+        outbox.waiting.push_back(post);
     }
 
     pub fn conclude(&mut self, now: Instant, call: CallId, outcome: &Outcome) {
@@ -54,28 +65,28 @@ impl Outboxes {
         }
     }
 
-    pub fn advance(&mut self, port: &mut PortContext) {
+    pub fn advance(&mut self, port: &mut PortContext, calls: &mut Calls) {
         self.0.retain(|&endpoint, outbox| {
-            outbox.advance(port, endpoint);
+            outbox.advance(port, calls, endpoint);
             !(outbox.waiting.is_empty() && outbox.open.is_empty() && outbox.delivered.is_empty())
         });
     }
 }
 
 impl Outbox {
-    fn advance(&mut self, port: &mut PortContext, endpoint: Endpoint) {
+    fn advance(&mut self, port: &mut PortContext, calls: &mut Calls, endpoint: EndpointId) {
         let (now, life) = (port.cx.now, port.timing.suppress);
         self.delivered.retain(|(at, _)| now < *at + life / 2);
         let window = LEAST_WINDOW.max(self.delivered.iter().map(|(_, cost)| cost).sum());
-        while let Some((heard, ask)) = self.waiting.pop_front() {
+        while let Some(post @ Post { heard, .. }) = self.waiting.pop_front() {
             let turn = heard.max(self.last_delivery.unwrap_or(heard));
-            let (expires, cost) = ((turn + life).min(heard + life * MOST_LIVES), OVERHEAD + ask.payload.len());
+            let (expires, cost) = ((turn + life).min(heard + life * MOST_LIVES), OVERHEAD + post.draft.payload.len());
             if port.cx.reached(expires) {
-                port.report_drop(FrameDrop::Expired, ask.station);
+                port.report_drop(FrameDrop::Expired, post.station);
             } else if self.open.is_empty() || cost + self.open.iter().map(|(_, cost)| cost).sum::<usize>() <= window {
-                self.open.push((port.ask_of(endpoint, ask, expires), cost));
+                self.open.push((calls.make_of(port, endpoint, post.draft, post.station, heard..expires), cost));
             } else {
-                return self.waiting.push_front((heard, ask));
+                return self.waiting.push_front(post);
             }
         }
     }

@@ -6,18 +6,21 @@ use std::collections::VecDeque;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use tokio::io::{AsyncRead, ReadBuf};
 use tokio::sync::watch;
+use tokio::task::spawn_blocking;
 use tokio::time::{Sleep, sleep, timeout, timeout_at};
+use tokio_serial::SerialStream;
 
 use self::silence::Silence;
 use super::{Gate, Loan, RETRY, Report, Reporter};
 use crate::config::{Direction, FlowControl, Marks, SerialLine};
 use crate::engine::{DeviceInput, Lead};
-use crate::io::task::{Job, blocking, detach};
-use crate::io::tty::{self, Control, OpenError, Reader};
+use crate::io::task::{BoxFuture, blocking};
+use crate::io::tty::{self, Control, OpenError};
 use crate::telemetry::{Notice, Remedy};
 use crate::wire::marks::{Marked, Unmarker};
 
@@ -74,8 +77,8 @@ pub struct Serial {
 }
 
 enum State {
-    Opening(Job<Result<Box<Device>, OpenError>>),
-    Open(Box<Device>),
+    Opening(BoxFuture<Result<Box<OpenTty>, OpenError>>),
+    Open(Box<OpenTty>),
 }
 
 impl State {
@@ -83,7 +86,7 @@ impl State {
         let line = line.clone();
         Self::Opening(Box::pin(async move {
             first.await;
-            blocking(move || Device::open(line)).await
+            blocking(move || OpenTty::open(line)).await
         }))
     }
 }
@@ -102,26 +105,15 @@ impl Serial {
         self.loan = Some(Gate(gate.clone()));
         let old = std::mem::replace(&mut self.state, State::opening(&self.line, Gate(gate).pass()));
         reporter.closed(reports, "lent to `farbus scan --detect`, and opened again when that ends".into());
-        Some(Loan { closing: detach(move || drop(old)), _open_gate: open_gate })
+        Some(Loan { closing: spawn_blocking(move || drop(old)), _open_gate: open_gate })
     }
 
-    /// A device that has failed is closed at once, so that no request is started on it.
-    pub(super) fn poll_input(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
-        let State::Open(device) = &mut self.state else { return };
-        if let Err(fault) = device.poll_input(cx, reporter, reports) {
-            device.fault = Some(fault);
-        }
-        if device.fault.is_some() {
-            self.poll_upkeep(cx, reporter, reports);
-        }
-    }
-
-    /// Opens and watches the device, and sends what could not be written at once.
-    pub(super) fn poll_upkeep(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
+    /// Opens, reads and watches the tty, and sends what could not be written at once.
+    pub(super) fn poll(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
         let explain = |cause: &dyn std::fmt::Display| format!("{}: {cause}", self.line.device.display());
         loop {
             let fault = match &mut self.state {
-                State::Open(device) => match device.poll_upkeep(cx, |input| reporter.input(reports, input)) {
+                State::Open(tty) => match tty.poll(cx, |input| reporter.input(reports, input)) {
                     Ok(None) => return,
                     Ok(Some(remedy)) => {
                         return reports.push(Report::Notice(Notice::Remedied(reporter.part.clone(), remedy)));
@@ -130,8 +122,8 @@ impl Serial {
                 },
                 State::Opening(job) => match job.as_mut().poll(cx) {
                     Poll::Pending => return,
-                    Poll::Ready(Ok(device)) => {
-                        self.state = State::Open(device);
+                    Poll::Ready(Ok(tty)) => {
+                        self.state = State::Open(tty);
                         return reporter.opened(reports);
                     }
                     Poll::Ready(Err(error)) => {
@@ -142,10 +134,10 @@ impl Serial {
                 },
             };
             let old = std::mem::replace(&mut self.state, State::opening(&self.line, sleep(RETRY)));
-            if let State::Open(device) = &old {
-                device.control.discard();
+            if let State::Open(tty) = &old {
+                tty.control.discard();
             }
-            let closed = detach(move || drop(old));
+            let closed = spawn_blocking(move || drop(old));
             if let Fault::Idle = fault {
                 // The device may well be sound, so it is away for as short a time as can be.
                 self.state = State::opening(&self.line, async { drop(timeout(RETRY, closed).await) });
@@ -157,51 +149,52 @@ impl Serial {
         }
     }
 
-    /// Reads input that the runtime has not noticed yet. Faults are left for [`Self::poll_input`].
+    /// Reads input that the runtime has not noticed yet. Faults are left for [`Self::poll`].
     pub(super) fn catch_up(&mut self, reporter: &Reporter, reports: &mut Vec<Report>) {
-        if let State::Open(device) = &mut self.state
-            && let Ok(len @ 1..) = device.control.read(&mut device.buffer)
+        if let State::Open(tty) = &mut self.state
+            && let Ok(len @ 1..) = tty.stream.try_read(&mut tty.buffer)
         {
-            device.report_input(len, reporter, reports);
+            tty.take_input(len).into_iter().for_each(|input| reporter.input(reports, input));
         }
     }
 
     /// `None` if the frame is lost.
     pub fn write(&mut self, lead: Lead, bytes: Vec<u8>) -> Option<()> {
         match &mut self.state {
-            State::Open(device) => device.write(lead, bytes),
+            State::Open(tty) => tty.write(lead, bytes),
             State::Opening(_) => None,
         }
     }
 
     /// Lets the last frames leave. The caller limits how long that may take.
     pub async fn close(self) {
-        let State::Open(mut device) = self.state else { return };
-        while let Some(sending) = device.sending.take().or_else(|| device.send_next()) {
+        let State::Open(mut tty) = self.state else { return };
+        while let Some(sending) = tty.sending.take().or_else(|| tty.send_next()) {
             let _ = sending.await;
         }
-        while device.control.unsent() > 0 {
+        while tty.control.unsent() > 0 {
             sleep(PAUSE).await;
         }
-        blocking(move || drop(device)).await;
+        blocking(move || drop(tty)).await;
     }
 }
 
-struct Device {
+struct OpenTty {
     line: SerialLine,
-    reader: Reader,
+    stream: SerialStream,
+    /// For what blocks, and so is done off the event loop: breaks, RTS and drains.
     control: Arc<Control>,
     buffer: [u8; 1024],
     unmarker: Unmarker,
     /// A frame that is being sent off the event loop, and those behind it.
-    sending: Option<Job<Result<Handover, Fault>>>,
+    sending: Option<BoxFuture<Result<Handover, Fault>>>,
     queued: VecDeque<(Lead, Vec<u8>)>,
     /// When a frame must have left, and how many bytes have been written behind it.
     drain_check: Option<(Pin<Box<Sleep>>, usize)>,
     refusing_since: Option<Instant>,
     silence: Option<Silence>,
     /// Ends when it has undone a change by another program.
-    settings_watch: Job<Result<(), OpenError>>,
+    settings_watch: BoxFuture<Result<(), OpenError>>,
     fault: Option<Fault>,
 }
 
@@ -211,15 +204,15 @@ enum Handover {
     Refused,
 }
 
-impl Device {
+impl OpenTty {
     fn open(line: SerialLine) -> Result<Box<Self>, OpenError> {
-        let (reader, control) = tty::open(&line)?;
+        let (stream, control) = tty::open(&line)?;
         let control = Arc::new(control);
         Ok(Box::new(Self {
             silence: line.reopen_after.map(Silence::new),
             settings_watch: watch_settings(&control),
             line,
-            reader,
+            stream,
             control,
             buffer: [0; 1024],
             unmarker: Unmarker::default(),
@@ -231,26 +224,20 @@ impl Device {
         }))
     }
 
-    fn poll_input(&mut self, cx: &mut Context, reporter: &Reporter, reports: &mut Vec<Report>) -> Result<(), Fault> {
-        let before = reports.len();
-        // The start of an escape gives nothing yet.
-        while reports.len() == before
-            && let Poll::Ready(len) = self.reader.poll_read(cx, &mut self.buffer)?
-        {
-            if len == 0 {
-                return Err(Fault::Gone);
-            }
-            self.report_input(len, reporter, reports);
-        }
-        Ok(())
-    }
-
-    fn poll_upkeep(&mut self, cx: &mut Context, mut hear: impl FnMut(DeviceInput)) -> Result<Option<Remedy>, Fault> {
+    fn poll(&mut self, cx: &mut Context, mut hear: impl FnMut(DeviceInput)) -> Result<Option<Remedy>, Fault> {
         self.fault.take().map_or(Ok(()), Err)?;
         if let Poll::Ready(restored) = self.settings_watch.as_mut().poll(cx) {
             restored.map_err(Fault::Settings)?;
             (self.settings_watch, self.unmarker) = (watch_settings(&self.control), Unmarker::default());
             return Ok(Some(Remedy::SettingsRestored));
+        }
+        // Input is read once a turn, unless it is only the start of a mark and so gives nothing yet.
+        while let Poll::Ready(len) = self.poll_read(cx)? {
+            let inputs = self.take_input(len);
+            if !inputs.is_empty() {
+                inputs.into_iter().for_each(&mut hear);
+                break;
+            }
         }
         while let Some(mut sending) = self.sending.take().or_else(|| self.send_next()) {
             let Poll::Ready(handover) = sending.as_mut().poll(cx) else {
@@ -274,13 +261,22 @@ impl Device {
         self.fault.take().map_or(Ok(None), Err)
     }
 
-    /// For the `len` bytes that have just been read.
-    fn report_input(&mut self, len: usize, reporter: &Reporter, reports: &mut Vec<Report>) {
-        self.silence.iter_mut().for_each(Silence::heard);
-        let (bytes, mut report) = (&self.buffer[..len], |input| reporter.input(reports, input));
+    /// Reads into the buffer, and returns how much.
+    fn poll_read(&mut self, cx: &mut Context) -> Poll<Result<usize, Fault>> {
+        let mut read = ReadBuf::new(&mut self.buffer);
+        ready!(Pin::new(&mut self.stream).poll_read(cx, &mut read))?;
+        // After a hang-up, every read is empty.
+        Poll::Ready(Some(read.filled().len()).filter(|&len| len > 0).ok_or(Fault::Gone))
+    }
+
+    /// What the `len` bytes mean that have just been read.
+    fn take_input(&mut self, len: usize) -> Vec<DeviceInput> {
+        if let Some(silence) = &mut self.silence {
+            silence.heard();
+        }
         match self.line.breaks.marks {
-            Marks::Off => report(DeviceInput::Bytes(bytes.to_vec())),
-            Marks::On => self.unmarker.push(bytes).into_iter().map(input).for_each(report),
+            Marks::Off => vec![DeviceInput::Bytes(self.buffer[..len].to_vec())],
+            Marks::On => self.unmarker.push(&self.buffer[..len]).into_iter().map(input).collect(),
         }
     }
 
@@ -289,7 +285,7 @@ impl Device {
         if !is_plain || self.sending.is_some() || !self.queued.is_empty() {
             return (self.queued.len() < MAX_QUEUED).then(|| self.queued.push_back((lead, bytes)));
         }
-        let handover = hand_over(self.control.write(&bytes));
+        let handover = hand_over(self.stream.try_write(&bytes));
         if let Ok(Handover::Taken(taken)) = handover
             && taken < bytes.len()
         {
@@ -309,7 +305,9 @@ impl Device {
                     Some((_, behind)) => *behind += len,
                     None => self.drain_check = Some((Box::pin(sleep(self.patience(len))), 0)),
                 }
-                self.silence.iter_mut().for_each(Silence::sent);
+                if let Some(silence) = &mut self.silence {
+                    silence.sent();
+                }
                 return Some(());
             }
             Ok(Handover::Refused) if self.refusing_since.get_or_insert_with(Instant::now).elapsed() < STALL => {}
@@ -319,7 +317,7 @@ impl Device {
         None
     }
 
-    fn send_next(&mut self) -> Option<Job<Result<Handover, Fault>>> {
+    fn send_next(&mut self) -> Option<BoxFuture<Result<Handover, Fault>>> {
         let (lead, bytes) = self.queued.pop_front().filter(|_| self.fault.is_none())?;
         Some(self.off_loop(bytes.len(), move |control, deadline| {
             control.transmit(bytes.len(), |transmitter| {
@@ -336,7 +334,7 @@ impl Device {
         &self,
         len: usize,
         send: impl FnOnce(&Control, Instant) -> Result<Handover, Fault> + Send + 'static,
-    ) -> Job<Result<Handover, Fault>> {
+    ) -> BoxFuture<Result<Handover, Fault>> {
         let (control, deadline) =
             (Arc::clone(&self.control), Instant::now() + self.patience(len) + self.line.break_time());
         let sent = timeout_at(deadline.into(), blocking(move || send(&control, deadline)));
@@ -350,7 +348,7 @@ impl Device {
 }
 
 /// Closing a device that has output pending can block for half a minute.
-impl Drop for Device {
+impl Drop for OpenTty {
     fn drop(&mut self) {
         if self.control.unsent() > 0 {
             self.control.discard();
@@ -358,7 +356,7 @@ impl Drop for Device {
     }
 }
 
-fn watch_settings(control: &Arc<Control>) -> Job<Result<(), OpenError>> {
+fn watch_settings(control: &Arc<Control>) -> BoxFuture<Result<(), OpenError>> {
     let control = Arc::clone(control);
     Box::pin(async move {
         loop {

@@ -4,20 +4,19 @@
 //! connected client that dialled another one drops that answer.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
 use std::task::{Context, Poll, ready};
 
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
 };
-use rustix::net::{RecvFlags, SendFlags, recvfrom, sendto};
 use socket2::{Domain, SockRef, Type};
-use tokio::io::unix::AsyncFd;
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
 
 use crate::config::Name;
 use crate::engine::canonical;
-use crate::io::tty::watch_input;
 
 /// Longer than any packet of ours and any Ether-S-Bus datagram, so what gets cut is junk.
 const MAX_DATAGRAM: usize = 2048;
@@ -58,7 +57,7 @@ impl Default for Scratch {
 }
 
 pub struct Socket {
-    socket: AsyncFd<OwnedFd>,
+    socket: UdpSocket,
     pub local: SocketAddr,
 }
 
@@ -74,9 +73,9 @@ impl Socket {
             mark(&socket, local, dscp).map_err(|error| format!("cannot set `dscp`: {error}"))?;
         }
         socket.bind(&local.into()).map_err(cannot_listen)?;
-        let socket = UdpSocket::from(socket);
+        let socket = UdpSocket::from_std(socket.into()).map_err(cannot_listen)?;
         let local = socket.local_addr().map_err(cannot_listen)?;
-        Ok(Self { local, socket: watch_input(socket.into()).map_err(cannot_listen)? })
+        Ok(Self { local, socket })
     }
 
     /// The system looks at this only when another socket is bound.
@@ -86,18 +85,15 @@ impl Socket {
 
     pub fn poll_receive(&self, cx: &mut Context, scratch: &mut Scratch) -> Poll<io::Result<Received>> {
         loop {
-            if let Ok(result) = ready!(self.socket.poll_read_ready(cx))?.try_io(|_| self.receive(scratch)) {
-                return Poll::Ready(result);
+            ready!(self.socket.poll_recv_ready(cx))?;
+            match self.socket.try_io(Interest::READABLE, || self.receive(scratch)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return Poll::Ready(result),
             }
         }
     }
 
     fn receive(&self, Scratch { data, control }: &mut Scratch) -> io::Result<Received> {
-        if !self.local.ip().is_unspecified() {
-            let (len, _, from) = recvfrom(&self.socket, &mut data[..], RecvFlags::empty())?;
-            let from = SocketAddr::try_from(from.ok_or(io::ErrorKind::InvalidData)?)?;
-            return Ok(Received { from: canonical(from), to: None, bytes: data[..len].to_vec() });
-        }
         let mut parts = [IoSliceMut::new(data)];
         let message =
             recvmsg::<SockaddrStorage>(self.socket.as_raw_fd(), &mut parts, Some(control), MsgFlags::empty())?;
@@ -121,24 +117,23 @@ impl Socket {
         if self.local.is_ipv6() {
             to.set_ip(as_ipv6(to.ip()).into());
         }
-        let send_by_route = || Ok(sendto(&self.socket, bytes, SendFlags::empty(), &to).map(drop)?);
-        let send = |source: ControlMessage| {
+        let send = |control: &[ControlMessage]| {
             let (parts, to) = ([IoSlice::new(bytes)], SockaddrStorage::from(to));
-            sendmsg(self.socket.as_raw_fd(), &parts, &[source], MsgFlags::empty(), Some(&to)).map(drop)
+            sendmsg(self.socket.as_raw_fd(), &parts, control, MsgFlags::empty(), Some(&to)).map(drop)
         };
         let sent = match from.filter(|_| self.local.ip().is_unspecified()) {
-            None => return send_by_route(),
+            None => return Ok(send(&[])?),
             Some(IpAddr::V4(from)) if self.local.is_ipv4() => {
                 let [ipi_spec_dst, ipi_addr] =
                     [from.octets(), [0; 4]].map(|ip| libc::in_addr { s_addr: u32::from_ne_bytes(ip) });
-                send(ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr }))
+                send(&[ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr })])
             }
             Some(from) => {
                 let ipi6_addr = libc::in6_addr { s6_addr: as_ipv6(from).octets() };
-                send(ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: 0 }))
+                send(&[ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: 0 })])
             }
         };
-        sent.or_else(|error| if error == nix::Error::EAGAIN { Err(error.into()) } else { send_by_route() })
+        Ok(sent.or_else(|error| if error == nix::Error::EAGAIN { Err(error) } else { send(&[]) })?)
     }
 }
 

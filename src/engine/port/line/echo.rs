@@ -4,33 +4,35 @@
 //! something else. An echo that has noise ahead of it is caught again as a whole frame.
 //!
 //! A reply can also be a valid request, as that to a Modbus write is. A prompt copy of one is taken
-//! for its echo until the wire has shown that it has none, since a write in doubt must not run.
+//! for its echo until the line has shown that it has none, since a write in doubt must not run.
 
 use std::collections::VecDeque;
 use std::mem;
 use std::time::{Duration, Instant};
 
 use crate::config::Echo;
-use crate::engine::FrameDrop;
+use crate::engine::event::FrameDrop;
+use crate::engine::input_time::InputTime;
 use crate::engine::port::context::PortContext;
 use crate::wire::is_stray;
 
 /// An echo that has not come this long after the frame has left is not coming.
 const PATIENCE: Duration = Duration::from_secs(1);
-/// Shorter, since on most wires the same bytes can only come from another device.
+/// Shorter, since on most lines the same bytes can only come from another device.
 const PATIENCE_IN_DOUBT: Duration = Duration::from_millis(250);
 /// A break and a driver switching on can each put a stray byte ahead of an echo.
 const MAX_STRAYS: usize = 3;
 const ADAPTER_DELAY: Duration = Duration::from_millis(20);
 const MAX_FRAMES: usize = 64;
 
+#[derive(Default)]
 pub struct EchoFilter {
     knowledge: Knowledge,
     /// Our frames, oldest first, as far as they have not come back.
     awaited: VecDeque<Vec<u8>>,
-    /// Those that other input has come ahead of.
+    /// Our frames that other input has come ahead of. Their echo may still be found as a whole frame.
     missed: Vec<Vec<u8>>,
-    /// For both lists.
+    /// When the frames in both lists are no longer expected.
     until: Option<Instant>,
     held: Held,
     /// What the return of the last frame would show.
@@ -42,8 +44,9 @@ pub struct EchoFilter {
 }
 
 /// What else a copy of our frame could be, heard just after it.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Likeness {
+    #[default]
     Nothing,
     /// The master's next request.
     Request,
@@ -51,10 +54,12 @@ pub enum Likeness {
     Reply,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What is known of the line's echo.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Knowledge {
     Configured,
     Detected,
+    #[default]
     None,
     /// A frame of ours has not come back.
     Absent,
@@ -71,14 +76,14 @@ impl Knowledge {
 struct Held {
     bytes: Vec<u8>,
     strays: usize,
-    heard: Option<Instant>,
+    /// `None` while there are no bytes.
+    stamp: Option<InputTime>,
 }
 
 impl EchoFilter {
     pub fn new(echo: Echo) -> Self {
         let knowledge = if echo == Echo::Heard { Knowledge::Configured } else { Knowledge::None };
-        let (awaited, missed, until, held, unreturned, cut_until) = Default::default();
-        Self { knowledge, awaited, missed, until, held, likeness: Likeness::Nothing, unreturned, cut_until }
+        Self { knowledge, ..Self::default() }
     }
 
     /// The adapter that comes back may be another, so only what is safe to believe of it is kept.
@@ -92,8 +97,7 @@ impl EchoFilter {
     }
 
     pub fn succeed(&mut self, old: &mut Self) {
-        let old = mem::replace(old, Self::new(Echo::Absent));
-        *self = Self { knowledge: self.knowledge, unreturned: None, ..old };
+        *self = Self { knowledge: self.knowledge, unreturned: None, ..mem::take(old) };
     }
 
     /// `frame` is being sent, and will have left at `left`.
@@ -116,7 +120,7 @@ impl EchoFilter {
         (self.until, self.likeness) = (Some(left + patience), likeness);
     }
 
-    /// It may have been our echo.
+    /// Damaged input has come, which may have been our echo.
     pub fn hear_damage(&mut self) {
         self.unreturned = None;
     }
@@ -130,50 +134,46 @@ impl EchoFilter {
         !self.knowledge.has_echo() && self.held.bytes.len() > self.held.strays
     }
 
-    /// What others have sent, of the bytes that have arrived.
-    pub fn filter(&mut self, port: &mut PortContext, bytes: Vec<u8>) -> Vec<u8> {
+    /// What others have sent, of the bytes that have arrived and those that were held back.
+    pub fn filter(&mut self, port: &mut PortContext, stamp: InputTime, bytes: Vec<u8>) -> Option<(InputTime, Vec<u8>)> {
         self.forget_cut_frame(port.cx.now);
         if self.is_over(port.cx.now) && self.held.bytes.is_empty() {
             self.awaited.clear();
         }
         if self.awaited.is_empty() {
-            return bytes;
+            return Some((stamp, bytes));
         }
-        if self.held.bytes.is_empty() && self.awaited.front().is_some_and(|frame| differs_at_once(frame, &bytes)) {
-            self.give_up();
-            return bytes;
-        }
-        self.held.heard = Some(port.cx.now);
         let mut rest = bytes.into_iter();
         while let Some(byte) = rest.next() {
             self.held.bytes.push(byte);
+            self.held.stamp = Some(self.held.stamp.map_or(stamp, |earlier| earlier.followed_by(stamp)));
             match self.align() {
                 Some(frame_len) if self.held.bytes.len() - self.held.strays == frame_len => {
                     self.awaited.pop_front();
-                    self.held = Held { heard: Some(port.cx.now), ..Held::default() };
+                    self.held = Held::default();
                     self.detect(port);
                 }
                 Some(_) => {}
                 // Not an echo after all, or one that a collision has damaged. The framer can tell.
-                None => return [&self.give_up(), rest.as_slice()].concat(),
+                None => {
+                    self.held.bytes.extend(rest);
+                    return self.give_up();
+                }
             }
         }
-        Vec::new()
+        None
     }
 
-    /// The held input and when it came, once the rest of the frame has failed to follow.
-    pub fn release(&mut self, port: &mut PortContext) -> Option<(Instant, Vec<u8>)> {
+    /// The held input, once the rest of the frame has failed to follow.
+    pub fn release(&mut self, port: &mut PortContext) -> Option<(InputTime, Vec<u8>)> {
         self.forget_cut_frame(port.cx.now);
-        let heard = self.held.heard.filter(|_| !self.held.bytes.is_empty())?;
         let patience = if self.knowledge.has_echo() { PATIENCE } else { port.timing.gap };
-        port.cx.reached(heard + patience).then(|| {
-            port.advance_again();
-            (heard, self.give_up())
-        })
+        port.cx.reached(self.held.stamp?.latest + patience).then(|| self.give_up())?
     }
 
-    /// Whether an intact frame that has passed the filter, and came at `heard`, is one of ours all the same.
-    pub fn is_own_frame(&mut self, port: &mut PortContext, bytes: &[u8], heard: Instant) -> bool {
+    /// Learns from an intact frame that has passed the filter, and came at `heard`. Returns whether it is
+    /// one of ours all the same.
+    pub fn claim_frame(&mut self, port: &mut PortContext, bytes: &[u8], heard: Instant) -> bool {
         if self.is_over(heard) {
             self.missed.clear();
         }
@@ -186,8 +186,7 @@ impl EchoFilter {
             return true;
         }
         // An echo would have come first.
-        let is_overtaken = !self.missed.is_empty();
-        self.missed.clear();
+        let is_overtaken = !mem::take(&mut self.missed).is_empty();
         let is_lost = self.unreturned.take().is_some_and(|sent| !is_copy(&sent));
         match self.knowledge {
             Knowledge::Detected if is_overtaken => self.knowledge = Knowledge::None,
@@ -215,11 +214,11 @@ impl EchoFilter {
         Some(frame.len())
     }
 
-    fn give_up(&mut self) -> Vec<u8> {
-        while let Some(frame) = self.awaited.pop_front() {
-            self.missed.push(frame);
-        }
-        mem::take(&mut self.held).bytes
+    /// Stops waiting for the echo, and returns the input that was held back for it.
+    fn give_up(&mut self) -> Option<(InputTime, Vec<u8>)> {
+        self.missed.extend(self.awaited.drain(..));
+        let Held { bytes, stamp, .. } = mem::take(&mut self.held);
+        Some((stamp?, bytes))
     }
 
     fn is_over(&self, now: Instant) -> bool {
@@ -236,9 +235,4 @@ impl EchoFilter {
         self.give_up();
         self.missed.clear();
     }
-}
-
-/// Whether `input` shows by itself that it is no echo of `frame`, as nearly all does on a wire without one.
-fn differs_at_once(frame: &[u8], input: &[u8]) -> bool {
-    input.first().is_some_and(|&first| !is_stray(first)) && frame.iter().zip(input).any(|(sent, heard)| sent != heard)
 }

@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::engine::FrameDrop;
+use crate::engine::event::FrameDrop;
 use crate::engine::port::context::PortContext;
 
 /// Input counts as a frame for as long as it keeps up one part in this many of the line's speed.
@@ -12,10 +12,11 @@ pub const SPARSENESS: u32 = 4;
 /// So many bytes in a row may be a frame.
 pub const SHORTEST_FRAME: usize = 4;
 /// A USB adapter hands over what it has every 16 ms.
-pub const NEXT_LUMP: Duration = Duration::from_millis(20);
+pub const USB_LATENCY: Duration = Duration::from_millis(20);
 /// For this long after noise, the next is recognised sooner.
 const MEMORY: Duration = Duration::from_secs(10);
-const SHORTEST_BABBLE: Duration = Duration::from_secs(3);
+/// Input that is too dense to talk over, and is no frame, is reported when it has lasted this long.
+const LONGEST_UNREPORTED: Duration = Duration::from_secs(3);
 
 /// The input since the last frame or silence.
 pub struct Unframed {
@@ -31,7 +32,7 @@ struct Stretch {
     origin: Origin,
     /// When it first held something up.
     asked: Option<Instant>,
-    /// Bytes in a row, now and at most.
+    /// How many bytes have come in a row at a frame's pace, lately and at most.
     run: usize,
     longest_run: usize,
 }
@@ -55,11 +56,11 @@ impl Unframed {
         stretch.run = count + if now <= self.dense_until { stretch.run } else { 0 };
         stretch.longest_run = stretch.longest_run.max(stretch.run);
         let paced = self.dense_until.max(now) + character * SPARSENESS * count.min(u16::MAX.into()) as u32;
-        let lump = if count >= SHORTEST_FRAME { now + NEXT_LUMP } else { now };
-        self.dense_until = paced.max(lump).min(now + gap);
+        let next_read = if count >= SHORTEST_FRAME { now + USB_LATENCY } else { now };
+        self.dense_until = paced.max(next_read).min(now + gap);
     }
 
-    /// One that interrupts other input shows no more than noise does.
+    /// A break that interrupts other input shows no more than noise does.
     pub fn hear_break(&mut self, now: Instant) {
         self.hear_damage();
         self.stretch.get_or_insert(Stretch::new(now));
@@ -93,14 +94,15 @@ impl Unframed {
         self.last_noise.is_some_and(|last| now < last + MEMORY)
     }
 
-    /// Whether it has gone on for `time`, and does not keep up a frame's pace.
-    pub fn is_slow_after(&mut self, port: &mut PortContext, time: Duration) -> bool {
+    /// Waits until the input has gone on for `time`, and does not keep up a frame's pace.
+    pub fn wait_until_slow(&mut self, port: &mut PortContext, time: Duration) -> bool {
         let stretch = self.stretch.get_or_insert(Stretch::new(port.cx.now));
         port.cx.reached(self.dense_until.max(stretch.since + time))
     }
 
-    /// Whether we may talk over it. Input that is too dense for that, and too long for a frame, is reported.
-    pub fn is_noise(&mut self, port: &mut PortContext, last_heard: Instant, longest_frame: Duration) -> bool {
+    /// Waits until the input has proved to be noise that we may talk over. Input that is too dense for
+    /// that, and too long for a frame, is reported.
+    pub fn wait_until_noise(&mut self, port: &mut PortContext, last_heard: Instant, longest_frame: Duration) -> bool {
         let (now, gap) = (port.cx.now, port.timing.gap);
         let doubt = if self.remembers_noise(now) { gap } else { 5 * gap };
         let stretch = self.stretch.get_or_insert(Stretch::new(now));
@@ -111,7 +113,7 @@ impl Unframed {
             self.last_noise = Some(now);
             return true;
         }
-        if now > stretch.since + SHORTEST_BABBLE.max(longest_frame) {
+        if now > stretch.since + LONGEST_UNREPORTED.max(longest_frame) {
             stretch.since = now;
             port.report_damage(FrameDrop::Noise, Vec::new());
         }

@@ -1,0 +1,133 @@
+//! All the endpoints of a node, and how a config makes and replaces them.
+
+use std::collections::BTreeMap;
+use std::mem;
+
+use super::cache::Cache;
+use super::call::{EndpointId, Observation};
+use super::context::Context;
+use super::endpoint::Endpoint;
+use super::interface::DeviceId;
+use super::lanes::Slot;
+use super::net::Net;
+use super::operator::Operator;
+use super::port::Port;
+use super::routes::Routes;
+use super::spool::endpoint::Spool;
+use super::timers::Part;
+use crate::config::Config;
+use crate::wire::NodeId;
+
+pub struct Endpoints {
+    /// In the config's order.
+    pub ports: Vec<Port>,
+    /// By the ports that have one.
+    pub spools: BTreeMap<DeviceId, Spool>,
+    /// The peers, with the links that lead to them.
+    pub net: Net,
+    pub cache: Cache,
+    pub operator: Operator,
+    last_device: DeviceId,
+}
+
+impl Endpoints {
+    pub fn new(node: NodeId) -> Self {
+        Self {
+            ports: Vec::new(),
+            spools: BTreeMap::new(),
+            net: Net::new(node),
+            cache: Cache::default(),
+            operator: Operator::default(),
+            last_device: DeviceId(0),
+        }
+    }
+
+    /// `None` if there is no such endpoint any more.
+    pub fn with(&mut self, id: EndpointId, act: impl FnOnce(&mut dyn Endpoint)) -> Option<()> {
+        match id {
+            EndpointId::Port(device) => act(self.port(device)?),
+            EndpointId::Spool(device) => act(self.spools.get_mut(&device)?),
+            EndpointId::Peer(peer) => act(&mut self.net.endpoint(peer)?),
+            EndpointId::Cache => act(&mut self.cache),
+            EndpointId::Operator => act(&mut self.operator),
+        }
+        Some(())
+    }
+
+    pub fn tell(&mut self, cx: &mut Context, observation: &Observation) {
+        let ports = self.ports.iter_mut().map(|port| port as &mut dyn Endpoint);
+        let spools = self.spools.values_mut().map(|spool| spool as &mut dyn Endpoint);
+        for endpoint in ports.chain(spools).chain([&mut self.cache as &mut dyn Endpoint, &mut self.operator]) {
+            endpoint.observe(cx, observation);
+        }
+    }
+
+    pub fn port(&mut self, device: DeviceId) -> Option<&mut Port> {
+        self.ports.iter_mut().find(|port| port.device() == device)
+    }
+
+    /// Has `part` do what is due. A part that has left the config does nothing.
+    pub fn advance(&mut self, cx: &mut Context, part: Part) {
+        match part {
+            Part::Port(device) => {
+                if let Some(port) = self.port(device) {
+                    port.advance(cx);
+                }
+            }
+            Part::Spool(device) => {
+                if let Some(spool) = self.spools.get_mut(&device) {
+                    spool.advance(cx);
+                }
+            }
+            Part::Peer(id) => self.net.advance_peer(cx, id),
+            Part::Link(device) => self.net.advance_link(cx, device),
+            Part::Subscription(device, peer) => self.cache.centre.advance(cx, device, peer),
+            Part::Watch(peer, lane) => self.cache.site.advance(cx, peer, lane),
+        }
+    }
+
+    /// Returns the endpoints that are gone.
+    pub fn reconfigure(&mut self, cx: &mut Context, config: &Config) -> Vec<EndpointId> {
+        let gone_ports = self.reconfigure_ports(cx, config);
+        let gone_peers = self.net.reconfigure(cx, config, || self.last_device.advance());
+        self.cache.reconfigure(cx, self.ports.iter().map(Port::setup), &gone_peers);
+        cx.routes = Routes::default();
+        self.ports.iter().for_each(|port| cx.routes.add_port(port.device(), port.config()));
+        config.peers.iter().for_each(|peer| cx.routes.add_peer(peer));
+        let of_ports = gone_ports.into_iter().flat_map(|port| [EndpointId::Port(port), EndpointId::Spool(port)]);
+        of_ports.chain(gone_peers.into_iter().map(EndpointId::Peer)).collect()
+    }
+
+    /// Returns the ports that are gone.
+    fn reconfigure_ports(&mut self, cx: &mut Context, config: &Config) -> Vec<DeviceId> {
+        let is_kept = |port: &Port| config.ports.iter().any(|new| port.can_become(new));
+        let (mut kept, mut gone): (Vec<_>, Vec<_>) = mem::take(&mut self.ports).into_iter().partition(is_kept);
+        for port in &mut gone {
+            port.retire(cx);
+            if let Some(spool) = self.spools.remove(&port.device()) {
+                spool.retire(cx);
+            }
+        }
+        let taken: Vec<_> = kept.iter().map(|port| port.setup().slot).collect();
+        let mut slots = Slot::all().filter(|slot| !taken.contains(slot));
+        for config in &config.ports {
+            let port = match kept.iter().position(|port| port.can_become(config)) {
+                Some(at) => kept.swap_remove(at).reconfigured(config),
+                None => {
+                    let mut port = Port::new(cx, self.last_device.advance(), slots.next().unwrap_or_default(), config);
+                    if let Some(old) = gone.iter_mut().find(|old| port.succeeds(old)) {
+                        port.succeed(cx.now, old);
+                    }
+                    port
+                }
+            };
+            if config.has_spool() {
+                let setup = port.setup();
+                self.spools.entry(port.device()).or_insert_with(|| Spool::new(setup)).reconfigure(cx, setup);
+            }
+            cx.timers.wake(Part::Port(port.device()));
+            self.ports.push(port);
+        }
+        gone.iter().map(Port::device).collect()
+    }
+}

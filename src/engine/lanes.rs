@@ -1,0 +1,66 @@
+//! Who has which lane.
+//!
+//! A peer keeps the requests of one lane in order, and a port gives each lane a turn. So everything on
+//! a node that makes calls independently has a lane of its own, and all of them are numbered here.
+
+use crate::wire::link::Lane;
+use crate::wire::sbus::Station;
+
+/// The low byte of a port's lanes is its slot. These values are no port's.
+const WATCHED_READS: u8 = 253;
+const CACHE_MESSAGES: u8 = 254;
+const OPERATOR: u8 = 255;
+
+/// Sets one port's lanes apart from those of the node's other ports.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Slot(u8);
+
+impl Slot {
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..WATCHED_READS).map(Self)
+    }
+}
+
+/// Tells apart the clients of one listener that have requests open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ClientNumber(u8);
+
+impl ClientNumber {
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..=u8::MAX).map(Self)
+    }
+}
+
+/// Whose calls a lane carries.
+#[derive(Clone, Copy)]
+pub enum LaneOwner {
+    /// Whoever speaks on a port's line.
+    Line(Slot),
+    /// A device's further replies, which must not replace the open poll of a master on the same line.
+    FurtherReplies(Slot),
+    Client(Slot, ClientNumber),
+    /// A spool's writes to one station, which wait behind no other station's.
+    Spool(Slot, Station),
+    Operator,
+    /// The pulls of a port's cache.
+    Pulls(Slot),
+    /// A site's notices to the caches of its centres.
+    Notices,
+    /// The reads that a site makes for those caches.
+    WatchedReads,
+}
+
+impl LaneOwner {
+    pub fn lane(self) -> Lane {
+        Lane(u16::from_be_bytes(match self {
+            Self::Line(Slot(slot)) => [0, slot],
+            Self::FurtherReplies(Slot(slot)) => [1, slot],
+            Self::Client(Slot(slot), ClientNumber(client)) => [client, slot],
+            Self::Spool(Slot(slot), station) => [station.0.saturating_add(1), slot],
+            Self::Operator => [0, OPERATOR],
+            Self::Pulls(Slot(slot)) => [slot, CACHE_MESSAGES],
+            Self::Notices => [u8::MAX, CACHE_MESSAGES],
+            Self::WatchedReads => [0, WATCHED_READS],
+        }))
+    }
+}

@@ -1,0 +1,93 @@
+//! The calls that a port serves: which it takes, and how each ends.
+
+use super::context::PortContext;
+use super::queue::{Job, Queue};
+use super::report::ending;
+use crate::config::Access;
+use crate::engine::call::{Call, CallId};
+use crate::engine::event::{FrameDrop, PortEvent};
+use crate::protocol::{Addressee, Request};
+use crate::wire::Address;
+use crate::wire::link::{Class, Failure, Outcome};
+
+#[derive(Default)]
+pub struct Jobs {
+    pub queue: Queue,
+    /// The last call that was cancelled after it had left the queue.
+    cancelled: Option<CallId>,
+}
+
+impl Jobs {
+    /// Puts `call`, which is for `to`, into the queue, or ends it at once.
+    pub fn admit(&mut self, port: &mut PortContext, call: Call, to: Addressee) {
+        let fits_framing = |request: &_| port.config.format().is_none_or(|format| format.can_carry(request));
+        let Some(request) = port.rules().request(to, &call.payload).filter(fits_framing) else {
+            return port.refuse(&call, Failure::Malformed);
+        };
+        if let Some(reason) = objection(port, &call, &request) {
+            return port.reject(&call, &request, reason);
+        }
+        let job = Job { call, request, since: port.cx.now };
+        if self.queue.has_room_for(&job) { self.queue.push(job) } else { port.refuse(&job.call, Failure::Busy) }
+    }
+
+    pub fn cancel(&mut self, port: &mut PortContext, call: CallId) {
+        match self.queue.remove(call) {
+            Some(job) => port.refuse(&job.call, Failure::Overtaken),
+            None => self.cancelled = Some(call),
+        }
+    }
+
+    pub fn is_cancelled(&self, job: &Job) -> bool {
+        self.cancelled == Some(job.call.id)
+    }
+
+    pub fn refuse_expired(&mut self, port: &mut PortContext) {
+        while let Some(job) = self.queue.pop_expired(port.cx.now) {
+            port.refuse(&job.call, Failure::Expired);
+        }
+    }
+
+    /// The port cannot reach its devices.
+    pub fn refuse_all(&mut self, port: &mut PortContext) {
+        while let Some(job) = self.queue.pop(port.cx.now) {
+            port.refuse(&job.call, Failure::PortDown);
+        }
+    }
+
+    /// From now on, `station` gets one try for each request and waits behind the others.
+    pub fn note_silence(&mut self, port: &mut PortContext, station: Address) {
+        self.queue.note_silence(port.cx.now, station);
+        while let Some(job) = self.queue.pop_surplus(port.cx.now) {
+            port.drop_request(FrameDrop::StationDown, &job.request);
+            port.cx.finish(job.call.id, port.endpoint, Outcome::Failed(Failure::Silent));
+        }
+    }
+
+    /// Ends a call that has been on the bus.
+    pub fn finish(&mut self, port: &mut PortContext, call: &Call, outcome: Outcome) {
+        let (is_silent, address) = (outcome == Outcome::Failed(Failure::Silent), call.destination.device());
+        if let Some(station) = port.station(address).filter(|_| !(is_silent && call.class == Class::Probe)) {
+            port.report(PortEvent::Asked { station, ending: ending(&outcome) });
+        }
+        if is_silent {
+            port.report_silence(call.class, address);
+        }
+        if let (Some(address), Outcome::Answered(_)) = (address, &outcome) {
+            self.queue.note_answer(address);
+        }
+        port.cx.finish(call.id, port.endpoint, outcome);
+    }
+}
+
+/// Why `request` must not reach this bus, if there is a reason.
+fn objection(port: &PortContext, call: &Call, request: &Request) -> Option<FrameDrop> {
+    let (routes, origin) = (&port.cx.routes, call.id.origin);
+    if routes.access(origin) == Access::ReadOnly && !request.is_harmless() {
+        Some(FrameDrop::PeerReadOnly)
+    } else if !port.rules().senders(request).into_iter().all(|sender| routes.believes(call.bus, sender, origin)) {
+        Some(FrameDrop::WrongSender)
+    } else {
+        port.config.strands_device(request).then_some(FrameDrop::SpeedChange)
+    }
+}

@@ -1,0 +1,40 @@
+//! Whether a client gives each new request a new transaction number, so that an old number shows a resend.
+
+use std::time::{Duration, Instant};
+
+use super::register::SendKey;
+use crate::engine::recent::Recent;
+
+/// How long a client's way of numbering is remembered, since another program may get its port.
+const MEMORY: Duration = Duration::from_secs(60);
+
+/// Each client's last send, and until when that client counts as giving new requests old numbers.
+#[derive(Default)]
+pub struct Numberings(Recent<(SendKey, Option<Instant>), 256>);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Numbering {
+    Counts,
+    /// The client has given two requests in a row the same number.
+    Constant,
+}
+
+/// What the number of a send has stood for so far.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum NumberUse {
+    AnotherRequest,
+    ThisRequestOrNone,
+}
+
+impl Numberings {
+    pub fn note(&mut self, now: Instant, key: SendKey, used_for: NumberUse) -> Numbering {
+        let constant_until = match self.0.take(|(last, _)| last.client == key.client) {
+            Some((last, until)) if last == key => (used_for == NumberUse::AnotherRequest
+                || until.is_some_and(|until| now < until))
+            .then_some(now + MEMORY),
+            _ => None,
+        };
+        self.0.push((key, constant_until));
+        constant_until.map_or(Numbering::Counts, |_| Numbering::Constant)
+    }
+}

@@ -1,0 +1,108 @@
+//! The events in which a port says what it has heard, sent and dropped.
+
+use super::context::PortContext;
+use crate::engine::call::{Call, Observation};
+use crate::engine::event::{Direction, Ending, Event, FrameDrop, LocalOutcome, PortEvent, StationId};
+use crate::protocol::{Addressee, BusFrame, Effect, Replies, Request};
+use crate::wire::Address;
+use crate::wire::link::{Class, Failure, Outcome};
+
+impl PortContext<'_> {
+    pub fn report(&mut self, event: PortEvent) {
+        self.cx.events.push_back(Event::Port(self.config.name.clone(), event));
+    }
+
+    pub fn station(&self, address: Option<Address>) -> Option<StationId> {
+        address.map(|address| StationId { family: self.family(), address })
+    }
+
+    /// The address that reports give for `request`.
+    pub fn reported_address(&self, request: &Request) -> Option<Address> {
+        if request.to == Addressee::Everyone { self.rules().notation().broadcast } else { request.device() }
+    }
+
+    pub fn report_request(&mut self, direction: Direction, request: &Request, bytes: Vec<u8>) {
+        let (station, frame) =
+            (self.station(self.reported_address(request)), BusFrame::of_request(self.family(), request));
+        self.report(PortEvent::Frame { direction, station, frame, bytes });
+        if request.effect == Effect::Write {
+            self.cx.tell(Observation::Written(self.config.bus, request.to));
+        }
+    }
+
+    pub fn report_reply(&mut self, direction: Direction, station: Option<Address>, reply: &[u8], bytes: Vec<u8>) {
+        let (station, frame) = (self.station(station), BusFrame::of_reply(self.family(), reply));
+        self.report(PortEvent::Frame { direction, station, frame, bytes });
+    }
+
+    /// `request` has stayed on this port.
+    pub fn report_unrouted(&mut self, request: &Request, outcome: LocalOutcome) {
+        if let Some(station) = self.station(request.to.station()).filter(|_| request.replies == Replies::One) {
+            self.report(PortEvent::Unrouted { station, outcome });
+        }
+    }
+
+    pub fn report_drop(&mut self, reason: FrameDrop, station: Option<Address>) {
+        self.report(PortEvent::Dropped { reason, station: self.station(station), bytes: Vec::new() });
+    }
+
+    pub fn drop_request(&mut self, reason: FrameDrop, request: &Request) {
+        self.report_drop(reason, self.reported_address(request));
+    }
+
+    pub fn report_damage(&mut self, reason: FrameDrop, bytes: Vec<u8>) {
+        self.cx.tally.bad_frames = self.cx.tally.bad_frames.saturating_add(1);
+        self.report(PortEvent::Dropped { reason, station: None, bytes });
+    }
+
+    /// A connection has ended with `rest` left over, which is the start of a message if it is anything.
+    pub fn report_cut_message(&mut self, rest: Vec<u8>) {
+        if !rest.is_empty() {
+            self.report_damage(FrameDrop::Malformed, rest);
+        }
+    }
+
+    /// A call of this class has met silence at `station`.
+    pub fn report_silence(&mut self, class: Class, station: Option<Address>) {
+        if let Some(station) = self.station(station).filter(|_| class != Class::Probe) {
+            self.cx.tally.wire_link_fails = self.cx.tally.wire_link_fails.saturating_add(1);
+            self.report(PortEvent::WireLinkFail { station });
+        }
+    }
+
+    /// Counts a failed call as a drop, unless it has reached its device.
+    pub fn report_failure(&mut self, failure: Failure, station: Option<Address>) {
+        let reason = match failure {
+            Failure::Silent => return,
+            Failure::Expired => FrameDrop::Expired,
+            Failure::Overtaken => FrameDrop::Overtaken,
+            Failure::NoRoute => FrameDrop::NoRoute,
+            Failure::Busy => FrameDrop::Busy,
+            Failure::PortDown => FrameDrop::PortDown,
+            Failure::Malformed => FrameDrop::Malformed,
+            Failure::Interrupted => FrameDrop::Interrupted,
+        };
+        self.report_drop(reason, station);
+    }
+
+    /// Counts and ends a call that has not reached the bus.
+    pub fn refuse(&mut self, call: &Call, failure: Failure) {
+        self.report_failure(failure, call.destination.device());
+        self.cx.finish(call.id, self.endpoint, Outcome::Failed(failure));
+    }
+
+    /// Counts and ends a call that must not run, with its protocol's refusal if there is one.
+    pub fn reject(&mut self, call: &Call, request: &Request, reason: FrameDrop) {
+        self.drop_request(reason, request);
+        let outcome = self.rules().refusal(request).map_or(Outcome::Failed(Failure::NoRoute), Outcome::Answered);
+        self.cx.finish(call.id, self.endpoint, outcome);
+    }
+}
+
+pub fn ending(outcome: &Outcome) -> Ending {
+    match outcome {
+        Outcome::Answered(_) => Ending::Answered,
+        Outcome::Delivered => Ending::Delivered,
+        Outcome::Failed(failure) => Ending::Failed(*failure),
+    }
+}

@@ -1,0 +1,278 @@
+//! One request of a master through all its sends, on a line or on a network: which sends belong to it,
+//! how long it lives, and when the master listens.
+//!
+//! With `master_timeout` and `master_sends` all of that is known. Without them it is guessed from
+//! `suppress`, which RACOM's guide has at three timeouts less half a second.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::context::PortContext;
+use crate::config::{MasterTiming, PortConfig};
+use crate::engine::call::{CallId, Conclusion};
+use crate::engine::event::FrameDrop;
+use crate::engine::input_time::InputTime;
+use crate::protocol::{Effect, Repeat, Replies, Request};
+use crate::wire::link::{Failure, Outcome};
+
+pub const SUPPRESS_SHORTFALL: Duration = Duration::from_millis(500);
+const USUAL_SENDS: u32 = 3;
+/// What the adapters at both ends of a line may add to a reply's way.
+const LINE_MARGIN: Duration = Duration::from_millis(10);
+/// What a network may add to the ways of a request and its reply.
+const NETWORK_MARGIN: Duration = Duration::from_millis(30);
+/// How much sooner than its timeout a master's next send may seem to come.
+const LONGEST_JITTER: Duration = Duration::from_millis(30);
+
+/// One time that the master has sent a request.
+#[derive(Clone, Copy)]
+pub struct Send {
+    pub end: InputTime,
+    /// How long it was on the line.
+    pub took: Duration,
+}
+
+impl From<InputTime> for Send {
+    /// A send that takes no time, as on a network.
+    fn from(end: InputTime) -> Self {
+        Self { end, took: Duration::ZERO }
+    }
+}
+
+impl Send {
+    /// How long the master has listened between the two, if both were read at once.
+    pub fn pause_since(self, earlier: Self) -> Duration {
+        self.end.latest.saturating_duration_since(earlier.end.latest).saturating_sub(self.took)
+    }
+}
+
+pub struct Series {
+    pub request: Request,
+    pub state: SeriesState,
+    pub attention: Attention,
+    /// The last call that was made for it.
+    pub call: Option<CallId>,
+    /// Replies that follow the first, or have overtaken it.
+    pub further: VecDeque<Vec<u8>>,
+    /// The reply is too old unless it has begun to leave by then.
+    pub send_by: Option<Instant>,
+    pub first: InputTime,
+    pub last: Send,
+    /// Including those that were not heard.
+    sends: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum SeriesState {
+    /// It is for a station on the master's own line.
+    Local,
+    /// Its call is under way.
+    Forwarded,
+    /// The reply waits for the line, or for the next send.
+    Answering(Vec<u8>),
+    /// The call has failed, or has ended without a reply.
+    Unanswered(Resend),
+    /// The master has had what there is so far, and more may follow.
+    Promised,
+    Answered {
+        reply: Vec<u8>,
+        left: Instant,
+    },
+}
+
+/// What the master's next send does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resend {
+    AsksAgain,
+    /// It is a write that may have run.
+    Suppressed,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Attention {
+    Listening,
+    /// The master has hung up, or may have sent something else unheard. It gets no reply until it sends this again.
+    Away,
+}
+
+/// When a reply may go to the master.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReplySlot {
+    Now,
+    NextSend,
+    Missed,
+}
+
+/// The request and its outcome.
+impl Series {
+    pub fn new(request: Request, send: Send) -> Self {
+        Self {
+            request,
+            state: SeriesState::Local,
+            attention: Attention::Listening,
+            call: None,
+            further: VecDeque::new(),
+            send_by: None,
+            first: send.end,
+            last: send,
+            sends: 1,
+        }
+    }
+
+    /// From when the master can have begun until it can have given up. Nothing runs for it after that.
+    pub fn life(&self, config: &PortConfig) -> Range<Instant> {
+        self.first.earliest..self.first.earliest + length(config)
+    }
+
+    /// Takes the outcome of its call.
+    pub fn conclude(&mut self, port: &mut PortContext, conclusion: &Conclusion) {
+        self.send_by = conclusion.earlier.map(|earlier| earlier.send_by);
+        match &conclusion.outcome {
+            Outcome::Answered(reply) if port.rules().fits(&self.request, reply) => {
+                self.state = SeriesState::Answering(reply.clone());
+            }
+            Outcome::Answered(_) => {
+                port.drop_request(FrameDrop::WrongReply, &self.request);
+                self.leave_in_doubt();
+            }
+            Outcome::Failed(Failure::NoRoute | Failure::Busy | Failure::PortDown | Failure::Malformed) => {
+                self.state = SeriesState::Unanswered(Resend::AsksAgain);
+            }
+            Outcome::Failed(_) | Outcome::Delivered => self.leave_in_doubt(),
+        }
+    }
+
+    /// The request may have run, and there is no reply for the master.
+    pub fn leave_in_doubt(&mut self) {
+        let is_harmless = self.request.effect == Effect::Read || self.request.repeat == Repeat::Numbered;
+        self.state = SeriesState::Unanswered(if is_harmless { Resend::AsksAgain } else { Resend::Suppressed });
+    }
+
+    /// Its call, if that is under way, has ended with the port that made it.
+    pub fn lose_call(&mut self) {
+        if self.state == SeriesState::Forwarded {
+            self.leave_in_doubt();
+        }
+    }
+}
+
+/// Which sends belong to it.
+impl Series {
+    pub fn has_sends_left(&self, config: &PortConfig) -> bool {
+        config.master.is_some_and(|master| self.sends < master.sends.into())
+    }
+
+    /// Until when the same request may be a resend.
+    pub fn recognised_until(&self, config: &PortConfig) -> Instant {
+        match config.master {
+            // After that the same read may be the next poll, which must not get an old value.
+            _ if self.request.effect == Effect::Read => self.life(config).end,
+            // It ends a little early, so that the command that follows the series is not taken for a resend.
+            Some(master) => self.first.latest + master.series() - master.timeout / 8,
+            None => self.first.latest + config.timing.suppress + SUPPRESS_SHORTFALL,
+        }
+    }
+
+    /// Whether the master can have sent again by `now`. A client that asks several things at once may
+    /// send the same request before that, and mean it as another.
+    pub fn is_resend_due(&self, config: &PortConfig, now: Instant) -> bool {
+        let has_waited = |master: MasterTiming| now >= self.last.end.earliest + master.timeout / 2;
+        self.attention == Attention::Away || config.master.is_some_and(has_waited)
+    }
+
+    pub fn count_resend(&mut self, send: Send) {
+        (self.last, self.sends, self.attention) = (send, self.sends.saturating_add(1), Attention::Listening);
+    }
+
+    /// Counts `request` if it is this one again, from a master that asks one thing at a time. Returns whether it is.
+    pub fn take_resend(&mut self, config: &PortConfig, request: &Request, send: Send) -> bool {
+        let is_recognised = send.end.latest < self.recognised_until(config);
+        let is_read = request.effect == Effect::Read;
+        let missed = match (&self.state, config.master) {
+            _ if self.request != *request || is_read && !is_recognised => return false,
+            (SeriesState::Answered { .. } | SeriesState::Promised, _) => return false,
+            (SeriesState::Local | SeriesState::Unanswered(Resend::AsksAgain), None) => return false,
+            // It may as well be the next poll, long after the value was read.
+            (SeriesState::Answering(_), None) if is_read && self.attention == Attention::Away => return false,
+            (_, None) if !is_recognised => return false,
+            (_, None) => 0,
+            (_, Some(master)) => {
+                let elapsed = send.end.latest.saturating_duration_since(self.last.end.latest);
+                let periods = (elapsed + master.timeout / 8).div_duration_f64(master.timeout + send.took) as u32;
+                if self.sends.saturating_add(periods.max(1)) > master.sends.into() {
+                    // One send too many, before the last can have timed out, is no new command.
+                    let is_early = periods == 0 && elapsed + LONGEST_JITTER.min(master.timeout / 8) < master.timeout;
+                    self.attention = if is_early { Attention::Listening } else { self.attention };
+                    return is_early;
+                }
+                periods.saturating_sub(1)
+            }
+        };
+        self.sends += missed;
+        self.count_resend(send);
+        true
+    }
+}
+
+/// When the master listens.
+impl Series {
+    /// For a reply that is ready `now`, and takes `duration` on the line.
+    pub fn reply_slot(&self, config: &PortConfig, now: Instant, duration: Duration) -> ReplySlot {
+        let is_listening = self.attention == Attention::Listening;
+        let Some(master) = config.master else {
+            let grace = if self.request.effect == Effect::Read { Duration::ZERO } else { SUPPRESS_SHORTFALL };
+            return match now < self.life(config).end + grace {
+                true if is_listening => ReplySlot::Now,
+                true => ReplySlot::NextSend,
+                false => ReplySlot::Missed,
+            };
+        };
+        let margin = config.line().map_or(NETWORK_MARGIN, |_| LINE_MARGIN).min(master.timeout / 8);
+        let left = (self.last.end.earliest + master.timeout).saturating_duration_since(now + margin);
+        let could_fit = duration + margin + config.timing.turnaround < master.timeout;
+        match self.has_sends_left(config) {
+            _ if is_listening && left > duration => ReplySlot::Now,
+            true if could_fit || left.is_zero() || !is_listening => ReplySlot::NextSend,
+            _ if is_listening && !left.is_zero() => ReplySlot::Now,
+            _ => ReplySlot::Missed,
+        }
+    }
+
+    /// Until when the master would take a reply to anybody for its own. `measured` is its timeout, if that is trusted.
+    pub fn listens_until(&self, config: &PortConfig, measured: Option<Duration>) -> Option<Instant> {
+        let (sent, guard) = (self.last.end.latest, config.timing.guard);
+        let guessed = (config.timing.suppress + SUPPRESS_SHORTFALL) / USUAL_SENDS;
+        match (&self.state, config.master, measured) {
+            (SeriesState::Answered { .. } | SeriesState::Promised, ..) | (SeriesState::Local, None, _) => None,
+            (_, Some(master), _) if self.has_sends_left(config) => Some(sent + master.timeout + guard),
+            (_, Some(master), _) => Some(sent + master.timeout),
+            _ if self.attention == Attention::Away => None,
+            (_, None, Some(timeout)) => Some(sent + timeout + guard),
+            (SeriesState::Unanswered(_), ..) => Some(sent + guessed),
+            _ => Some((self.first.latest + length(config)).max(sent + guessed)),
+        }
+    }
+}
+
+/// From a master's first send until it gives up.
+fn length(config: &PortConfig) -> Duration {
+    config.master.map_or(config.timing.suppress, MasterTiming::series)
+}
+
+/// Whether too little is known of when a write was sent to forward it.
+///
+/// Half of a master's timeout is too much: a resend that seems so much later could pass for a new command.
+pub fn is_stale(port: &PortContext, request: &Request, stamp: InputTime) -> bool {
+    let limit = match (request.replies, port.config.master) {
+        (Replies::One | Replies::Optional, Some(master)) => master.timeout / 2,
+        (Replies::One, None) => port.timing.suppress / 4,
+        (Replies::None, _) | (Replies::Optional, None) => port.timing.suppress,
+    };
+    request.effect == Effect::Write && stamp.uncertainty() > limit && port.is_routed(request)
+}
+
+/// The life of a frame that has no reply, and so no series.
+pub fn life_of_post(config: &PortConfig, stamp: InputTime) -> Range<Instant> {
+    stamp.earliest..stamp.earliest + config.timing.suppress
+}

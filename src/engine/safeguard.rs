@@ -1,0 +1,12 @@
+//! The rules that the simulator can switch off, to show that its checker then notices a broken promise.
+
+/// No config reaches these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Safeguard {
+    /// A request that a peer sends again does not run again.
+    DuplicateDetection,
+    /// The cache's terms of these names.
+    ReadYourWrites,
+    InOrder,
+    DeadIsSilent,
+}
