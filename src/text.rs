@@ -1,4 +1,4 @@
-//! Keeps text from users and from the wire from acting on a terminal or a log.
+//! Keeps text from users and from a bus from acting on a terminal or a log.
 
 /// `text` with control characters and direction overrides spelt out as escapes.
 pub fn printable(text: &str) -> String {

@@ -13,7 +13,7 @@ use tokio::runtime::{self, Runtime};
 
 use super::{ConfigFile, line};
 use crate::config::{Config, Echo, Keys, Mode, Name, PortConfig, SerialLine, Transport};
-use crate::engine::{Order, Presence, Verdict};
+use crate::engine::interface::{Order, Presence, Verdict};
 use crate::io::{Handle, Node, control, tty};
 use crate::protocol::points::{Dialect, Identity};
 use crate::protocol::{self, Addressee};

@@ -74,7 +74,7 @@ fn name_of(parity: Parity) -> &'static str {
 
 /// `None` if the adapter cannot be set so.
 fn open(line: &SerialLine) -> anyhow::Result<Option<impl Read + use<>>> {
-    match tty::open_blocking(line, PAUSE.max(line.wire_time(4))) {
+    match tty::open_blocking(line, PAUSE.max(line.line_time(4))) {
         Ok(port) => Ok(Some(port)),
         Err(OpenError::Unsupported { key: "baud" | "parity", .. }) => Ok(None),
         Err(error @ OpenError::InUse) => {
@@ -163,7 +163,7 @@ fn candidates(known: &Known) -> anyhow::Result<Vec<(&'static Variant, PortConfig
                 if variant.key.is_some() {
                     port.framing = protocol::Framing::Serial(variant.format.clone());
                 }
-                port.timing.timeout = known.timeout.unwrap_or(TIMEOUT + line.wire_time(16));
+                port.timing.timeout = known.timeout.unwrap_or(TIMEOUT + line.line_time(16));
             }
             ports.push((usual != Some(parity), parity == Parity::Odd, (variant, port)));
         }

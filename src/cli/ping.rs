@@ -11,7 +11,8 @@ use tokio::time;
 use super::bus::{span, unwanted};
 use super::{ConfigFile, block_on, interruption, peer_called};
 use crate::config::{Config, Keys, LinkConfig, LinkKind, Name, RadioMode};
-use crate::engine::{Dbm, Order, Verdict};
+use crate::engine::interface::{Order, Verdict};
+use crate::engine::snapshot::Dbm;
 use crate::io::control;
 use crate::io::task::blocking;
 

@@ -21,11 +21,17 @@ const EXAMPLE_NETWORKS: [&str; 4] = ["192.0.2.0/24", "198.51.100.0/24", "203.0.1
 pub fn review(config: &Config, ports: &[Table], links: &[Table], peers: &[Table]) {
     let lines = config.ports.iter().map(PortConfig::line).chain(config.links.iter().map(LinkConfig::line));
     for (table, line) in ports.iter().chain(links).zip(lines) {
-        table.get("device").inspect(device);
-        table.get("baud").zip(line).inspect(|(value, line)| speed(value, line.baud));
+        if let Some(value) = table.get("device") {
+            device(&value);
+        }
+        if let Some((value, line)) = table.get("baud").zip(line) {
+            speed(&value, line.baud);
+        }
     }
     for (table, port) in ports.iter().zip(&config.ports) {
-        table.get("connect").zip(port.connect()).inspect(|(value, host)| example(value, host));
+        if let Some((value, host)) = table.get("connect").zip(port.connect()) {
+            example(&value, host);
+        }
     }
     for (table, peer) in peers.iter().zip(&config.peers) {
         let backup = table.get("backup").and_then(|value| value.table("").ok());

@@ -229,7 +229,7 @@ fn line(table: &Table, protocol: &Protocol, defaults: &LineDefaults) -> Result<T
 }
 
 fn speed(line: &SerialLine) -> Speed {
-    Speed { baud: line.baud, character: line.wire_time(1) }
+    Speed { baud: line.baud, character: line.line_time(1) }
 }
 
 fn timing(table: &Table, default: Timing) -> Result<Timing, Fault> {

@@ -127,14 +127,14 @@ impl SerialLine {
         9 + u32::from(self.parity != Parity::None) + self.stop_bits as u32
     }
 
-    /// How long `chars` characters take on the wire.
-    pub fn wire_time(&self, chars: usize) -> Duration {
+    /// How long `chars` characters take on the line.
+    pub fn line_time(&self, chars: usize) -> Duration {
         let bits = chars as u64 * u64::from(self.bits_per_char());
         Duration::from_nanos(bits.saturating_mul(1_000_000_000) / u64::from(self.baud))
     }
 
     pub fn break_time(&self) -> Duration {
-        self.wire_time(self.breaks.length.into())
+        self.line_time(self.breaks.length.into())
     }
 }
 

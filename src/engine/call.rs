@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Instant;
 
-use super::interface::DeviceId;
+use super::interface::DriverId;
 use super::lanes::LaneOwner;
 use crate::protocol::{Addressee, Replies, Request};
 use crate::wire::link::{Class, Lane, Outcome};
@@ -13,9 +13,9 @@ use crate::wire::{Address, BusId, NodeId};
 /// Where a call comes from or goes to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum EndpointId {
-    Port(DeviceId),
+    Port(DriverId),
     /// The spool of this port.
-    Spool(DeviceId),
+    Spool(DriverId),
     Peer(NodeId),
     Operator,
     Cache,
@@ -167,6 +167,6 @@ pub enum Observation<'a> {
     /// A write has passed a port, in either direction.
     Written(BusId, Addressee),
     /// The spool of this port now holds writes for these stations, and for no others.
-    Spooled(DeviceId, Vec<(BusId, Address)>),
+    Spooled(DriverId, Vec<(BusId, Address)>),
     Restarted(NodeId),
 }

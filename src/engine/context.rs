@@ -57,7 +57,7 @@ impl Context {
     ///
     /// This is the engine's only kind of timer. A part states what it waits for each time that
     /// it is advanced, so there is nothing to cancel and nothing to forget.
-    pub fn reached(&mut self, moment: Instant) -> bool {
+    pub fn wait_until(&mut self, moment: Instant) -> bool {
         if moment > self.now {
             self.wake_at(moment);
         }

@@ -7,7 +7,7 @@ use super::cache::Cache;
 use super::call::{EndpointId, Observation};
 use super::context::Context;
 use super::endpoint::Endpoint;
-use super::interface::DeviceId;
+use super::interface::DriverId;
 use super::lanes::Slot;
 use super::net::Net;
 use super::operator::Operator;
@@ -22,12 +22,12 @@ pub struct Endpoints {
     /// In the config's order.
     pub ports: Vec<Port>,
     /// By the ports that have one.
-    pub spools: BTreeMap<DeviceId, Spool>,
+    pub spools: BTreeMap<DriverId, Spool>,
     /// The peers, with the links that lead to them.
     pub net: Net,
     pub cache: Cache,
     pub operator: Operator,
-    last_device: DeviceId,
+    last_driver: DriverId,
 }
 
 impl Endpoints {
@@ -38,15 +38,15 @@ impl Endpoints {
             net: Net::new(node),
             cache: Cache::default(),
             operator: Operator::default(),
-            last_device: DeviceId(0),
+            last_driver: DriverId(0),
         }
     }
 
     /// `None` if there is no such endpoint any more.
     pub fn with(&mut self, id: EndpointId, act: impl FnOnce(&mut dyn Endpoint)) -> Option<()> {
         match id {
-            EndpointId::Port(device) => act(self.port(device)?),
-            EndpointId::Spool(device) => act(self.spools.get_mut(&device)?),
+            EndpointId::Port(driver) => act(self.port(driver)?),
+            EndpointId::Spool(driver) => act(self.spools.get_mut(&driver)?),
             EndpointId::Peer(peer) => act(&mut self.net.endpoint(peer)?),
             EndpointId::Cache => act(&mut self.cache),
             EndpointId::Operator => act(&mut self.operator),
@@ -62,26 +62,26 @@ impl Endpoints {
         }
     }
 
-    pub fn port(&mut self, device: DeviceId) -> Option<&mut Port> {
-        self.ports.iter_mut().find(|port| port.device() == device)
+    pub fn port(&mut self, driver: DriverId) -> Option<&mut Port> {
+        self.ports.iter_mut().find(|port| port.driver() == driver)
     }
 
     /// Has `part` do what is due. A part that has left the config does nothing.
     pub fn advance(&mut self, cx: &mut Context, part: Part) {
         match part {
-            Part::Port(device) => {
-                if let Some(port) = self.port(device) {
+            Part::Port(driver) => {
+                if let Some(port) = self.port(driver) {
                     port.advance(cx);
                 }
             }
-            Part::Spool(device) => {
-                if let Some(spool) = self.spools.get_mut(&device) {
+            Part::Spool(driver) => {
+                if let Some(spool) = self.spools.get_mut(&driver) {
                     spool.advance(cx);
                 }
             }
             Part::Peer(id) => self.net.advance_peer(cx, id),
-            Part::Link(device) => self.net.advance_link(cx, device),
-            Part::Subscription(device, peer) => self.cache.centre.advance(cx, device, peer),
+            Part::Link(driver) => self.net.advance_link(cx, driver),
+            Part::Subscription(driver, peer) => self.cache.centre.advance(cx, driver, peer),
             Part::Watch(peer, lane) => self.cache.site.advance(cx, peer, lane),
         }
     }
@@ -89,22 +89,22 @@ impl Endpoints {
     /// Returns the endpoints that are gone.
     pub fn reconfigure(&mut self, cx: &mut Context, config: &Config) -> Vec<EndpointId> {
         let gone_ports = self.reconfigure_ports(cx, config);
-        let gone_peers = self.net.reconfigure(cx, config, || self.last_device.advance());
+        let gone_peers = self.net.reconfigure(cx, config, || self.last_driver.advance());
         self.cache.reconfigure(cx, self.ports.iter().map(Port::setup), &gone_peers);
         cx.routes = Routes::default();
-        self.ports.iter().for_each(|port| cx.routes.add_port(port.device(), port.config()));
+        self.ports.iter().for_each(|port| cx.routes.add_port(port.driver(), port.config()));
         config.peers.iter().for_each(|peer| cx.routes.add_peer(peer));
         let of_ports = gone_ports.into_iter().flat_map(|port| [EndpointId::Port(port), EndpointId::Spool(port)]);
         of_ports.chain(gone_peers.into_iter().map(EndpointId::Peer)).collect()
     }
 
     /// Returns the ports that are gone.
-    fn reconfigure_ports(&mut self, cx: &mut Context, config: &Config) -> Vec<DeviceId> {
+    fn reconfigure_ports(&mut self, cx: &mut Context, config: &Config) -> Vec<DriverId> {
         let is_kept = |port: &Port| config.ports.iter().any(|new| port.can_become(new));
         let (mut kept, mut gone): (Vec<_>, Vec<_>) = mem::take(&mut self.ports).into_iter().partition(is_kept);
         for port in &mut gone {
             port.retire(cx);
-            if let Some(spool) = self.spools.remove(&port.device()) {
+            if let Some(spool) = self.spools.remove(&port.driver()) {
                 spool.retire(cx);
             }
         }
@@ -114,7 +114,7 @@ impl Endpoints {
             let port = match kept.iter().position(|port| port.can_become(config)) {
                 Some(at) => kept.swap_remove(at).reconfigured(config),
                 None => {
-                    let mut port = Port::new(cx, self.last_device.advance(), slots.next().unwrap_or_default(), config);
+                    let mut port = Port::new(cx, self.last_driver.advance(), slots.next().unwrap_or_default(), config);
                     if let Some(old) = gone.iter_mut().find(|old| port.succeeds(old)) {
                         port.succeed(cx.now, old);
                     }
@@ -123,11 +123,11 @@ impl Endpoints {
             };
             if config.has_spool() {
                 let setup = port.setup();
-                self.spools.entry(port.device()).or_insert_with(|| Spool::new(setup)).reconfigure(cx, setup);
+                self.spools.entry(port.driver()).or_insert_with(|| Spool::new(setup)).reconfigure(cx, setup);
             }
-            cx.timers.wake(Part::Port(port.device()));
+            cx.timers.wake(Part::Port(port.driver()));
             self.ports.push(port);
         }
-        gone.iter().map(Port::device).collect()
+        gone.iter().map(Port::driver).collect()
     }
 }

@@ -5,22 +5,22 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::net::management::interface::{ManagementInput, ManagementOutput};
 use super::spool::contents::{Contents, Entry};
-use super::{ManagementInput, ManagementOutput};
+use super::ticket::Ticket;
 use crate::config::{Host, LinkConfig, Name, PortConfig};
-use crate::protocol::Addressee;
-pub use crate::protocol::Lead;
+use crate::protocol::{Addressee, Lead};
 use crate::wire::link::Failure;
 use crate::wire::sbus::{Command, Reply};
 use crate::wire::spool::{EntryId, Record, WallTime};
 use crate::wire::{BusId, NodeId};
 
-/// The serial device or socket of one port or link. Never reused, so whatever a replaced
-/// driver still reports reaches nobody.
+/// Names the driver of one port or link. Never reused, so whatever a replaced driver still
+/// reports reaches nobody.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct DeviceId(pub(super) u32);
+pub struct DriverId(pub(super) u32);
 
-impl DeviceId {
+impl DriverId {
     /// Becomes the next id, and returns it.
     pub(super) fn advance(&mut self) -> Self {
         self.0 += 1;
@@ -29,16 +29,16 @@ impl DeviceId {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum DeviceConfig<'a> {
+pub enum DriverConfig<'a> {
     Port(&'a PortConfig),
     Link(&'a LinkConfig),
 }
 
 #[derive(Debug)]
 pub enum Input {
-    Device(DeviceId, DeviceInput),
+    Driver(DriverId, DriverInput),
     /// About the spool of this port.
-    Spool(DeviceId, SpoolInput),
+    Spool(DriverId, SpoolInput),
     /// The answer to [`Output::Resolve`]; empty if the look-up failed.
     Resolved(Host, Vec<SocketAddr>),
     /// Dates spool entries for the operator, and decides nothing.
@@ -47,9 +47,9 @@ pub enum Input {
     Management(ManagementInput),
 }
 
-/// A device starts closed.
+/// A driver starts closed.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum DeviceInput {
+pub enum DriverInput {
     Opened,
     Closed,
     Bytes(Vec<u8>),
@@ -82,22 +82,22 @@ pub enum SpoolInput {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Output {
-    /// One whole frame or radio fragment for a serial device.
-    Write(DeviceId, Lead, Vec<u8>),
+    /// One whole frame or radio fragment for a serial line.
+    Write(DriverId, Lead, Vec<u8>),
     /// For a port's UDP socket. The address is never an IPv4-mapped one.
-    Datagram(DeviceId, SocketAddr, Vec<u8>),
+    Datagram(DriverId, SocketAddr, Vec<u8>),
     /// For a port's TCP connection with this address.
-    Stream(DeviceId, SocketAddr, Vec<u8>),
+    Stream(DriverId, SocketAddr, Vec<u8>),
     /// Opens a TCP connection in place of the port's last one.
-    Connect(DeviceId, SocketAddr),
-    /// Closes one, or stops opening it. No [`DeviceInput::HungUp`] follows.
-    HangUp(DeviceId, SocketAddr),
+    Connect(DriverId, SocketAddr),
+    /// Closes one, or stops opening it. No [`DriverInput::HungUp`] follows.
+    HangUp(DriverId, SocketAddr),
     /// For a UDP link.
-    Packet(DeviceId, Flow, Vec<u8>),
+    Packet(DriverId, Flow, Vec<u8>),
     /// This peer dials in on the link with this name, and is now here.
     Remember(Name, NodeId, Flow),
     /// Append to this port's spool, and answer with a [`SpoolInput`].
-    Store(DeviceId, Record),
+    Store(DriverId, Record),
     Resolve(Host),
     /// Every [`Order`] gets exactly one.
     Verdict(Ticket, Verdict),
@@ -126,10 +126,6 @@ pub enum LocalPort {
     /// One that the system picks when this number is first used.
     Spare(u32),
 }
-
-/// Chosen by the caller, to match a [`Verdict`] to its [`Order`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Ticket(pub u64);
 
 /// Something that the operator wants.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -25,12 +25,14 @@ mod stored_writes;
 mod switchboard;
 #[doc(hidden)]
 pub mod testing;
+pub(crate) mod ticket;
 mod timers;
 
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Instant;
 
+// The tests import these from here. The crate itself imports each from the module that defines it.
 pub use cache::list::MAX_WATCHED;
 use context::Context;
 use endpoints::Endpoints;
@@ -38,16 +40,25 @@ pub use event::*;
 pub use host::canonical;
 pub use input_time::InputTime;
 pub use interface::*;
-pub use net::management::{
+pub use net::management::interface::{
     MAX_MANAGEMENT_MESSAGE, ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest, Progress, Received,
 };
 pub use snapshot::*;
 use switchboard::Switchboard;
 #[allow(deprecated)]
 pub use testing::{CacheTerm, DuplicateDetection};
+pub use ticket::Ticket;
 
 use crate::config::{Config, Host};
+pub use crate::protocol::{BusFrame, Lead};
 use crate::wire::link::HealthReport;
+
+#[deprecated = "renamed"]
+pub type DeviceId = DriverId;
+#[deprecated = "renamed"]
+pub type DeviceInput = DriverInput;
+#[deprecated = "renamed"]
+pub type DeviceConfig<'a> = DriverConfig<'a>;
 
 pub struct Engine {
     cx: Context,
@@ -80,9 +91,9 @@ impl Engine {
     }
 
     /// The ports and then the links, which each need a driver, in the config's order.
-    pub fn devices(&self) -> impl Iterator<Item = (DeviceId, DeviceConfig<'_>)> {
-        let ports = self.endpoints.ports.iter().map(|port| (port.device(), DeviceConfig::Port(port.config())));
-        ports.chain(self.endpoints.net.links().map(|(device, config)| (device, DeviceConfig::Link(config))))
+    pub fn drivers(&self) -> impl Iterator<Item = (DriverId, DriverConfig<'_>)> {
+        let ports = self.endpoints.ports.iter().map(|port| (port.driver(), DriverConfig::Port(port.config())));
+        ports.chain(self.endpoints.net.links().map(|(driver, config)| (driver, DriverConfig::Link(config))))
     }
 
     /// Does all that follows from `input`. The present time is the latest moment of `arrived`.
@@ -91,12 +102,12 @@ impl Engine {
         self.set_time(stamp.latest);
         let (cx, endpoints) = (&mut self.cx, &mut self.endpoints);
         match input {
-            Input::Device(device, input) => match endpoints.port(device) {
+            Input::Driver(driver, input) => match endpoints.port(driver) {
                 Some(port) => port.input(cx, stamp, input),
-                None => endpoints.net.input(cx, device, input),
+                None => endpoints.net.input(cx, driver, input),
             },
-            Input::Spool(device, input) => {
-                if let Some(spool) = endpoints.spools.get_mut(&device) {
+            Input::Spool(driver, input) => {
+                if let Some(spool) = endpoints.spools.get_mut(&driver) {
                     spool.input(cx, input);
                 }
             }
@@ -156,8 +167,8 @@ impl Engine {
     pub fn snapshot_with(&self, now: Instant, peers: Vec<PeerSnapshot>) -> Snapshot {
         let Endpoints { ports, spools, net, cache, .. } = &self.endpoints;
         let ports = ports.iter().map(|port| PortSnapshot {
-            spool: spools.get(&port.device()).map(|spool| spool.snapshot(self.cx.wall_clock(now))),
-            cache: cache.centre.snapshot(now, port.device()),
+            spool: spools.get(&port.driver()).map(|spool| spool.snapshot(self.cx.wall_clock(now))),
+            cache: cache.centre.snapshot(now, port.driver()),
             ..port.snapshot()
         });
         let uptime = now.saturating_duration_since(self.started);

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use foldhash::{HashMap, HashSet};
 
 use super::call::{Destination, EndpointId};
-use super::interface::DeviceId;
+use super::interface::DriverId;
 use crate::config::{Access, Name, PeerConfig, PortConfig, Stations, Unclaimed};
 use crate::wire::{Address, BusId, NodeId};
 
@@ -41,10 +41,10 @@ struct Learned {
 }
 
 impl Routes {
-    pub fn add_port(&mut self, device: DeviceId, port: &PortConfig) {
-        let endpoint = EndpointId::Port(device);
+    pub fn add_port(&mut self, driver: DriverId, port: &PortConfig) {
+        let endpoint = EndpointId::Port(driver);
         if port.has_spool() {
-            self.first_stops.insert(endpoint, EndpointId::Spool(device));
+            self.first_stops.insert(endpoint, EndpointId::Spool(driver));
         } else if port.cache.is_some() {
             self.first_stops.insert(endpoint, EndpointId::Cache);
         }

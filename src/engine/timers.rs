@@ -5,21 +5,21 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 
-use super::interface::DeviceId;
+use super::interface::DriverId;
 use crate::wire::NodeId;
 use crate::wire::link::Lane;
 
 /// Parts that are due at the same moment are advanced in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Part {
-    Port(DeviceId),
-    Spool(DeviceId),
+    Port(DriverId),
+    Spool(DriverId),
     Peer(NodeId),
     /// Of this port's cache, at this peer.
-    Subscription(DeviceId, NodeId),
+    Subscription(DriverId, NodeId),
     Watch(NodeId, Lane),
     /// It is last, so that a radio chooses its next packet when all of this moment are in its queue.
-    Link(DeviceId),
+    Link(DriverId),
 }
 
 #[derive(Default)]

@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 
 use crate::config::Name;
-use crate::engine::{
-    ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest, Progress, Received, Ticket,
+use crate::engine::net::management::interface::{
+    ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest, Progress, Received,
 };
+use crate::engine::ticket::Ticket;
 use crate::wire::management::Response;
 
 const WAITING_REQUESTS: usize = 16;

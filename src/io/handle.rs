@@ -8,7 +8,9 @@ use tokio::sync::{broadcast, mpsc, oneshot, watch};
 use super::driver::Loan;
 use super::exchanges::{Asked, Update};
 use crate::config::{Config, Name};
-use crate::engine::{Event, ManagementRequest, Order, Received, Verdict};
+use crate::engine::event::Event;
+use crate::engine::interface::{Order, Verdict};
+use crate::engine::net::management::interface::{ManagementRequest, Received};
 use crate::telemetry::{Notice, Reading, Status};
 
 /// An event, and when it happened.

@@ -15,12 +15,15 @@ use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
 use super::driver::{self, AddressBook, Drivers, Report, Resolver, Unsent};
 use super::exchanges::Exchanges;
-use super::handle::{LinkCheck, LoopRequest, PageRequest};
+use super::handle::{Handle, LinkCheck, LoopRequest, PageRequest, Sighting};
 use super::stall::StallWatch;
+use super::state_dir;
 use super::survey::Survey;
-use super::{Handle, Sighting, state_dir};
 use crate::config::Config;
-use crate::engine::{DeviceConfig, DeviceInput, Engine, Input, ManagementInput, Output, Ticket, Verdict};
+use crate::engine::Engine;
+use crate::engine::interface::{DriverConfig, DriverInput, Input, Output, Verdict};
+use crate::engine::net::management::interface::ManagementInput;
+use crate::engine::ticket::Ticket;
 use crate::io::task::blocking;
 use crate::telemetry::{Reading, Telemetry};
 use crate::wire::NodeId;
@@ -90,7 +93,7 @@ impl Node {
         if state_dir::has_been_used(&node.state_dir) {
             node.engine.follow_earlier_run();
         }
-        if let Err(error) = node.try_devices().await {
+        if let Err(error) = node.try_drivers().await {
             node.drivers.stop().await;
             return Err(error);
         }
@@ -100,7 +103,7 @@ impl Node {
     }
 
     /// Nothing is sent yet: a second node with the same config must not connect to the first one's peers.
-    async fn try_devices(&mut self) -> io::Result<()> {
+    async fn try_drivers(&mut self) -> io::Result<()> {
         self.input(Input::WallClock(SystemTime::now().into()));
         self.drivers.follow(&self.engine);
         let tried = poll_fn(|cx| {
@@ -116,10 +119,10 @@ impl Node {
         }
         // What is heard before the node is ready counts as heard before its start.
         self.reports.retain(|report| {
-            use DeviceInput::{Break, Bytes, Datagram, Packet, Stream};
+            use DriverInput::{Break, Bytes, Datagram, Packet, Stream};
             !matches!(
                 report,
-                Report::Input(Input::Device(_, Bytes(_) | Break | Datagram(..) | Stream(..) | Packet(..)))
+                Report::Input(Input::Driver(_, Bytes(_) | Break | Datagram(..) | Stream(..) | Packet(..)))
             )
         });
         self.recall_peers();
@@ -129,9 +132,9 @@ impl Node {
     }
 
     fn recall_peers(&mut self) {
-        for (device, config) in self.engine.devices() {
-            let DeviceConfig::Link(link) = config else { continue };
-            let input = |(peer, flow)| Report::Input(Input::Device(device, DeviceInput::LastHeard(peer, flow)));
+        for (driver, config) in self.engine.drivers() {
+            let DriverConfig::Link(link) = config else { continue };
+            let input = |(peer, flow)| Report::Input(Input::Driver(driver, DriverInput::LastHeard(peer, flow)));
             self.reports.extend(self.address_book.on_link(&link.name).into_iter().map(input));
         }
     }
@@ -270,8 +273,8 @@ impl Node {
             }
         }
         // A remote site whose link is gone cannot be told to take the change back.
-        for (_, running) in self.engine.devices() {
-            if let (DeviceConfig::Link(old), LinkCheck::Try) = (running, check)
+        for (_, running) in self.engine.drivers() {
+            if let (DriverConfig::Link(old), LinkCheck::Try) = (running, check)
                 && let Some(new) = config.links.iter().find(|new| new.name == old.name)
             {
                 driver::try_link(old, new).map_err(|cause| format!("link \"{}\": {cause}", new.name))?;
@@ -280,7 +283,7 @@ impl Node {
         self.telemetry.reconfigure(config);
         self.engine.reconfigure(now, config);
         self.survey.start_over();
-        // Goodbyes leave through the old devices.
+        // Goodbyes leave through the old drivers.
         self.flush();
         self.drivers.follow(&self.engine);
         Ok(())
@@ -294,7 +297,7 @@ impl Node {
 
     fn input(&mut self, input: Input) {
         let stamp = self.stalls.stamp(Instant::now());
-        if let Input::Device(_, DeviceInput::Connected(_)) = input {
+        if let Input::Driver(_, DriverInput::Connected(_)) = input {
             self.stalls.note_connection(stamp.latest);
         }
         self.engine.handle(stamp, input);
@@ -303,8 +306,8 @@ impl Node {
 
     fn flush(&mut self) {
         while let Some(output) = self.engine.poll_output() {
-            if let Err(Unsent(device)) = self.carry_out(output) {
-                self.engine.handle(Instant::now(), Input::Device(device, DeviceInput::Unsent));
+            if let Err(Unsent(driver)) = self.carry_out(output) {
+                self.engine.handle(Instant::now(), Input::Driver(driver, DriverInput::Unsent));
             }
         }
         let now = Instant::now();
@@ -318,15 +321,15 @@ impl Node {
 
     fn carry_out(&mut self, output: Output) -> Result<(), Unsent> {
         match output {
-            Output::Write(device, lead, bytes) => self.drivers.write(device, lead, bytes)?,
-            Output::Datagram(device, to, bytes) | Output::Stream(device, to, bytes) => {
-                self.drivers.send(device, to, &bytes)?
+            Output::Write(driver, lead, bytes) => self.drivers.write(driver, lead, bytes)?,
+            Output::Datagram(driver, to, bytes) | Output::Stream(driver, to, bytes) => {
+                self.drivers.send(driver, to, &bytes)?
             }
-            Output::Connect(device, to) => self.drivers.connect(device, to),
-            Output::HangUp(device, on) => self.drivers.hang_up(device, on),
-            Output::Packet(device, flow, bytes) => self.drivers.send_in(device, flow, &bytes)?,
+            Output::Connect(driver, to) => self.drivers.connect(driver, to),
+            Output::HangUp(driver, on) => self.drivers.hang_up(driver, on),
+            Output::Packet(driver, flow, bytes) => self.drivers.send_in(driver, flow, &bytes)?,
             Output::Remember(link, peer, flow) => self.address_book.note(link, peer, flow),
-            Output::Store(device, record) => self.drivers.store(device, record),
+            Output::Store(driver, record) => self.drivers.store(driver, record),
             Output::Management(output) => {
                 if let Some(input) = self.exchanges.carry_out(output) {
                     self.engine.handle(Instant::now(), Input::Management(input));

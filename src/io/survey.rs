@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{Sleep, sleep};
 
-use crate::engine::{Engine, PeerSnapshot, Snapshot};
+use crate::engine::Engine;
+use crate::engine::snapshot::{PeerSnapshot, Snapshot};
 
 const PEERS_A_TURN: usize = 128;
 /// The pause between two turns is long enough for a poll on a LAN to get through.

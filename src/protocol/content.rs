@@ -16,13 +16,11 @@ pub enum Content {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DataTable {
     pub name: &'static str,
-    /// How many items one of a user's numbers stands for.
-    pub unit: u32,
 }
 
 impl DataTable {
     pub const fn of_items(name: &'static str) -> Self {
-        Self { name, unit: 1 }
+        Self { name }
     }
 }
 

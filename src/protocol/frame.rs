@@ -8,7 +8,7 @@ use crate::wire::{Address, Family};
 pub enum Addressee {
     Station(Address),
     Everyone,
-    /// Whoever sent the last command on the wire.
+    /// Whoever sent the last command on the line.
     LastCaller,
 }
 

@@ -139,7 +139,7 @@ pub trait Framer: Send {
     fn partial(&self, input: &[u8], gap: Duration, character: Duration) -> Option<Partial>;
 }
 
-/// The last request on the wire, while its reply may come.
+/// The last request on the line, while its reply may come.
 #[derive(Clone, Copy, Debug)]
 pub struct Due<'a> {
     pub request: &'a Request,

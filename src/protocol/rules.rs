@@ -40,7 +40,7 @@ pub trait Rules: Sync {
         false
     }
 
-    /// Each value of the key that changes its frames on a wire, if it has one, as a line for a `[[port]]`.
+    /// Each value of the key that changes its frames on a line, if it has one, as it is written in a `[[port]]`.
     fn framing_keys(&self) -> &'static [&'static str] {
         &[]
     }
@@ -166,7 +166,7 @@ pub enum Service {
     Tcp(u16),
 }
 
-/// Frames as they were on the wire.
+/// Frames as they were on the line.
 impl CaptureFormat for Service {
     fn service(&self) -> Service {
         *self

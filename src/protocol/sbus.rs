@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::*;
 use crate::settings::{Fault, Table};
 use crate::wire::sbus::ether::{self, Datagram, Sequence};
-use crate::wire::sbus::media::{Clock, Item, Medium, Operation};
+use crate::wire::sbus::media::{Clock, Item, Operation};
 use crate::wire::sbus::{self, Command, Evidence, PartialFrame, Reply, Station, Telegram, morse};
 use crate::wire::{Activity, Damage, Found};
 
@@ -44,9 +44,6 @@ static PROTOCOLS: [Protocol; 3] = [
     },
 ];
 
-/// The most elements that a data block can have.
-const BLOCK_LEN: u32 = 1 << 16;
-
 static TABLES: [DataTable; 7] = [
     DataTable::of_items("R"),
     DataTable::of_items("F"),
@@ -54,7 +51,7 @@ static TABLES: [DataTable; 7] = [
     DataTable::of_items("O"),
     DataTable::of_items("T"),
     DataTable::of_items("C"),
-    DataTable { name: "DB", unit: BLOCK_LEN },
+    DataTable::of_items("DB"),
 ];
 
 static NOTATION: Notation = Notation {
@@ -186,8 +183,7 @@ impl Polled for Sbus {
     fn content(&self, read: &Request) -> Content {
         match command(read).and_then(|command| Operation::parse(command.body())) {
             Some(Operation::Read { first: Item { medium, index }, count }) => {
-                let block = if let Medium::DataBlock(block) = medium { block.into() } else { 0 };
-                Content::Values(Span::new(medium.letter(), block * BLOCK_LEN + u32::from(index), count))
+                Content::Values(points::Point { table: points::Table::Pcd(medium), index }.span(count))
             }
             Some(Operation::ReadClock) => Content::Clock,
             _ => Content::Other,

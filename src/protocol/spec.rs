@@ -74,7 +74,7 @@ pub enum Parity {
 #[derive(Clone, Copy, Debug)]
 pub struct Speed {
     pub baud: u32,
-    /// The time of one character on the wire.
+    /// The time of one character on the line.
     pub character: Duration,
 }
 
@@ -127,3 +127,6 @@ impl Timing {
         }
     }
 }
+
+#[deprecated = "renamed"]
+pub type Transport = Socket;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use strum::IntoEnumIterator;
 
-use crate::engine::Direction;
+use crate::engine::event::Direction;
 
 /// Counts since the start, by the label that the metric has.
 pub type Tally = BTreeMap<String, u64>;

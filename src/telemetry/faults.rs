@@ -15,7 +15,7 @@ use super::ledger::Ledger;
 use super::notice::Remedy;
 use super::subject::Subject;
 use crate::config::Name;
-use crate::engine::{FrameDrop, MasterTrouble, PacketDrop};
+use crate::engine::event::{FrameDrop, MasterTrouble, PacketDrop};
 use crate::text::printable;
 use crate::wire::link::Feature;
 

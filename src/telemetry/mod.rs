@@ -30,7 +30,8 @@ pub use status::Status;
 use self::faults::Faults;
 use self::ledger::Ledger;
 use crate::config::Config;
-use crate::engine::{Event, PeerSnapshot, Snapshot};
+use crate::engine::event::Event;
+use crate::engine::snapshot::{PeerSnapshot, Snapshot};
 
 /// The status page. It fetches a [`Status`] from `status.json`, and nothing else.
 pub const PAGE: &str = concat!(

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::counts::Counts;
 use crate::config::{Config, Name};
-use crate::engine::{Ending, StationId};
+use crate::engine::event::{Ending, StationId};
 use crate::wire::link::Failure;
 use crate::wire::{Address, BusId, Family};
 

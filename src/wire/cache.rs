@@ -232,7 +232,7 @@ pub enum Volatility {
     /// In the last round.
     Fresh,
     /// At each of its last few reads, as a measurement does.
-    Restless,
+    Measurement,
 }
 
 impl Report {

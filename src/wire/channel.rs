@@ -13,7 +13,7 @@ const MARKED: u8 = 0x40;
 const CONTROL: u8 = 0x3F;
 const SERIAL: u8 = 0x07;
 const TURN: u8 = 0x08;
-const CALL: u8 = 1;
+const BID_ROUND: u8 = 1;
 const MISSING: u8 = 2;
 /// Where a packet's header names its sender.
 const SENDER: std::ops::Range<usize> = 1..3;
@@ -137,7 +137,7 @@ impl From<Fragment> for Burst {
         let (serial, place) = (marked_serial(serial), reindexed(place, place.index() & !MARKED));
         let content = match (place.index(), &data[..]) {
             (CONTROL, []) => Content::MarksOnly,
-            (CONTROL, &[CALL, slots, ..]) => Content::Call { slots },
+            (CONTROL, &[BID_ROUND, slots, ..]) => Content::Call { slots },
             (CONTROL, [MISSING, bits @ ..]) if bits.len() <= 8 => {
                 let received = Indexes(bits.iter().fold(0, |all, &byte| all << 8 | u64::from(byte)));
                 Content::Missing { serial, received }
@@ -155,7 +155,7 @@ impl From<Burst> for Fragment {
         let Piece { serial, place, data } = match content {
             Content::Piece(piece) => piece,
             Content::MarksOnly => control(0, Vec::new()),
-            Content::Call { slots } => control(0, vec![CALL, slots]),
+            Content::Call { slots } => control(0, vec![BID_ROUND, slots]),
             Content::Missing { serial, received } => {
                 let bits = received.0.to_be_bytes().into_iter().skip_while(|&byte| byte == 0);
                 control(serial, std::iter::once(MISSING).chain(bits).collect())

@@ -40,10 +40,10 @@ pub struct Fragment {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("not a radio fragment")]
-pub struct Garbled;
+pub struct DamagedFragment;
 
 impl Fragment {
-    /// Cuts a packet into fragments of at most `max_len` bytes on the wire.
+    /// Cuts a packet into fragments of at most `max_len` bytes on the line.
     pub fn split(from: NodeId, to: NodeId, serial: u8, packet: &[u8], max_len: usize) -> impl Iterator<Item = Self> {
         let chunks = packet.chunks(max_len.clamp(MIN_FRAGMENT, MAX_FRAGMENT) - OVERHEAD);
         let count = chunks.len();
@@ -86,14 +86,14 @@ pub struct Framer {
 }
 
 impl Framer {
-    pub fn push(&mut self, bytes: &[u8]) -> Vec<Result<Fragment, Garbled>> {
+    pub fn push(&mut self, bytes: &[u8]) -> Vec<Result<Fragment, DamagedFragment>> {
         let mut found = Vec::new();
         for &byte in bytes {
             if byte != 0 {
                 self.buffer.push(byte);
             }
             if byte == 0 && !self.buffer.is_empty() || self.buffer.len() > MAX_FRAGMENT {
-                found.push(Fragment::parse(&self.buffer).ok_or(Garbled));
+                found.push(Fragment::parse(&self.buffer).ok_or(DamagedFragment));
                 self.buffer.clear();
             }
         }
@@ -103,3 +103,6 @@ impl Framer {
 
 #[deprecated = "renamed"]
 pub type Place = FragmentIndex;
+
+#[doc(hidden)]
+pub use DamagedFragment as Garbled;

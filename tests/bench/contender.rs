@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use farbus::sim::device::{Device, Model, Pcd};
 use farbus::sim::impairment::Impairment;
 use farbus::sim::live::{
-    Answer, DeviceBus, Effect, Ledger, Master, Patience, Poll, Running, Score, Side, UdpRelay, script,
+    DeviceBus, Effect, Judgement, Ledger, Master, Patience, Poll, Running, Score, Side, UdpRelay, script,
 };
 use farbus::wire::sbus::{Framing, Station};
 
@@ -95,7 +95,7 @@ impl Track {
         let mut polls = script(Model::Pcd(Framing::Data), &STATIONS).filter(move |poll| poll.effect == effect);
         let master = || Master::new(near.wire(), Patience::PCD, ledger.clone());
         for poll in polls.by_ref().take(WARM_UP_POLLS) {
-            assert_eq!(master().ask(&poll).unwrap().answer, Answer::Right, "through {contender}");
+            assert_eq!(master().ask(&poll).unwrap().answer, Judgement::Right, "through {contender}");
         }
         Self { master: master(), polls: Box::new(polls), _devices: devices, way }
     }
@@ -111,7 +111,7 @@ impl Track {
         let (start, before, mut times) = (Instant::now(), relay.lock().tally(), Vec::new());
         for poll in &mut self.polls {
             let outcome = self.master.ask(&poll).unwrap();
-            times.extend((outcome.answer == Answer::Right).then_some(outcome.took));
+            times.extend((outcome.answer == Judgement::Right).then_some(outcome.took));
             if start.elapsed() >= time {
                 break;
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use farbus::sim::air::AirSettings;
 use farbus::sim::device::Model;
 use farbus::sim::impairment::Impairment;
-use farbus::sim::live::{Answer, Ledger, Master, Patience, RadioChannel, Running, Score, script};
+use farbus::sim::live::{Judgement, Ledger, Master, Patience, RadioChannel, Running, Score, script};
 use farbus::wire::sbus::Framing::{self, Break, Data};
 use rustix::process::Signal;
 
@@ -25,7 +25,7 @@ pub fn poll_devices(model: Model, master: &Bus, slave: &Bus, stations: &[u8], ro
     let mut master = Master::new(master.wire(), Patience { timeout: PATIENCE, sends: 1 }, ledger);
     let writes = rounds * stations.len();
     for poll in script(model, stations).take(2 * writes) {
-        assert_eq!(master.ask(&poll).unwrap().answer, Answer::Right, "{}", poll.question);
+        assert_eq!(master.ask(&poll).unwrap().answer, Judgement::Right, "{}", poll.question);
     }
     assert_eq!(master.score(), Score { right: 2 * writes, writes, ..Score::default() });
     assert_eq!(devices.lock().writes(), writes as u64);

@@ -3,7 +3,7 @@
 
 use std::net::SocketAddr;
 
-use farbus::engine::{DeviceInput, Order, SpoolOrder};
+use farbus::engine::{DriverInput, Order, SpoolOrder};
 use farbus::wire::iec101::AddressSize;
 use farbus::wire::link::*;
 use farbus::wire::radio::{Fragment, FragmentIndex};
@@ -167,7 +167,7 @@ impl Rogue {
             fragment.data = [rng.u8(..4), rng.u8(..), rng.u8(..)][..rng.usize(..=3)].to_vec();
         }
         let bytes = fragments.iter().flat_map(Fragment::emit).collect();
-        net.tell_of_radio(VICTIM, DeviceInput::Bytes(perhaps_damaged(rng, bytes)));
+        net.tell_of_radio(VICTIM, DriverInput::Bytes(perhaps_damaged(rng, bytes)));
     }
 }
 

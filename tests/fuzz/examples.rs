@@ -247,7 +247,7 @@ pub fn cache_message(rng: &mut Rng) -> cache::Message {
 }
 
 fn cache_value(rng: &mut Rng) -> cache::Value {
-    let (handle, volatility) = (cache::Handle(rng.u32(..4)), cache::Volatility::Restless);
+    let (handle, volatility) = (cache::Handle(rng.u32(..4)), cache::Volatility::Measurement);
     cache::Value { handle, volatility, reply: Some(noise(rng, 8)) }
 }
 

@@ -1,6 +1,6 @@
 //! Callers, host names, relays and backup paths.
 
-use farbus::engine::{DeviceInput, PacketDrop, PathRole, PeerEvent};
+use farbus::engine::{DriverInput, PacketDrop, PathRole, PeerEvent};
 use farbus::sim::impairment::Impairment;
 
 use crate::sim::*;
@@ -183,7 +183,7 @@ fn a_main_path_that_comes_and_goes_runs_nothing_twice() {
 #[test]
 fn a_dead_backup_costs_the_main_path_nothing() {
     let mut net = backed_up();
-    net.tell_of_radio(1, DeviceInput::Closed);
+    net.tell_of_radio(1, DriverInput::Closed);
     net.run(secs(300));
     assert!(net.poll_all(NEAR, Master::new([2], Work::Writes, 20)).slowest < ms(60));
     assert_eq!(net.peer_events(1, &PeerEvent::Down), 0);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use farbus::engine::{DeviceInput, LinkEvent, PeerEvent};
+use farbus::engine::{DriverInput, LinkEvent, PeerEvent};
 use farbus::sim::air::{AirSettings, Overlap};
 
 use crate::sim::*;
@@ -178,8 +178,8 @@ fn a_reply_goes_ahead_of_bulk() {
 #[test]
 fn polls_go_on_when_an_unplugged_radio_is_back() {
     let mut net = polled_star(AirSettings::default());
-    net.tell_of_radio(1, DeviceInput::Closed);
+    net.tell_of_radio(1, DriverInput::Closed);
     assert_eq!(net.poll(NEAR, Master::new([2], Work::Writes, 5).patient()).good, 0);
-    net.tell_of_radio(1, DeviceInput::Opened);
+    net.tell_of_radio(1, DriverInput::Opened);
     net.poll_all(NEAR, Master::new([2, 3], Work::Writes, 10).patient());
 }

@@ -35,7 +35,7 @@ fn a_report_has_these_bytes() {
     let notes = vec![
         Note::Full,
         Note::Pass { station: 2, age: Millis(5), number: PassNumber(9), consistency: Consistency::InOrder },
-        Note::Value(Value { handle: Handle(1), volatility: Volatility::Restless, reply: Some(hex("04 0000002A")) }),
+        Note::Value(Value { handle: Handle(1), volatility: Volatility::Measurement, reply: Some(hex("04 0000002A")) }),
         Note::Value(Value { handle: Handle(2), volatility: Volatility::Steady, reply: None }),
         Note::Silent { station: 3 },
     ];

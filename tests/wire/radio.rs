@@ -1,6 +1,6 @@
 use farbus::wire::NodeId;
 use farbus::wire::link::MAX_PACKET;
-use farbus::wire::radio::{Fragment, FragmentIndex, Framer, Garbled, MAX_FRAGMENT, MIN_FRAGMENT};
+use farbus::wire::radio::{DamagedFragment, Fragment, FragmentIndex, Framer, MAX_FRAGMENT, MIN_FRAGMENT};
 use proptest::prelude::*;
 
 use crate::support::*;
@@ -12,7 +12,7 @@ fn fragment(place: FragmentIndex, data: &str) -> Fragment {
     Fragment { from: NodeId(1), to: NodeId(258), serial: 7, place, data: hex(data) }
 }
 
-fn found(bytes: &[u8], size: usize) -> Vec<Result<Fragment, Garbled>> {
+fn found(bytes: &[u8], size: usize) -> Vec<Result<Fragment, DamagedFragment>> {
     let mut framer = Framer::default();
     bytes.chunks(size).flat_map(|read| framer.push(read)).collect()
 }
@@ -33,14 +33,14 @@ fn a_flipped_bit_or_a_cut_costs_that_fragment_alone() {
     let cut = (2..good.len() - 1).map(|len| good[..len].to_vec());
     for damaged in bit_flips(&good).chain(cut) {
         let found = found(&[&damaged[..], &hex(INNER)].concat(), WHOLE);
-        assert_eq!(found[0], Err(Garbled));
+        assert_eq!(found[0], Err(DamagedFragment));
         assert!(found.into_iter().flatten().eq([fragment(FragmentIndex::Inner(3), "AA")]), "{damaged:02X?}");
     }
 }
 
 #[test]
 fn input_without_a_zero_is_not_hoarded() {
-    assert_eq!(found(&[0x55; 10 * (MAX_FRAGMENT + 1)], WHOLE), vec![Err(Garbled); 10]);
+    assert_eq!(found(&[0x55; 10 * (MAX_FRAGMENT + 1)], WHOLE), vec![Err(DamagedFragment); 10]);
 }
 
 proptest! {

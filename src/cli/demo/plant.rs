@@ -15,7 +15,7 @@ use tokio::sync::broadcast::{
 };
 
 use crate::config::{Config, Key, Keys};
-use crate::engine::{Event, PeerEvent, PortEvent};
+use crate::engine::event::{Event, PeerEvent, PortEvent};
 use crate::io::{Handle, Node, Sighting, control, http};
 use crate::sim::air::AirSettings;
 use crate::sim::device::Model;

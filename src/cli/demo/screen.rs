@@ -9,7 +9,7 @@ use anstyle::{AnsiColor, Style};
 
 use super::plant::{DemoPlant, DemoSettings, Link, Packets, Reads, STATIONS, Source};
 use crate::sim::device::Model;
-use crate::sim::live::{Answer, Outcome, Poll, Score};
+use crate::sim::live::{Judgement, Outcome, Poll, Score};
 use crate::text::{printable, spaced_hex};
 use crate::wire::sbus::Framing;
 
@@ -119,9 +119,9 @@ impl Screen {
     ) -> io::Result<()> {
         let took = outcome.took.as_millis();
         let (style, mark, answer) = match &outcome.answer {
-            Answer::Right => (GOOD, '✓', poll.answer.clone()),
-            Answer::Missing => (MEH, '-', "no answer".into()),
-            Answer::Wrong(bytes) => (BAD, '!', format!("WRONG: {}", spaced_hex(bytes))),
+            Judgement::Right => (GOOD, '✓', poll.answer.clone()),
+            Judgement::Missing => (MEH, '-', "no answer".into()),
+            Judgement::Wrong(bytes) => (BAD, '!', format!("WRONG: {}", spaced_hex(bytes))),
         };
         let (times, note) = match source {
             Source::Device => (&mut self.from_devices, String::new()),
@@ -129,7 +129,7 @@ impl Screen {
                 (&mut self.from_cache, paint(OURS, format!("cached, {:.1} s old ", age.as_secs_f64())))
             }
         };
-        if outcome.answer == Answer::Right {
+        if outcome.answer == Judgement::Right {
             *times.0.entry(took).or_default() += 1;
         }
         let [question_width, answer_width] = self.widths();

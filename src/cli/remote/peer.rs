@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::cli::{ConfigFile, peer_called};
 use crate::config::{Keys, Name};
-use crate::engine::{MAX_MANAGEMENT_MESSAGE, ManagementFailure, Progress};
+use crate::engine::net::management::interface::{MAX_MANAGEMENT_MESSAGE, ManagementFailure, Progress};
 use crate::io::control;
 use crate::text::printable;
 use crate::wire::management::{JobId, PushId, Request, Response};

@@ -89,12 +89,16 @@ impl<'a> Neighbour<'a> {
         let Some(peer) = self.document.peer_mut(id) else { return };
         set(peer);
         let backup = peer.get_mut("backup").and_then(|backup| backup.as_table_like_mut());
-        backup.filter(|backup| backup.contains_key("link")).into_iter().for_each(set);
+        if let Some(backup) = backup.filter(|backup| backup.contains_key("link")) {
+            set(backup);
+        }
     }
 
     pub fn set_backup(&mut self, id: NodeId, link: &Name) {
         let backup = InlineTable::from_iter([("link", link.as_str())]);
-        self.document.peer_mut(id).into_iter().for_each(|peer| put(peer, "backup", backup.clone()));
+        if let Some(peer) = self.document.peer_mut(id) {
+            put(peer, "backup", backup);
+        }
     }
 
     pub fn set_stations(&mut self, id: NodeId, bus: BusId, stations: Array) {

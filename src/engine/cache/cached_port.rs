@@ -33,7 +33,7 @@ impl CachedPort {
             slot: *slot,
             config: port.cache.clone()?,
             reply_delay: port.line().map_or(Duration::ZERO, |_| port.timing.turnaround + port.timing.gap + REPLY_SLACK),
-            character: port.line().map_or(Duration::ZERO, |line| line.wire_time(1)),
+            character: port.line().map_or(Duration::ZERO, |line| line.line_time(1)),
             plain_time: Duration::ZERO,
             last_station: None,
         })

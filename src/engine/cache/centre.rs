@@ -14,7 +14,7 @@ use super::writes::{Target, Writes};
 use crate::engine::call::{Call, CallId, Conclusion, EarlierReply, EndpointId, Master, Step};
 use crate::engine::context::Context;
 use crate::engine::event::{CacheMiss, Event, PortEvent, StationId};
-use crate::engine::interface::DeviceId;
+use crate::engine::interface::DriverId;
 use crate::engine::lanes::LaneOwner;
 use crate::engine::safeguard::Safeguard;
 use crate::engine::snapshot::CacheSnapshot;
@@ -26,12 +26,12 @@ use crate::wire::{Address, BusId, NodeId};
 
 #[derive(Default)]
 pub struct Centre {
-    ports: BTreeMap<DeviceId, CachedPort>,
-    subscriptions: HashMap<(DeviceId, NodeId), Subscription>,
+    ports: BTreeMap<DriverId, CachedPort>,
+    subscriptions: HashMap<(DriverId, NodeId), Subscription>,
     counts: Counts,
     writes: Writes,
     /// By spool, the stations for which a SLAVE+ write waits on this node.
-    spooled: BTreeMap<DeviceId, Vec<(BusId, Address)>>,
+    spooled: BTreeMap<DriverId, Vec<(BusId, Address)>>,
     through: BTreeMap<(CallId, NodeId), OpenRead>,
 }
 
@@ -60,15 +60,15 @@ impl OpenRead {
 
 /// What masters do.
 impl Centre {
-    pub fn answers_for(&self, port: DeviceId) -> bool {
+    pub fn answers_for(&self, port: DriverId) -> bool {
         self.ports.contains_key(&port)
     }
 
     /// `call` is a read for `peer` alone. Unless it is answered here, it goes through.
     pub fn read(&mut self, cx: &mut Context, peer: NodeId, call: &Call, read: Request) -> Option<Conclusion> {
-        let (EndpointId::Port(device), address) = (call.id.origin, read.to.station()?) else { return None };
-        let follows_another_station = self.ports.get_mut(&device)?.last_station.replace(address) != Some(address);
-        let (now, port, all, master) = (cx.now, self.ports.get(&device)?, self.counts, call.master);
+        let (EndpointId::Port(driver), address) = (call.id.origin, read.to.station()?) else { return None };
+        let follows_another_station = self.ports.get_mut(&driver)?.last_station.replace(address) != Some(address);
+        let (now, port, all, master) = (cx.now, self.ports.get(&driver)?, self.counts, call.master);
         let content = call.bus.family().polled()?.content(&read);
         let span = match &content {
             Content::Values(span) if port.config.leaves_out(address, span) => Err(CacheMiss::Excluded),
@@ -79,10 +79,10 @@ impl Centre {
         let (terms, send_by) = self.terms(cx, port, (peer, master), &read)?;
         // A master that asks one thing at a time has given up its earlier reads.
         let must_wait = call.class != Class::Poll && self.follows_open_read(call.id, master, &read);
-        if content != Content::Clock && !self.subscriptions.contains_key(&(device, peer)) {
-            self.subscriptions.insert((device, peer), Subscription::new(now, peer));
+        if content != Content::Clock && !self.subscriptions.contains_key(&(driver, peer)) {
+            self.subscriptions.insert((driver, peer), Subscription::new(now, peer));
         }
-        let served = self.with(device, peer, |subscription, port| {
+        let served = self.with(driver, peer, |subscription, port| {
             let sighting = Sighting {
                 master,
                 address,
@@ -109,8 +109,9 @@ impl Centre {
                 }
                 Err(_) => {}
             }
-            let restless = station.reads.get(&read.payload).filter(|read| read.is_restless()).map(|read| read.period);
-            if let (Err(CacheMiss::Behind), Some(period)) = (&served, restless) {
+            let measurement =
+                station.reads.get(&read.payload).filter(|read| read.is_measurement()).map(|read| read.period);
+            if let (Err(CacheMiss::Behind), Some(period)) = (&served, measurement) {
                 subscription.pause(now, period, port);
             }
             served
@@ -121,7 +122,7 @@ impl Centre {
         cx.events.push_back(Event::Port(name, PortEvent::CacheRead { station, result }));
         if let (Err(miss), false) = (&served, content == Content::Clock) {
             self.through.insert((call.id, peer), OpenRead::new(now, call, read, *miss));
-            cx.timers.wake(Part::Subscription(device, peer));
+            cx.timers.wake(Part::Subscription(driver, peer));
         }
         served.ok().map(|(reply, _)| answer(call.id, reply, EarlierReply { peer, send_by }))
     }
@@ -137,7 +138,7 @@ impl Centre {
         }
     }
 
-    pub fn note_spooled(&mut self, port: DeviceId, stations: &[(BusId, Address)]) {
+    pub fn note_spooled(&mut self, port: DriverId, stations: &[(BusId, Address)]) {
         self.spooled.insert(port, stations.to_vec());
         self.spooled.retain(|_, stations| !stations.is_empty());
     }
@@ -168,13 +169,13 @@ impl Centre {
     ///
     /// On a radio the first reads after a write queue behind the pull that the write has caused.
     fn catch_up(&mut self, cx: &mut Context, peer: NodeId, call: CallId) -> Option<Conclusion> {
-        let (EndpointId::Port(device), OpenRead { read, master, .. }) = (call.origin, self.through.get(&(call, peer))?)
+        let (EndpointId::Port(driver), OpenRead { read, master, .. }) = (call.origin, self.through.get(&(call, peer))?)
         else {
             return None;
         };
-        let (now, port) = (cx.now, self.ports.get(&device).filter(|_| !self.follows_open_read(call, *master, read))?);
+        let (now, port) = (cx.now, self.ports.get(&driver).filter(|_| !self.follows_open_read(call, *master, read))?);
         let (terms, send_by) = self.terms(cx, port, (peer, *master), read)?;
-        let subscription = self.subscriptions.get_mut(&(device, peer))?;
+        let subscription = self.subscriptions.get_mut(&(driver, peer))?;
         let station = subscription.list.stations.get_mut(&read.to.station()?)?;
         let (reply, confirmed) = station.serve(&read.payload, &terms).ok()?;
         station.last_active = now + port.reply_time(reply.len());
@@ -204,12 +205,12 @@ impl Centre {
         if let Some((target, since)) = self.writes.finish(now, peer, call, outcome) {
             return self.refresh(cx, peer, target, since);
         }
-        let (Some(OpenRead { read, master, asked, .. }), EndpointId::Port(device)) =
+        let (Some(OpenRead { read, master, asked, .. }), EndpointId::Port(driver)) =
             (self.through.remove(&(call, peer)), call.origin)
         else {
             return;
         };
-        self.with(device, peer, |subscription, port| {
+        self.with(driver, peer, |subscription, port| {
             let station = subscription.list.stations.get_mut(&read.to.station()?)?;
             let polled = port.bus.family().polled()?;
             station.last_active = now;
@@ -227,18 +228,18 @@ impl Centre {
             }
             Some(())
         });
-        cx.timers.wake(Part::Subscription(device, peer));
+        cx.timers.wake(Part::Subscription(driver, peer));
     }
 
     /// Has `target` read again once it is `since`.
     fn refresh(&mut self, cx: &mut Context, peer: NodeId, (bus, address): Target, since: Instant) {
-        for (&device, _) in self.ports.iter().filter(|(_, port)| port.bus == bus) {
-            let Some(subscription) = self.subscriptions.get_mut(&(device, peer)) else { continue };
+        for (&driver, _) in self.ports.iter().filter(|(_, port)| port.bus == bus) {
+            let Some(subscription) = self.subscriptions.get_mut(&(driver, peer)) else { continue };
             let addresses = address.map_or(Address(0)..=Address(u16::MAX), |address| address..=address);
             for (_, station) in subscription.list.stations.range_mut(addresses) {
                 station.refresh = station.pass.map(|_| since).or(station.refresh);
             }
-            cx.timers.wake(Part::Subscription(device, peer));
+            cx.timers.wake(Part::Subscription(driver, peer));
         }
     }
 }
@@ -246,9 +247,9 @@ impl Centre {
 /// What sites do.
 impl Centre {
     pub fn conclude(&mut self, cx: &mut Context, peer: NodeId, call: CallId, outcome: &Outcome) {
-        let awaits = |device: &&DeviceId| self.subscriptions.get(&(**device, peer)).is_some_and(|it| it.awaits(call));
-        if let Some(&device) = self.ports.keys().find(awaits) {
-            self.with(device, peer, |subscription, port| subscription.conclude(cx, port, outcome));
+        let awaits = |driver: &&DriverId| self.subscriptions.get(&(**driver, peer)).is_some_and(|it| it.awaits(call));
+        if let Some(&driver) = self.ports.keys().find(awaits) {
+            self.with(driver, peer, |subscription, port| subscription.conclude(cx, port, outcome));
             let may_catch_up = |open: &OpenRead| {
                 open.departure == Departure::Waiting && matches!(open.miss, CacheMiss::Written | CacheMiss::Behind)
             };
@@ -257,29 +258,29 @@ impl Centre {
                 let answer = self.catch_up(cx, peer, call);
                 cx.steps.extend(answer.map(Step::Finish));
             }
-            cx.timers.wake(Part::Subscription(device, peer));
+            cx.timers.wake(Part::Subscription(driver, peer));
         }
     }
 
     pub fn hear_notice(&mut self, cx: &mut Context, peer: NodeId, on: Lane, news: News, preview: Option<Preview>) {
         let port = self.ports.iter().find(|(_, port)| LaneOwner::Pulls(port.slot).lane() == on);
-        if let Some((&device, _)) = port.filter(|_| cx.has(Safeguard::DeadIsSilent)) {
-            self.with(device, peer, |subscription, _| subscription.hear_notice(cx.now, news, preview));
-            cx.timers.wake(Part::Subscription(device, peer));
+        if let Some((&driver, _)) = port.filter(|_| cx.has(Safeguard::DeadIsSilent)) {
+            self.with(driver, peer, |subscription, _| subscription.hear_notice(cx.now, news, preview));
+            cx.timers.wake(Part::Subscription(driver, peer));
         }
     }
 
     pub fn peer_restarted(&mut self, cx: &mut Context, peer: NodeId) {
-        for device in self.ports.keys().copied().collect::<Vec<_>>() {
-            self.with(device, peer, |subscription, _| subscription.close(cx, cx.now));
-            cx.timers.wake(Part::Subscription(device, peer));
+        for driver in self.ports.keys().copied().collect::<Vec<_>>() {
+            self.with(driver, peer, |subscription, _| subscription.close(cx, cx.now));
+            cx.timers.wake(Part::Subscription(driver, peer));
         }
     }
 
-    pub fn advance(&mut self, cx: &mut Context, device: DeviceId, peer: NodeId) {
-        self.with(device, peer, |subscription, port| subscription.advance(cx, port));
-        if self.subscriptions.get(&(device, peer)).is_some_and(Subscription::is_empty) {
-            self.subscriptions.remove(&(device, peer));
+    pub fn advance(&mut self, cx: &mut Context, driver: DriverId, peer: NodeId) {
+        self.with(driver, peer, |subscription, port| subscription.advance(cx, port));
+        if self.subscriptions.get(&(driver, peer)).is_some_and(Subscription::is_empty) {
+            self.subscriptions.remove(&(driver, peer));
         }
     }
 }
@@ -290,32 +291,32 @@ impl Centre {
     pub fn reconfigure(
         &mut self,
         cx: &mut Context,
-        ports: impl Iterator<Item = (DeviceId, CachedPort)>,
+        ports: impl Iterator<Item = (DriverId, CachedPort)>,
         gone: &[NodeId],
     ) {
         let old = std::mem::replace(&mut self.ports, ports.collect());
-        let is_kept = |device| old.get(device).zip(self.ports.get(device)).is_some_and(|(a, b)| a.config == b.config);
-        let kept: Vec<_> = old.keys().filter(|device| is_kept(device)).collect();
-        let is_gone = |(device, peer): &(DeviceId, NodeId)| !kept.contains(&device) || gone.contains(peer);
+        let is_kept = |driver| old.get(driver).zip(self.ports.get(driver)).is_some_and(|(a, b)| a.config == b.config);
+        let kept: Vec<_> = old.keys().filter(|driver| is_kept(driver)).collect();
+        let is_gone = |(driver, peer): &(DriverId, NodeId)| !kept.contains(&driver) || gone.contains(peer);
         let ended: BTreeMap<_, _> = self.subscriptions.extract_if(|key, _| is_gone(key)).collect();
-        for ((device, peer), mut subscription) in ended {
-            match old.get(&device).filter(|_| !gone.contains(&peer)) {
+        for ((driver, peer), mut subscription) in ended {
+            match old.get(&driver).filter(|_| !gone.contains(&peer)) {
                 Some(port) => subscription.cancel(cx, port),
                 None => subscription.close(cx, cx.now),
             }
         }
         gone.iter().for_each(|&peer| self.writes.forget(peer));
         self.counts = Counts::default();
-        for ((device, _), subscription) in &self.subscriptions {
+        for ((driver, _), subscription) in &self.subscriptions {
             self.counts.watched += subscription.list.counts.watched;
             self.counts.known += subscription.list.counts.known;
-            self.ports.entry(*device).and_modify(|port| port.plain_time += subscription.plain_time());
+            self.ports.entry(*driver).and_modify(|port| port.plain_time += subscription.plain_time());
         }
     }
 
-    pub fn snapshot(&self, now: Instant, device: DeviceId) -> Option<CacheSnapshot> {
-        let age = self.ports.get(&device)?.config.age;
-        let lists = || self.subscriptions.iter().filter(|((port, _), _)| *port == device).map(|(_, it)| &it.list);
+    pub fn snapshot(&self, now: Instant, driver: DriverId) -> Option<CacheSnapshot> {
+        let age = self.ports.get(&driver)?.config.age;
+        let lists = || self.subscriptions.iter().filter(|((port, _), _)| *port == driver).map(|(_, it)| &it.list);
         let passes = lists().flat_map(|list| list.stations.values()).filter_map(|station| station.pass);
         let ages = passes.map(|pass| now.saturating_duration_since(pass.began)).filter(|oldest| *oldest <= age);
         let oldest = ages.max().unwrap_or(Duration::ZERO);
@@ -325,11 +326,11 @@ impl Centre {
     /// Acts on a subscription, and keeps the sums over all of them right.
     fn with<T>(
         &mut self,
-        device: DeviceId,
+        driver: DriverId,
         peer: NodeId,
         act: impl FnOnce(&mut Subscription, &CachedPort) -> T,
     ) -> Option<T> {
-        let (subscription, port) = self.subscriptions.get_mut(&(device, peer)).zip(self.ports.get_mut(&device))?;
+        let (subscription, port) = self.subscriptions.get_mut(&(driver, peer)).zip(self.ports.get_mut(&driver))?;
         let (before, plain_time) = (subscription.list.counts, subscription.plain_time());
         let result = act(subscription, port);
         self.counts.watched = self.counts.watched + subscription.list.counts.watched - before.watched;

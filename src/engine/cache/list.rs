@@ -192,7 +192,9 @@ impl List {
                     }
                 }
                 Note::Silent { station } => {
-                    self.stations.get_mut(&Address(station)).into_iter().for_each(Station::drop_answers);
+                    if let Some(station) = self.stations.get_mut(&Address(station)) {
+                        station.drop_answers();
+                    }
                 }
                 Note::Full => {}
             }

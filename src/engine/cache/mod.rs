@@ -39,7 +39,7 @@ pub struct Cache {
 
 impl Cache {
     pub fn reconfigure<'a>(&mut self, cx: &mut Context, ports: impl Iterator<Item = &'a PortSetup>, gone: &[NodeId]) {
-        self.centre.reconfigure(cx, ports.filter_map(|port| Some((port.device, CachedPort::new(port)?))), gone);
+        self.centre.reconfigure(cx, ports.filter_map(|port| Some((port.driver, CachedPort::new(port)?))), gone);
         gone.iter().for_each(|&peer| self.site.forget(cx, peer));
     }
 

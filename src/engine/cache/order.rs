@@ -27,12 +27,12 @@ pub struct Since {
 
 /// The newest that a master has been shown.
 #[derive(Clone, Copy, Default)]
-pub struct Floor {
+pub struct NewestShown {
     through: Option<Instant>,
     reported: Option<(Tick, Instant)>,
 }
 
-impl Floor {
+impl NewestShown {
     pub fn raise(&mut self, since: Since) {
         match since.tick {
             None => self.through = self.through.max(Some(since.at)),

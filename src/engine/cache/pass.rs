@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use crate::protocol::Request;
 use crate::wire::cache::{Consistency, Handle, Millis, News, Note, PassNumber, Value, Volatility};
 
-/// A value that has changed at so many reads in a row is restless.
-const RESTLESS_STREAK: u8 = 4;
+/// A value that has changed at so many reads in a row is a measurement.
+const MEASUREMENT_STREAK: u8 = 4;
 /// A device is dead after so many in a row. One may be noise.
 const SILENCES: u8 = 2;
 
@@ -33,11 +33,11 @@ pub struct WatchedStation {
 struct WatchedRead {
     request: Request,
     /// As of the last finished pass. `None` before the first.
-    answer: Option<Answer>,
+    answer: Option<Reading>,
     /// Present until the centre has been told of the answer.
     change: Option<(Volatility, PassNumber)>,
     /// As of its last read by anyone, even if a write has cut that pass short.
-    latest: Option<Answer>,
+    latest: Option<Reading>,
     /// At how many reads in a row it has changed.
     streak: u8,
 }
@@ -49,17 +49,17 @@ impl WatchedRead {
 }
 
 /// The device's reply, unless it has refused.
-type Answer = Option<Vec<u8>>;
+type Reading = Option<Vec<u8>>;
 
 struct Pass {
     began: Instant,
     round: Round,
     /// The last read that has been answered in this round.
     done: Option<Handle>,
-    changes: BTreeMap<Handle, (Answer, Volatility)>,
+    changes: BTreeMap<Handle, (Reading, Volatility)>,
 }
 
-/// Those since the last finished pass.
+/// What the writes to a station since its last finished pass have done to the present one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Writes {
     None,
@@ -160,7 +160,7 @@ impl WatchedStation {
         Some((handle, &self.reads.get(&handle)?.request))
     }
 
-    /// Nothing is older than the first read, so its change alone matters only to tell whether it is restless.
+    /// Nothing is older than the first read, so its change alone matters only to tell whether it is a measurement.
     fn needs_second_round(&self, pass: &Pass) -> bool {
         let changed_before = self.last.is_some_and(|last| last.changes > 0);
         pass.changes.keys().any(|handle| changed_before || !self.is_first(handle))
@@ -170,7 +170,7 @@ impl WatchedStation {
         self.reads.keys().next() == Some(handle)
     }
 
-    pub fn take_answer(&mut self, now: Instant, handle: Handle, answer: impl FnOnce(&Request) -> Answer) {
+    pub fn take_answer(&mut self, now: Instant, handle: Handle, answer: impl FnOnce(&Request) -> Reading) {
         let Some((pass, read)) = self.pass.as_mut().zip(self.reads.get_mut(&handle)) else { return };
         let (answer, earlier) = (answer(&read.request), pass.changes.remove(&handle));
         let has_changed = earlier.as_ref().map(|(earlier, _)| earlier).or(read.answer.as_ref()) != Some(&answer);
@@ -178,14 +178,14 @@ impl WatchedStation {
         read.streak = if is_as_before { 0 } else { read.streak.saturating_add(1) };
         let volatility = match read.streak {
             _ if !has_changed => earlier.map(|_| Volatility::Steady),
-            RESTLESS_STREAK.. => Some(Volatility::Restless),
+            MEASUREMENT_STREAK.. => Some(Volatility::Measurement),
             _ => Some(Volatility::Fresh),
         };
         pass.changes.extend(volatility.map(|volatility| (handle, (answer, volatility))));
         (pass.done, self.silences) = (Some(handle), (now, 0));
     }
 
-    /// On a busy wire passes are far apart, and only what others read shows that a value rests between them.
+    /// On a busy line passes are far apart, and only what others read shows that a value rests between them.
     pub fn overhear_answer(&mut self, request: &[u8], reply: &[u8]) {
         for read in self.reads.values_mut().filter(|read| read.request.payload == request) {
             if read.latest.replace(Some(reply.to_vec())).flatten().is_some_and(|latest| latest == reply) {
@@ -265,12 +265,12 @@ impl WatchedStation {
         }
     }
 
-    /// Its changes, if they held at one moment. Those of a restless value wait for the centre's budget.
+    /// Its changes, if they held at one moment. Those of a measurement wait for the centre's budget.
     pub fn preview(&self) -> Option<(PassNumber, Vec<Value>)> {
         let last = self.last.filter(|last| last.consistency == Consistency::Settled)?;
         let values: Vec<_> = self.reads.iter().filter_map(|(&handle, read)| read.untold(handle)).collect();
-        let is_restless = values.iter().any(|value| value.volatility == Volatility::Restless);
-        (self.news() == Some(News::Change) && !is_restless).then_some((last.number, values))
+        let is_measurement = values.iter().any(|value| value.volatility == Volatility::Measurement);
+        (self.news() == Some(News::Change) && !is_measurement).then_some((last.number, values))
     }
 
     /// The centre has the changes up to the pass `seen`.
@@ -291,7 +291,7 @@ mod tests {
         let (now, handle) = (Instant::now(), Handle(1));
         let mut station = WatchedStation::new(now);
         station.watch(now, handle, Request::new(Addressee::Everyone, &[]));
-        for _ in 0..=RESTLESS_STREAK {
+        for _ in 0..=MEASUREMENT_STREAK {
             station.restart(now);
             station.next_read(now, Duration::ZERO, PassNumber(1));
             station.take_answer(now, handle, |_| Some(vec![7]));
@@ -301,12 +301,12 @@ mod tests {
     }
 
     #[test]
-    fn a_value_that_another_master_finds_unchanged_is_not_restless() {
+    fn a_value_that_another_master_finds_unchanged_is_no_measurement() {
         let verdict = |is_read_by_another: bool| {
             let (now, handle) = (Instant::now(), Handle(1));
             let mut station = WatchedStation::new(now);
             station.watch(now, handle, Request::new(Addressee::Everyone, &[]));
-            for value in 0..2 * RESTLESS_STREAK {
+            for value in 0..2 * MEASUREMENT_STREAK {
                 while station.next_read(now, Duration::ZERO, PassNumber(1)).is_none() {}
                 station.take_answer(now, handle, |_| Some(vec![value]));
                 if is_read_by_another {
@@ -318,6 +318,6 @@ mod tests {
             }
             station.reads[&handle].change.map(|(volatility, _)| volatility)
         };
-        assert_eq!([false, true].map(verdict), [Volatility::Restless, Volatility::Fresh].map(Some));
+        assert_eq!([false, true].map(verdict), [Volatility::Measurement, Volatility::Fresh].map(Some));
     }
 }

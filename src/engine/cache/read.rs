@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::order::{Confirmed, Floor, Since};
+use super::order::{Confirmed, NewestShown, Since};
 use crate::protocol::Span;
 use crate::wire::cache::{Handle, Volatility};
 
@@ -21,7 +21,7 @@ pub struct Read {
     pub size: usize,
     /// The master's last answer, from wherever.
     pub served: Option<Vec<u8>>,
-    pub floor: Floor,
+    pub shown: NewestShown,
     pub reported: Option<Reported>,
     pub through: Option<Through>,
 }
@@ -79,7 +79,7 @@ impl Read {
             period: Duration::ZERO,
             size,
             served: None,
-            floor: Floor::default(),
+            shown: NewestShown::default(),
             reported: None,
             through: None,
         }
@@ -102,8 +102,8 @@ impl Read {
         self.served.as_deref() != Some(reply)
     }
 
-    pub fn is_restless(&self) -> bool {
-        self.reported.as_ref().is_some_and(|reported| reported.volatility == Volatility::Restless)
+    pub fn is_measurement(&self) -> bool {
+        self.reported.as_ref().is_some_and(|reported| reported.volatility == Volatility::Measurement)
     }
 
     pub fn drop_answers(&mut self) {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use super::order::Floor;
+use super::order::NewestShown;
 use super::read::Read;
 use crate::engine::call::Master;
 
@@ -30,7 +30,7 @@ struct Round {
     /// The first read that it ever made.
     opening: Vec<u8>,
     last_read: Instant,
-    floor: Floor,
+    shown: NewestShown,
 }
 
 impl Rounds {
@@ -50,7 +50,7 @@ impl Rounds {
                 round.opening = payload.to_vec();
             }
             if Some(payload) == if is_alone { self.start.as_deref() } else { Some(&round.opening[..]) } {
-                round.floor = Floor::default();
+                round.shown = NewestShown::default();
             }
         }
     }
@@ -58,23 +58,23 @@ impl Rounds {
     /// A client that connects anew for each read goes on with the round of the last connection.
     fn add(&mut self, now: Instant, master: Master, opening: &[u8]) {
         let latest = self.rounds.iter().max_by_key(|round| round.last_read);
-        let floor =
-            latest.filter(|_| self.start.as_deref() != Some(opening)).map_or_else(Floor::default, |it| it.floor);
+        let shown =
+            latest.filter(|_| self.start.as_deref() != Some(opening)).map_or_else(NewestShown::default, |it| it.shown);
         if let Some(oldest) = (0..self.rounds.len()).min_by_key(|&at| self.rounds[at].last_read)
             && self.rounds.len() == MAX_MASTERS
         {
             self.rounds.remove(oldest);
         }
-        self.rounds.push(Round { master, opening: opening.to_vec(), last_read: now, floor });
+        self.rounds.push(Round { master, opening: opening.to_vec(), last_read: now, shown });
     }
 
     /// The newest that `master` has been shown in this round.
-    pub fn floor(&self, master: Master) -> Floor {
-        self.rounds.iter().find(|round| round.master == master).map_or_else(Floor::default, |round| round.floor)
+    pub fn shown(&self, master: Master) -> NewestShown {
+        self.rounds.iter().find(|round| round.master == master).map_or_else(NewestShown::default, |round| round.shown)
     }
 
-    pub fn floor_mut(&mut self, master: Master) -> Option<&mut Floor> {
-        self.rounds.iter_mut().find(|round| round.master == master).map(|round| &mut round.floor)
+    pub fn shown_mut(&mut self, master: Master) -> Option<&mut NewestShown> {
+        self.rounds.iter_mut().find(|round| round.master == master).map(|round| &mut round.shown)
     }
 
     /// Whether the site is to read in the order of `master`. It can follow only one.
@@ -105,6 +105,6 @@ impl Rounds {
     }
 
     pub fn forget_ticks(&mut self) {
-        self.rounds.iter_mut().for_each(|round| round.floor.forget_ticks());
+        self.rounds.iter_mut().for_each(|round| round.shown.forget_ticks());
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use super::order::{Confirmed, Floor, Since, Tick};
+use super::order::{Confirmed, NewestShown, Since, Tick};
 use super::read::{Candidate, Read, Reported, Through, Watch};
 use super::rounds::Rounds;
 use crate::engine::call::Master;
@@ -24,7 +24,7 @@ pub struct Station {
     /// When the master last asked it, or had an answer.
     pub last_active: Instant,
     pub rounds: Rounds,
-    floor: Floor,
+    shown: NewestShown,
 }
 
 /// The site's latest pass.
@@ -53,7 +53,7 @@ impl Station {
             refresh: None,
             last_active: now,
             rounds: Rounds::default(),
-            floor: Floor::default(),
+            shown: NewestShown::default(),
         }
     }
 
@@ -66,10 +66,10 @@ impl Station {
         let confirmed = Confirmed { at: pass.began, tick: Some(Tick(pass.number, place)) };
         let judge = |candidate| self.judge(read, candidate, terms).map(|()| candidate);
         let best = read.candidates(confirmed).map(judge).reduce(|best, next| best.or_else(|miss| next.or(Err(miss))));
-        let round_floor = self.rounds.floor(terms.master);
+        let round_shown = self.rounds.shown(terms.master);
         let is_misplaced = pass.consistency == Consistency::InOrder
             && self.rounds.sets_order(terms.master)
-            && read.candidates(confirmed).next().is_some_and(|it| !round_floor.admits(it.confirmed, it.since));
+            && read.candidates(confirmed).next().is_some_and(|it| !round_shown.admits(it.confirmed, it.since));
         match best.unwrap_or(Err(CacheMiss::NoValue)) {
             Ok(Candidate { reply, confirmed, since }) => {
                 let reply = reply.to_vec();
@@ -91,9 +91,9 @@ impl Station {
         Candidate { reply, confirmed, since }: Candidate,
         terms: &Terms,
     ) -> Result<(), CacheMiss> {
-        let is_in_order = self.floor.admits(confirmed, since)
-            && self.rounds.floor(terms.master).admits(confirmed, since)
-            && (!read.is_news(reply) || read.floor.admits(confirmed, since));
+        let is_in_order = self.shown.admits(confirmed, since)
+            && self.rounds.shown(terms.master).admits(confirmed, since)
+            && (!read.is_news(reply) || read.shown.admits(confirmed, since));
         if Some(confirmed.at) < terms.barrier && terms.disabled != Some(Safeguard::ReadYourWrites) {
             Err(CacheMiss::Written)
         } else if Some(confirmed.at) < terms.confirmed_since {
@@ -107,20 +107,20 @@ impl Station {
 
     /// `master` is given `reply` to the read `payload`.
     fn show(&mut self, master: Master, payload: &[u8], reply: &[u8], since: Since) {
-        let Some(read) = self.reads.get(payload) else { return self.floor.raise(since) };
+        let Some(read) = self.reads.get(payload) else { return self.shown.raise(since) };
         let overlaps = |(other, it): (&Vec<u8>, &Read)| {
             other != payload && it.span.as_ref().zip(read.span.as_ref()).is_some_and(|(a, b)| a.overlaps(b))
         };
-        // The device has given the reported value again, so that report's "restless" is out of date.
+        // The device has given the reported value again, so that report's "measurement" is out of date.
         let has_settled = since.tick.is_none() && read.reported.as_ref().is_some_and(|it| it.reply == reply);
-        let round_floor = self.rounds.floor_mut(master).filter(|_| read.is_restless());
-        let is_bound = round_floor.map(|floor| floor.raise(since)).is_some();
+        let round_shown = self.rounds.shown_mut(master).filter(|_| read.is_measurement());
+        let is_bound = round_shown.map(|shown| shown.raise(since)).is_some();
         if read.is_news(reply) && (!is_bound || has_settled || self.reads.iter().any(overlaps)) {
-            self.floor.raise(since);
+            self.shown.raise(since);
         }
         if let Some(read) = self.reads.get_mut(payload) {
             read.served = Some(reply.to_vec());
-            read.floor.raise(since);
+            read.shown.raise(since);
         }
     }
 
@@ -133,14 +133,14 @@ impl Station {
         is_value: impl FnOnce(&[u8]) -> bool,
     ) {
         // A client has several reads open, and the answer to an earlier one may come last.
-        let own = self.reads.get(payload).map(|read| read.floor).unwrap_or_default();
-        let floors = [own, self.floor, self.rounds.floor(master)];
-        let is_newest = floors.iter().all(|floor| floor.is_before(through.asked));
+        let own = self.reads.get(payload).map(|read| read.shown).unwrap_or_default();
+        let all_shown = [own, self.shown, self.rounds.shown(master)];
+        let is_newest = all_shown.iter().all(|shown| shown.is_before(through.asked));
         let since = self.reported_meanwhile(master, payload, &through);
         self.show(master, payload, &through.reply, since.unwrap_or(Since { at: through.answered, tick: None }));
         let Some(read) = self.reads.get_mut(payload).filter(|read| read.watch.handle().is_some()) else { return };
         read.through = is_value(&through.reply).then_some(through);
-        if let Some(through) = read.through.as_ref().filter(|_| read.reported.is_none() || read.is_restless()) {
+        if let Some(through) = read.through.as_ref().filter(|_| read.reported.is_none() || read.is_measurement()) {
             self.refresh = self.refresh.max(Some(through.answered));
         }
         read.through.take_if(|_| !is_newest);
@@ -151,14 +151,14 @@ impl Station {
         let (read, pass) = (self.reads.get(payload)?, self.pass.filter(|it| it.consistency == Consistency::Settled)?);
         let Reported { reply, since, .. } = read.reported.as_ref()?;
         let confirmed = Confirmed { at: pass.began, tick: Some(Tick(pass.number, Handle(u32::MAX))) };
-        let floors = [read.floor, self.floor, self.rounds.floor(master)];
-        let is_in_order = floors.iter().all(|floor| floor.admits(confirmed, *since));
+        let all_shown = [read.shown, self.shown, self.rounds.shown(master)];
+        let is_in_order = all_shown.iter().all(|shown| shown.admits(confirmed, *since));
         (*reply == through.reply && since.at >= through.asked && is_in_order).then_some(*since)
     }
 
     /// A read that went through has met silence.
     pub fn note_silence(&mut self, now: Instant) {
-        self.floor.raise(Since { at: now, tick: None });
+        self.shown.raise(Since { at: now, tick: None });
     }
 
     /// Takes the values that have changed up to `pass`.
@@ -183,12 +183,12 @@ impl Station {
         self.rounds.find_start(&self.reads);
     }
 
-    /// A value that was restless in a pass `idle` ago may have come to rest.
+    /// A value that was a measurement in a pass `idle` ago may have come to rest.
     pub fn sweep(&mut self, now: Instant, idle: Duration) {
         self.rounds.sweep(now, idle);
         if self.pass.is_some_and(|pass| now >= pass.began + idle) {
-            let restless = self.reads.values_mut().filter(|read| read.is_restless());
-            restless.filter_map(|read| read.reported.as_mut()).for_each(|it| it.volatility = Volatility::Fresh);
+            let measurement = self.reads.values_mut().filter(|read| read.is_measurement());
+            measurement.filter_map(|read| read.reported.as_mut()).for_each(|it| it.volatility = Volatility::Fresh);
         }
     }
 
@@ -200,10 +200,10 @@ impl Station {
     /// The site knows nothing of it any more.
     pub fn start_over(&mut self) {
         self.drop_answers();
-        self.floor.forget_ticks();
+        self.shown.forget_ticks();
         self.rounds.forget_ticks();
         for read in self.reads.values_mut() {
-            read.floor.forget_ticks();
+            read.shown.forget_ticks();
             read.watch = read.watch.handle().map_or(read.watch, Watch::Wanted);
         }
     }
@@ -245,19 +245,19 @@ mod tests {
     }
 
     #[test]
-    fn a_value_is_restless_only_while_the_pass_that_says_so_is_recent() {
+    fn a_value_is_measurement_only_while_the_pass_that_says_so_is_recent() {
         let (start, idle) = (Instant::now(), Duration::from_secs(20));
-        let mut station = station(start, Volatility::Restless);
-        for (age, is_restless) in [(idle / 2, true), (idle, false)] {
+        let mut station = station(start, Volatility::Measurement);
+        for (age, is_measurement) in [(idle / 2, true), (idle, false)] {
             station.sweep(start + age, idle);
-            assert_eq!(station.reads[&vec![1]].is_restless(), is_restless);
+            assert_eq!(station.reads[&vec![1]].is_measurement(), is_measurement);
         }
     }
 
     #[test]
-    fn a_restless_value_that_has_settled_binds_the_next_round_too() {
+    fn a_measurement_that_has_settled_binds_the_next_round_too() {
         let start = Instant::now();
-        let mut station = station(start, Volatility::Restless);
+        let mut station = station(start, Volatility::Measurement);
         station.rounds.note_read(start, Master::Only, &[0], &station.reads);
         assert!(station.serve(&[0], &TERMS).is_ok());
         station.note_through(Master::Only, &[1], through(start, 0, [1, 2]), |_| true);

@@ -117,7 +117,7 @@ impl Subscription {
         }
     }
 
-    /// A restless read with this `period` goes through. A report that crosses it is older than its answer, and would
+    /// The read of a measurement with this `period` goes through. A report that crosses it is older than its answer, and would
     /// send it through again, and so on for ever. So it is given time to go through once with no pull under way.
     pub fn pause(&mut self, now: Instant, period: Duration, port: &CachedPort) {
         let time = period + 3 * self.round_trip.unwrap_or_default();
@@ -148,19 +148,19 @@ impl Subscription {
     fn purpose(&self, cx: &mut Context) -> Option<Purpose> {
         let renew = match self.session {
             _ if self.list.is_unwatched() => return None,
-            Session::Closed { retry } => return cx.reached(retry).then_some(Purpose::Upkeep),
+            Session::Closed { retry } => return cx.wait_until(retry).then_some(Purpose::Upkeep),
             Session::Open { renew, .. } => renew,
         };
         let allowed = self.budget.allows_from(cx.now, self.plain_scan);
         // Rather no lease than renewals that carry more than polling would.
         let renew = if self.budget.last_report == Changes::Measurements { renew.max(allowed) } else { renew };
-        if self.list.has_edits() || self.news == Some(News::Silence) || cx.reached(renew) {
+        if self.list.has_edits() || self.news == Some(News::Silence) || cx.wait_until(renew) {
             return Some(Purpose::Upkeep);
         }
         let refresh = self.list.next_refresh();
         let wanted = self.news.map(|_| cx.now).or(refresh)?;
         let purpose = if refresh.is_some_and(|due| due <= cx.now) { Purpose::Refresh } else { Purpose::Changes };
-        cx.reached(wanted.max(allowed).max(self.pause.unwrap_or(cx.now))).then_some(purpose)
+        cx.wait_until(wanted.max(allowed).max(self.pause.unwrap_or(cx.now))).then_some(purpose)
     }
 
     fn pull(&mut self, cx: &mut Context, port: &CachedPort, purpose: Purpose) {
@@ -224,7 +224,7 @@ impl Subscription {
             cx.events.push_back(Event::Port(port.name.clone(), PortEvent::CacheFull));
         }
         let changes = report.notes.iter().map(|note| match note {
-            Note::Value(Value { volatility: Volatility::Restless, .. }) => Changes::Measurements,
+            Note::Value(Value { volatility: Volatility::Measurement, .. }) => Changes::Measurements,
             Note::Value(_) => Changes::Events,
             _ => Changes::None,
         });

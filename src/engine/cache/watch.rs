@@ -209,7 +209,7 @@ impl Watch {
 
     /// Returns whether it is still of use.
     pub fn advance(&mut self, cx: &mut Context) -> bool {
-        let is_leased = !cx.reached(self.lease);
+        let is_leased = !cx.wait_until(self.lease);
         while is_leased
             && self.asking.is_none()
             && let Some(address) = self.next_station(cx)
@@ -217,17 +217,20 @@ impl Watch {
             self.ask(cx, address);
         }
         let waits = is_leased && self.stations.values().any(|station| station.needed_since.is_some());
-        if let Some((call, arrived)) = self.held.take_if(|(_, arrived)| !waits || cx.reached(*arrived + LONGEST_HOLD)) {
+        if let Some((call, arrived)) =
+            self.held.take_if(|(_, arrived)| !waits || cx.wait_until(*arrived + LONGEST_HOLD))
+        {
             self.make_report(arrived);
             cx.finish(call, EndpointId::Cache, Outcome::Answered(self.next_part()));
         }
-        let is_awaited = self.notices == Notices::All && self.pull_expected_until.is_none_or(|until| cx.reached(until));
+        let is_awaited =
+            self.notices == Notices::All && self.pull_expected_until.is_none_or(|until| cx.wait_until(until));
         let is_wanted = |news: &News| *news == News::Silence || is_awaited;
         let is_told = self.news <= self.notice.map(|(news, _)| news);
         if let Some(news) = self.news.filter(is_wanted).filter(|_| is_leased && self.held.is_none() && !is_told) {
             self.give_notice(cx, news);
         }
-        !cx.reached(self.lease + GRACE)
+        !cx.wait_until(self.lease + GRACE)
     }
 
     fn next_station(&mut self, cx: &mut Context) -> Option<Address> {
@@ -240,7 +243,7 @@ impl Watch {
             return Some(address);
         }
         let needed = find(&|station| station.needed_since.is_some());
-        let due = find(&|station| station.needed_since.is_none()).filter(|(due, ..)| cx.reached(*due));
+        let due = find(&|station| station.needed_since.is_none()).filter(|(due, ..)| cx.wait_until(*due));
         let (next, then) = match (needed, due, self.next_pass) {
             (Some(_), None, _) | (Some(_), _, Turn::Needed) => (needed, Turn::Due),
             _ => (due, Turn::Needed),

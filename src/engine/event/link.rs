@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Direction;
+use super::direction::Direction;
 use crate::config::Name;
 use crate::wire::NodeId;
 use crate::wire::link::{Feature, Message, Unreadable};
@@ -78,8 +78,8 @@ pub enum Mismatch {
     /// No peer on the link has its id.
     UnknownId,
     /// It takes this node for the one with this id.
-    Calls(NodeId),
-    /// Or it calls an id that was not tried.
+    Addresses(NodeId),
+    /// It has another key, or it addresses an id that was not tried.
     OtherKey,
     HasKey,
     HasNoKey,

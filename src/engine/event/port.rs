@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Direction;
+use super::direction::Direction;
 use crate::config::{MasterTiming, Name};
-pub use crate::protocol::BusFrame;
+use crate::protocol::BusFrame;
 use crate::wire::link::Failure;
 use crate::wire::spool::{EntryId, Objection};
 use crate::wire::{Address, Damage, Family};
@@ -111,7 +111,7 @@ pub enum CacheMiss {
     Full,
 }
 
-/// Whether a device on the master's own wire has answered it.
+/// Whether a device on the master's own line has answered it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LocalOutcome {
     Answered,
@@ -127,7 +127,7 @@ pub enum MasterTrouble {
     Disagrees { measured: MasterMeasurement, configured: Option<MasterTiming> },
     /// A reply came this long after the first send, when the master had stopped listening.
     ReplyTooLate { took: Duration },
-    /// Requests for this wire find no pause between its polls.
+    /// Requests for this line find no pause between its polls.
     NoPause,
 }
 

@@ -1,10 +1,10 @@
 //! A packet as it came in, not yet checked.
 
-use crate::engine::interface::{DeviceId, Flow};
+use crate::engine::interface::{DriverId, Flow};
 use crate::wire::link::Header;
 
 pub struct Arrival<'a> {
-    pub link: DeviceId,
+    pub link: DriverId,
     /// The UDP flow that the packet came in; `None` on a radio.
     pub source: Option<Flow>,
     pub packet: &'a [u8],

@@ -14,7 +14,7 @@ use super::window::{Novelty, Window};
 use crate::config::HopConfig;
 use crate::engine::context::Context;
 use crate::engine::event::{Direction, PacketContent, PacketDrop};
-use crate::engine::interface::{DeviceId, Flow};
+use crate::engine::interface::{DriverId, Flow};
 use crate::wire::NodeId;
 use crate::wire::link::{Advice, Epoch, Header, Stamp};
 
@@ -25,7 +25,7 @@ const SHORT_SPAN: u32 = 48;
 const LONG_SPAN: u32 = 128;
 
 pub struct Hop {
-    pub link: DeviceId,
+    pub link: DriverId,
     pub sessions: Sessions,
     pub address: NeighbourAddress,
     pub neighbour: NodeId,
@@ -35,7 +35,7 @@ pub struct Hop {
 }
 
 impl Hop {
-    pub fn new(cx: &mut Context, us: NodeId, neighbour: NodeId, link: DeviceId, config: &HopConfig) -> Self {
+    pub fn new(cx: &mut Context, us: NodeId, neighbour: NodeId, link: DriverId, config: &HopConfig) -> Self {
         Self {
             link,
             sessions: Sessions::new(cx, &config.security, us, neighbour),

@@ -91,7 +91,7 @@ impl IdConflict {
     }
 
     pub fn forget_silent_boxes(&mut self, cx: &mut Context) {
-        self.refused.retain(|(_, heard)| !cx.reached(*heard + GONE_AFTER));
+        self.refused.retain(|(_, heard)| !cx.wait_until(*heard + GONE_AFTER));
     }
 
     pub fn any_refused(&self) -> bool {

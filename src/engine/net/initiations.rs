@@ -114,7 +114,7 @@ impl JunkFilter {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::interface::DeviceId;
+    use crate::engine::interface::DriverId;
     use crate::engine::net::seal::Initiated;
     use crate::wire::NodeId;
     use crate::wire::link::Epoch;
@@ -149,7 +149,7 @@ mod tests {
 
     fn arrival(port: u16, packet: &[u8]) -> Arrival<'_> {
         let (header, body) = Header::parse(packet).unwrap();
-        Arrival { link: DeviceId(0), source: flow(port), packet, header, body }
+        Arrival { link: DriverId(0), source: flow(port), packet, header, body }
     }
 
     /// How many of a hundred damaged copies of `response` would cost a public-key operation.

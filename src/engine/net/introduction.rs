@@ -63,7 +63,7 @@ impl Introduction {
         }
         let since = *self.since.get_or_insert(out.cx.now);
         let due = since + self.pause(out, peer, path, demand);
-        if out.cx.reached(due)
+        if out.cx.wait_until(due)
             && let Some(deadline) = peer.deadline(out.cx.now + LIFE)
         {
             let id = new_id();

@@ -11,9 +11,10 @@ use super::transmit::Transmit;
 use crate::config::{self, LinkConfig, LinkKind, Name, Redundancy};
 use crate::engine::context::Context;
 use crate::engine::event::{Direction, Event, LinkEvent, PacketContent, PacketDrop};
-use crate::engine::interface::{DeviceId, Flow, Lead, LocalPort, Output};
+use crate::engine::interface::{DriverId, Flow, LocalPort, Output};
 use crate::engine::snapshot::{Health, LinkSnapshot};
 use crate::engine::timers::Part;
+use crate::protocol::Lead;
 use crate::wire::NodeId;
 use crate::wire::link::{Epoch, Message, Request, SendNumber};
 
@@ -22,7 +23,7 @@ const SPARE_PORT_TERM: Duration = Duration::from_secs(25);
 
 pub struct Link {
     pub config: LinkConfig,
-    pub device: DeviceId,
+    pub driver: DriverId,
     pub health: Health,
     pub neighbours: HashMap<NodeId, Name>,
     us: NodeId,
@@ -32,14 +33,14 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(now: Instant, us: NodeId, device: DeviceId, config: &LinkConfig) -> Self {
+    pub fn new(now: Instant, us: NodeId, driver: DriverId, config: &LinkConfig) -> Self {
         let radio = match &config.kind {
             LinkKind::Udp(_) => None,
             LinkKind::Xbee(radio) => Some(Box::new(Radio::new(now, us, radio))),
         };
         Self {
             config: config.clone(),
-            device,
+            driver,
             health: Health::Down,
             neighbours: HashMap::new(),
             us,
@@ -131,7 +132,7 @@ impl Link {
             return self.queue(cx, to, Body::Sealed(packet), handling);
         }
         if let Some(flow) = flow {
-            cx.outputs.push_back(Output::Packet(self.device, flow, packet));
+            cx.outputs.push_back(Output::Packet(self.driver, flow, packet));
         }
         actions.extend(departure(to, handling));
     }
@@ -140,7 +141,7 @@ impl Link {
         if let Some(radio) = &mut self.radio {
             radio.push(cx.now, to, body, handling);
         }
-        cx.timers.wake(Part::Link(self.device));
+        cx.timers.wake(Part::Link(self.driver));
     }
 
     /// Lets the radio send what is due. `seal` seals a packet for one run of a neighbour, if there is still a session
@@ -157,7 +158,7 @@ impl Link {
         }
         for notice in std::mem::take(&mut radio.notices) {
             match notice {
-                Notice::Write(bytes) => cx.outputs.push_back(Output::Write(self.device, Lead::Nothing, bytes)),
+                Notice::Write(bytes) => cx.outputs.push_back(Output::Write(self.driver, Lead::Nothing, bytes)),
                 Notice::Event(event) => self.report(cx, event),
                 Notice::Dropped(reason, node) => self.report_drop(cx, reason, node),
                 Notice::Sealed(to, transmit, packet) => {

@@ -52,6 +52,6 @@ impl Mismatches {
                 addressed
             }
         };
-        addressed.map(Mismatch::Calls).or(ours_is_keyed.then_some(Mismatch::OtherKey))
+        addressed.map(Mismatch::Addresses).or(ours_is_keyed.then_some(Mismatch::OtherKey))
     }
 }

@@ -45,7 +45,7 @@ use action::Action;
 use handling::Handling;
 use hop::Hop;
 use link::Link;
-use management::{ManagementFailure, ManagementInput};
+use management::interface::{ManagementFailure, ManagementInput};
 use mismatch::Mismatches;
 use outbound::Outbound;
 use path::{Path, Way};
@@ -57,7 +57,7 @@ use crate::engine::call::{Call, CallId, Conclusion};
 use crate::engine::context::Context;
 use crate::engine::endpoint::Endpoint;
 use crate::engine::event::{PacketDrop, PathRole};
-use crate::engine::interface::{DeviceId, DeviceInput};
+use crate::engine::interface::{DriverId, DriverInput};
 use crate::engine::snapshot::{Health, LinkSnapshot, PeerSnapshot};
 use crate::engine::timers::Part;
 use crate::wire::NodeId;
@@ -67,10 +67,10 @@ pub struct Net {
     us: NodeId,
     /// How often to fetch each peer's health report.
     reports: Option<Duration>,
-    links: BTreeMap<DeviceId, Link>,
+    links: BTreeMap<DriverId, Link>,
     peers: HashMap<NodeId, Peer>,
     /// The keys of `links` and of `peers` in the config's order, which is the order of the status.
-    link_order: Vec<DeviceId>,
+    link_order: Vec<DriverId>,
     peer_order: Vec<NodeId>,
     /// The peers behind each relay.
     behind: HashMap<NodeId, Vec<NodeId>>,
@@ -98,7 +98,7 @@ impl Net {
         &mut self,
         cx: &mut Context,
         config: &Config,
-        mut new_device: impl FnMut() -> DeviceId,
+        mut new_driver: impl FnMut() -> DriverId,
     ) -> Vec<NodeId> {
         let mut old_peers = mem::take(&mut self.peers);
         let kept: Vec<_> = config.peers.iter().map(|peer| old_peers.remove(&peer.id)).collect();
@@ -113,12 +113,12 @@ impl Net {
         self.link_order.clear();
         for config in &config.links {
             let is_same = |link: &&Link| (&link.config.name, &link.config.kind) == (&config.name, &config.kind);
-            let device = old_links.values().find(is_same).map_or_else(&mut new_device, |link| link.device);
-            let mut link = old_links.remove(&device).unwrap_or_else(|| Link::new(cx.now, self.us, device, config));
+            let driver = old_links.values().find(is_same).map_or_else(&mut new_driver, |link| link.driver);
+            let mut link = old_links.remove(&driver).unwrap_or_else(|| Link::new(cx.now, self.us, driver, config));
             link.config = config.clone();
             link.neighbours.clear();
-            self.links.insert(device, link);
-            self.link_order.push(device);
+            self.links.insert(driver, link);
+            self.link_order.push(driver);
         }
 
         self.reports = config.peer_health;
@@ -150,7 +150,7 @@ impl Net {
                 PathConfig::Direct(hop) => {
                     let link = self.links.values_mut().find(|link| link.config.name == hop.link)?;
                     link.neighbours.insert(peer.id, peer.name.clone());
-                    Way::Direct(Box::new(Hop::new(cx, self.us, peer.id, link.device, hop)))
+                    Way::Direct(Box::new(Hop::new(cx, self.us, peer.id, link.driver, hop)))
                 }
                 PathConfig::Via { relay, .. } => {
                     self.behind.entry(*relay).or_default().push(peer.id);
@@ -162,8 +162,8 @@ impl Net {
         Some(Paths::new(paths.next()?, paths.next()))
     }
 
-    pub fn links(&self) -> impl Iterator<Item = (DeviceId, &LinkConfig)> {
-        self.link_order.iter().filter_map(|device| Some((*device, &self.links.get(device)?.config)))
+    pub fn links(&self) -> impl Iterator<Item = (DriverId, &LinkConfig)> {
+        self.link_order.iter().filter_map(|driver| Some((*driver, &self.links.get(driver)?.config)))
     }
 
     pub fn find(&self, name: &Name) -> Option<NodeId> {
@@ -197,29 +197,29 @@ impl Net {
         Outbound { cx, us: self.us, links: &mut self.links, actions: &mut self.actions }
     }
 
-    pub fn input(&mut self, cx: &mut Context, device: DeviceId, input: DeviceInput) {
-        let Some(link) = self.links.get_mut(&device) else { return };
+    pub fn input(&mut self, cx: &mut Context, driver: DriverId, input: DriverInput) {
+        let Some(link) = self.links.get_mut(&driver) else { return };
         match input {
-            DeviceInput::Opened | DeviceInput::Closed => {
-                link.set_health(cx.now, if input == DeviceInput::Opened { Health::Up } else { Health::Down });
-                cx.timers.wake(Part::Link(device));
+            DriverInput::Opened | DriverInput::Closed => {
+                link.set_health(cx.now, if input == DriverInput::Opened { Health::Up } else { Health::Down });
+                cx.timers.wake(Part::Link(driver));
                 self.with_each_peer(cx, |peer, out| {
-                    let on_link = peer.paths.iter_mut().filter(|path| path.hop().is_some_and(|hop| hop.link == device));
+                    let on_link = peer.paths.iter_mut().filter(|path| path.hop().is_some_and(|hop| hop.link == driver));
                     on_link.for_each(|path| path.hurry(out.cx.now));
                 });
             }
-            DeviceInput::Packet(source, packet) => self.receive(cx, device, Some(source), &packet),
-            DeviceInput::LastHeard(id, flow) if link.reaches(flow.remote) => {
-                self.with_peer(cx, id, |peer, out| peer.restore_address(out.cx.now, device, flow));
+            DriverInput::Packet(source, packet) => self.receive(cx, driver, Some(source), &packet),
+            DriverInput::LastHeard(id, flow) if link.reaches(flow.remote) => {
+                self.with_peer(cx, id, |peer, out| peer.restore_address(out.cx.now, driver, flow));
             }
-            DeviceInput::Bytes(bytes) => {
-                cx.timers.wake(Part::Link(device));
+            DriverInput::Bytes(bytes) => {
+                cx.timers.wake(Part::Link(driver));
                 let packets = link.radio_mut().map(|radio| radio.hear(cx, &bytes)).unwrap_or_default();
-                packets.into_iter().for_each(|packet| self.receive(cx, device, None, &packet));
+                packets.into_iter().for_each(|packet| self.receive(cx, driver, None, &packet));
             }
-            DeviceInput::Unsent => link.report_drop(cx, PacketDrop::Unsent, self.us),
-            DeviceInput::Break | DeviceInput::Datagram(..) | DeviceInput::LastHeard(..) => {}
-            DeviceInput::Stream(..) | DeviceInput::Connected(_) | DeviceInput::HungUp(_) => {}
+            DriverInput::Unsent => link.report_drop(cx, PacketDrop::Unsent, self.us),
+            DriverInput::Break | DriverInput::Datagram(..) | DriverInput::LastHeard(..) => {}
+            DriverInput::Stream(..) | DriverInput::Connected(_) | DriverInput::HungUp(_) => {}
         }
     }
 
@@ -288,11 +288,11 @@ impl Net {
         }
     }
 
-    pub fn advance_link(&mut self, cx: &mut Context, device: DeviceId) {
-        if let Some(link) = self.links.get_mut(&device) {
+    pub fn advance_link(&mut self, cx: &mut Context, driver: DriverId) {
+        if let Some(link) = self.links.get_mut(&driver) {
             link.advance(cx, &mut self.actions, |neighbour, transmit, epoch| {
                 let mut hops = self.peers.get_mut(&neighbour)?.paths.iter_mut().filter_map(Path::hop_mut);
-                hops.find(|hop| hop.link == device)?.seal(transmit, epoch)
+                hops.find(|hop| hop.link == driver)?.seal(transmit, epoch)
             });
         }
     }
@@ -338,7 +338,7 @@ impl Net {
     }
 
     pub fn link_states(&self, now: Instant) -> Vec<LinkSnapshot> {
-        self.link_order.iter().filter_map(|device| self.links.get(device)).map(|link| link.state(now)).collect()
+        self.link_order.iter().filter_map(|driver| self.links.get(driver)).map(|link| link.state(now)).collect()
     }
 
     pub fn peer_count(&self) -> usize {

@@ -156,7 +156,7 @@ impl OpenRequest {
         let mut sent = self.sent.unwrap_or(fresh);
         let is_under_way = out.is_under_way(tag, path.role);
         match sent.timer {
-            Timer::Due(due) if out.cx.reached(due) && (self.sent.is_none() || !is_under_way) => {
+            Timer::Due(due) if out.cx.wait_until(due) && (self.sent.is_none() || !is_under_way) => {
                 sent.retries = sent.retries.saturating_add(self.sent.is_some().into());
                 sent.timer = Timer::Unset;
                 out.withdraw(tag);

@@ -7,13 +7,13 @@ use super::handling::{Subject, Tag};
 use super::link::Link;
 use crate::engine::context::Context;
 use crate::engine::event::PathRole;
-use crate::engine::interface::DeviceId;
+use crate::engine::interface::DriverId;
 use crate::wire::NodeId;
 
 pub struct Outbound<'a> {
     pub cx: &'a mut Context,
     pub us: NodeId,
-    pub links: &'a mut BTreeMap<DeviceId, Link>,
+    pub links: &'a mut BTreeMap<DriverId, Link>,
     pub actions: &'a mut VecDeque<Action>,
 }
 

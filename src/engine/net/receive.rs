@@ -14,13 +14,13 @@ use super::transmit::Transmit;
 use crate::config::Access;
 use crate::engine::context::Context;
 use crate::engine::event::{Direction, LinkEvent, Mismatch, PacketContent, PacketDrop, PathRole};
-use crate::engine::interface::{DeviceId, Flow};
+use crate::engine::interface::{DriverId, Flow};
 use crate::protocol;
 use crate::wire::link::{Abilities, Header, Kind, Message, Relayed, Signal, Target};
 use crate::wire::{NodeId, codec};
 
 impl Net {
-    pub(super) fn receive(&mut self, cx: &mut Context, link: DeviceId, source: Option<Flow>, packet: &[u8]) {
+    pub(super) fn receive(&mut self, cx: &mut Context, link: DriverId, source: Option<Flow>, packet: &[u8]) {
         let (from, result) = match Header::parse(packet) {
             Ok((header, body)) => {
                 let arrival = Arrival { link, source, packet, header, body };

@@ -24,7 +24,7 @@ use crate::wire::link::{Class, Failure, Lane, Message, Outcome, Reply, RequestId
 /// How many requests of one lane are under way for one station, and how many the peer may not have yet.
 const WINDOW: usize = 8;
 const MAX_PER_LANE: usize = 256;
-/// The first id is just short of where the 32 bits on the wire wrap. Every node then wraps in its first minutes, and
+/// The first id is just short of where the 32 bits in a packet wrap. Every node then wraps in its first minutes, and
 /// a fault there cannot stay hidden.
 const FIRST_ID: u64 = u32::MAX as u64 - 100;
 

@@ -9,7 +9,7 @@ use crate::config::UnsafeRepeats;
 use crate::protocol::{Repeat, Replies};
 use crate::wire::link::{Class, Failure, Outcome};
 
-/// A job that has been on the wire.
+/// A job that has been on the line.
 pub struct Attempt {
     pub job: Job,
     /// When the last send had left.
@@ -56,7 +56,7 @@ impl Attempt {
         }
     }
 
-    /// It has ended without an answer, on a wire where one would have been heard.
+    /// It has ended without an answer, on a line where one would have been heard.
     pub fn note_silence(&self, port: &mut PortContext, jobs: &mut Jobs) {
         if let Some(station) = self.job.request.to.station().filter(|_| expects_an_answer(&self.job)) {
             jobs.note_silence(port, station);
@@ -68,8 +68,8 @@ impl Attempt {
         self.answer_by + port.timing.guard
     }
 
-    /// Until when it may be sent again. The master's next request will live as long as this one, and must find the wire free for
-    /// the last third of that time.
+    /// Until when it may be sent again. The master's next request will live as long as this one, and
+    /// must find the line free for the last third of that time.
     pub fn last_repeat(&self, port: &PortContext) -> Instant {
         let Job { call, since, .. } = &self.job;
         let spare = call.expires.saturating_duration_since(*since) * 2 / 3;

@@ -15,7 +15,7 @@ use crate::engine::context::Context;
 use crate::engine::event::{Direction, FrameDrop};
 use crate::engine::host::ResolvedHost;
 use crate::engine::input_time::InputTime;
-use crate::engine::interface::DeviceInput;
+use crate::engine::interface::DriverInput;
 use crate::protocol::{Envelope, Frame, Replies, Request, Transaction};
 use crate::wire::link::{Failure, Outcome};
 
@@ -101,7 +101,7 @@ impl Connection {
             Stream::Closed => self.stream = Stream::Opening(None, port.cx.now + port.timing.timeout),
             Stream::Opening(..) => {}
             Stream::NotNeeded | Stream::New(_) | Stream::Proven(_) => {
-                return self.hold_until.is_none_or(|until| port.cx.reached(until));
+                return self.hold_until.is_none_or(|until| port.cx.wait_until(until));
             }
         }
         false
@@ -179,19 +179,19 @@ impl Connection {
 }
 
 impl Handler for Connection {
-    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DeviceInput) {
+    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
         match (input, self.stream) {
-            (DeviceInput::Datagram(from, bytes), _) if self.device.addresses().contains(&from) => {
+            (DriverInput::Datagram(from, bytes), _) if self.device.addresses().contains(&from) => {
                 self.hear_message(port, bytes)
             }
-            (DeviceInput::Datagram(..), _) => port.report_drop(FrameDrop::NotAllowed, None),
-            (DeviceInput::Stream(from, bytes), stream) if stream.remote() == Some(from) => {
+            (DriverInput::Datagram(..), _) => port.report_drop(FrameDrop::NotAllowed, None),
+            (DriverInput::Stream(from, bytes), stream) if stream.remote() == Some(from) => {
                 self.hear_stream(port, stamp, &bytes)
             }
-            (DeviceInput::Connected(to), Stream::Opening(Some(remote), _)) if to == remote => {
+            (DriverInput::Connected(to), Stream::Opening(Some(remote), _)) if to == remote => {
                 self.stream = Stream::New(to)
             }
-            (DeviceInput::HungUp(remote), stream) if stream.remote() == Some(remote) => {
+            (DriverInput::HungUp(remote), stream) if stream.remote() == Some(remote) => {
                 port.report_cut_message(self.input.take_all());
                 self.lose_stream(port);
             }
@@ -231,7 +231,7 @@ impl Handler for Connection {
                 }
             }
         }
-        if matches!(self.stream, Stream::Opening(_, until) if port.cx.reached(until)) {
+        if matches!(self.stream, Stream::Opening(_, until) if port.cx.wait_until(until)) {
             self.close(port);
         }
         if let Some(attempt) = &self.attempt {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use crate::config::{Access, PortConfig, Timing};
 use crate::engine::call::{Destination, EndpointId};
 use crate::engine::context::Context;
-use crate::engine::interface::{DeviceId, Output};
+use crate::engine::interface::{DriverId, Output};
 use crate::engine::lanes::Slot;
 use crate::engine::timers::Part;
 use crate::protocol::{Request, Rules};
@@ -14,7 +14,7 @@ use crate::wire::{Address, Family};
 /// A port as the engine has set it up.
 #[derive(Clone)]
 pub struct PortSetup {
-    pub device: DeviceId,
+    pub driver: DriverId,
     pub slot: Slot,
     pub config: PortConfig,
 }
@@ -22,8 +22,8 @@ pub struct PortSetup {
 impl PortSetup {
     /// `endpoint` is the port itself, or its spool.
     pub fn context<'a>(&'a self, cx: &'a mut Context, endpoint: EndpointId) -> PortContext<'a> {
-        let Self { device, slot, ref config } = *self;
-        PortContext { cx, endpoint, device, slot, config, timing: config.timing }
+        let Self { driver, slot, ref config } = *self;
+        PortContext { cx, endpoint, driver, slot, config, timing: config.timing }
     }
 }
 
@@ -32,7 +32,7 @@ impl PortSetup {
 pub struct PortContext<'a> {
     pub cx: &'a mut Context,
     pub endpoint: EndpointId,
-    pub device: DeviceId,
+    pub driver: DriverId,
     pub slot: Slot,
     pub config: &'a PortConfig,
     pub timing: Timing,
@@ -49,7 +49,7 @@ impl PortContext<'_> {
 
     /// Has the port advanced once more at this moment.
     pub fn advance_again(&mut self) {
-        self.cx.timers.wake(Part::Port(self.device));
+        self.cx.timers.wake(Part::Port(self.driver));
     }
 
     /// The endpoints that lead to the station of `request`. There is none if it stays on this port.
@@ -83,14 +83,14 @@ impl PortContext<'_> {
     /// Sends to a client or a device on the port's network.
     pub fn send_to(&mut self, to: SocketAddr, bytes: Vec<u8>) {
         let output = if self.config.has_connections() { Output::Stream } else { Output::Datagram };
-        self.cx.outputs.push_back(output(self.device, to, bytes));
+        self.cx.outputs.push_back(output(self.driver, to, bytes));
     }
 
     pub fn connect(&mut self, to: SocketAddr) {
-        self.cx.outputs.push_back(Output::Connect(self.device, to));
+        self.cx.outputs.push_back(Output::Connect(self.driver, to));
     }
 
     pub fn hang_up(&mut self, on: SocketAddr) {
-        self.cx.outputs.push_back(Output::HangUp(self.device, on));
+        self.cx.outputs.push_back(Output::HangUp(self.driver, on));
     }
 }

@@ -4,13 +4,13 @@ use super::context::PortContext;
 use super::jobs::Jobs;
 use crate::engine::call::{Call, CallId, Conclusion};
 use crate::engine::input_time::InputTime;
-use crate::engine::interface::DeviceInput;
+use crate::engine::interface::DriverInput;
 use crate::wire::link::Failure;
 
 /// Every input is followed by [`Self::advance`].
 pub trait Handler {
     /// Takes what the driver has read, or its news of a TCP connection.
-    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DeviceInput);
+    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput);
 
     /// The driver has closed: forget what was half heard, and end what was under way.
     fn hang_up(&mut self, port: &mut PortContext);

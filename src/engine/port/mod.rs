@@ -35,7 +35,7 @@ use super::context::Context;
 use super::endpoint::Endpoint;
 use super::event::FrameDrop;
 use super::input_time::InputTime;
-use super::interface::{DeviceId, DeviceInput};
+use super::interface::{DriverId, DriverInput};
 use super::lanes::Slot;
 use super::snapshot::{Health, PortSnapshot};
 use super::timers::Part;
@@ -80,7 +80,7 @@ impl PortShape {
 
 /// A port's life, from one config to the next.
 impl Port {
-    pub fn new(cx: &mut Context, device: DeviceId, slot: Slot, config: &PortConfig) -> Self {
+    pub fn new(cx: &mut Context, driver: DriverId, slot: Slot, config: &PortConfig) -> Self {
         let shape = match (&config.framing, config.connect()) {
             (Framing::Serial(format), _) => {
                 let line = Line::new(cx.now, format, config.line().map(Into::into).unwrap_or_default());
@@ -94,15 +94,15 @@ impl Port {
                 PortShape::Connection(Box::new(Connection::new(cx, config, host, envelope)))
             }
         };
-        Self { setup: PortSetup { device, slot, config: config.clone() }, health: Health::Down, shape }
+        Self { setup: PortSetup { driver, slot, config: config.clone() }, health: Health::Down, shape }
     }
 
     pub fn setup(&self) -> &PortSetup {
         &self.setup
     }
 
-    pub fn device(&self) -> DeviceId {
-        self.setup.device
+    pub fn driver(&self) -> DriverId {
+        self.setup.driver
     }
 
     pub fn config(&self) -> &PortConfig {
@@ -127,7 +127,7 @@ impl Port {
 
     /// The port leaves the config.
     pub fn retire(&mut self, cx: &mut Context) {
-        self.input(cx, cx.now.into(), DeviceInput::Closed);
+        self.input(cx, cx.now.into(), DriverInput::Closed);
     }
 
     /// Whether this port takes the place of `old`, and so has the same masters and devices.
@@ -176,11 +176,11 @@ impl Port {
 
 /// What a port does.
 impl Port {
-    pub fn input(&mut self, cx: &mut Context, stamp: InputTime, input: DeviceInput) {
+    pub fn input(&mut self, cx: &mut Context, stamp: InputTime, input: DriverInput) {
         match (input, self.health) {
-            (DeviceInput::Opened, _) => self.health = Health::Up,
+            (DriverInput::Opened, _) => self.health = Health::Up,
             (_, Health::Down) => {}
-            (DeviceInput::Closed, Health::Up) => {
+            (DriverInput::Closed, Health::Up) => {
                 self.health = Health::Down;
                 let (handler, port) = &mut self.wake(cx);
                 handler.hang_up(port);
@@ -188,7 +188,7 @@ impl Port {
                     jobs.refuse_all(port);
                 }
             }
-            (DeviceInput::Unsent, Health::Up) => {
+            (DriverInput::Unsent, Health::Up) => {
                 let (handler, port) = &mut self.wake(cx);
                 port.report_drop(FrameDrop::PortDown, None);
                 handler.unsent(port);
@@ -218,12 +218,12 @@ impl Port {
     }
 
     fn parts<'a>(&'a mut self, cx: &'a mut Context) -> (&'a mut dyn Handler, PortContext<'a>) {
-        (self.shape.handler(), self.setup.context(cx, EndpointId::Port(self.setup.device)))
+        (self.shape.handler(), self.setup.context(cx, EndpointId::Port(self.setup.driver)))
     }
 
     /// The port's parts, for something after which it must be advanced.
     fn wake<'a>(&'a mut self, cx: &'a mut Context) -> (&'a mut dyn Handler, PortContext<'a>) {
-        cx.timers.wake(Part::Port(self.setup.device));
+        cx.timers.wake(Part::Port(self.setup.driver));
         self.parts(cx)
     }
 }

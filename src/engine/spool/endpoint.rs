@@ -18,11 +18,12 @@ use crate::engine::call::{Call, CallId, Conclusion, Draft, EndpointId, Observati
 use crate::engine::context::Context;
 use crate::engine::endpoint::Endpoint;
 use crate::engine::event::{FrameDrop, PortEvent};
-use crate::engine::interface::{Output, Refusal, SpoolInput, SpoolOrder, Ticket, Verdict};
+use crate::engine::interface::{Output, Refusal, SpoolInput, SpoolOrder, Verdict};
 use crate::engine::lanes::LaneOwner;
 use crate::engine::port::calls::{Calls, Timeliness};
 use crate::engine::port::context::{PortContext, PortSetup};
 use crate::engine::snapshot::SpoolSnapshot;
+use crate::engine::ticket::Ticket;
 use crate::engine::timers::Part;
 use crate::protocol::{Addressee, Request, sbus};
 use crate::wire::link::{Class, Failure, Outcome, WriteId};
@@ -89,7 +90,7 @@ impl Spool {
 
     pub fn reconfigure(&mut self, cx: &mut Context, port: &PortSetup) {
         self.port = port.clone();
-        cx.timers.wake(Part::Spool(port.device));
+        cx.timers.wake(Part::Spool(port.driver));
     }
 
     pub fn input(&mut self, cx: &mut Context, input: SpoolInput) {
@@ -108,7 +109,7 @@ impl Spool {
     }
 
     pub fn advance(&mut self, cx: &mut Context) {
-        self.writes.advance(&mut self.port.context(cx, EndpointId::Spool(self.port.device)));
+        self.writes.advance(&mut self.port.context(cx, EndpointId::Spool(self.port.driver)));
     }
 
     /// The port is going away, and will not hear of its last records.
@@ -118,7 +119,7 @@ impl Spool {
                 cx.outputs.push_back(Output::Verdict(ticket, Verdict::Failed(Failure::Interrupted)));
             }
         }
-        cx.tell(Observation::Spooled(self.port.device, Vec::new()));
+        cx.tell(Observation::Spooled(self.port.driver, Vec::new()));
     }
 
     pub fn snapshot(&self, now: WallTime) -> SpoolSnapshot {
@@ -129,8 +130,8 @@ impl Spool {
 
     /// Does `act`, tells the other endpoints what that has changed, and has the spool advanced.
     fn act(&mut self, cx: &mut Context, act: impl FnOnce(&mut Writes, &mut PortContext)) {
-        cx.timers.wake(Part::Spool(self.port.device));
-        let port = &mut self.port.context(cx, EndpointId::Spool(self.port.device));
+        cx.timers.wake(Part::Spool(self.port.driver));
+        let port = &mut self.port.context(cx, EndpointId::Spool(self.port.driver));
         act(&mut self.writes, port);
         self.writes.announce(port);
     }
@@ -153,7 +154,7 @@ impl Endpoint for Spool {
     fn cancel(&mut self, cx: &mut Context, call: CallId) {
         if let Some((_, waiter)) = self.writes.unsynced.iter_mut().find(|(_, waiter)| *waiter == Waiter::Master(call)) {
             *waiter = Waiter::Nobody;
-            cx.finish(call, EndpointId::Spool(self.port.device), Outcome::Failed(Failure::Overtaken));
+            cx.finish(call, EndpointId::Spool(self.port.driver), Outcome::Failed(Failure::Overtaken));
         }
     }
 
@@ -295,12 +296,12 @@ impl Writes {
         if stations != self.announced {
             self.announced = stations;
             let stations = self.announced.iter().map(|&station| (port.config.bus, station.into()));
-            port.cx.tell(Observation::Spooled(port.device, stations.collect()));
+            port.cx.tell(Observation::Spooled(port.driver, stations.collect()));
         }
     }
 
     fn append(&mut self, port: &mut PortContext, record: Record, waiter: Waiter) {
-        port.cx.outputs.push_back(Output::Store(port.device, record.clone()));
+        port.cx.outputs.push_back(Output::Store(port.driver, record.clone()));
         self.unsynced.push_back((record, waiter));
     }
 }
@@ -315,7 +316,7 @@ impl Delivery {
         stale_at: Option<Instant>,
     ) -> Option<Change> {
         let fate = match self.state {
-            DeliveryState::Pausing(until) if port.cx.reached(until) => {
+            DeliveryState::Pausing(until) if port.cx.wait_until(until) => {
                 let (now, station) = (port.cx.now, write.command.station());
                 let expires = if write.command.sets_clock() { stale_at } else { Some(now + port.timing.suppress) };
                 if let Some(expires) = expires.filter(|&expires| now < expires) {
@@ -328,7 +329,7 @@ impl Delivery {
                 }
                 Change::SetAside(Objection::StaleClock)
             }
-            DeliveryState::Decided(change, at) if port.cx.reached(at) => change,
+            DeliveryState::Decided(change, at) if port.cx.wait_until(at) => change,
             _ => return None,
         };
         self.state = DeliveryState::Recording(fate);

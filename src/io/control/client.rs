@@ -6,10 +6,11 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::message::{Answer, Request, line};
+use super::message::{NodeReply, Request, line};
 use super::socket::connect;
 use crate::config::Name;
-use crate::engine::{ManagementFailure, Order, Progress, Verdict};
+use crate::engine::interface::{Order, Verdict};
+use crate::engine::net::management::interface::{ManagementFailure, Progress};
 use crate::io::keeper::Running;
 use crate::io::management::Update;
 use crate::telemetry::Status;
@@ -54,21 +55,21 @@ impl From<io::Error> for Error {
 
 pub fn status(state_dir: &Path) -> Result<Status, Error> {
     match Connection::ask(state_dir, &Request::Status)?.answer(Some(PROMPTLY))? {
-        Answer::Status(status) => Ok(*status),
+        NodeReply::Status(status) => Ok(*status),
         _ => Err(Error::OtherRelease),
     }
 }
 
 pub fn order(state_dir: &Path, order: Order) -> Result<Verdict, Error> {
     match Connection::ask(state_dir, &Request::Order(order))?.answer(Some(EVENTUALLY))? {
-        Answer::Verdict(verdict) => Ok(verdict),
+        NodeReply::Verdict(verdict) => Ok(verdict),
         _ => Err(Error::OtherRelease),
     }
 }
 
 pub fn running(state_dir: &Path) -> Result<Running, Error> {
     match Connection::ask(state_dir, &Request::Running)?.answer(Some(PROMPTLY))? {
-        Answer::Running(running) => Ok(running),
+        NodeReply::Running(running) => Ok(running),
         _ => Err(Error::OtherRelease),
     }
 }
@@ -76,7 +77,7 @@ pub fn running(state_dir: &Path) -> Result<Running, Error> {
 /// Returns the new config's warnings, or why the old one stays.
 pub fn reload(state_dir: &Path) -> Result<Result<Vec<String>, String>, Error> {
     match Connection::ask(state_dir, &Request::Reload)?.answer(Some(AFTER_A_RELOAD))? {
-        Answer::Reloaded(result) => Ok(result),
+        NodeReply::Reloaded(result) => Ok(result),
         _ => Err(Error::OtherRelease),
     }
 }
@@ -95,9 +96,9 @@ pub fn manage(
     let _ = connection.0.get_mut().write_all(request);
     loop {
         match connection.answer(None)? {
-            Answer::Managing(Update::Begun) => {}
-            Answer::Managing(Update::Progress(progress)) => show(progress),
-            Answer::Managing(Update::Finished(result)) => return Ok(result),
+            NodeReply::Managing(Update::Begun) => {}
+            NodeReply::Managing(Update::Progress(progress)) => show(progress),
+            NodeReply::Managing(Update::Finished(result)) => return Ok(result),
             _ => return Err(Error::OtherRelease),
         }
     }
@@ -112,8 +113,8 @@ pub struct Loan {
 pub fn borrow(state_dir: &Path, port: Name) -> Result<Option<Loan>, Error> {
     let mut connection = Connection::ask(state_dir, &Request::Borrow(port))?;
     match connection.answer(Some(PROMPTLY))? {
-        Answer::Lent => Ok(Some(Loan { _connection: connection })),
-        Answer::NotLent => Ok(None),
+        NodeReply::Lent => Ok(Some(Loan { _connection: connection })),
+        NodeReply::NotLent => Ok(None),
         _ => Err(Error::OtherRelease),
     }
 }
@@ -122,7 +123,7 @@ pub fn borrow(state_dir: &Path, port: Name) -> Result<Option<Loan>, Error> {
 pub fn watch(state_dir: &Path) -> Result<Watch, Error> {
     let mut connection = Connection::ask(state_dir, &Request::Watch)?;
     match connection.answer(Some(PROMPTLY))? {
-        Answer::Watching => Ok(Watch(connection)),
+        NodeReply::Watching => Ok(Watch(connection)),
         _ => Err(Error::OtherRelease),
     }
 }
@@ -132,7 +133,7 @@ pub struct Watch(Connection);
 impl Watch {
     pub fn wait(&mut self) -> Result<Observation, Error> {
         match self.0.answer(None)? {
-            Answer::Observed(observation) => Ok(observation),
+            NodeReply::Observed(observation) => Ok(observation),
             _ => Err(Error::OtherRelease),
         }
     }
@@ -156,14 +157,14 @@ impl Connection {
         })?;
         let mut connection = Self(BufReader::new(socket.into()));
         match connection.answer(Some(PROMPTLY))? {
-            Answer::Ready => connection.0.get_mut().write_all(&line(request)?)?,
-            Answer::Busy => return Err(Error::Busy),
+            NodeReply::Ready => connection.0.get_mut().write_all(&line(request)?)?,
+            NodeReply::Busy => return Err(Error::Busy),
             _ => return Err(Error::OtherRelease),
         }
         Ok(connection)
     }
 
-    fn answer(&mut self, within: Option<Duration>) -> Result<Answer, Error> {
+    fn answer(&mut self, within: Option<Duration>) -> Result<NodeReply, Error> {
         self.0.get_ref().set_read_timeout(within)?;
         let mut line = Vec::new();
         self.0.read_until(b'\n', &mut line)?;

@@ -1,6 +1,6 @@
 //! What is said on the control socket.
 //!
-//! A connection carries lines of JSON: the node's [`Answer::Ready`], one [`Request`], and its answers.
+//! A connection carries lines of JSON: the node's [`NodeReply::Ready`], one [`Request`], and its answers.
 //! Both ends are the same program, so the format is no public interface.
 
 use std::io;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Name;
-use crate::engine::{Order, Verdict};
+use crate::engine::interface::{Order, Verdict};
 use crate::io::keeper::Running;
 use crate::io::management::Update;
 use crate::telemetry::Status;
@@ -33,7 +33,7 @@ pub enum Request {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Answer {
+pub enum NodeReply {
     /// A client waits for this, so that a node that hangs cannot run its order hours later.
     Ready,
     Busy,

@@ -13,10 +13,10 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::task::JoinSet;
 use tokio::time;
 
-use super::message::{Answer, Request, line};
+use super::message::{NodeReply, Request, line};
 use super::socket::{SOCKET, connect, with_address};
 use crate::config::Name;
-use crate::engine::ManagementRequest;
+use crate::engine::net::management::interface::ManagementRequest;
 use crate::io::keeper::Keeper;
 use crate::io::management::Update;
 use crate::io::task::blocking;
@@ -104,7 +104,7 @@ impl Listener {
                     drop(clients.spawn(attend(stream, node.clone(), keeper.cloned())))
                 }
                 // A new socket has room for one line, so this does not wait.
-                Ok(Ok((mut stream, _))) => drop(send(&mut stream, &Answer::Busy).await),
+                Ok(Ok((mut stream, _))) => drop(send(&mut stream, &NodeReply::Busy).await),
                 // The process is most likely out of descriptors, so trying again at once would spin.
                 Ok(Err(_)) => time::sleep(RETRY).await,
                 Err(_) => {}
@@ -122,29 +122,29 @@ impl Drop for Listener {
 }
 
 async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) -> io::Result<()> {
-    send(&mut stream, &Answer::Ready).await?;
+    send(&mut stream, &NodeReply::Ready).await?;
     let mut request = Vec::new();
     let mut reader = BufReader::new(&mut stream);
     time::timeout(PATIENCE, (&mut reader).take(MAX_REQUEST).read_until(b'\n', &mut request)).await??;
     let answer = match serde_json::from_slice(&request) {
         Ok(Request::Running) => match keeper {
-            Some(keeper) => Answer::Running(keeper.running().await.map_err(io::Error::other)?),
-            None => Answer::NotUnderstood,
+            Some(keeper) => NodeReply::Running(keeper.running().await.map_err(io::Error::other)?),
+            None => NodeReply::NotUnderstood,
         },
         Ok(Request::Reload) => match keeper {
-            Some(keeper) => Answer::Reloaded(keeper.reload().await.map_err(io::Error::other)?),
-            None => Answer::NotUnderstood,
+            Some(keeper) => NodeReply::Reloaded(keeper.reload().await.map_err(io::Error::other)?),
+            None => NodeReply::NotUnderstood,
         },
         Ok(Request::Manage { peer, length, patience }) => {
             let mut bytes = vec![0; length.into()];
             time::timeout(PATIENCE, reader.read_exact(&mut bytes)).await??;
             return manage(stream, node, peer, ManagementRequest { bytes, patience: patience.min(LONGEST_WAIT) }).await;
         }
-        Ok(Request::Status) => Answer::Status(Box::new(node.status().await.map_err(io::Error::other)?)),
-        Ok(Request::Order(order)) => Answer::Verdict(node.order(order).await.map_err(io::Error::other)?),
+        Ok(Request::Status) => NodeReply::Status(Box::new(node.status().await.map_err(io::Error::other)?)),
+        Ok(Request::Order(order)) => NodeReply::Verdict(node.order(order).await.map_err(io::Error::other)?),
         Ok(Request::Borrow(port)) => return lend(stream, node, port).await,
         Ok(Request::Watch) => return narrate(stream, node).await,
-        Err(_) => Answer::NotUnderstood,
+        Err(_) => NodeReply::NotUnderstood,
     };
     // The list of a full spool takes long enough to encode that it would hold up the bus on this thread.
     let line = blocking(move || line(&answer)).await?;
@@ -156,7 +156,7 @@ async fn manage(mut stream: UnixStream, node: Handle, peer: Name, request: Manag
     loop {
         let update = updates.borrow_and_update().clone();
         let is_last = matches!(update, Update::Finished(_));
-        send(&mut stream, &Answer::Managing(update)).await?;
+        send(&mut stream, &NodeReply::Managing(update)).await?;
         if is_last {
             return Ok(());
         }
@@ -169,10 +169,10 @@ async fn manage(mut stream: UnixStream, node: Handle, peer: Name, request: Manag
 
 async fn lend(mut stream: UnixStream, node: Handle, port: Name) -> io::Result<()> {
     let Some(mut loan) = node.lend(port).await.map_err(io::Error::other)? else {
-        return send(&mut stream, &Answer::NotLent).await;
+        return send(&mut stream, &NodeReply::NotLent).await;
     };
     (&mut loan.closing).await?;
-    send(&mut stream, &Answer::Lent).await?;
+    send(&mut stream, &NodeReply::Lent).await?;
     let _hung_up = time::timeout(LONGEST_LOAN, stream.read_u8()).await;
     Ok(())
 }
@@ -181,7 +181,7 @@ async fn lend(mut stream: UnixStream, node: Handle, port: Name) -> io::Result<()
 async fn narrate(mut stream: UnixStream, node: Handle) -> io::Result<()> {
     let mut sightings = node.watch();
     let mut narrator = Narrator::default();
-    send(&mut stream, &Answer::Watching).await?;
+    send(&mut stream, &NodeReply::Watching).await?;
     loop {
         let observation = tokio::select! {
             sighting = sightings.recv() => match sighting {
@@ -195,11 +195,11 @@ async fn narrate(mut stream: UnixStream, node: Handle) -> io::Result<()> {
             _hung_up = stream.read_u8() => return Ok(()),
         };
         if let Some(observation) = observation {
-            send(&mut stream, &Answer::Observed(observation)).await?;
+            send(&mut stream, &NodeReply::Observed(observation)).await?;
         }
     }
 }
 
-async fn send(stream: &mut UnixStream, answer: &Answer) -> io::Result<()> {
+async fn send(stream: &mut UnixStream, answer: &NodeReply) -> io::Result<()> {
     stream.write_all(&line(answer)?).await
 }

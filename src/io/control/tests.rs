@@ -12,7 +12,8 @@ use tokio::task::{self, JoinHandle};
 
 use super::socket::SOCKET;
 use super::*;
-use crate::engine::{Event, Order, PeerEvent, Verdict};
+use crate::engine::event::{Event, PeerEvent};
+use crate::engine::interface::{Order, Verdict};
 use crate::io::Handle;
 use crate::io::handle::LoopRequest;
 use crate::telemetry::monitor::Observation;

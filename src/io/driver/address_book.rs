@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::config::{Config, Name};
-use crate::engine::Flow;
+use crate::engine::interface::Flow;
 use crate::io::task::blocking;
 use crate::wire::NodeId;
 

@@ -26,8 +26,9 @@ use tokio::time::timeout;
 use udp::{Binding, Udp};
 
 use crate::config::{LinkConfig, LinkKind, Name, Transport, UdpConfig};
-use crate::engine::{DeviceConfig, DeviceId, DeviceInput, Engine, Flow, Input, Lead};
-use crate::protocol::Socket;
+use crate::engine::Engine;
+use crate::engine::interface::{DriverConfig, DriverId, DriverInput, Flow, Input};
+use crate::protocol::{Lead, Socket};
 use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
 
@@ -45,23 +46,23 @@ pub enum Report {
 }
 
 /// This device had no room for a frame or a datagram, which is lost as it could be on the way.
-pub struct Unsent(pub DeviceId);
+pub struct Unsent(pub DriverId);
 
 /// Speaks for one device or spool.
 struct Reporter {
-    device: DeviceId,
+    driver: DriverId,
     part: Part,
     /// The last thing said about `part`, which is not said again.
     condition: Option<Notice>,
 }
 
 impl Reporter {
-    fn new(device: DeviceId, part: Part) -> Self {
-        Self { device, part, condition: None }
+    fn new(driver: DriverId, part: Part) -> Self {
+        Self { driver, part, condition: None }
     }
 
-    fn input(&self, reports: &mut Vec<Report>, input: DeviceInput) {
-        reports.push(Report::Input(Input::Device(self.device, input)));
+    fn input(&self, reports: &mut Vec<Report>, input: DriverInput) {
+        reports.push(Report::Input(Input::Driver(self.driver, input)));
     }
 
     fn condition(&mut self, reports: &mut Vec<Report>, condition: Result<(), String>) {
@@ -72,12 +73,12 @@ impl Reporter {
     }
 
     fn opened(&mut self, reports: &mut Vec<Report>) {
-        self.input(reports, DeviceInput::Opened);
+        self.input(reports, DriverInput::Opened);
         self.condition(reports, Ok(()));
     }
 
     fn closed(&mut self, reports: &mut Vec<Report>, cause: String) {
-        self.input(reports, DeviceInput::Closed);
+        self.input(reports, DriverInput::Closed);
         self.condition(reports, Err(cause));
     }
 }
@@ -137,10 +138,10 @@ impl Drivers {
     pub fn follow(&mut self, engine: &Engine) {
         let mut old = std::mem::take(&mut self.running);
         let (open_gate, gate) = watch::channel(());
-        let mut devices: Vec<_> = engine.devices().collect();
-        devices.sort_by_key(|(_, config)| !matches!(config, DeviceConfig::Port(port) if port.line().is_some()));
-        for (id, config) in devices {
-            self.running.push(match old.iter().position(|driver| driver.reporter.device == id) {
+        let mut drivers: Vec<_> = engine.drivers().collect();
+        drivers.sort_by_key(|(_, config)| !matches!(config, DriverConfig::Port(port) if port.line().is_some()));
+        for (id, config) in drivers {
+            self.running.push(match old.iter().position(|driver| driver.reporter.driver == id) {
                 Some(at) => old.swap_remove(at),
                 None => Driver::new(id, config, &self.state_dir, Gate(gate.clone())),
             });
@@ -201,14 +202,14 @@ impl Drivers {
         self.running.iter().all(has_tried)
     }
 
-    pub fn write(&mut self, id: DeviceId, lead: Lead, bytes: Vec<u8>) -> Result<(), Unsent> {
+    pub fn write(&mut self, id: DriverId, lead: Lead, bytes: Vec<u8>) -> Result<(), Unsent> {
         match self.find(id) {
             Some(Driver { channel: Channel::Serial(serial), .. }) => serial.write(lead, bytes).ok_or(Unsent(id)),
             _ => Err(Unsent(id)),
         }
     }
 
-    pub fn send(&mut self, id: DeviceId, to: SocketAddr, bytes: &[u8]) -> Result<(), Unsent> {
+    pub fn send(&mut self, id: DriverId, to: SocketAddr, bytes: &[u8]) -> Result<(), Unsent> {
         match self.find(id) {
             Some(Driver { channel: Channel::Udp(udp), .. }) => udp.send(to, bytes).ok_or(Unsent(id)),
             Some(Driver { channel: Channel::Tcp(tcp), .. }) => tcp.send(to, bytes).ok_or(Unsent(id)),
@@ -216,26 +217,26 @@ impl Drivers {
         }
     }
 
-    pub fn send_in(&mut self, id: DeviceId, flow: Flow, bytes: &[u8]) -> Result<(), Unsent> {
+    pub fn send_in(&mut self, id: DriverId, flow: Flow, bytes: &[u8]) -> Result<(), Unsent> {
         match self.find(id) {
             Some(Driver { channel: Channel::Udp(udp), .. }) => udp.send_in(flow, bytes).ok_or(Unsent(id)),
             _ => Err(Unsent(id)),
         }
     }
 
-    pub fn connect(&mut self, id: DeviceId, to: SocketAddr) {
+    pub fn connect(&mut self, id: DriverId, to: SocketAddr) {
         if let Some(Driver { channel: Channel::Tcp(tcp), .. }) = self.find(id) {
             tcp.connect(to);
         }
     }
 
-    pub fn hang_up(&mut self, id: DeviceId, on: SocketAddr) {
+    pub fn hang_up(&mut self, id: DriverId, on: SocketAddr) {
         if let Some(Driver { channel: Channel::Tcp(tcp), .. }) = self.find(id) {
             tcp.hang_up(on);
         }
     }
 
-    pub fn store(&mut self, id: DeviceId, record: Record) {
+    pub fn store(&mut self, id: DriverId, record: Record) {
         if let Some(Driver { spool: Some(spool), .. }) = self.find(id) {
             spool.store(record);
         }
@@ -245,17 +246,17 @@ impl Drivers {
         retire(self.running).await;
     }
 
-    fn find(&mut self, id: DeviceId) -> Option<&mut Driver> {
-        self.running.iter_mut().find(|driver| driver.reporter.device == id)
+    fn find(&mut self, id: DriverId) -> Option<&mut Driver> {
+        self.running.iter_mut().find(|driver| driver.reporter.driver == id)
     }
 }
 
 impl Driver {
-    fn new(id: DeviceId, config: DeviceConfig, state_dir: &Path, gate: Gate) -> Self {
+    fn new(id: DriverId, config: DriverConfig, state_dir: &Path, gate: Gate) -> Self {
         let serial = |line| Channel::Serial(Serial::new(line, gate.clone()));
         let udp = |binding| Channel::Udp(Udp::new(binding));
         match config {
-            DeviceConfig::Port(port) => Self {
+            DriverConfig::Port(port) => Self {
                 reporter: Reporter::new(id, Part::Port(port.name.clone())),
                 channel: match &port.transport {
                     Transport::Serial(line) => serial(line),
@@ -265,7 +266,7 @@ impl Driver {
                 },
                 spool: port.has_spool().then(|| Spool::new(id, state_dir, &port.name, gate.clone())),
             },
-            DeviceConfig::Link(link) => Self {
+            DriverConfig::Link(link) => Self {
                 reporter: Reporter::new(id, Part::Link(link.name.clone())),
                 channel: match &link.kind {
                     LinkKind::Udp(config) => udp(Binding::Link(config.clone())),

@@ -9,7 +9,8 @@ use tokio::task::JoinSet;
 
 use super::{Report, notice};
 use crate::config::Host;
-use crate::engine::{Input, canonical};
+use crate::engine::host::canonical;
+use crate::engine::interface::Input;
 use crate::telemetry::{Notice, Part};
 
 /// Each takes a thread for as long as a dead name server keeps it.

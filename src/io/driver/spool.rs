@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::{Gate, RETRY, Report, Reporter};
 use crate::config::Name;
-use crate::engine::{DeviceId, Input, SpoolInput};
+use crate::engine::interface::{DriverId, Input, SpoolInput};
 use crate::io::spool::{self, Error, SpoolFile};
 use crate::io::task::blocking;
 use crate::telemetry::{Notice, Part};
@@ -22,9 +22,9 @@ pub struct Spool {
 }
 
 impl Spool {
-    pub(super) fn new(device: DeviceId, state_dir: &Path, port: &Name, gate: Gate) -> Self {
+    pub(super) fn new(driver: DriverId, state_dir: &Path, port: &Name, gate: Gate) -> Self {
         let ((records, waiting), (outbox, reports)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        let reporter = Reporter::new(device, Part::Spool(port.clone()));
+        let reporter = Reporter::new(driver, Part::Spool(port.clone()));
         tokio::spawn(
             Writer { state_dir: state_dir.to_owned(), port: port.clone(), reporter, outbox }.run(waiting, gate),
         );
@@ -116,7 +116,7 @@ impl Writer {
     }
 
     fn input(&self, input: SpoolInput) -> Report {
-        Report::Input(Input::Spool(self.reporter.device, input))
+        Report::Input(Input::Spool(self.reporter.driver, input))
     }
 
     fn send_with_condition(&mut self, mut reports: Vec<Report>, error: Option<&Error>) {

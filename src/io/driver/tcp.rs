@@ -13,7 +13,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{Sleep, sleep};
 
 use super::{RETRY, Report, Reporter};
-use crate::engine::{DeviceInput, canonical};
+use crate::engine::host::canonical;
+use crate::engine::interface::DriverInput;
 use crate::io::task::BoxFuture;
 
 /// What one connection may bring in one turn of the event loop.
@@ -58,17 +59,17 @@ impl Tcp {
             let Poll::Ready(read) = connection.poll_read(cx) else { return true };
             let (remote, is_open) = (connection.remote, read.is_some());
             reporter
-                .input(reports, read.map_or(DeviceInput::HungUp(remote), |bytes| DeviceInput::Stream(remote, bytes)));
+                .input(reports, read.map_or(DriverInput::HungUp(remote), |bytes| DriverInput::Stream(remote, bytes)));
             is_open
         });
         let Poll::Ready((remote, stream)) = self.role.poll_stream(cx, reporter, reports) else { return };
         // A client can reach two of the box's addresses from one port, and the engine knows it by that port.
         if self.connections.extract_if(.., |connection| connection.remote == remote).count() > 0 {
-            reporter.input(reports, DeviceInput::HungUp(remote));
+            reporter.input(reports, DriverInput::HungUp(remote));
         }
         let _ = (stream.set_nodelay(true), SockRef::from(&stream).set_send_buffer_size(SEND_BUFFER));
         self.connections.push(Connection { remote, stream: Some(stream) });
-        reporter.input(reports, DeviceInput::Connected(remote));
+        reporter.input(reports, DriverInput::Connected(remote));
     }
 
     /// `None` if the bytes are lost, and with them the connection.
@@ -148,7 +149,7 @@ impl Role {
                         return Poll::Ready((to, stream));
                     }
                     Some((to, Err(error))) => {
-                        reporter.input(reports, DeviceInput::HungUp(to));
+                        reporter.input(reports, DriverInput::HungUp(to));
                         reporter.condition(reports, Err(format!("cannot connect to {to}: {error}")));
                     }
                 }

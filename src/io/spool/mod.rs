@@ -100,7 +100,7 @@ impl SpoolFile {
             _ => Condition::Damaged,
         };
         let (dir, port, len) = (state_dir.to_owned(), port.clone(), bytes.len() as u64);
-        let (reserve, slots) = Default::default();
+        let (reserve, slots) = (Reserve::default(), None);
         let mut spool = Self { dir, port, path, file, len, reserve, slots, records, condition, contents, damaged };
         if condition != Condition::Sound || named.as_ref() != Some(&spool.port) {
             // A full disk must not keep the entries from being delivered. Later calls try again.

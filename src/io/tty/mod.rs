@@ -124,7 +124,7 @@ impl Control {
         ioctl::set_rts(&self.fd, rts.on_send)?;
         thread::sleep(rts.before);
         let result = send(&transmitter);
-        let sent = self.wait_until_sent(self.line.wire_time(len));
+        let sent = self.wait_until_sent(self.line.line_time(len));
         thread::sleep(rts.after);
         ioctl::set_rts(&self.fd, rts.when_idle()).and(sent).map(|()| result)
     }
@@ -154,14 +154,14 @@ impl Control {
         Ok(rustix::io::retry_on_intr(|| termios::tcdrain(&self.fd))?)
     }
 
-    /// Blocks until what has just been written, and takes `wire_time`, has left the wire.
-    fn wait_until_sent(&self, wire_time: Duration) -> io::Result<()> {
+    /// Blocks until what has just been written, and takes `line_time`, has left the line.
+    fn wait_until_sent(&self, line_time: Duration) -> io::Result<()> {
         let written = Instant::now();
         self.drain()?;
         // Some USB drivers are done as soon as the adapter has the bytes.
         let draining = written.elapsed();
-        if draining < wire_time {
-            thread::sleep(draining.min(USB_DELAY) + wire_time - draining);
+        if draining < line_time {
+            thread::sleep(draining.min(USB_DELAY) + line_time - draining);
         }
         Ok(())
     }
@@ -196,8 +196,8 @@ impl Transmitter<'_> {
         let speed = SPEEDS.into_iter().find(|&speed| Duration::from_secs(9) / speed >= length).unwrap_or(50);
         let (control, normal) = (self.control, &self.settings.termios);
         termios::tcsetattr(control, OptionalActions::Drain, &settings::at_speed(normal.clone(), speed)?)?;
-        let wire_time = Duration::from_secs(control.line.bits_per_char().into()) / speed;
-        let sent = control.write(&[0]).and_then(|_| control.wait_until_sent(wire_time));
+        let line_time = Duration::from_secs(control.line.bits_per_char().into()) / speed;
+        let sent = control.write(&[0]).and_then(|_| control.wait_until_sent(line_time));
         termios::tcsetattr(control, OptionalActions::Drain, normal)?;
         sent
     }

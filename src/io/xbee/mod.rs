@@ -9,8 +9,10 @@ use std::path::Path;
 use std::time::Duration;
 use std::{io, thread};
 
+#[doc(hidden)]
+pub use AtReply as Answer;
 pub use setting::{SPEEDS, Setting};
-pub use text::{Answer, answers};
+pub use text::{AtReply, answers};
 
 use self::frames::Frames;
 use self::line::Line;
@@ -61,17 +63,17 @@ impl Radio {
     /// `None` if this model lacks the setting. An answer has to come twice, since data can look like one.
     pub fn get(&mut self, setting: Setting) -> Result<Option<u128>, Error> {
         let fits = |answer| match answer {
-            Answer::Ok => false,
-            Answer::Mask(_) => setting == Setting::Cm,
-            Answer::Error | Answer::Value(_) => true,
+            AtReply::Ok => false,
+            AtReply::Mask(_) => setting == Setting::Cm,
+            AtReply::Error | AtReply::Value(_) => true,
         };
         let mut previous = None;
         for _ in 0..TRIES {
             let answer = self.ask(setting.name(), None, fits)?;
             match answer.filter(|_| answer == previous) {
-                Some(Answer::Value(value)) => return Ok(Some(value.into())),
-                Some(Answer::Mask(mask)) => return Ok(Some(mask)),
-                Some(Answer::Ok | Answer::Error) => return Ok(None),
+                Some(AtReply::Value(value)) => return Ok(Some(value.into())),
+                Some(AtReply::Mask(mask)) => return Ok(Some(mask)),
+                Some(AtReply::Ok | AtReply::Error) => return Ok(None),
                 None => previous = answer.or(previous),
             }
         }
@@ -102,7 +104,7 @@ impl Radio {
     /// Not repeated: once the radio has left command mode, a repeat would go on the air.
     pub fn leave(&mut self) -> Result<(), Error> {
         if let Dialect::Text = self.dialect {
-            text::ask(&mut self.line, "CN", |answer| answer == Answer::Ok)?;
+            text::ask(&mut self.line, "CN", |answer| answer == AtReply::Ok)?;
         }
         Ok(())
     }
@@ -131,8 +133,8 @@ impl Radio {
 
     fn order(&mut self, name: AtName, value: Option<u128>) -> Result<(), Error> {
         for _ in 0..TRIES {
-            match self.ask(name, value, |answer| matches!(answer, Answer::Ok | Answer::Error))? {
-                Some(Answer::Ok) => return Ok(()),
+            match self.ask(name, value, |answer| matches!(answer, AtReply::Ok | AtReply::Error))? {
+                Some(AtReply::Ok) => return Ok(()),
                 Some(_) => return Err(Error::Refused(spelled(name, value))),
                 None => {}
             }
@@ -140,7 +142,12 @@ impl Radio {
         Err(Error::Unclear(spelled(name, value)))
     }
 
-    fn ask(&mut self, name: AtName, value: Option<u128>, fits: impl Fn(Answer) -> bool) -> io::Result<Option<Answer>> {
+    fn ask(
+        &mut self,
+        name: AtName,
+        value: Option<u128>,
+        fits: impl Fn(AtReply) -> bool,
+    ) -> io::Result<Option<AtReply>> {
         match &mut self.dialect {
             Dialect::Text => text::ask(&mut self.line, &spelled(name, value), fits),
             Dialect::Frames(frames) => Ok(frames.ask(&mut self.line, name, value)?.filter(|&answer| fits(answer))),

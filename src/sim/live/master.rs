@@ -23,7 +23,7 @@ impl Patience {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Answer {
+pub enum Judgement {
     Right,
     Wrong(Vec<u8>),
     Missing,
@@ -31,7 +31,7 @@ pub enum Answer {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Outcome {
-    pub answer: Answer,
+    pub answer: Judgement,
     pub took: Duration,
 }
 
@@ -73,9 +73,9 @@ impl Master {
         let took = start.elapsed();
         self.score.writes += usize::from(poll.effect == Effect::Write);
         let (count, answer) = match heard {
-            _ if heard.is_empty() => (&mut self.score.missing, Answer::Missing),
-            _ if heard.starts_with(&poll.reply) => (&mut self.score.right, Answer::Right),
-            _ => (&mut self.score.wrong, Answer::Wrong(heard)),
+            _ if heard.is_empty() => (&mut self.score.missing, Judgement::Missing),
+            _ if heard.starts_with(&poll.reply) => (&mut self.score.right, Judgement::Right),
+            _ => (&mut self.score.wrong, Judgement::Wrong(heard)),
         };
         *count += 1;
         Ok(Outcome { answer, took })
@@ -142,7 +142,7 @@ mod tests {
         for model in Model::ALL {
             let (mut master, devices, _pty) = bus(model);
             for poll in script(model, &[2, 3]).take(12) {
-                assert_eq!(master.ask(&poll).unwrap().answer, Answer::Right, "{model:?}: {}", poll.question);
+                assert_eq!(master.ask(&poll).unwrap().answer, Judgement::Right, "{model:?}: {}", poll.question);
             }
             assert_eq!(master.score(), Score { right: 12, writes: 6, ..Score::default() });
             assert_eq!(devices.lock().writes(), 6);
@@ -159,9 +159,9 @@ mod tests {
         master.ask(write).unwrap();
         master.ask(&Poll { effect: Effect::Read, ..write.clone() }).unwrap();
         let swapped = Poll { request: other_read.request.clone(), ..read.clone() };
-        assert_eq!(master.ask(&swapped).unwrap().answer, Answer::Wrong(other_read.reply.clone()));
+        assert_eq!(master.ask(&swapped).unwrap().answer, Judgement::Wrong(other_read.reply.clone()));
         master.patience = Patience { timeout: Duration::from_millis(20), sends: 2 };
-        assert_eq!(master.ask(absent).unwrap().answer, Answer::Missing);
+        assert_eq!(master.ask(absent).unwrap().answer, Judgement::Missing);
         assert_eq!(master.score(), Score { right: 2, wrong: 1, missing: 1, writes: 1, ran_twice: 1 });
     }
 }

@@ -16,7 +16,9 @@ mod wire;
 
 pub use device_bus::{DeviceBus, Traffic};
 pub use ledger::Ledger;
-pub use master::{Answer, Master, Outcome, Patience, Score};
+#[doc(hidden)]
+pub use master::Judgement as Answer;
+pub use master::{Judgement, Master, Outcome, Patience, Score};
 pub use meters::serve_meters;
 pub use radio_channel::RadioChannel;
 pub use running::{Medium, Running};

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::port::forget_symptoms;
 use crate::config::Name;
-use crate::engine::{Health, Snapshot};
+use crate::engine::snapshot::{Health, Snapshot};
 use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
 use crate::telemetry::ledger::{Ledger, Port, Unrouted};
 use crate::telemetry::stations::{Miss, Station, StationLabel, StationState};

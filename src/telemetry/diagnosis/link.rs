@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 
 use crate::config::Name;
-use crate::engine::{Health, LinkEvent, PacketDrop, RadioEvent};
+use crate::engine::event::{LinkEvent, PacketDrop, RadioEvent};
+use crate::engine::snapshot::Health;
 use crate::telemetry::faults::{Area, Kind, Reporter};
 use crate::telemetry::ledger::{Ledger, Link};
 use crate::telemetry::subject::Subject;

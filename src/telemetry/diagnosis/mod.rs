@@ -10,7 +10,8 @@ use super::faults::{Area, Kind, Reporter};
 use super::ledger::Ledger;
 use super::notice::{Notice, Part};
 use super::subject::Subject;
-use crate::engine::{Event, PeerSnapshot, Snapshot};
+use crate::engine::event::Event;
+use crate::engine::snapshot::{PeerSnapshot, Snapshot};
 
 pub fn of_event(faults: &mut Reporter, ledger: &Ledger, event: &Event) {
     match event {

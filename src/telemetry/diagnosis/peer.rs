@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::link::at;
 use super::port::forget_symptoms;
 use crate::config::{BackupKey, Host, Name};
-use crate::engine::{Health, Mismatch, PathRole, PeerEvent, PeerSnapshot};
+use crate::engine::event::{Mismatch, PathRole, PeerEvent};
+use crate::engine::snapshot::{Health, PeerSnapshot};
 use crate::telemetry::faults::{Area, Kind, Reporter};
 use crate::telemetry::ledger::{Carrier, Handshake, Ledger, Path, PathHistory, Peer};
 use crate::telemetry::subject::Subject;
@@ -212,7 +213,7 @@ fn is_one_way(faults: &Reporter, path: &Path) -> bool {
 fn of_mismatch(ledger: &Ledger, mismatch: Mismatch) -> String {
     let us = ledger.id;
     match mismatch {
-        Mismatch::Calls(id) => {
+        Mismatch::Addresses(id) => {
             format!("but asks for node {id}. In its config, this node's [[peer]] needs `id = {us}`.")
         }
         Mismatch::OtherKey => {

@@ -3,9 +3,9 @@
 use std::mem;
 
 use crate::config::Name;
-use crate::engine::{
-    CacheMiss, Ending, FrameDrop, Health, MAX_WATCHED, MasterMeasurement, MasterTrouble, PortEvent, Snapshot, StationId,
-};
+use crate::engine::cache::list::MAX_WATCHED;
+use crate::engine::event::{CacheMiss, Ending, FrameDrop, MasterMeasurement, MasterTrouble, PortEvent, StationId};
+use crate::engine::snapshot::{Health, Snapshot};
 use crate::protocol::Variant;
 use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
 use crate::telemetry::ledger::{Cause, Ledger, Port};

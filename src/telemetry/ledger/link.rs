@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::recurrence::Recurrence;
-use crate::engine::{LinkEvent, Mismatch, PacketDrop, RadioEvent};
+use crate::engine::event::{LinkEvent, Mismatch, PacketDrop, RadioEvent};
 use crate::telemetry::counts::{Counts, Flow};
 use crate::wire::NodeId;
 use crate::wire::xbee::Delivery;

@@ -23,7 +23,8 @@ use super::samples::{MINUTE, push_within};
 use super::stations::Labels;
 use super::subject::Subject;
 use crate::config::{Config, Host, LinkKind, Name, PathConfig, PortConfig};
-use crate::engine::{Direction, Ending, Event, LinkEvent, PacketContent, PeerEvent, PeerSnapshot, PortEvent};
+use crate::engine::event::{Direction, Ending, Event, LinkEvent, PacketContent, PeerEvent, PortEvent};
+use crate::engine::snapshot::PeerSnapshot;
 use crate::wire::NodeId;
 use crate::wire::link::{Message, Signal};
 

@@ -10,7 +10,8 @@ use metrics_util::storage::Histogram;
 
 use super::recurrence::Recurrence;
 use crate::config::{BackupKey, Config, Host, LinkConfig, Name, PathConfig, PeerConfig, Stations};
-use crate::engine::{Health, Mismatch, PeerEvent, PeerSnapshot};
+use crate::engine::event::{Mismatch, PeerEvent};
+use crate::engine::snapshot::{Health, PeerSnapshot};
 use crate::telemetry::samples::{HISTORY, push_within};
 use crate::wire::{BusId, NodeId};
 

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 use super::damage::Damage;
 use super::recurrence::Recurrence;
 use crate::config::{Host, Name, PortConfig, SerialLine};
-use crate::engine::{CacheMiss, Direction, Ending, FrameDrop, LocalOutcome, MasterTrouble, PortEvent, StationId};
+use crate::engine::event::{
+    CacheMiss, Direction, Ending, FrameDrop, LocalOutcome, MasterTrouble, PortEvent, StationId,
+};
 use crate::protocol::{BusFrame, Effect, Replies, Role, Shape};
 use crate::telemetry::counts::{Counts, Flow};
 use crate::telemetry::samples::{MINUTE, push_within};

@@ -18,7 +18,7 @@ use tracing_subscriber::registry::LookupSpan;
 
 use self::queue::Queue;
 use super::monitor::Narrator;
-use crate::engine::Event;
+use crate::engine::event::Event;
 use crate::text::printable;
 
 const VARIABLE: &str = "FARBUS_LOG";

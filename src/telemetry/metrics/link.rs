@@ -4,12 +4,13 @@ use std::time::{Duration, Instant};
 
 use strum::IntoEnumIterator;
 
-use super::series::Series;
-use crate::engine::{Health, LinkSnapshot, PathRole, PeerSnapshot};
+use super::series::TimeSeries;
+use crate::engine::event::PathRole;
+use crate::engine::snapshot::{Health, LinkSnapshot, PeerSnapshot};
 use crate::telemetry::ledger;
 use crate::wire::link::HealthReport;
 
-pub(super) fn link(series: &Series, state: &LinkSnapshot, counts: &ledger::Link) {
+pub(super) fn link(series: &TimeSeries, state: &LinkSnapshot, counts: &ledger::Link) {
     series.flag("farbus_link_up", "1 while the link's socket or radio is open.", state.health == Health::Up);
     series.size("farbus_link_queued_packets", "Packets that wait for the radio.", state.queued);
     series.counters("farbus_packets_total", "Packets sent, and packets accepted.", "direction", &counts.flow.units);
@@ -43,7 +44,7 @@ pub(super) fn link(series: &Series, state: &LinkSnapshot, counts: &ledger::Link)
     }
 }
 
-pub(super) fn peer(series: &Series, state: &PeerSnapshot, counts: &ledger::Peer, now: Instant, uptime: Duration) {
+pub(super) fn peer(series: &TimeSeries, state: &PeerSnapshot, counts: &ledger::Peer, now: Instant, uptime: Duration) {
     let round_trip = state.round_trip.map_or(f64::NAN, |time| time.as_secs_f64());
     let last_heard = state.silent_for.unwrap_or(uptime);
     series.flag("farbus_peer_up", "1 once a request could be sent to the peer.", state.health == Health::Up);
@@ -76,7 +77,7 @@ pub(super) fn peer(series: &Series, state: &PeerSnapshot, counts: &ledger::Peer,
     }
 }
 
-fn report(series: &Series, health: &HealthReport, age: Duration) {
+fn report(series: &TimeSeries, health: &HealthReport, age: Duration) {
     let gauge = |name, help, value: u32| series.gauge(name, help, value.into());
     let counter = |name, help, value: u32| series.counter(name, help, value.into());
     let ports_down = health.ports.saturating_sub(health.ports_up);

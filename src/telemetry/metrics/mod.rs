@@ -12,16 +12,16 @@ use std::time::Instant;
 use link::{link, peer};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use port::{port, station};
-use series::{Series, write_histograms};
+use series::{TimeSeries, write_histograms};
 
 use super::faults::{FaultStatus, Faults};
 use super::ledger::Ledger;
 use crate::config::Name;
-use crate::engine::Snapshot;
+use crate::engine::snapshot::Snapshot;
 
 pub fn render(now: Instant, ledger: &Ledger, faults: &Faults, snapshot: &Snapshot) -> String {
     let recorder = PrometheusBuilder::new().build_recorder();
-    let node = Series::new(&recorder);
+    let node = TimeSeries::new(&recorder);
     let standing: Vec<_> = faults.recent(now, ledger).into_iter().filter(|fault| fault.standing).collect();
     overview(&node, ledger, snapshot, standing.len());
     for status in &standing {
@@ -53,13 +53,13 @@ pub fn render(now: Instant, ledger: &Ledger, faults: &Faults, snapshot: &Snapsho
     page
 }
 
-fn fault(node: &Series, fault: &FaultStatus) {
+fn fault(node: &TimeSeries, fault: &FaultStatus) {
     let series = node.with("subject", &fault.subject).with("kind", &fault.kind).with("area", fault.area);
     let series = series.with("severity", fault.severity).with("peer", fault.peer.as_ref().map_or("", Name::as_str));
     series.gauge("farbus_fault", "1 for each fault that stands.", 1.0);
 }
 
-fn overview(node: &Series, ledger: &Ledger, snapshot: &Snapshot, faults: usize) {
+fn overview(node: &TimeSeries, ledger: &Ledger, snapshot: &Snapshot, faults: usize) {
     let build = node.with("version", env!("CARGO_PKG_VERSION"));
     build.gauge("farbus_build_info", "Always 1; the label is the release.", 1.0);
     let identity = node.with("id", ledger.id).with("name", ledger.name.as_ref().map_or("", Name::as_str));

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::series::Series;
+use super::series::TimeSeries;
 use crate::config::Name;
-use crate::engine::{Health, PortSnapshot};
+use crate::engine::snapshot::{Health, PortSnapshot};
 use crate::telemetry::ledger;
 use crate::telemetry::stations::{Station, StationState};
 
-pub(super) fn port(series: &Series, state: &PortSnapshot, counts: &ledger::Port) {
+pub(super) fn port(series: &TimeSeries, state: &PortSnapshot, counts: &ledger::Port) {
     series.flag("farbus_port_up", "1 while the port's device or socket is open.", state.health == Health::Up);
     series.size("farbus_port_queued_requests", "Requests that wait for the port.", state.queued);
     series.counters("farbus_frames_total", "Intact frames on the port.", "direction", &counts.flow.units);
@@ -38,7 +38,7 @@ pub(super) fn port(series: &Series, state: &PortSnapshot, counts: &ledger::Port)
     series.counter("farbus_spool_damaged_records_total", "Damaged records that were skipped.", counts.damaged_records);
 }
 
-pub(super) fn station(series: &Series, counts: &Station, last_answer: Duration) {
+pub(super) fn station(series: &TimeSeries, counts: &Station, last_answer: Duration) {
     series.counters("farbus_station_requests_total", "Requests, by how they ended.", "outcome", &counts.outcomes);
     series.counter(
         "farbus_wire_link_fail_total",

@@ -14,12 +14,12 @@ use crate::telemetry::counts::Counts;
 static METADATA: Metadata = Metadata::new(module_path!(), Level::INFO, None);
 
 /// Writes series that have some labels in common.
-pub struct Series<'a> {
+pub struct TimeSeries<'a> {
     recorder: &'a PrometheusRecorder,
     labels: Arc<[Label]>,
 }
 
-impl<'a> Series<'a> {
+impl<'a> TimeSeries<'a> {
     pub fn new(recorder: &'a PrometheusRecorder) -> Self {
         Self { recorder, labels: Arc::default() }
     }
@@ -71,7 +71,7 @@ impl<'a> Series<'a> {
 ///
 /// A recorder takes only single samples, so a new one cannot be given the counts so far. One that lasted could
 /// lose a removed peer only by resetting every other. So the ledger holds the exporter's histograms itself.
-pub fn write_histograms(page: &mut String, name: &'static str, help: &str, histograms: &[(Series, &Histogram)]) {
+pub fn write_histograms(page: &mut String, name: &'static str, help: &str, histograms: &[(TimeSeries, &Histogram)]) {
     if histograms.is_empty() {
         return;
     }

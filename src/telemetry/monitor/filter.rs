@@ -6,7 +6,7 @@ use strum::IntoEnumIterator;
 
 use super::line::{Line, Location};
 use crate::config::{Config, Name, PeerConfig};
-use crate::engine::StationId;
+use crate::engine::event::StationId;
 use crate::wire::{Address, BusId, Family};
 
 /// A line must match each of the lists, and an empty list matches every line.

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Name;
-use crate::engine::{Direction, StationId};
+use crate::engine::event::{Direction, StationId};
 use crate::protocol::BusFrame;
 use crate::text::{printable, spaced_hex};
 

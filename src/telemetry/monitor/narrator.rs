@@ -5,7 +5,9 @@ use std::time::{Duration, SystemTime};
 
 use super::line::{Disposition, Line, Location};
 use crate::config::Name;
-use crate::engine::{Direction, Ending, Event, LinkEvent, PacketContent, PathRole, PeerEvent, PortEvent, StationId};
+use crate::engine::event::{
+    Direction, Ending, Event, LinkEvent, PacketContent, PathRole, PeerEvent, PortEvent, StationId,
+};
 use crate::protocol::{Addressee, BusFrame, Request, Shape};
 use crate::wire::Family;
 use crate::wire::link::{self, Message, Outcome, RequestId, Signal, Target};

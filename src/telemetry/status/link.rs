@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use strum::IntoEnumIterator;
 
 use crate::config::Name;
-use crate::engine::{Dbm, Health, LinkSnapshot, PathRole, PeerSnapshot};
+use crate::engine::event::PathRole;
+use crate::engine::snapshot::{Dbm, Health, LinkSnapshot, PeerSnapshot};
 use crate::telemetry::counts::Tally;
 use crate::telemetry::ledger::{self, Airtime};
 use crate::telemetry::samples;

@@ -18,7 +18,7 @@ use super::faults::Faults;
 pub use super::faults::{Area, FaultStatus, Severity};
 use super::ledger::Ledger;
 pub use super::stations::StationState;
-use crate::engine::Snapshot;
+use crate::engine::snapshot::Snapshot;
 
 pub(super) fn assemble(now: Instant, ledger: &Ledger, faults: &Faults, snapshot: &Snapshot) -> Status {
     let ports = || snapshot.ports.iter().filter_map(|state| Some((state, ledger.ports.get(&state.name)?)));

@@ -6,7 +6,7 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Name;
-use crate::engine::{Health, PortSnapshot};
+use crate::engine::snapshot::{Health, PortSnapshot};
 use crate::telemetry::counts::Tally;
 use crate::telemetry::ledger;
 use crate::telemetry::stations::StationState;

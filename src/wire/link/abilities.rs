@@ -17,7 +17,7 @@ const LANE: Lane = Lane(u16::MAX);
 /// As far from the first ids of a run as an id can be.
 const NO_REQUEST: u64 = 1 << 31;
 
-/// Something that not every release need understand. Its number is its bit on the wire, for good.
+/// Something that not every release need understand. Its number is its bit in an introduction, for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, strum::EnumIter)]
 pub enum Feature {
     #[strum(to_string = "S-Bus")]

@@ -1,4 +1,4 @@
-//! Reads and writes of a device's four tables. Addresses count from 0, as on the wire.
+//! Reads and writes of a device's four tables. Addresses count from 0, as on the line.
 
 use std::fmt;
 

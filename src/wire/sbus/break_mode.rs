@@ -261,3 +261,6 @@ fn checked_up_to_strays(bytes: &[u8]) -> Option<&[u8]> {
         checked(frame).filter(|_| only_strays(rest))
     })
 }
+
+#[deprecated = "renamed"]
+pub type Framer = Scanner;

@@ -194,3 +194,6 @@ fn parse(plain: &[u8]) -> Result<Telegram, Damage> {
     let content = checked(plain).ok_or(Damage::BadCrc)?;
     content.get(1..).and_then(Telegram::parse).ok_or(Damage::Malformed)
 }
+
+#[deprecated = "renamed"]
+pub type Framer = Scanner;

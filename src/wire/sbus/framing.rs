@@ -19,14 +19,14 @@ impl Framing {
     }
 }
 
-/// Who may send commands on this wire.
+/// Who may send commands on this line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Masters {
     OnlyUs,
     Others,
 }
 
-/// A reply that the last command on the wire calls for.
+/// A reply that the last command on the line calls for.
 #[derive(Clone, Copy, Debug)]
 pub struct Due {
     pub expected: Expected,

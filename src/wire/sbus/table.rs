@@ -70,7 +70,7 @@ enum Arguments {
 }
 
 #[derive(Clone, Copy)]
-enum Answer {
+enum ReplyLength {
     Ack,
     Fixed(usize),
     /// This many bytes for each item; the first argument is the count less one.
@@ -92,11 +92,11 @@ enum Effect {
     Block,
 }
 
-struct Row(&'static str, Effect, Arguments, Answer, Evidence);
+struct Row(&'static str, Effect, Arguments, ReplyLength, Evidence);
 
 #[rustfmt::skip]
 fn row(code: u8) -> Option<Row> {
-    use {Answer::*, Arguments::{Counted, CountedIfShort, Fixed as Args, Unknown}, Effect::*, Evidence::*};
+    use {ReplyLength::*, Arguments::{Counted, CountedIfShort, Fixed as Args, Unknown}, Effect::*, Evidence::*};
     Some(match code {
         0x00 | 0x06 | 0x07 => Row("read words",              Read,  Args(3), PerItem(4),  Verified),
         0x02 | 0x03 | 0x05 => Row("read bits",               Read,  Args(3), Bits,        Verified),
@@ -213,17 +213,17 @@ pub fn expected(body: &[u8]) -> Expected {
     };
     let count = |index: usize| 1 + usize::from(body.get(index).copied().unwrap_or(0));
     // Block addresses and sizes have been seen only one at a time.
-    if matches!(answer, Answer::PerItem(3)) && count(1) > 1 {
+    if matches!(answer, ReplyLength::PerItem(3)) && count(1) > 1 {
         evidence = Evidence::Unverified;
     }
     let shape = match answer {
-        Answer::Ack => Shape::Ack,
-        Answer::Fixed(len) => Shape::Bytes(len),
-        Answer::PerItem(size) => Shape::Bytes(size * count(1)),
-        Answer::Bits => Shape::Bytes(count(1).div_ceil(8)),
-        Answer::EepromWords => Shape::Bytes(4 * count(2)),
-        Answer::Prefixed => Shape::Prefixed,
-        Answer::Any => Shape::Unknown,
+        ReplyLength::Ack => Shape::Ack,
+        ReplyLength::Fixed(len) => Shape::Bytes(len),
+        ReplyLength::PerItem(size) => Shape::Bytes(size * count(1)),
+        ReplyLength::Bits => Shape::Bytes(count(1).div_ceil(8)),
+        ReplyLength::EepromWords => Shape::Bytes(4 * count(2)),
+        ReplyLength::Prefixed => Shape::Prefixed,
+        ReplyLength::Any => Shape::Unknown,
     };
     Expected { shape, evidence }
 }

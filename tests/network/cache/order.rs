@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::*;
 
 /// The flag and the data get the same new number at every command.
-fn restless(centre: Layout) -> Network {
+fn measurement(centre: Layout) -> Network {
     let mut net = Network::start([centre, site(DATA)]);
     net.add_slaves(FAR, [2, 3], &Slave { program: (BOTH, 1.0), ..Slave::default() });
     net.delay(ONE_WAY);
@@ -34,7 +34,7 @@ fn client_gets(net: &mut Network, client: SocketAddr, sequence: u16, register: u
 
 #[test]
 fn a_pause_between_flag_and_data_is_not_taken_for_the_end_of_the_round() {
-    let mut net = restless(centre(DATA).with(CACHE));
+    let mut net = measurement(centre(DATA).with(CACHE));
     for _ in 0..100 {
         let flag = get(&mut net, 2, FLAG);
         net.run(ms(300));
@@ -44,7 +44,7 @@ fn a_pause_between_flag_and_data_is_not_taken_for_the_end_of_the_round() {
 
 #[test]
 fn a_flag_may_be_read_twice() {
-    let mut net = restless(centre(DATA).with(CACHE));
+    let mut net = measurement(centre(DATA).with(CACHE));
     for round in 0..200 {
         let flags = [FLAG; 2].map(|flag| get(&mut net, 2, flag));
         assert!(get(&mut net, 2, DATUM) >= flags[1]);
@@ -58,7 +58,7 @@ fn a_flag_may_be_read_twice() {
 
 #[test]
 fn a_node_that_starts_in_the_middle_of_a_scan_finds_where_the_round_starts() {
-    let mut net = restless(centre(DATA).with(CACHE));
+    let mut net = measurement(centre(DATA).with(CACHE));
     get(&mut net, 2, DATUM);
     for _ in 0..200 {
         for station in [3, 2] {
@@ -71,7 +71,7 @@ fn a_node_that_starts_in_the_middle_of_a_scan_finds_where_the_round_starts() {
 
 #[test]
 fn each_client_has_its_own_round() {
-    let mut net = restless(scada());
+    let mut net = measurement(scada());
     let [first, second] = [100, 101].map(address);
     for sequence in (0..800).step_by(2) {
         let flag = client_gets(&mut net, first, sequence, FLAG);
@@ -84,7 +84,7 @@ fn each_client_has_its_own_round() {
 
 #[test]
 fn a_read_does_not_pass_an_open_one_of_the_same_client() {
-    let (mut net, client) = (restless(scada().with(format!("cache_except = ['2:R{FLAG}']"))), address(100));
+    let (mut net, client) = (measurement(scada().with(format!("cache_except = ['2:R{FLAG}']"))), address(100));
     net.add_pcds(FAR, [2]);
     for sequence in (0..40).step_by(2) {
         let newest = net.change(FAR, 2, BOTH);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use farbus::engine::DeviceInput;
+use farbus::engine::DriverInput;
 use farbus::sim::impairment::Impairment;
 
 use super::plant::Plant;
@@ -123,7 +123,7 @@ impl Plant {
         let id = self.some_node();
         if self.net.has_radio(id) && self.rng.bool() {
             let tell = |input| move |net: &mut Network| net.tell_of_radio(id, input);
-            return self.endure(lasting, tell(DeviceInput::Closed), tell(DeviceInput::Opened));
+            return self.endure(lasting, tell(DriverInput::Closed), tell(DriverInput::Opened));
         }
         let usual = (self.net.air.settings.loss, self.net.api_air.settings.loss);
         let lose = |shares| move |net: &mut Network| (net.air.settings.loss, net.api_air.settings.loss) = shares;

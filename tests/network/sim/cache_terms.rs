@@ -46,7 +46,7 @@ struct Device {
     /// For each watched read, its answers in order.
     values: HashMap<Request, Vec<Value>>,
     /// Until when each read counts as changing all the time.
-    restless: HashMap<Request, Instant>,
+    measurement: HashMap<Request, Instant>,
     /// How often it has been asked since its last answer, and when the second of those was.
     silences: (u32, Option<Instant>),
     /// By node.
@@ -58,7 +58,7 @@ struct Value {
     first: Instant,
     last: Instant,
     /// It binds a master only for one round of the station, which the wire does not show.
-    is_restless: bool,
+    is_measurement: bool,
 }
 
 /// What one node has done for one device.
@@ -116,10 +116,10 @@ impl CacheTerms {
             _ => {
                 let is_brief = |value: &Value| value.first == value.last;
                 if values.last_chunk::<2>().is_some_and(|before| before.iter().all(is_brief)) {
-                    device.restless.insert(request.clone(), now + RESTLESS_FOR);
+                    device.measurement.insert(request.clone(), now + RESTLESS_FOR);
                 }
-                let is_restless = device.restless.get(request).is_some_and(|until| now < *until);
-                values.push(Value { answer: answer.clone(), first: now, last: now, is_restless });
+                let is_measurement = device.measurement.get(request).is_some_and(|until| now < *until);
+                values.push(Value { answer: answer.clone(), first: now, last: now, is_measurement });
             }
         }
     }
@@ -159,7 +159,7 @@ impl CacheTerms {
             let is_dead = silences.1.is_some_and(|since| now > since + AT_ONCE);
             require(!is_dead || !self.is_link_sound, "dead is silent", "the device has stopped answering");
         }
-        if before.is_some_and(|before| before != value.first) && !value.is_restless {
+        if before.is_some_and(|before| before != value.first) && !value.is_measurement {
             *newest = (*newest).max(Some(value.first));
         }
         true
@@ -182,7 +182,7 @@ impl CacheTerms {
             leases.retain(|_, lease| now < *lease + MEMORY);
             heard.retain(|_, (_, at)| now < *at + MEMORY);
             for device in devices.values_mut() {
-                device.restless.retain(|_, until| now < *until);
+                device.measurement.retain(|_, until| now < *until);
                 device.values.retain(|request, _| leases.contains_key(request));
                 device.values.values_mut().for_each(|values| values.retain(|value| now < value.last + MEMORY));
                 let shown = device.views.values_mut().flat_map(|view| view.shown.values_mut());

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use farbus::config::PortConfig;
 use farbus::engine::spool::{Contents, Entry};
-use farbus::engine::{DeviceId, Input, SpoolInput};
+use farbus::engine::{DriverId, Input, SpoolInput};
 use farbus::wire::BusId;
 use farbus::wire::spool::Record;
 
@@ -25,8 +25,8 @@ pub struct Disk {
     /// How many records it has been given.
     pub records: usize,
     contents: Contents,
-    buses: BTreeMap<DeviceId, BusId>,
-    unsynced: VecDeque<(DeviceId, Record)>,
+    buses: BTreeMap<DriverId, BusId>,
+    unsynced: VecDeque<(DriverId, Record)>,
 }
 
 impl Default for Disk {
@@ -42,7 +42,7 @@ impl Disk {
     }
 
     /// What a freshly compacted file would yield.
-    pub(super) fn load(&mut self, device: DeviceId, port: &PortConfig) -> Contents {
+    pub(super) fn load(&mut self, device: DriverId, port: &PortConfig) -> Contents {
         self.buses.insert(device, port.bus);
         let mut contents = Contents::default();
         self.contents.records().for_each(|record| contents.apply(record));
@@ -60,7 +60,7 @@ impl Network {
         self.nodes[&id].disk.contents.entries().len()
     }
 
-    pub(super) fn store(&mut self, id: u16, device: DeviceId, record: Record) {
+    pub(super) fn store(&mut self, id: u16, device: DriverId, record: Record) {
         let (now, node) = (self.now, self.node(id));
         node.disk.records += 1;
         node.disk.unsynced.push_back((device, record));
@@ -95,7 +95,7 @@ impl Network {
         self.flush(id);
     }
 
-    fn persist(&mut self, id: u16, device: DeviceId, record: Record) -> SpoolInput {
+    fn persist(&mut self, id: u16, device: DriverId, record: Record) -> SpoolInput {
         let disk = &mut self.nodes.get_mut(&id).expect("a node of this network").disk;
         if disk.condition == Condition::Failing {
             return SpoolInput::Failed;

@@ -35,7 +35,7 @@ pub(super) struct Node {
     engine: Option<Engine>,
     pub life: Life,
     pub ip: IpAddr,
-    pub drivers: BTreeMap<DeviceId, Driver>,
+    pub drivers: BTreeMap<DriverId, Driver>,
     pub radio: Option<Radio>,
     pub transmissions: Vec<Instant>,
     pub disk: Disk,
@@ -52,7 +52,7 @@ pub(super) struct Node {
 }
 
 impl Node {
-    pub fn radio_device(&self) -> Option<DeviceId> {
+    pub fn radio_device(&self) -> Option<DriverId> {
         self.drivers.iter().find(|(_, driver)| matches!(driver, Driver::Radio)).map(|(device, _)| *device)
     }
 }
@@ -365,31 +365,31 @@ impl Network {
     fn start_drivers(&mut self, id: u16) {
         let engine = self.node(id).engine.take().expect("a running node");
         let mut old = std::mem::take(&mut self.node(id).drivers);
-        let (kept, new): (Vec<_>, Vec<_>) = engine.devices().partition(|(device, _)| old.contains_key(device));
+        let (kept, new): (Vec<_>, Vec<_>) = engine.drivers().partition(|(device, _)| old.contains_key(device));
         self.node(id).drivers = kept.iter().filter_map(|(device, _)| old.remove_entry(device)).collect();
         old.values().for_each(|driver| self.stop_driver(driver));
         let mut inputs = Vec::new();
         for (device, config) in new {
             let driver = self.start_driver(id, device, config);
             if let Driver::Udp { .. } = driver {
-                inputs.extend(self.remembered(id).map(|input| Input::Device(device, input)));
+                inputs.extend(self.remembered(id).map(|input| Input::Driver(device, input)));
             }
             self.node(id).drivers.insert(device, driver);
-            if let DeviceConfig::Port(port) = config
+            if let DriverConfig::Port(port) = config
                 && port.has_spool()
             {
                 self.flush(id);
                 inputs.push(Input::Spool(device, SpoolInput::Loaded(self.node(id).disk.load(device, port))));
             }
-            inputs.push(Input::Device(device, DeviceInput::Opened));
+            inputs.push(Input::Driver(device, DriverInput::Opened));
         }
         self.node(id).engine = Some(engine);
         self.call(id, |engine, now| inputs.into_iter().for_each(|input| engine.handle(now, input)));
     }
 
-    fn start_driver(&mut self, id: u16, device: DeviceId, config: DeviceConfig) -> Driver {
+    fn start_driver(&mut self, id: u16, device: DriverId, config: DriverConfig) -> Driver {
         match config {
-            DeviceConfig::Port(port) => match port.transport {
+            DriverConfig::Port(port) => match port.transport {
                 _ if port.has_connections() => {
                     let role = if port.listen().is_some() { Role::Listens } else { Role::Connects };
                     Driver::Tcp { role, rules: Rules::of(id, port) }
@@ -400,7 +400,7 @@ impl Network {
                 }
                 _ => Driver::Wire(self.connect(id, device, port)),
             },
-            DeviceConfig::Link(link) => match &link.kind {
+            DriverConfig::Link(link) => match &link.kind {
                 LinkKind::Udp(udp) => Driver::Udp { port: udp.listen.port() },
                 LinkKind::Xbee(radio) => {
                     self.plug_in_radio(id, radio.mode);
@@ -417,9 +417,9 @@ impl Network {
     }
 
     /// Tells the node that its radio has been unplugged, or is back.
-    pub fn tell_of_radio(&mut self, id: u16, input: DeviceInput) {
+    pub fn tell_of_radio(&mut self, id: u16, input: DriverInput) {
         let device = self.nodes[&id].radio_device().expect("a radio");
-        self.input(id, Input::Device(device, input));
+        self.input(id, Input::Driver(device, input));
     }
 }
 

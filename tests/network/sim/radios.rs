@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use farbus::config::RadioMode;
-use farbus::engine::{DeviceInput, Input};
+use farbus::engine::{DriverInput, Input};
 use farbus::sim::air::RadioId;
 
 use super::{Network, Step, advance};
@@ -79,7 +79,7 @@ impl Network {
         while let Some((radio, bytes)) = self.poll_radios() {
             let node = self.radios[&radio];
             if let Some(device) = self.nodes[&node].radio_device() {
-                self.input(node, Input::Device(device, DeviceInput::Bytes(bytes)));
+                self.input(node, Input::Driver(device, DriverInput::Bytes(bytes)));
             }
         }
         self.air_wake = None;

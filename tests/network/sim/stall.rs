@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use farbus::engine::{DeviceId, DeviceInput, Input};
+use farbus::engine::{DriverId, DriverInput, Input};
 
 use super::node::Driver;
 use super::trace::Note;
@@ -30,16 +30,16 @@ pub(super) struct Backlog {
 /// In the order in which a turn of the event loop reads them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Source {
-    Bus(DeviceId),
-    SocketOrRadio(DeviceId),
+    Bus(DriverId),
+    SocketOrRadio(DriverId),
     /// The disk, the name server and the operator.
     Other,
 }
 
 impl Backlog {
-    pub fn keep(&mut self, input: Input, drivers: &BTreeMap<DeviceId, Driver>) {
+    pub fn keep(&mut self, input: Input, drivers: &BTreeMap<DriverId, Driver>) {
         let (source, driver) = match &input {
-            Input::Device(device, _) => match drivers.get(device) {
+            Input::Driver(device, _) => match drivers.get(device) {
                 driver @ Some(Driver::Wire(_)) => (Source::Bus(*device), driver),
                 driver => (Source::SocketOrRadio(*device), driver),
             },
@@ -51,7 +51,7 @@ impl Backlog {
         }
         match (queue.back_mut(), input) {
             // A tty keeps no trace of the pauses between its bytes.
-            (Some(Input::Device(_, DeviceInput::Bytes(read))), Input::Device(_, DeviceInput::Bytes(more)))
+            (Some(Input::Driver(_, DriverInput::Bytes(read))), Input::Driver(_, DriverInput::Bytes(more)))
                 if read.len() + more.len() <= READ_SIZE =>
             {
                 read.extend(more);

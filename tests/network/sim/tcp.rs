@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 
-use farbus::engine::{DeviceId, DeviceInput, Input};
+use farbus::engine::{DriverId, DriverInput, Input};
 use farbus::sim::device::Meter;
 use farbus::wire::modbus::tcp::Packet;
 use farbus::wire::modbus::{self, Unit};
@@ -39,14 +39,14 @@ pub(super) enum Role {
 }
 
 /// A message that one read of a connection brings whole.
-fn arrival(from: SocketAddr, transaction: u16, message: &[u8]) -> DeviceInput {
-    DeviceInput::Stream(from, Packet { transaction, message }.emit())
+fn arrival(from: SocketAddr, transaction: u16, message: &[u8]) -> DriverInput {
+    DriverInput::Stream(from, Packet { transaction, message }.emit())
 }
 
 /// A node has at most one port in each role, and a connection that the node has opened belongs to a device.
 impl Network {
     pub fn tcp_connects(&mut self, id: u16, client: SocketAddr) {
-        self.tell_tcp(id, Role::Listens, DeviceInput::Connected(client));
+        self.tell_tcp(id, Role::Listens, DriverInput::Connected(client));
     }
 
     pub fn tcp_asks(&mut self, id: u16, client: SocketAddr, transaction: u16, message: &[u8]) {
@@ -56,14 +56,14 @@ impl Network {
     }
 
     pub fn tcp_leaves(&mut self, id: u16, client: SocketAddr) {
-        self.tell_tcp(id, Role::Listens, DeviceInput::HungUp(client));
+        self.tell_tcp(id, Role::Listens, DriverInput::HungUp(client));
     }
 
     /// Waits for the node to dial.
     #[track_caller]
     pub fn tcp_accepts(&mut self, id: u16, device: SocketAddr) {
         assert_eq!(self.next_said(device), Said::Connect);
-        self.tell_tcp(id, Role::Connects, DeviceInput::Connected(device));
+        self.tell_tcp(id, Role::Connects, DriverInput::Connected(device));
     }
 
     pub fn tcp_answers(&mut self, id: u16, device: SocketAddr, transaction: u16, message: &[u8]) {
@@ -74,7 +74,7 @@ impl Network {
     }
 
     pub fn tcp_drops(&mut self, id: u16, device: SocketAddr) {
-        self.tell_tcp(id, Role::Connects, DeviceInput::HungUp(device));
+        self.tell_tcp(id, Role::Connects, DriverInput::HungUp(device));
     }
 
     #[track_caller]
@@ -102,11 +102,11 @@ impl Network {
     fn meter_hears(&mut self, id: u16, at: SocketAddr, said: Said) {
         let Some((device, rules)) = self.tcp_port(id, Role::Connects) else { return };
         let (due, life) = (self.now + METER_ANSWER_TIME, self.nodes[&id].life);
-        let mut tell = |input| self.agenda.put(due, Step::Input(life, Input::Device(device, input)));
+        let mut tell = |input| self.agenda.put(due, Step::Input(life, Input::Driver(device, input)));
         match said {
             Said::Connect => {
                 self.tcp.closed.remove(&at);
-                tell(DeviceInput::Connected(at));
+                tell(DriverInput::Connected(at));
             }
             Said::Message(..) if self.tcp.closed.contains(&at) => {}
             Said::Message(transaction, message) => {
@@ -119,7 +119,7 @@ impl Network {
                 tell(arrival(at, transaction, reply.bytes()));
                 if self.rng.u8(..100) == 0 {
                     self.tcp.closed.insert(at);
-                    tell(DeviceInput::HungUp(at));
+                    tell(DriverInput::HungUp(at));
                 }
             }
             Said::HangUp => {}
@@ -145,7 +145,7 @@ impl Network {
         self.node_says(rules.node, to, Said::Message(transaction, message.into()));
     }
 
-    fn tcp_port(&self, id: u16, wanted: Role) -> Option<(DeviceId, Rules)> {
+    fn tcp_port(&self, id: u16, wanted: Role) -> Option<(DriverId, Rules)> {
         let mut drivers = self.nodes[&id].drivers.iter().filter(|_| self.is_running(id));
         drivers.find_map(|(&device, driver)| match *driver {
             Driver::Tcp { role, rules } if role == wanted => Some((device, rules)),
@@ -153,9 +153,9 @@ impl Network {
         })
     }
 
-    fn tell_tcp(&mut self, id: u16, role: Role, input: DeviceInput) {
+    fn tell_tcp(&mut self, id: u16, role: Role, input: DriverInput) {
         if let Some((device, _)) = self.tcp_port(id, role) {
-            self.input(id, Input::Device(device, input));
+            self.input(id, Input::Driver(device, input));
         }
     }
 }

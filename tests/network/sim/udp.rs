@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use farbus::config::Host;
-use farbus::engine::{DeviceInput, Flow, Input, LocalPort};
+use farbus::engine::{DriverInput, Flow, Input, LocalPort};
 use farbus::sim::impairment::{BadLink, Impairment, Tally};
 use farbus::wire::NodeId;
 use foldhash::HashMap;
@@ -129,11 +129,11 @@ impl Network {
             self.nodes[&id].drivers.iter().find(|(_, driver)| wanted(driver)).map(|(device, _)| *device)
         };
         if let Some(port) = find(&|driver| matches!(driver, Driver::Ether { port, .. } if *port == to.port())) {
-            self.input(id, Input::Device(port, DeviceInput::Datagram(from, bytes)));
+            self.input(id, Input::Driver(port, DriverInput::Datagram(from, bytes)));
         } else if let Some(link) =
             find(&|driver| matches!(driver, Driver::Udp { port } if *port == to.port() || spare.is_some()))
         {
-            self.input(id, Input::Device(link, DeviceInput::Packet(flow, bytes)));
+            self.input(id, Input::Driver(link, DriverInput::Packet(flow, bytes)));
         }
     }
 
@@ -146,8 +146,8 @@ impl Network {
         self.udp.address_books.entry(id).or_default().insert(peer, flow);
     }
 
-    pub(super) fn remembered(&self, id: u16) -> impl Iterator<Item = DeviceInput> {
-        self.udp.address_books.get(&id).into_iter().flatten().map(|(peer, flow)| DeviceInput::LastHeard(*peer, *flow))
+    pub(super) fn remembered(&self, id: u16) -> impl Iterator<Item = DriverInput> {
+        self.udp.address_books.get(&id).into_iter().flatten().map(|(peer, flow)| DriverInput::LastHeard(*peer, *flow))
     }
 
     pub(super) fn send_packet(&mut self, id: u16, listening: u16, flow: Flow, bytes: Vec<u8>) {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use farbus::config::{Echo, Marks, PortConfig, SerialLine};
-use farbus::engine::{DeviceId, DeviceInput, Input, Lead};
+use farbus::engine::{DriverId, DriverInput, Input, Lead};
 use farbus::sim::device::Device;
 use farbus::wire::Family;
 use farbus::wire::sbus::{Command, Framing, Reply};
@@ -98,8 +98,8 @@ pub struct Wire {
     line: SerialLine,
     pub(super) protocol: Protocol,
     pub(super) rules: Rules,
-    pub(super) device: Option<DeviceId>,
-    unplugged: Option<DeviceId>,
+    pub(super) device: Option<DriverId>,
+    unplugged: Option<DriverId>,
     transmissions: u64,
     active: Vec<Transmission>,
     /// The last request, until it is answered.
@@ -113,7 +113,7 @@ pub struct Wire {
 impl Wire {
     fn new(port: &PortConfig, line: &SerialLine, rules: Rules) -> Self {
         Self {
-            char_time: line.wire_time(1),
+            char_time: line.line_time(1),
             break_seen: if line.breaks.marks == Marks::On { BreakSeen::AsMark } else { BreakSeen::AsZero },
             echo: line.echo,
             habits: None,
@@ -199,7 +199,7 @@ impl Network {
         wire.unplugged = wire.device.take();
         if let (id, Some(device)) = (wire.rules.node, wire.unplugged) {
             self.disturb(id, "loses an adapter");
-            self.input(id, Input::Device(device, DeviceInput::Closed));
+            self.input(id, Input::Driver(device, DriverInput::Closed));
         }
     }
 
@@ -208,7 +208,7 @@ impl Network {
         if let (id, Some(device)) = (wire.rules.node, wire.unplugged.take()) {
             wire.device = Some(device);
             self.disturb(id, "has its adapter back");
-            self.input(id, Input::Device(device, DeviceInput::Opened));
+            self.input(id, Input::Driver(device, DriverInput::Opened));
         }
     }
 
@@ -247,7 +247,7 @@ impl Network {
     }
 
     /// Connects a port to the wire of its name, on which the other talkers stay as they were.
-    pub(super) fn connect(&mut self, id: u16, device: DeviceId, port: &PortConfig) -> usize {
+    pub(super) fn connect(&mut self, id: u16, device: DriverId, port: &PortConfig) -> usize {
         let (line, rules) = (port.line().expect("a serial port"), Rules::of(id, port));
         let index = *self.wire_names.entry(port.name.to_string()).or_insert(self.wires.len());
         if index == self.wires.len() {
@@ -316,8 +316,8 @@ impl Network {
                 let is_heard = frame.talker != Talker::Node || wire.echo == Echo::Heard;
                 match wire.break_seen {
                     _ if !is_heard || frame.clash(frame.time.start..self.now).is_some() => {}
-                    BreakSeen::AsZero => self.tell_node(index, DeviceInput::Bytes(vec![0])),
-                    BreakSeen::AsMark => self.tell_node(index, DeviceInput::Break),
+                    BreakSeen::AsZero => self.tell_node(index, DriverInput::Bytes(vec![0])),
+                    BreakSeen::AsMark => self.tell_node(index, DriverInput::Break),
                     BreakSeen::NotAtAll => {}
                 }
             }
@@ -329,7 +329,7 @@ impl Network {
                     self.end_frame(index, frame);
                 }
                 if !received.is_empty() {
-                    self.tell_node(index, DeviceInput::Bytes(received));
+                    self.tell_node(index, DriverInput::Bytes(received));
                 }
             }
             Step::Answer(command, reply) => {
@@ -351,9 +351,9 @@ impl Network {
         }
     }
 
-    fn tell_node(&mut self, index: usize, input: DeviceInput) {
+    fn tell_node(&mut self, index: usize, input: DriverInput) {
         if let Some(device) = self.wires[index].device {
-            self.input(self.wires[index].rules.node, Input::Device(device, input));
+            self.input(self.wires[index].rules.node, Input::Driver(device, input));
         }
     }
 

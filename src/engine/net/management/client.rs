@@ -10,11 +10,12 @@ use super::seal::{self, Ends, ExchangeSeal, Handshake};
 use super::server::MAX_PIECE;
 use crate::config::Key;
 use crate::engine::context::Context;
-use crate::engine::interface::{Output, Ticket};
+use crate::engine::interface::Output;
 use crate::engine::net::clock::PeerClock;
 use crate::engine::net::handling::Subject;
 use crate::engine::net::outbound::Outbound;
 use crate::engine::net::path::Path;
+use crate::engine::ticket::Ticket;
 use crate::wire::link::Message;
 use crate::wire::link::management::{Answer, Content, ExchangeId, HANDSHAKE_LEN, Packet, Piece, Question};
 
@@ -92,7 +93,7 @@ impl ClientExchange {
 
     pub fn await_introduction(&self, cx: &mut Context, path: Option<&Path>) -> Result<(), ManagementFailure> {
         let patience = if path.is_some() { self.patience.max(LONGEST_INTRODUCTION) } else { self.patience };
-        if cx.reached(self.heard + patience) { Err(self.silence()) } else { Ok(()) }
+        if cx.wait_until(self.heard + patience) { Err(self.silence()) } else { Ok(()) }
     }
 
     pub fn advance(
@@ -102,11 +103,11 @@ impl ClientExchange {
         path: Option<&mut Path>,
     ) -> Result<(), ManagementFailure> {
         let is_hopeless = path.is_none() || self.tries >= MOST_TRIES;
-        if is_hopeless && out.cx.reached(self.heard + self.patience) {
+        if is_hopeless && out.cx.wait_until(self.heard + self.patience) {
             return Err(self.silence());
         }
         let tag = out.tag(peer.id, Subject::ManagementQuestion(self.id));
-        if let Some(path) = path.filter(|path| out.cx.reached(self.due) && !out.is_under_way(tag, path.role)) {
+        if let Some(path) = path.filter(|path| out.cx.wait_until(self.due) && !out.is_under_way(tag, path.role)) {
             self.ask(out, peer, path);
             out.cx.wake_at(self.due);
         }

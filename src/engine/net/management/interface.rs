@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Name;
-use crate::engine::interface::Ticket;
+use crate::engine::ticket::Ticket;
 use crate::wire::NodeId;
 use crate::wire::link::management::{ExchangeId, Refusal};
 

@@ -4,14 +4,14 @@
 //! nor replay it. It has one packet under way at a time, which is background traffic on a radio.
 
 mod client;
-mod interface;
+pub(crate) mod interface;
 mod seal;
 mod server;
 
 use std::time::Instant;
 
 use client::ClientExchange;
-pub use interface::*;
+use interface::{ManagementFailure, ManagementOutput, ManagementRequest, Received};
 use seal::Ends;
 use server::{MAX_EXCHANGES, Server};
 
@@ -22,7 +22,8 @@ use super::path::{Demand, Path};
 use super::support::Support;
 use crate::config::{Authority, Key, PeerConfig};
 use crate::engine::context::Context;
-use crate::engine::interface::{Output, Ticket};
+use crate::engine::interface::Output;
+use crate::engine::ticket::Ticket;
 use crate::wire::NodeId;
 use crate::wire::link::management::{Answer, Content, ExchangeId, Packet, Refusal};
 

@@ -93,7 +93,7 @@ impl Server {
     }
 
     pub fn forget_idle_exchanges(&mut self, cx: &mut Context) {
-        while self.exchanges.front().is_some_and(|exchange| cx.reached(exchange.asked + KEPT_FOR)) {
+        while self.exchanges.front().is_some_and(|exchange| cx.wait_until(exchange.asked + KEPT_FOR)) {
             self.exchanges.pop_front();
         }
     }

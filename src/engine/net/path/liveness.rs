@@ -108,9 +108,9 @@ impl Path {
         // A spike in delay leaves the timers long for a while, which is no reason to keep a faster path waiting.
         let suspect = spare.map_or(suspect, |spare| suspect.min(self.waiting_since + SUSPECT_AT_LATEST.max(2 * spare)));
         let down_at = if self.is_shared(out) { self.final_deadline } else { Some(overdue + DOWN_AFTER) };
-        if down_at.is_some_and(|down_at| out.cx.reached(down_at.max(overdue + 6 * gap))) {
+        if down_at.is_some_and(|down_at| out.cx.wait_until(down_at.max(overdue + 6 * gap))) {
             self.fail(out.cx.now);
-        } else if self.liveness == Liveness::Up && out.cx.reached(suspect) {
+        } else if self.liveness == Liveness::Up && out.cx.wait_until(suspect) {
             self.liveness = Liveness::Suspect;
             self.probation = Some(Probation::new());
         }
@@ -166,10 +166,10 @@ impl Path {
         if self.probe.is_some_and(|probe| out.is_under_way(out.tag(peer.id, probe), self.role)) {
             return;
         }
-        if self.ping_due(out).is_some_and(|due| out.cx.reached(due)) {
+        if self.ping_due(out).is_some_and(|due| out.cx.wait_until(due)) {
             self.probe_with_ping(out, peer, Urgency::Upkeep);
         }
-        while self.initiation_due(out, demand).is_some_and(|due| out.cx.reached(due)) {
+        while self.initiation_due(out, demand).is_some_and(|due| out.cx.wait_until(due)) {
             self.initiate(out, peer);
         }
     }

@@ -20,8 +20,9 @@ use crate::config::{Access, PeerConfig};
 use crate::engine::call::{Call, CallId, Destination, EndpointId};
 use crate::engine::context::Context;
 use crate::engine::event::{Event, PacketDrop, PathRole, PeerEvent};
-use crate::engine::interface::{DeviceId, Flow, Output, Refusal, Ticket, Verdict};
+use crate::engine::interface::{DriverId, Flow, Output, Refusal, Verdict};
 use crate::engine::snapshot::{Health, PeerSnapshot};
+use crate::engine::ticket::Ticket;
 use crate::wire::link::{Failure, Feature, HealthReport, Message, Outcome, Request, Signal, Stamp, Target};
 
 /// With traffic but no pings, the peer's clock is read this often, so that drift costs little of a request's life.
@@ -193,7 +194,7 @@ impl Peer {
     }
 
     /// Tries `flow` for a peer that dials in, because an earlier run of this node last heard it there.
-    pub fn restore_address(&mut self, now: Instant, link: DeviceId, flow: Flow) {
+    pub fn restore_address(&mut self, now: Instant, link: DriverId, flow: Flow) {
         for path in self.paths.iter_mut() {
             if let Some(hop) = path.hop_mut().filter(|hop| hop.link == link && hop.address.dials_in()) {
                 hop.address.flow.get_or_insert(flow);
@@ -323,7 +324,7 @@ impl Peer {
                 path.ping_unless_recent(out, &self.clock);
             }
             if let Some(interval) = reports
-                && self.report_asked.is_none_or(|asked| out.cx.reached(asked + interval))
+                && self.report_asked.is_none_or(|asked| out.cx.wait_until(asked + interval))
             {
                 path.send(out, &self.clock, Message::Signal(Signal::AskHealth));
                 self.report_asked = Some(now);
@@ -335,7 +336,7 @@ impl Peer {
             let is_needed = is_wanted && (path.role == PathRole::Main || self.health == Health::Down);
             path.probe(out, &self.clock, if is_needed { Demand::Waiting } else { Demand::Idle });
         }
-        let unanswered: Vec<_> = self.pings.extract_if(.., |ping| out.cx.reached(ping.until)).collect();
+        let unanswered: Vec<_> = self.pings.extract_if(.., |ping| out.cx.wait_until(ping.until)).collect();
         out.cx.outputs.extend(unanswered.into_iter().map(|ping| Output::Verdict(ping.ticket, Verdict::Pong(None))));
     }
 

@@ -109,17 +109,17 @@ impl Api {
 
     /// From a fragment's first byte written to its last one read at the far end.
     pub fn transit(&self, config: &RadioConfig, len: usize) -> Duration {
-        2 * config.line.wire_time(len + FRAME_OVERHEAD) + self.unicast.get().map_or(config.packet_time, |air| air.mean)
+        2 * config.line.line_time(len + FRAME_OVERHEAD) + self.unicast.get().map_or(config.packet_time, |air| air.mean)
     }
 
     pub fn advance(&mut self, cx: &mut Context, config: &RadioConfig, notices: &mut Vec<Notice>) {
         // Finding a route takes a broadcast and a way there and back.
         let patience = COMMAND_PATIENCE + 4 * config.packet_time + 3 * config.mesh_delay;
-        if matches!(self.state, State::Sending { on_air, .. } if cx.reached(on_air + patience)) {
+        if matches!(self.state, State::Sending { on_air, .. } if cx.wait_until(on_air + patience)) {
             self.state = State::unchecked(cx.now);
         }
         while let State::Checking { name, next, tries } = self.state
-            && cx.reached(next)
+            && cx.wait_until(next)
         {
             if tries == COMMANDS_UNTIL_SILENT {
                 notices.push(report(RadioEvent::Silent));
@@ -141,7 +141,7 @@ impl Api {
         };
         let id = self.new_id();
         let frame = Frame::Transmit { id, to: address.unwrap_or(RadioAddress::BROADCAST), data }.emit();
-        let on_air = now + config.line.wire_time(frame.len());
+        let on_air = now + config.line.line_time(frame.len());
         self.state = State::Sending { id, unicast_to: address.and(unicast_to), on_air };
         frame
     }

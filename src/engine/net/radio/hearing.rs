@@ -159,7 +159,7 @@ impl Radio {
     /// Asks for the rest of a packet whose next fragment is overdue. Returns whether the packet is still waited for.
     pub(super) fn advance_reception(&mut self, cx: &mut Context) -> bool {
         let Some(Incoming { from, due, asks_left }) = self.incoming else { return false };
-        if !cx.reached(due) {
+        if !cx.wait_until(due) {
             return true;
         }
         self.incoming = None;

@@ -60,7 +60,7 @@ impl Modem {
     /// When a new packet can be written and will not wait in the radio, so that its timer runs true.
     pub fn clear_at(&self) -> Option<Instant> {
         let (ready_at, air_free) = (self.ready_at()?, self.air_free()?);
-        Some(ready_at + air_free.saturating_duration_since(ready_at + self.config.line.wire_time(SHORTEST_PACKET)))
+        Some(ready_at + air_free.saturating_duration_since(ready_at + self.config.line.line_time(SHORTEST_PACKET)))
     }
 
     /// When the last fragment is off the air.
@@ -114,7 +114,7 @@ impl Modem {
 
     /// From the end of a fragment of `len` bytes on the air until the first one of a prompt answer has been read.
     pub fn echo_time(&self, len: usize) -> Duration {
-        self.config.line.wire_time(len) + REACTION + 2 * self.detour() + self.fragment_transit()
+        self.config.line.line_time(len) + REACTION + 2 * self.detour() + self.fragment_transit()
     }
 
     /// From one fragment of a packet until the next is overdue.

@@ -48,7 +48,7 @@ impl Radio {
     fn step(&mut self, cx: &mut Context, seal: Sealer) -> bool {
         let Some(ready_at) = self.modem.ready_at() else { return false };
         if self.outgoing.is_some() {
-            return cx.reached(ready_at) && self.write_fragment(cx);
+            return cx.wait_until(ready_at) && self.write_fragment(cx);
         }
         if self.advance_reception(cx) {
             return self.outgoing.is_some();
@@ -57,13 +57,13 @@ impl Radio {
             return false;
         }
         if let Some((bid_at, leader)) = self.access.bid_at.zip(self.neighbours.leader()) {
-            if cx.reached(bid_at) {
+            if cx.wait_until(bid_at) {
                 self.access.bid_at = None;
                 self.send_control(cx.now, leader, Content::MarksOnly, Next::Sender);
             }
             return self.outgoing.is_some();
         }
-        match self.choose(cx).filter(|_| self.modem.clear_at().is_some_and(|clear| cx.reached(clear))) {
+        match self.choose(cx).filter(|_| self.modem.clear_at().is_some_and(|clear| cx.wait_until(clear))) {
             None => return false,
             Some(Choice::BidRound) => self.open_bid_round(cx.now),
             Some(Choice::Packet(at)) => self.begin(cx, at, seal),
@@ -80,14 +80,14 @@ impl Radio {
             let affordable_at = self.affordable_at(cx.now, waiting.handling.need, waiting.len());
             is_held_back |= affordable_at > cx.now;
             let key = (if self.is_premature(waiting) { u8::MAX } else { precedence(share) }, urgency);
-            if cx.reached(self.allowed_at(&situation, urgency, share, waiting.since).max(affordable_at))
+            if cx.wait_until(self.allowed_at(&situation, urgency, share, waiting.since).max(affordable_at))
                 && best.as_ref().is_none_or(|(best, _)| key < *best)
             {
                 best = Some((key, Choice::Packet(at)));
             }
         }
         let key = (precedence(Urgency::Upkeep), Urgency::Upkeep);
-        if self.bid_round_at(&situation).is_some_and(|at| cx.reached(at))
+        if self.bid_round_at(&situation).is_some_and(|at| cx.wait_until(at))
             && best.as_ref().is_none_or(|(best, _)| key < *best)
         {
             best = Some((key, Choice::BidRound));

@@ -80,7 +80,7 @@ impl Radio {
 
     /// Writes the next fragment if the duty cycle has room for it, and returns whether it has.
     pub(super) fn write_fragment(&mut self, cx: &mut Context) -> bool {
-        if !cx.reached(self.affordable_at(cx.now, Need::Vital, 0)) {
+        if !cx.wait_until(self.affordable_at(cx.now, Need::Vital, 0)) {
             return false;
         }
         let Some(Outgoing { to, recipient, marks, mut contents }) = self.outgoing.take() else { return false };
@@ -115,7 +115,7 @@ impl Radio {
             (Hold::Answer | Hold::Turn, _) => echo,
             (Hold::Bids { slots, .. }, _) => echo + self.modem.slot() * u32::from(slots - 1),
         });
-        if !cx.reached(until) {
+        if !cx.wait_until(until) {
             return true;
         }
         if reservation.hold == Hold::Answer {

@@ -28,8 +28,8 @@ impl Pace {
 
     /// The pace after a fragment of `len` bytes is written at `now`, or as soon after as it may be.
     pub fn after(self, config: &RadioConfig, now: Instant, len: usize) -> Self {
-        let on_air = self.air_free.max(self.next_write.max(now) + config.line.wire_time(len + PACKET_GAP));
-        Self { next_write: on_air + config.line.wire_time(2) + SLACK, air_free: on_air + config.packet_time }
+        let on_air = self.air_free.max(self.next_write.max(now) + config.line.line_time(len + PACKET_GAP));
+        Self { next_write: on_air + config.line.line_time(2) + SLACK, air_free: on_air + config.packet_time }
     }
 
     /// From the first byte written to the last one read at the far end, with no mesh between.
@@ -37,7 +37,7 @@ impl Pace {
         let start = self.next_write;
         let (_, read) = fragment_lens.fold((Self::idle(start), start), |(pace, read), len| {
             let pace = pace.after(config, start, len);
-            (pace, read.max(pace.air_free) + config.line.wire_time(len))
+            (pace, read.max(pace.air_free) + config.line.line_time(len))
         });
         read - start
     }
@@ -45,5 +45,5 @@ impl Pace {
 
 /// From one full fragment of a packet to the next.
 pub fn fragment_interval(config: &RadioConfig) -> Duration {
-    config.packet_time.max(config.line.wire_time(config.max_packet + PACKET_GAP + 2) + SLACK)
+    config.packet_time.max(config.line.line_time(config.max_packet + PACKET_GAP + 2) + SLACK)
 }

@@ -168,7 +168,7 @@ impl EchoFilter {
     pub fn release(&mut self, port: &mut PortContext) -> Option<(InputTime, Vec<u8>)> {
         self.forget_cut_frame(port.cx.now);
         let patience = if self.knowledge.has_echo() { PATIENCE } else { port.timing.gap };
-        port.cx.reached(self.held.stamp?.latest + patience).then(|| self.give_up())?
+        port.cx.wait_until(self.held.stamp?.latest + patience).then(|| self.give_up())?
     }
 
     /// Learns from an intact frame that has passed the filter, and came at `heard`. Returns whether it is

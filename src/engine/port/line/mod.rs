@@ -21,7 +21,7 @@ use super::context::PortContext;
 use super::input::InputBuffer;
 use crate::engine::event::{Direction, FrameDrop, PortEvent};
 use crate::engine::input_time::InputTime;
-use crate::engine::interface::{DeviceInput, Output};
+use crate::engine::interface::{DriverInput, Output};
 use crate::protocol::{Due, Flaw, Frame, Framer, Lead, Partial, PartialKind, Request, SerialFormat};
 use crate::wire::{Activity, Address, Damage, Found, only_strays};
 
@@ -117,14 +117,14 @@ impl Line {
 
 /// Receiving. Call [`Self::next`] until it returns `None` after each of the others.
 impl Line {
-    pub fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DeviceInput) {
+    pub fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
         match input {
-            DeviceInput::Bytes(bytes) => {
+            DriverInput::Bytes(bytes) => {
                 if let Some((stamp, foreign)) = self.echo.filter(port, stamp, bytes) {
                     self.push(port, stamp, &foreign);
                 }
             }
-            DeviceInput::Break if !self.echo.is_certain_to_come(port.cx.now) => self.ending = Some(InputEnd::Break),
+            DriverInput::Break if !self.echo.is_certain_to_come(port.cx.now) => self.ending = Some(InputEnd::Break),
             _ => {}
         }
     }
@@ -135,10 +135,10 @@ impl Line {
             self.push(port, stamp, &bytes);
             // The silence after these bytes may have lasted long enough already.
             port.advance_again();
-        } else if self.partial(port).is_some_and(|partial| port.cx.reached(self.last_heard + partial.silence)) {
+        } else if self.partial(port).is_some_and(|partial| port.cx.wait_until(self.last_heard + partial.silence)) {
             self.ending = Some(InputEnd::Silence);
         } else if let Some(since) = self.bursts().and_then(|bursts| bursts.followed_by_noise_since())
-            && port.cx.reached(since + port.timing.gap)
+            && port.cx.wait_until(since + port.timing.gap)
         {
             self.ending.get_or_insert(InputEnd::NoiseAfterBurst);
         }
@@ -288,7 +288,7 @@ impl Line {
             PartialKind::Whole if urgency == Urgency::Normal => None,
             PartialKind::Whole => {
                 let line_end = self.last_heard + self.timing.characters(2) + port.timing.turnaround;
-                port.cx.reached(line_end).then_some(InputEnd::Silence)
+                port.cx.wait_until(line_end).then_some(InputEnd::Silence)
             }
             PartialKind::Started if !self.unframed.follows_damage() => {
                 let may_be_typed = partial.silence > TYPING_PAUSE.max(5 * port.timing.gap);
@@ -313,7 +313,7 @@ impl Line {
         let after_noise = self.last_heard + turnaround.min(self.timing.characters(2));
         let after_ours = self.sending_until + self.format.spacing(&port.timing);
         self.wait_until_quiet(port, urgency)
-            && port.cx.reached(after_noise.max(after_ours).max(self.last_signal + turnaround))
+            && port.cx.wait_until(after_noise.max(after_ours).max(self.last_signal + turnaround))
     }
 
     /// Returns when the last byte will have left.
@@ -339,7 +339,7 @@ impl Line {
     fn send(&mut self, port: &mut PortContext, lead: Lead, bytes: Vec<u8>, likeness: Likeness) -> Instant {
         self.sending_until = self.sending_until.max(port.cx.now) + self.timing.frame(lead, bytes.len());
         self.echo.expect(port, &bytes, likeness, self.sending_until);
-        port.cx.outputs.push_back(Output::Write(port.device, lead, bytes));
+        port.cx.outputs.push_back(Output::Write(port.driver, lead, bytes));
         self.sending_until
     }
 }

@@ -97,7 +97,7 @@ impl Unframed {
     /// Waits until the input has gone on for `time`, and does not keep up a frame's pace.
     pub fn wait_until_slow(&mut self, port: &mut PortContext, time: Duration) -> bool {
         let stretch = self.stretch.get_or_insert(Stretch::new(port.cx.now));
-        port.cx.reached(self.dense_until.max(stretch.since + time))
+        port.cx.wait_until(self.dense_until.max(stretch.since + time))
     }
 
     /// Waits until the input has proved to be noise that we may talk over. Input that is too dense for
@@ -109,7 +109,7 @@ impl Unframed {
         let certain = (stretch.since + doubt).max(*stretch.asked.get_or_insert(now));
         // Noise is often periodic, so the longest pause is the one that its next bytes begin.
         let pause = if last_heard >= certain { certain } else { certain + gap };
-        if port.cx.reached(self.dense_until.max(pause)) {
+        if port.cx.wait_until(self.dense_until.max(pause)) {
             self.last_noise = Some(now);
             return true;
         }

@@ -26,7 +26,7 @@ impl From<&SerialLine> for LineTiming {
             Direction::Kernel(rts) | Direction::UserSpace(rts) => rts.before + rts.after,
             Direction::Adapter => Duration::ZERO,
         };
-        let character = line.wire_time(1);
+        let character = line.line_time(1);
         Self { character, lead_break: line.break_time() + character, switching, echo: line.echo }
     }
 }

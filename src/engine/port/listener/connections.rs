@@ -53,7 +53,7 @@ impl Connections {
     pub fn close_idle(&mut self, port: &mut PortContext, is_waiting: impl Fn(&SocketAddr) -> bool) {
         self.0.retain(|&client, connection| {
             let (LastUse::Connected(last) | LastUse::Asked(last)) = connection.last_use;
-            let is_over = port.cx.reached(last + LONGEST_IDLE) && !is_waiting(&client);
+            let is_over = port.cx.wait_until(last + LONGEST_IDLE) && !is_waiting(&client);
             if is_over {
                 port.hang_up(client);
             }

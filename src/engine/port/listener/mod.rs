@@ -27,7 +27,7 @@ use crate::config::Transport;
 use crate::engine::call::{CallId, Conclusion, Draft, Master};
 use crate::engine::event::{Direction, FrameDrop, LocalOutcome};
 use crate::engine::input_time::InputTime;
-use crate::engine::interface::DeviceInput;
+use crate::engine::interface::DriverInput;
 use crate::engine::lanes::{ClientNumber, LaneOwner};
 use crate::protocol::{Effect, Envelope, Frame, Replies, Request};
 use crate::wire::link::{Class, Failure, Outcome};
@@ -282,20 +282,20 @@ impl Listener {
 }
 
 impl Handler for Listener {
-    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DeviceInput) {
+    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
         match input {
-            DeviceInput::Datagram(from, _) if !is_allowed(port, from) => port.report_drop(FrameDrop::NotAllowed, None),
-            DeviceInput::Connected(from) | DeviceInput::Stream(from, _) if !is_allowed(port, from) => {
+            DriverInput::Datagram(from, _) if !is_allowed(port, from) => port.report_drop(FrameDrop::NotAllowed, None),
+            DriverInput::Connected(from) | DriverInput::Stream(from, _) if !is_allowed(port, from) => {
                 port.report_drop(FrameDrop::NotAllowed, None);
                 port.hang_up(from);
                 self.lose_connection(port, from);
             }
-            DeviceInput::Datagram(from, bytes) => self.hear_message(port, from, stamp, bytes),
-            DeviceInput::Stream(from, bytes) => self.hear_stream(port, from, stamp, &bytes),
-            DeviceInput::Connected(client) => {
+            DriverInput::Datagram(from, bytes) => self.hear_message(port, from, stamp, bytes),
+            DriverInput::Stream(from, bytes) => self.hear_stream(port, from, stamp, &bytes),
+            DriverInput::Connected(client) => {
                 self.connections.admit(port, client, |other| self.clients.is_waiting(other))
             }
-            DeviceInput::HungUp(client) => self.lose_connection(port, client),
+            DriverInput::HungUp(client) => self.lose_connection(port, client),
             _ => {}
         }
     }

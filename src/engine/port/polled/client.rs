@@ -278,7 +278,7 @@ impl Client {
             self.report_hold_up(port, &attempt);
             self.attempt = self.watch_attempt(port, line, attempt, hearing).map(|attempt| (attempt, hearing));
         }
-        self.owed.take_if(|owed| port.cx.reached(owed.until) && line.wait_until_quiet(port, Urgency::Normal));
+        self.owed.take_if(|owed| port.cx.wait_until(owed.until) && line.wait_until_quiet(port, Urgency::Normal));
     }
 
     /// Hands the attempt back unless it has ended.
@@ -296,8 +296,8 @@ impl Client {
         }
         // Input that never ends must not keep the attempt open for ever.
         let latest = attempt.job.call.expires.max(attempt.answer_by + line.timing.longest_frame());
-        let has_timed_out = (port.cx.reached(attempt.answer_by) || self.wait_until_in_vain(port, &attempt))
-            && (line.wait_until_quiet(port, Urgency::Normal) || port.cx.reached(latest));
+        let has_timed_out = (port.cx.wait_until(attempt.answer_by) || self.wait_until_in_vain(port, &attempt))
+            && (line.wait_until_quiet(port, Urgency::Normal) || port.cx.wait_until(latest));
         if !has_timed_out {
             return Some(attempt);
         }
@@ -321,7 +321,7 @@ impl Client {
     fn wait_until_outpaced(&self, port: &mut PortContext, Attempt { job, left, .. }: &Attempt) -> bool {
         job.request.wait == Wait::Sometimes
             && self.jobs.queue.peek(port.cx.now).is_some_and(|next| next.has_master_of(job))
-            && port.cx.reached(*left + port.timing.gap)
+            && port.cx.wait_until(*left + port.timing.gap)
     }
 
     /// A repeat, or the try of a dead station, that nobody waits for any more gets only `guard`, if its late
@@ -333,8 +333,8 @@ impl Client {
                 .queue
                 .peek(port.cx.now)
                 .is_some_and(|next| !self.rules.needs_guard(&attempt.job.request, &next.request))
-            && (self.jobs.is_cancelled(&attempt.job) || port.cx.reached(attempt.job.call.expires))
-            && port.cx.reached(attempt.left + port.timing.guard)
+            && (self.jobs.is_cancelled(&attempt.job) || port.cx.wait_until(attempt.job.call.expires))
+            && port.cx.wait_until(attempt.left + port.timing.guard)
     }
 
     /// Reports a request that will die while the line waits for a dead station, whose late reply could pass
@@ -373,7 +373,7 @@ impl Client {
     }
 
     pub fn wait_for_masters_pause(&self, port: &mut PortContext) -> bool {
-        self.masters_turn.is_none_or(|until| port.cx.reached(until))
+        self.masters_turn.is_none_or(|until| port.cx.wait_until(until))
     }
 
     /// Waits until the next reply could only be to the request that is wanted.
@@ -387,7 +387,7 @@ impl Client {
         };
         let guard = self.unsettled.iter().filter(is_in_the_way).map(|open| open.guard).max();
         self.owed.as_ref().is_none_or(|owed| owed.asker == Asker::Us)
-            && guard.max(self.hold_until).is_none_or(|until| port.cx.reached(until))
+            && guard.max(self.hold_until).is_none_or(|until| port.cx.wait_until(until))
     }
 
     /// Sends the request that is wanted.

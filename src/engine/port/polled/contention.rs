@@ -82,9 +82,9 @@ impl Contention {
         let is_due = |held: &&HeldUp| held.passed_over >= MASTERS_SHARE && port.cx.now <= held.last + MEMORY;
         let Some(held) = self.0.as_ref().filter(is_due) else { return Turn::Ordinary };
         match risk {
-            _ if !port.cx.reached(held.since + BEHIND_REPLY_AFTER) => Turn::Ordinary,
-            Risk::Misleads if !port.cx.reached(held.since + AT_ANY_RISK_AFTER) => Turn::AnyPause,
-            Risk::None if held.proven == Turn::DuringWait || port.cx.reached(held.unserved + DURING_WAIT_AFTER) => {
+            _ if !port.cx.wait_until(held.since + BEHIND_REPLY_AFTER) => Turn::Ordinary,
+            Risk::Misleads if !port.cx.wait_until(held.since + AT_ANY_RISK_AFTER) => Turn::AnyPause,
+            Risk::None if held.proven == Turn::DuringWait || port.cx.wait_until(held.unserved + DURING_WAIT_AFTER) => {
                 Turn::DuringWait
             }
             _ => Turn::BehindReply,

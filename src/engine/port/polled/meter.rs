@@ -64,7 +64,7 @@ impl Meter {
     /// A series is also over when the next send stays away.
     pub fn watch_time(&mut self, port: &mut PortContext) {
         if let Some(Run { last, timeout: Some(timeout), .. }) = self.run
-            && port.cx.reached(last.end.latest + timeout * 3 / 2 + last.took + port.timing.gap)
+            && port.cx.wait_until(last.end.latest + timeout * 3 / 2 + last.took + port.timing.gap)
         {
             self.conclude(port);
         }

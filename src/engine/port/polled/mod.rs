@@ -25,7 +25,7 @@ use super::series::{Send, is_stale};
 use crate::engine::call::{Call, CallId, Conclusion};
 use crate::engine::event::{Direction, FrameDrop, MasterMeasurement};
 use crate::engine::input_time::InputTime;
-use crate::engine::interface::DeviceInput;
+use crate::engine::interface::DriverInput;
 use crate::protocol::{Flaw, Frame, Lead, Masters, Polled, Request};
 
 /// How long a line counts as having another master after that master's last request.
@@ -148,12 +148,12 @@ impl PolledBus {
             let turn = self.contention.await_turn(port, risk);
             let estimate = if turn == Turn::Ordinary { Estimate::Configured } else { Estimate::Measured };
             let listens_until = self.server.master_listens_until(port, estimate);
-            let is_waiting = listens_until.is_some_and(|until| !port.cx.reached(until));
+            let is_waiting = listens_until.is_some_and(|until| !port.cx.wait_until(until));
             if is_waiting {
                 self.contention.pass_over(port, self.server.turn_began(port));
             }
             // A master's next send usually follows its timeout at once.
-            let is_pause = listens_until.is_none_or(|until| port.cx.reached(until + port.timing.gap))
+            let is_pause = listens_until.is_none_or(|until| port.cx.wait_until(until + port.timing.gap))
                 && self.client.wait_for_masters_pause(port);
             let has_room = match turn {
                 Turn::Ordinary | Turn::AnyPause => is_pause,
@@ -176,7 +176,7 @@ impl PolledBus {
         let rest = is_shared.then(|| self.background.free_from(port.cx.now));
         let listens_until = self.server.master_listens_until(port, Estimate::Configured);
         let free_from = listens_until.map(|until| until + port.timing.gap).max(rest);
-        if free_from.is_none_or(|from| port.cx.reached(from))
+        if free_from.is_none_or(|from| port.cx.wait_until(from))
             && self.client.wait_for_masters_pause(port)
             && self.client.wait_until_ready(port)
             && self.line.wait_until_free(port, Urgency::Normal)
@@ -189,7 +189,7 @@ impl PolledBus {
 }
 
 impl Handler for PolledBus {
-    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DeviceInput) {
+    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
         self.line.hear(port, stamp, input);
         self.read_frames(port);
     }

@@ -21,7 +21,7 @@ use super::series::{is_stale, life_of_post};
 use crate::engine::call::{CallId, Conclusion, Destination, Draft, EndpointId};
 use crate::engine::event::{Direction, FrameDrop};
 use crate::engine::input_time::InputTime;
-use crate::engine::interface::DeviceInput;
+use crate::engine::interface::DriverInput;
 use crate::engine::lanes::LaneOwner;
 use crate::engine::recent::Recent;
 use crate::protocol::{Addressee, Effect, Frame, Lead, Life, Posted, Replies, Request};
@@ -219,11 +219,11 @@ impl PostedBus {
         if let Some(awaited) = &self.awaited {
             let share = LONGEST_WAIT / self.jobs.queue.len().max(1) as u32;
             let patience = awaited.patience.min(port.timing.timeout).min(share);
-            if !port.cx.reached((awaited.since + patience).min(queued + LONGEST_WAIT)) {
+            if !port.cx.wait_until((awaited.since + patience).min(queued + LONGEST_WAIT)) {
                 return false;
             }
         }
-        let urgency = if port.cx.reached(queued + OVERDUE) { Urgency::Overdue } else { Urgency::Normal };
+        let urgency = if port.cx.wait_until(queued + OVERDUE) { Urgency::Overdue } else { Urgency::Normal };
         self.line.wait_until_free(port, urgency)
     }
 
@@ -252,7 +252,7 @@ impl PostedBus {
 }
 
 impl Handler for PostedBus {
-    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DeviceInput) {
+    fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
         self.line.hear(port, stamp, input);
         self.read_frames(port);
     }

@@ -81,7 +81,7 @@ impl Outbox {
         while let Some(post @ Post { heard, .. }) = self.waiting.pop_front() {
             let turn = heard.max(self.last_delivery.unwrap_or(heard));
             let (expires, cost) = ((turn + life).min(heard + life * MOST_LIVES), OVERHEAD + post.draft.payload.len());
-            if port.cx.reached(expires) {
+            if port.cx.wait_until(expires) {
                 port.report_drop(FrameDrop::Expired, post.station);
             } else if self.open.is_empty() || cost + self.open.iter().map(|(_, cost)| cost).sum::<usize>() <= window {
                 self.open.push((calls.make_of(port, endpoint, post.draft, post.station, heard..expires), cost));

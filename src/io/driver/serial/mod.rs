@@ -18,9 +18,10 @@ use tokio_serial::SerialStream;
 use self::silence::Silence;
 use super::{Gate, Loan, RETRY, Report, Reporter};
 use crate::config::{Direction, FlowControl, Marks, SerialLine};
-use crate::engine::{DeviceInput, Lead};
+use crate::engine::interface::DriverInput;
 use crate::io::task::{BoxFuture, blocking};
 use crate::io::tty::{self, Control, OpenError};
+use crate::protocol::Lead;
 use crate::telemetry::{Notice, Remedy};
 use crate::wire::marks::{Marked, Unmarker};
 
@@ -141,7 +142,7 @@ impl Serial {
             if let Fault::Idle = fault {
                 // The device may well be sound, so it is away for as short a time as can be.
                 self.state = State::opening(&self.line, async { drop(timeout(RETRY, closed).await) });
-                reporter.input(reports, DeviceInput::Closed);
+                reporter.input(reports, DriverInput::Closed);
                 reports.push(Report::Notice(Notice::Remedied(reporter.part.clone(), Remedy::Reopened)));
             } else {
                 reporter.closed(reports, explain(&fault));
@@ -224,7 +225,7 @@ impl OpenTty {
         }))
     }
 
-    fn poll(&mut self, cx: &mut Context, mut hear: impl FnMut(DeviceInput)) -> Result<Option<Remedy>, Fault> {
+    fn poll(&mut self, cx: &mut Context, mut hear: impl FnMut(DriverInput)) -> Result<Option<Remedy>, Fault> {
         self.fault.take().map_or(Ok(()), Err)?;
         if let Poll::Ready(restored) = self.settings_watch.as_mut().poll(cx) {
             restored.map_err(Fault::Settings)?;
@@ -245,7 +246,7 @@ impl OpenTty {
                 break;
             };
             if self.note(handover).is_none() {
-                hear(DeviceInput::Unsent);
+                hear(DriverInput::Unsent);
             }
         }
         while let Some((_, behind)) = self.drain_check.take_if(|(due, _)| due.as_mut().poll(cx).is_ready()) {
@@ -270,12 +271,12 @@ impl OpenTty {
     }
 
     /// What the `len` bytes mean that have just been read.
-    fn take_input(&mut self, len: usize) -> Vec<DeviceInput> {
+    fn take_input(&mut self, len: usize) -> Vec<DriverInput> {
         if let Some(silence) = &mut self.silence {
             silence.heard();
         }
         match self.line.breaks.marks {
-            Marks::Off => vec![DeviceInput::Bytes(self.buffer[..len].to_vec())],
+            Marks::Off => vec![DriverInput::Bytes(self.buffer[..len].to_vec())],
             Marks::On => self.unmarker.push(&self.buffer[..len]).into_iter().map(input).collect(),
         }
     }
@@ -343,7 +344,7 @@ impl OpenTty {
 
     fn patience(&self, len: usize) -> Duration {
         let stall = if self.line.flow_control == FlowControl::None { STALL } else { STALL_WITH_FLOW_CONTROL };
-        stall + self.line.wire_time(len)
+        stall + self.line.line_time(len)
     }
 }
 
@@ -369,10 +370,10 @@ fn watch_settings(control: &Arc<Control>) -> BoxFuture<Result<(), OpenError>> {
     })
 }
 
-fn input(marked: Marked) -> DeviceInput {
+fn input(marked: Marked) -> DriverInput {
     match marked {
-        Marked::Bytes(bytes) => DeviceInput::Bytes(bytes),
-        Marked::Break => DeviceInput::Break,
+        Marked::Bytes(bytes) => DriverInput::Bytes(bytes),
+        Marked::Break => DriverInput::Break,
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use super::pool::Pool;
 use super::socket::{Received, Scratch};
-use crate::engine::{Flow, LocalPort};
+use crate::engine::interface::{Flow, LocalPort};
 
 const MAX_SPARES: usize = 8;
 /// Twice as many are remembered at most.

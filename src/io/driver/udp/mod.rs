@@ -18,7 +18,8 @@ use tokio::time::{Interval, MissedTickBehavior, Sleep, interval, sleep};
 
 use super::{RETRY, Report, Reporter};
 use crate::config::{Host, Name, UdpConfig};
-use crate::engine::{DeviceInput, Flow, canonical};
+use crate::engine::host::canonical;
+use crate::engine::interface::{DriverInput, Flow};
 
 pub enum Binding {
     Link(UdpConfig),
@@ -101,13 +102,13 @@ impl Udp {
         }
     }
 
-    fn take(&mut self, flow: Flow, bytes: Vec<u8>) -> DeviceInput {
+    fn take(&mut self, flow: Flow, bytes: Vec<u8>) -> DriverInput {
         match self.binding {
-            Binding::Link(_) => return DeviceInput::Packet(flow, bytes),
+            Binding::Link(_) => return DriverInput::Packet(flow, bytes),
             Binding::Listener(_) => self.dialled.note(flow),
             Binding::Client(_) => {}
         }
-        DeviceInput::Datagram(flow.remote, bytes)
+        DriverInput::Datagram(flow.remote, bytes)
     }
 
     /// For a port. `None` if the datagram is lost.

@@ -16,7 +16,7 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use crate::config::Name;
-use crate::engine::canonical;
+use crate::engine::host::canonical;
 
 /// Longer than any packet of ours and any Ether-S-Bus datagram, so what gets cut is junk.
 const MAX_DATAGRAM: usize = 2048;

@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::net::UdpSocket;
 
 use super::*;
-use crate::engine::LocalPort;
+use crate::engine::interface::LocalPort;
 
 const SECOND_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 
