@@ -132,6 +132,61 @@ fn sends_that_are_read_together_after_a_stall_are_no_measure_of_the_master() {
     assert_eq!(complaints_about_the_master(&net), 0);
 }
 
+#[test]
+fn raw_frames_that_have_waited_together_cross_as_one() {
+    let mut net = start(RAW);
+    net.stall(1, ms(200), |net| {
+        net.send(NEAR, "one");
+        net.run(ms(500));
+        net.send(NEAR, "two");
+    });
+    net.expect(FAR, "onetwo");
+    assert_eq!(net.excuses().0, [(Excuse::RawFramesJoined, 1)].into());
+}
+
+#[test]
+fn a_read_whose_resend_has_waited_may_be_asked_again() {
+    let mut net = Network::start([centre(DATA).with("suppress = '2s'"), site(DATA)]);
+    net.cross(NEAR, FAR, &read(2, 1));
+    net.stall(1, ms(200), |net| {
+        net.send(FAR, &value(1));
+        net.run(ms(880));
+        net.send(NEAR, &read(2, 1));
+    });
+    net.run(ms(680));
+    net.cross(NEAR, FAR, &read(2, 1));
+    assert_eq!(net.excuses().0, [(Excuse::ReadAskedAgain, 1)].into());
+}
+
+#[test]
+fn a_reply_may_be_as_late_as_a_stall_that_was_too_short_to_notice() {
+    let near = centre(DATA).with("master_timeout = '500ms'\nmaster_sends = 1");
+    let mut net = Network::start([near, site(DATA).with("timeout = '2s'")]);
+    net.stall(1, ms(140), |net| _ = net.send(NEAR, &read(2, 1)));
+    net.expect(FAR, &read(2, 1));
+    net.run(ms(380));
+    net.cross(FAR, NEAR, &value(1));
+    assert_eq!(net.excuses().0, [(Excuse::UnnoticedStall, 1)].into());
+}
+
+#[test]
+fn resends_that_are_read_together_do_not_give_the_next_poll_an_old_answer() {
+    let mut net = Network::start([centre(DATA).with(KEYS), site(DATA).with("timeout = '3s'")]);
+    net.cross(NEAR, FAR, &read(2, 1));
+    net.run(ms(900));
+    net.stall(1, ms(500), |net| {
+        net.send(FAR, &value(1));
+        net.run(ms(100));
+        net.send(NEAR, &read(2, 1));
+        net.run(secs(1));
+        net.send(NEAR, &read(2, 1));
+    });
+    net.expect_silence(NEAR, ms(510));
+    net.send(NEAR, &read(2, 1));
+    net.expect(FAR, &read(2, 1));
+    net.cross(FAR, NEAR, &value(2));
+}
+
 fn complaints_about_the_master(net: &Network) -> usize {
     net.port_events(1, |event| matches!(event, PortEvent::Master(_)))
 }

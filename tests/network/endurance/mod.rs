@@ -39,9 +39,12 @@ fn no_promise_breaks_under_every_fault_at_once() {
             break;
         }
     }
-    for (kind, Count { made, answered }) in &tally.0 {
+    for (kind, Count { made, answered }) in &tally.kinds {
         println!("{kind}: {made} made, {answered} answered");
         assert!(*answered > made / 2);
+    }
+    for (excuse, uses) in &tally.excuses.0 {
+        println!("excused {uses} times: {excuse:?}");
     }
     let Count { made, answered } = tally.total();
     println!("{made} transactions, {answered} answered, no promise broken");

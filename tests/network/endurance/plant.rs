@@ -24,18 +24,21 @@ pub struct Count {
     pub answered: u64,
 }
 
-/// Transactions by their kind.
+/// Transactions by their kind, and what the checker has excused in them.
 #[derive(Default)]
-pub struct Tally(pub BTreeMap<&'static str, Count>);
+pub struct Tally {
+    pub kinds: BTreeMap<&'static str, Count>,
+    pub excuses: Excuses,
+}
 
 impl Tally {
     pub fn add(&mut self, kind: &'static str, made: u64, answered: u64) {
-        let count = self.0.entry(kind).or_default();
+        let count = self.kinds.entry(kind).or_default();
         *count = Count { made: count.made + made, answered: count.answered + answered };
     }
 
     pub fn total(&self) -> Count {
-        let sum = |part: fn(&Count) -> u64| self.0.values().map(part).sum();
+        let sum = |part: fn(&Count) -> u64| self.kinds.values().map(part).sum();
         Count { made: sum(|count| count.made), answered: sum(|count| count.answered) }
     }
 }
@@ -130,7 +133,7 @@ impl Plant {
     /// Once the faults are over, all is as it was. Returns how many bytes the engines then hold.
     pub fn recover(mut self, tally: &mut Tally) -> u64 {
         let net = &mut self.net;
-        for (kind, count) in self.tally.0 {
+        for (kind, count) in self.tally.kinds {
             tally.add(kind, count.made, count.answered);
         }
         for (kind, wire, _) in &self.masters {
@@ -155,15 +158,7 @@ impl Plant {
             net.drain_spools(secs(3600));
         }
         net.run(secs(120));
-        if let count @ 1.. = net.garbled_commands() {
-            println!("{count} garbled commands passed their CRC");
-        }
-        if let count @ 1.. = net.replies_cut_to_a_nak() {
-            println!("{count} replies were cut to a NAK");
-        }
-        if let count @ 1.. = net.requests_outlived_in_stalls() {
-            println!("{count} requests lived too long after a first send was missed in a stall");
-        }
+        tally.excuses.add(net.excuses());
         self.nodes.iter().map(|(id, _)| net.crash(*id)).sum()
     }
 }

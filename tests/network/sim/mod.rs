@@ -40,7 +40,7 @@ pub use self::{
     master::*,
     node::name,
     polled::POLLED,
-    promises::Promise,
+    promises::{Excuse, Excuses, Promise},
     slave::Slave,
     tcp::Said,
     udp::Datagram,

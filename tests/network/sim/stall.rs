@@ -11,7 +11,7 @@ use super::trace::Note;
 use super::{Network, ms};
 
 /// The event loop does not notice a stall that is no longer than this.
-const LONGEST_PAUSE: Duration = ms(150);
+pub(super) const LONGEST_PAUSE: Duration = ms(150);
 /// How long the event loop needs to be sure that it has read all that waited.
 const CATCHING_UP: Duration = ms(5);
 /// The most that one read of a serial device brings.
@@ -85,14 +85,14 @@ impl Network {
     /// Stops the node's process. Its clock runs on.
     pub fn suspend(&mut self, id: u16) {
         self.trace.note(self.now, || Note::Act(id, "stalls"));
-        self.promises.suspended(id);
+        self.promises.suspended(self.now, id);
         self.node(id).backlog = Some(Backlog { since: self.time_at(id), queues: BTreeMap::new() });
     }
 
     /// Returns once the node has caught up.
     pub fn resume(&mut self, id: u16) {
         self.trace.note(self.now, || Note::Act(id, "runs again"));
-        self.promises.resumed(id);
+        self.promises.resumed(self.now, id);
         let mut backlog = self.node(id).backlog.take().expect("a stalled node");
         let is_noticed = self.time_at(id) - backlog.since > LONGEST_PAUSE;
         self.node(id).catching_up_since = is_noticed.then_some(backlog.since);

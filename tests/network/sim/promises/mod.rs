@@ -5,22 +5,26 @@
 //! request that is open. Where the config states a master's timing, the checker holds the node to
 //! what that master sees: its resends are one request, and it is deaf after its timeout.
 
+mod excuses;
 mod meaning;
+mod stalls;
 mod stored_writes;
 
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+pub use excuses::{Excuse, Excuses};
 use farbus::config::{Access, CacheConfig, MasterTiming, Mode, PortConfig, Timing, UnsafeRepeats};
 use farbus::engine::Ticket;
 use farbus::engine::spool::Contents;
 use farbus::wire::sbus::Reply;
 use farbus::wire::spool::Record;
 use farbus::wire::{BusId, Family};
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 pub use meaning::fits;
 use meaning::{exception, expects_answer, is_read, is_refusal, other_write_that_fits, same};
+use stalls::Stalls;
 use stored_writes::{Lost, StoredWrites, Turn};
 
 use super::cache_terms::CacheTerms;
@@ -122,7 +126,12 @@ impl Rules {
 struct Send {
     number: u64,
     from: Attachment,
+    node: u16,
+    /// From the end of the first send that it stands for until the node can have found the end of the last.
+    heard: Range<Instant>,
     expires: Instant,
+    /// Why the node may send bytes that no master has sent in one piece.
+    excuse: Option<Excuse>,
     /// Until when it may live at a node that has missed a first send in a stall.
     excused_until: Option<Instant>,
     /// For a repeat of a request that was still open: when that one was first sent.
@@ -193,6 +202,8 @@ struct Conversation {
     last_answer_end: Option<Instant>,
     last_noise: Option<Instant>,
     last_collision_end: Option<Instant>,
+    /// The raw frames that the node may take for one, and the ends of the first and the last.
+    joined: Option<(Vec<u8>, Range<Instant>)>,
     /// For each master, the number of its latest send that has run here.
     latest: HashMap<Attachment, u64>,
 }
@@ -209,10 +220,8 @@ pub struct Promises {
     last_disturbed: Option<Instant>,
     /// When any node last lost its memory.
     last_crash: Option<Instant>,
-    /// The nodes that are stalled now.
-    stalled: HashSet<u16>,
-    /// How often a request has lived too long because its node missed a first send in a stall.
-    outlived_in_stalls: usize,
+    stalls: Stalls,
+    excuses: Excuses,
     sends: u64,
     /// Commands that a collision has garbled into an unknown one whose 16-bit CRC fits. No node can tell.
     passed_by_crc: Vec<(Instant, BusId)>,
@@ -227,12 +236,12 @@ impl Promises {
         self.waivers.0.push(promise);
     }
 
-    pub fn suspended(&mut self, node: u16) {
-        self.stalled.insert(node);
+    pub fn suspended(&mut self, now: Instant, node: u16) {
+        self.stalls.begin(now, node);
     }
 
-    pub fn resumed(&mut self, node: u16) {
-        self.stalled.remove(&node);
+    pub fn resumed(&mut self, now: Instant, node: u16) {
+        self.stalls.end(now, node);
     }
 
     pub fn disturbed(&mut self, now: Instant, node: u16) {
@@ -285,9 +294,13 @@ impl Promises {
         match meaning {
             Some(Meaning::Request(request)) => self.commanded(time, place, rules, &request),
             Some(Meaning::Answer(answer)) => {
-                self.require(self.master_listens(time.clone(), place, rules), Promise::NoWrongAnswer, || {
-                    "the reply misses its master".into()
-                });
+                if !self.master_listens(time.clone(), place, rules) {
+                    let last = self.conversations[&place].open.as_ref().map_or(time.start, |open| open.last);
+                    let delay = self.stalls.unnoticed(rules.node, last..last + rules.timing.gap);
+                    let listens = self.master_listens(time.start - delay..time.end - delay, place, rules);
+                    self.require(listens, Promise::NoWrongAnswer, || "the reply misses its master".into());
+                    self.excuses.grant(Excuse::UnnoticedStall);
+                }
                 self.replied(time.end, place, rules, &answer);
             }
             None => self.require(false, Promise::NoCorruption, || "the node sent a damaged frame".into()),
@@ -318,11 +331,42 @@ impl Promises {
         cause: Option<&Request>,
     ) {
         match meaning {
-            Some(Meaning::Request(request)) => self.asked(time.end, place, rules, request.clone()),
+            Some(Meaning::Request(request)) => {
+                self.asked(time.end, place, rules, request.clone());
+                if let (Family::Raw, Request::Post(frame)) = (rules.bus.family(), request) {
+                    self.join_raw_frames(time, place, rules, frame);
+                }
+            }
             Some(Meaning::Answer(answer)) => self.answered(time, place, rules, cause, answer),
             // It may have been one of a master's sends.
             None => self.last_disturbed = Some(time.end),
         }
+    }
+
+    /// Only a pause parts raw frames, and a node does not see the pauses that fall into its stall.
+    fn join_raw_frames(&mut self, time: Range<Instant>, from: Attachment, rules: &Rules, frame: &[u8]) {
+        let joined = &mut self.conversations.entry(from).or_default().joined;
+        let is_hidden = |pause: Range<Instant>| {
+            let hidden = self.stalls.share_of(rules.node, pause.clone());
+            !hidden.is_zero() && pause.end - pause.start < hidden + rules.timing.gap + CLOSE_CALL
+        };
+        let Some((bytes, ends)) = joined.as_mut().filter(|(_, ends)| is_hidden(ends.end..time.start)) else {
+            *joined = Some((frame.to_vec(), time.end..time.end));
+            return;
+        };
+        bytes.extend(frame);
+        ends.end = time.end;
+        self.histories.entry((rules.bus, Request::Post(bytes.clone()))).or_default().sends.push(Send {
+            number: self.sends,
+            from,
+            node: rules.node,
+            heard: ends.clone(),
+            expires: ends.start + rules.timing.suppress + rules.timing.gap + CLOSE_CALL,
+            excuse: Some(Excuse::RawFramesJoined),
+            excused_until: None,
+            repeats: None,
+            ran_at: Vec::new(),
+        });
     }
 
     pub fn asked(&mut self, now: Instant, from: Attachment, rules: &Rules, request: Request) {
@@ -345,7 +389,7 @@ impl Promises {
         let since = if rules.master.is_some() { repeats } else { first }.unwrap_or(now);
         *open = Some(Open { request: request.clone(), since, last: now, sends, replies: 0 });
         self.sends += 1;
-        match (self.stalled.contains(&rules.node), *missed_send) {
+        match (self.stalls.is_stalled(rules.node), *missed_send) {
             (true, _) if sends == 1 && matches!(from, Attachment::Wire(_)) => {
                 *missed_send = Some(MissedSend::NoneHeardSince);
             }
@@ -365,11 +409,22 @@ impl Promises {
         };
         // A frame of unknown length is not a request until `gap` has passed.
         let expires = ends + rules.timing.gap + CLOSE_CALL;
+        let heard = since..now + rules.timing.gap;
         let is_one_write = rules.master.is_some() && !is_read(&request) && self.last_crash < repeats;
         let sends = &mut self.histories.entry((rules.bus, request)).or_default().sends;
         match sends.iter_mut().rfind(|send| send.from == from).filter(|_| is_one_write) {
-            Some(send) => (send.expires, send.excused_until) = (expires, excused_until),
-            None => sends.push(Send { number: self.sends, from, expires, excused_until, repeats, ran_at: Vec::new() }),
+            Some(send) => (send.expires, send.excused_until, send.heard.end) = (expires, excused_until, heard.end),
+            None => sends.push(Send {
+                number: self.sends,
+                from,
+                node: rules.node,
+                heard,
+                excuse: None,
+                expires,
+                excused_until,
+                repeats,
+                ran_at: Vec::new(),
+            }),
         }
     }
 
@@ -384,6 +439,7 @@ impl Promises {
         }
         let Some(history) = self.histories.get_mut(&(rules.bus, request.clone())) else {
             if matches!(request, Request::Sbus(command) if command.body().starts_with(&[GARBLED, GARBLED])) {
+                self.excuses.grant(Excuse::PassedCrc);
                 return self.passed_by_crc.push((time.start, rules.bus));
             }
             return self.waivers.broken(Promise::NothingInvented, format!("no master has sent {request:02X?}"));
@@ -395,21 +451,30 @@ impl Promises {
         let extended = ahead.map(|run| run.end + 2 * life);
         let is_in_time =
             |send: &Send| Some(time.start) <= extended.min(Some(send.expires + 9 * life)).max(Some(send.expires));
-        let is_alive = |send: &Send| is_in_time(send) || Some(time.start) <= send.excused_until;
+        let excuse_for_age = |send: &Send| match self.stalls.unnoticed(send.node, send.heard.clone()) {
+            _ if is_in_time(send) => None,
+            delay if time.start <= send.expires + delay => Some(Excuse::UnnoticedStall),
+            delay => (Some(time.start - delay) <= send.excused_until).then_some(Excuse::FirstSendMissed),
+        };
+        let is_alive = |send: &Send| is_in_time(send) || excuse_for_age(send).is_some();
         if !history.sends.iter().any(is_alive) {
             return self.waivers.broken(Promise::NeverTwiceOrStale, format!("{request:02X?} is stale"));
         }
         let may_repeat = |run: &&mut Run| run.hearing == Hearing::Doubtful && run.repeats_left > 0;
         if let Some(run) = conversation.run.as_mut().filter(may_repeat).filter(|run| run.request == *request) {
             (run.end, run.repeats_left) = (time.end, run.repeats_left - 1);
-            self.outlived_in_stalls += usize::from(!history.sends.iter().any(is_in_time));
+            if !history.sends.iter().any(is_in_time) {
+                history.sends.iter().find_map(excuse_for_age).into_iter().for_each(|it| self.excuses.grant(it));
+            }
             return;
         }
         // A read may be asked again after any doubt, and a write only by a node that has forgotten it.
         let excuse = if is_read(request) { self.last_disturbed } else { self.last_crash };
+        let is_spent =
+            |send: &Send| send.repeats.is_some_and(|since| history.settled >= Some(since) && excuse < Some(since));
+        let may_be_next_poll = |send: &Send| is_read(request) && self.stalls.has_any(send.node, send.heard.clone());
         let is_unused = |send: &&mut Send| {
-            let is_spent = |since| history.settled >= Some(since) && excuse < Some(since);
-            is_alive(send) && !send.ran_at.contains(&place) && !send.repeats.is_some_and(is_spent)
+            is_alive(send) && !send.ran_at.contains(&place) && (!is_spent(send) || may_be_next_poll(send))
         };
         let mut unused = history.sends.iter_mut().filter(is_unused).peekable();
         if unused.peek().is_none() {
@@ -420,7 +485,8 @@ impl Promises {
                 .waivers
                 .broken(Promise::NeverTwiceOrStale, format!("{request:02X?} runs after a newer request"));
         };
-        self.outlived_in_stalls += usize::from(!is_in_time(send));
+        let excuses = [send.excuse, excuse_for_age(send), is_spent(send).then_some(Excuse::ReadAskedAgain)];
+        excuses.into_iter().flatten().for_each(|excuse| self.excuses.grant(excuse));
         send.ran_at.push(place);
         if matches!(send.from, Attachment::Wire(_)) {
             conversation.latest.insert(send.from, send.number);
@@ -479,6 +545,7 @@ impl Promises {
         let was_garbled = self.passed_by_crc.iter().any(|&(at, bus)| at >= open.since && bus == rules.bus);
         let was_cut = self.cut_to_nak.iter().any(|(at, request)| *at >= open.since && *request == open.request);
         if matches!(answer, Answer::Sbus(Reply::Nak(_))) && (was_garbled || was_cut) {
+            self.excuses.grant(if was_cut { Excuse::CutToNak } else { Excuse::PassedCrc });
             return;
         }
         open.replies += 1;
@@ -504,7 +571,7 @@ impl Promises {
             && is_read(&open.request)
             && answers.unwrap_or_default().iter().any(|(at, given)| *at >= heard && same(given, answer))
         {
-            self.outlived_in_stalls += 1;
+            self.excuses.grant(Excuse::FirstSendMissed);
             return;
         }
         match (rules.mode, &open.request, answer) {
@@ -575,16 +642,9 @@ impl Promises {
 }
 
 impl Network {
-    pub fn garbled_commands(&self) -> usize {
-        self.promises.passed_by_crc.len()
-    }
-
-    pub fn replies_cut_to_a_nak(&self) -> usize {
-        self.promises.cut_to_nak.len()
-    }
-
-    pub fn requests_outlived_in_stalls(&self) -> usize {
-        self.promises.outlived_in_stalls
+    /// How often the checker has let each case pass that the wire leaves open.
+    pub fn excuses(&self) -> &Excuses {
+        &self.promises.excuses
     }
 
     /// Promise 4: given a sound network and time, no stored write is left waiting.
