@@ -1,7 +1,8 @@
 """opendnp3 on a pty, for .ci/telecontrol. The master is 1000 and the outstation 300.
 
     dnp3_peer.py outstation DEVICE      takes `set POINT VALUE` and `operations`
-    dnp3_peer.py master DEVICE          takes `value POINT`, `points`, `select` and `direct`
+    dnp3_peer.py master DEVICE          takes `value POINT`, `points`, `select`, `direct`,
+                                        `long` (a read of several segments) and `responses`
 
 Analog input n starts at n, and there are so many that an integrity poll needs several fragments.
 """
@@ -36,13 +37,13 @@ class Relay(dnp3.ICommandHandler):
 class Values(dnp3.ISOEHandler):
     def __init__(self):
         super().__init__()
-        self.analog = {}
+        self.analog, self.fragments = {}, 0
 
     def BeginFragment(self, _):
         pass
 
     def EndFragment(self, _):
-        pass
+        self.fragments += 1
 
     def Process(self, _, items):
         self.analog |= {item.index: int(item.value.value) for item in items if isinstance(item.value, dnp3.Analog)}
@@ -91,7 +92,13 @@ def master(channel):
         how(dnp3.ControlRelayOutputBlock(), 0, lambda result: results.put(result.summary.name))
         return results.get()
 
+    def long_read():
+        values.analog.clear()
+        station.Scan([dnp3.Header.Range16(30, 1, point, point) for point in range(60)], values)
+
     commands = {
+        "long": long_read,
+        "responses": lambda: values.fragments,
         "value": lambda point: values.analog.get(point),
         "points": lambda: sum(point == value for point, value in values.analog.items()),
         "select": lambda: operate(station.SelectAndOperate),

@@ -28,23 +28,23 @@ def serial(protocol, device, keys=""):
 class Pair:
     """The nodes `centre` and `site`, each with one port, and a keyed `cable` that loses a fifth each way."""
 
-    def __init__(self, rig, centre_port, site_port, site_stations, centre_stations=()):
+    def __init__(self, rig, centre_port, site_port, site_stations, centre_stations=(), site_peer_keys=""):
         key, ends = rig.dir / "link.key", (free_port(), free_port())
         key.touch(0o600)
         key.write_bytes(subprocess.check_output([FARBUS, "keygen"]))
         self.cable = Cable(ends)
 
-        def node(name, end, port, stations):
+        def node(name, end, port, stations, peer_keys=""):
             tables = (
                 f'[[port]]\nname = "bus"\n{port}\n'
                 f'[[link]]\nname = "wan"\ntype = "udp"\nlisten = "127.0.0.1:{ends[end]}"\nkey_file = "{key}"\n'
                 f'[[peer]]\nid = {2 - end}\nlink = "wan"\naddress = "{self.cable.address}"\n'
-                f"stations = {list(stations)}\n"
+                f"stations = {list(stations)}\n{peer_keys}\n"
             )
             return rig.node(name, 1 + end, tables)
 
         self.centre = node("centre", 0, centre_port, site_stations)
-        self.site = node("site", 1, site_port, centre_stations)
+        self.site = node("site", 1, site_port, centre_stations, site_peer_keys)
         wait_for("the link", lambda: self.centre.metric("farbus_peer_up") and self.site.metric("farbus_peer_up"))
         self.cable.loss = LOSS
 

@@ -4,11 +4,15 @@
 use std::time::Duration;
 
 use super::*;
-use crate::wire::dnp3::{self, FIRST_BROADCAST, Segment, application, control};
+use crate::wire::dnp3::{self, FIRST_BROADCAST, SELF_ADDRESS, Segment, application, control, transport};
 use crate::wire::{Activity, Found};
 
 /// How long after its request an outstation's frames still find a master that no list has.
 const ANSWER_WINDOW: Duration = Duration::from_secs(60);
+
+/// The functions that change nothing in an outstation, apart from taking confirmed events off its queue.
+const READS: [u8; 4] =
+    [application::CONFIRM, application::READ, application::MEASURE_DELAY, application::GET_FILE_INFO];
 
 static PROTOCOLS: [Protocol; 1] = [Protocol {
     name: "dnp3",
@@ -35,7 +39,8 @@ pub fn request(frame: &dnp3::Frame) -> Request {
     // Not every outstation looks at the direction bit, so that alone does not make a frame harmless.
     let effect = match (frame.is_from_master(), frame.segment()) {
         (false, Segment::None | Segment::Later | Segment::First(Some(application::RESPONSE..))) => Effect::Report,
-        (true, Segment::None | Segment::First(Some(application::READ | application::CONFIRM))) => Effect::Read,
+        (true, Segment::None) => Effect::Read,
+        (true, Segment::First(Some(function))) if READS.contains(&function) => Effect::Read,
         _ => Effect::Write,
     };
     let is_answered = match (frame.function(), frame.segment()) {
@@ -73,6 +78,13 @@ impl Rules for Dnp3 {
         Some(request(&dnp3::Frame::from_content(payload)?)).filter(may_go)
     }
 
+    /// An outstation counts and acknowledges a link test as it does confirmed data.
+    fn stand_in(&self, request: &Request) -> Option<Request> {
+        let kept = frame(request).filter(|kept| kept.is_from_master() && kept.function() == control::CONFIRMED_DATA)?;
+        let test = control::FROM_MASTER | control::TEST | kept.control & control::COUNT;
+        Some(self::request(&dnp3::Frame::new(test, request.to.station()?, kept.source, &[])?))
+    }
+
     fn describe(&self, request: &Request) -> String {
         frame(request).map(|frame| frame.to_string()).unwrap_or_default()
     }
@@ -89,6 +101,53 @@ impl Posted for Dnp3 {
 
     fn is_continued(&self, request: &Request) -> bool {
         frame(request).is_some_and(|frame| frame.function() == control::DATA && frame.is_continued())
+    }
+
+    fn self_address(&self) -> Option<Address> {
+        Some(SELF_ADDRESS)
+    }
+
+    fn segmented(&self) -> Option<&'static dyn Segmented> {
+        Some(&Self)
+    }
+}
+
+fn transport_header(request: &Request) -> Option<u8> {
+    frame(request)?.data().first().copied()
+}
+
+impl Segmented for Dnp3 {
+    fn part(&self, frame: &Request) -> Option<Part> {
+        let header = transport_header(frame)?;
+        Some(Part { is_first: header & transport::FIRST != 0, is_last: header & transport::LAST != 0 })
+    }
+
+    fn follows(&self, previous: &Request, frame: &Request) -> bool {
+        let is_next = |(before, header): (u8, u8)| {
+            before & transport::LAST == 0 && header.wrapping_sub(before) & transport::SEQUENCE == 1
+        };
+        previous == frame || transport_header(previous).zip(transport_header(frame)).is_some_and(is_next)
+    }
+
+    fn is_acknowledgement(&self, request: &Request) -> bool {
+        frame(request).is_some_and(|frame| frame.function() == control::ACK)
+    }
+
+    /// The response holds no objects and asks for no confirmation. It is unconfirmed data, so that the master's count
+    /// of the outstation's frames stays as it is.
+    fn refusal_of_message(&self, first: &Request) -> Option<Request> {
+        let asked = frame(first).filter(dnp3::Frame::is_from_master)?;
+        let &[header, number, function] = asked.data().first_chunk()?;
+        if function >= application::RESPONSE || application::UNANSWERED.contains(&function) {
+            return None;
+        }
+        let head = [
+            transport::FIRST | transport::LAST | header,
+            application::ALONE | number & application::SEQUENCE,
+            application::RESPONSE,
+        ];
+        let data = [&head[..], &application::NO_SUCH_FUNCTION].concat();
+        Some(request(&dnp3::Frame::new(control::DATA, asked.source, first.to.station()?, &data)?))
     }
 }
 

@@ -51,6 +51,7 @@ impl Request {
         match self.effect {
             Effect::Read => self.to != Addressee::Everyone || self.replies != Replies::None,
             Effect::Report => self.embedded == Embedded::Nothing,
+            Effect::Prompt => true,
             Effect::Write => false,
         }
     }
@@ -65,6 +66,8 @@ impl Request {
 pub enum Effect {
     /// Known to change nothing.
     Read,
+    /// It has no reply, and only makes stations offer their values to later polls.
+    Prompt,
     /// Anything else that a master sends.
     Write,
     /// What a device tells its master on a posted bus, asked or not.

@@ -54,10 +54,9 @@ pub fn frame(frame: &iec101::Frame) -> Frame {
     };
     let to = if asked.address == BROADCAST { Addressee::Everyone } else { Addressee::Station(asked.address) };
     let is_answered = to != Addressee::Everyone && asked.function() != control::UNANSWERED_DATA;
-    let effect = if is_read(asked) { Effect::Read } else { Effect::Write };
     let is_poll = matches!(asked.function(), control::ASK_CLASS_1 | control::ASK_CLASS_2);
     Frame::Request(Request {
-        effect,
+        effect: effect(asked),
         replies: if is_answered { Replies::One } else { Replies::None },
         repeat: if asked.control & control::FCB_VALID == 0 { Repeat::Usual } else { Repeat::Numbered },
         answer_len: if is_poll { USUAL_DATA_LEN } else { 0 },
@@ -65,15 +64,45 @@ pub fn frame(frame: &iec101::Frame) -> Frame {
     })
 }
 
-/// All that a master needs in order to watch a station, and that operates nothing.
-fn is_read(asked: &Addressed) -> bool {
+/// All that a master needs in order to watch a station, and that operates nothing, is no write.
+fn effect(asked: &Addressed) -> Effect {
     match asked.function() {
-        control::CONFIRMED_DATA => matches!(asked.data[..], [asdu::INTERROGATION | asdu::READ, ..]),
-        control::RESET_LINK | control::TEST | control::ASK_ACCESS_DEMAND..=control::ASK_CLASS_2 => {
-            asked.data.is_empty()
+        control::CONFIRMED_DATA if only_reads(&asked.data) => Effect::Read,
+        control::UNANSWERED_DATA if only_reads(&asked.data) => Effect::Prompt,
+        control::RESET_LINK | control::TEST | control::RESET_FCB..=control::ASK_CLASS_2 if asked.data.is_empty() => {
+            Effect::Read
+        }
+        _ => Effect::Write,
+    }
+}
+
+fn only_reads(data: &[u8]) -> bool {
+    match *data {
+        [asdu::INTERROGATION | asdu::READ | asdu::TEST | asdu::TEST_WITH_TIME, ..] => true,
+        // With other causes, these load a delay into the station's clock, or select and delete files.
+        [asdu::DELAY_ACQUISITION, _, asdu::ACTIVATION, ..] | [asdu::CALL_FILE, _, asdu::REQUEST, ..] => true,
+        // The top two bits of the qualifier freeze or reset the counters. It comes after an object address of zero,
+        // at a place that depends on the station's field sizes, so every place where it can be is checked.
+        [asdu::COUNTER_INTERROGATION, 1, _, _, fifth, sixth, ref rest @ ..] => {
+            let freezes = |qualifier: &u8| qualifier & 0xC0 != 0;
+            let is_sixth_an_address = fifth != 0 && !rest.is_empty();
+            (is_sixth_an_address || !freezes(&sixth)) && !rest.iter().any(freezes)
         }
         _ => false,
     }
+}
+
+/// A read of the object that `command` is for, in the same field sizes.
+fn read_in_place_of(command: &[u8]) -> Vec<u8> {
+    let value_len = command.first().and_then(|&kind| asdu::command_len(kind)).unwrap_or(0);
+    let head = &command[..command.len().saturating_sub(value_len).min(asdu::LONGEST_HEAD)];
+    [&[asdu::READ, 1, asdu::REQUEST], head.get(3..).unwrap_or_default()].concat()
+}
+
+/// The frame of `request`, if the master waits for a reply to it.
+fn awaited(request: &Request) -> Option<Addressed> {
+    let iec101::Frame::Addressed(asked) = iec101::Frame::from_payload(&request.payload)? else { return None };
+    (request.replies == Replies::One).then_some(asked)
 }
 
 fn text(payload: &[u8]) -> Option<String> {
@@ -82,7 +111,6 @@ fn text(payload: &[u8]) -> Option<String> {
 
 pub struct Iec101;
 
-/// It has no refusal: after one that the station has not seen, their frame count bits would differ.
 impl Rules for Iec101 {
     fn protocols(&self) -> &'static [Protocol] {
         &PROTOCOLS
@@ -101,6 +129,26 @@ impl Rules for Iec101 {
             Frame::Request(request) if request.to == to => Some(request),
             _ => None,
         }
+    }
+
+    /// Only a request without a frame count bit can be answered here. After any other, the station's bit would differ
+    /// from the master's.
+    fn refusal(&self, request: &Request) -> Option<Vec<u8>> {
+        let asked = awaited(request).filter(|_| request.repeat != Repeat::Numbered)?;
+        let control = match asked.function() {
+            control::RESET_PROCESS | control::CONFIRMED_DATA => control::ACK,
+            _ => control::NOT_IMPLEMENTED,
+        };
+        Some(iec101::Frame::Addressed(Addressed { control, data: Vec::new(), ..asked }).payload())
+    }
+
+    /// A station counts and acknowledges a read command as it does any other. A poll would not do, because the event
+    /// in its reply would be lost on a master that expects an acknowledgement.
+    fn stand_in(&self, request: &Request) -> Option<Request> {
+        let kept = awaited(request).filter(|_| request.repeat == Repeat::Numbered)?;
+        let control = control::CONFIRMED_DATA | kept.control & (control::FCB | control::FCB_VALID);
+        let read = Addressed { control, data: read_in_place_of(&kept.data), ..kept };
+        self.request(request.to, &iec101::Frame::Addressed(read).payload())
     }
 
     fn framing_keys(&self) -> &'static [&'static str] {
@@ -131,6 +179,11 @@ impl Polled for Iec101 {
     fn replier(&self, reply: &[u8]) -> Option<Address> {
         let iec101::Frame::Addressed(reply) = iec101::Frame::from_payload(reply)? else { return None };
         Some(reply.address)
+    }
+
+    /// A master asks a dead station for its status, or resets its link, once in each round of polls.
+    fn may_be_sent_once(&self, request: &Request) -> bool {
+        request.repeat != Repeat::Numbered
     }
 
     fn describe_reply(&self, station: Option<Address>, _asked: Option<&Request>, reply: &[u8]) -> Option<String> {

@@ -18,6 +18,7 @@ pub mod raw;
 mod recognise;
 mod rules;
 pub mod sbus;
+mod segments;
 mod spec;
 
 pub use content::*;
@@ -26,6 +27,7 @@ pub use framing::*;
 pub use notation::{Notation, Spelling, Wildcard};
 pub use recognise::{Variant, recognise, recognise_relative, variants};
 pub use rules::*;
+pub use segments::{Part, Segmented};
 pub use spec::*;
 use strum::IntoEnumIterator;
 

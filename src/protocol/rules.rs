@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Addressee, BusFrame, Content, DataTable, Notation, Protocol, Request, Timing, Transaction};
+use super::{Addressee, BusFrame, Content, DataTable, Notation, Protocol, Request, Segmented, Timing, Transaction};
 use crate::wire::Address;
 
 pub trait Rules: Sync {
@@ -22,6 +22,11 @@ pub trait Rules: Sync {
 
     /// The reply that refuses `request`, if the protocol has one.
     fn refusal(&self, _request: &Request) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// A harmless request that keeps the device's count of frames in step when `request` is kept from it.
+    fn stand_in(&self, _request: &Request) -> Option<Request> {
         None
     }
 
@@ -85,6 +90,11 @@ pub trait Polled: Sync {
         true
     }
 
+    /// Whether masters may send `request` only once to a silent station, though they repeat others.
+    fn may_be_sent_once(&self, _request: &Request) -> bool {
+        false
+    }
+
     /// After a request that has no reply, a station needs time to act on it, and may need silence to find its end.
     fn pause_after_post(&self, timing: &Timing) -> Duration {
         timing.gap
@@ -136,6 +146,15 @@ pub trait Posted: Sync {
     /// Whether the sender of `request` goes straight on with another frame.
     fn is_continued(&self, _request: &Request) -> bool {
         false
+    }
+
+    /// The address that any device may take for its own, and that it answers with its real one.
+    fn self_address(&self) -> Option<Address> {
+        None
+    }
+
+    fn segmented(&self) -> Option<&'static dyn Segmented> {
+        None
     }
 
     fn life(&self) -> Life {

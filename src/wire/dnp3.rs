@@ -16,6 +16,8 @@ pub const MAX_DATA: usize = 250;
 const MAX_NOISE: usize = 512;
 
 pub const DEFAULT_PORT: u16 = 20000;
+/// A device may be set to take this address for its own. It answers with its real one.
+pub(crate) const SELF_ADDRESS: Address = Address(0xFFFC);
 /// The first of the three addresses that mean every station.
 pub const FIRST_BROADCAST: Address = Address(0xFFFD);
 
@@ -23,6 +25,8 @@ pub const FIRST_BROADCAST: Address = Address(0xFFFD);
 pub mod control {
     pub const FROM_MASTER: u8 = 0x80;
     pub const PRIMARY: u8 = 0x40;
+    /// The frame count bit, and the bit that says that it is in use.
+    pub(crate) const COUNT: u8 = 0x30;
     pub const RESET: u8 = PRIMARY;
     pub const TEST: u8 = PRIMARY | 0x02;
     pub const CONFIRMED_DATA: u8 = PRIMARY | 0x03;
@@ -40,8 +44,23 @@ pub mod application {
     pub const READ: u8 = 0x01;
     pub const DIRECT_OPERATE: u8 = 0x05;
     pub const MEASURE_DELAY: u8 = 0x17;
+    pub(crate) const GET_FILE_INFO: u8 = 0x1C;
     pub const RESPONSE: u8 = 0x81;
     pub const UNSOLICITED_RESPONSE: u8 = 0x82;
+    /// A confirmation, and the variants without a response of direct operate, the three freezes and authentication.
+    pub(crate) const UNANSWERED: [u8; 6] = [CONFIRM, 0x06, 0x08, 0x0A, 0x0C, 0x21];
+    /// The bits of a fragment's first byte that mark it as the first and last of its message, and that number it.
+    pub(crate) const ALONE: u8 = 0xC0;
+    pub(crate) const SEQUENCE: u8 = 0x0F;
+    /// The indications of a response which say only that the function is not supported.
+    pub(crate) const NO_SUCH_FUNCTION: [u8; 2] = [0x00, 0x01];
+}
+
+/// The bits of the transport header, which is a frame's first byte of data.
+pub(crate) mod transport {
+    pub const LAST: u8 = 0x80;
+    pub const FIRST: u8 = 0x40;
+    pub const SEQUENCE: u8 = 0x3F;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -100,15 +119,13 @@ impl Frame {
 
     /// Whether the fragment goes on in another frame.
     pub fn is_continued(&self) -> bool {
-        const LAST: u8 = 0x80;
-        self.data.first().is_some_and(|transport| transport & LAST == 0)
+        self.data.first().is_some_and(|header| header & transport::LAST == 0)
     }
 
     pub fn segment(&self) -> Segment {
-        const FIRST: u8 = 0x40;
         match self.data.first() {
             None => Segment::None,
-            Some(transport) if transport & FIRST != 0 => Segment::First(self.data.get(2).copied()),
+            Some(header) if header & transport::FIRST != 0 => Segment::First(self.data.get(2).copied()),
             Some(_) => Segment::Later,
         }
     }

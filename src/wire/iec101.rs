@@ -26,6 +26,7 @@ pub mod control {
     pub const TEST: u8 = PRIMARY | 0x02;
     pub const CONFIRMED_DATA: u8 = PRIMARY | 0x03;
     pub const UNANSWERED_DATA: u8 = PRIMARY | 0x04;
+    pub(crate) const RESET_FCB: u8 = PRIMARY | 0x07;
     pub const ASK_ACCESS_DEMAND: u8 = PRIMARY | 0x08;
     pub const ASK_STATUS: u8 = PRIMARY | 0x09;
     pub const ASK_CLASS_1: u8 = PRIMARY | 0x0A;
@@ -44,7 +45,35 @@ pub mod asdu {
     pub const SCALED_VALUE: u8 = 11;
     pub const SINGLE_COMMAND: u8 = 45;
     pub const INTERROGATION: u8 = 100;
+    pub(crate) const COUNTER_INTERROGATION: u8 = 101;
     pub const READ: u8 = 102;
+    pub(crate) const TEST: u8 = 104;
+    pub(crate) const DELAY_ACQUISITION: u8 = 106;
+    pub(crate) const TEST_WITH_TIME: u8 = 107;
+    pub(crate) const CALL_FILE: u8 = 122;
+
+    /// The causes of transmission, which are the third byte.
+    pub(crate) const REQUEST: u8 = 5;
+    pub(crate) const ACTIVATION: u8 = 6;
+
+    /// The most bytes up to the end of the first object's address. A frame does not show the sizes of these fields.
+    pub(crate) const LONGEST_HEAD: usize = 9;
+
+    /// How many bytes follow the object's address in a command of this type, if the standard says.
+    pub(crate) fn command_len(kind: u8) -> Option<usize> {
+        const TIME: usize = 7;
+        Some(match kind {
+            SINGLE_COMMAND..=47 | COUNTER_INTERROGATION | 105 | 113 => 1,
+            DELAY_ACQUISITION => 2,
+            48 | 49 | 110 | 111 => 3,
+            51 | CALL_FILE | 124 => 4,
+            50 | 112 => 5,
+            103 => TIME,
+            // These are the commands from 45 on, each with a time.
+            58..=64 => command_len(kind - 13)? + TIME,
+            _ => return None,
+        })
+    }
 }
 
 /// The size of the link address, which a frame does not show.

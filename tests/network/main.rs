@@ -25,6 +25,7 @@ mod orders;
 mod paths;
 mod radio;
 mod railbus;
+mod read_only;
 mod reload;
 mod resends;
 mod routing;

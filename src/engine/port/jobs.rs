@@ -2,6 +2,7 @@
 
 use super::context::PortContext;
 use super::queue::{Job, Queue};
+use super::read_only::{Screen, Verdict};
 use super::report::ending;
 use crate::config::Access;
 use crate::engine::call::{Call, CallId};
@@ -13,17 +14,28 @@ use crate::wire::link::{Class, Failure, Outcome};
 #[derive(Default)]
 pub struct Jobs {
     pub queue: Queue,
+    pub screen: Screen,
     /// The last call that was cancelled after it had left the queue.
     cancelled: Option<CallId>,
 }
 
 impl Jobs {
     /// Puts `call`, which is for `to`, into the queue, or ends it at once.
-    pub fn admit(&mut self, port: &mut PortContext, call: Call, to: Addressee) {
+    pub fn admit(&mut self, port: &mut PortContext, mut call: Call, to: Addressee) {
         let fits_framing = |request: &_| port.config.format().is_none_or(|format| format.can_carry(request));
-        let Some(request) = port.rules().request(to, &call.payload).filter(fits_framing) else {
+        let Some(mut request) = port.rules().request(to, &call.payload).filter(fits_framing) else {
             return port.refuse(&call, Failure::Malformed);
         };
+        if port.cx.routes.access(call.id.origin) == Access::ReadOnly {
+            match self.screen.judge(port, Some(call.id), &request) {
+                Verdict::Pass => {}
+                Verdict::Replace(stand_in) => {
+                    port.drop_request(FrameDrop::PeerReadOnly, &request);
+                    (call.payload, request) = (stand_in.payload.clone(), stand_in);
+                }
+                Verdict::Stop => return port.reject(&call, &request, FrameDrop::PeerReadOnly),
+            }
+        }
         if let Some(reason) = objection(port, &call, &request) {
             return port.reject(&call, &request, reason);
         }
@@ -83,9 +95,7 @@ impl Jobs {
 /// Why `request` must not reach this bus, if there is a reason.
 fn objection(port: &PortContext, call: &Call, request: &Request) -> Option<FrameDrop> {
     let (routes, origin) = (&port.cx.routes, call.id.origin);
-    if routes.access(origin) == Access::ReadOnly && !request.is_harmless() {
-        Some(FrameDrop::PeerReadOnly)
-    } else if !port.rules().senders(request).into_iter().all(|sender| routes.believes(call.bus, sender, origin)) {
+    if !port.rules().senders(request).into_iter().all(|sender| routes.believes(call.bus, sender, origin)) {
         Some(FrameDrop::WrongSender)
     } else {
         port.config.strands_device(request).then_some(FrameDrop::SpeedChange)

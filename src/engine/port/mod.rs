@@ -16,6 +16,7 @@ mod listener;
 mod polled;
 mod posted;
 mod queue;
+mod read_only;
 mod report;
 mod series;
 

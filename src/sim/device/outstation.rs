@@ -1,16 +1,12 @@
 //! A DNP3 outstation with one analog input and one relay.
 
 use super::slave::Firmware;
+use crate::wire::dnp3::application::{ALONE, NO_SUCH_FUNCTION, SEQUENCE};
 use crate::wire::dnp3::{self, Frame, Framer, Segment, application, control};
 use crate::wire::{Activity, Address, PartialFrame};
 
-/// The first and last segment of a fragment, and the first and last fragment of a message.
-const ALONE: u8 = 0xC0;
-const SEQUENCE: u8 = 0x0F;
 /// Group 30, variation 1, points 0 to 0, and the flag for "online".
 const ANALOG_INPUT: [u8; 6] = [30, 1, 0x00, 0, 0, 0x01];
-/// The bit of the second byte of a response's indications.
-const NO_SUCH_FUNCTION: u8 = 0x01;
 
 /// Answers every read with its analog input, which is `address * 1000`, and obeys every direct
 /// operate. It answers whichever master asks, and sends nothing unsolicited.
@@ -45,17 +41,19 @@ impl Outstation {
     fn respond(&mut self, frame: &Frame) -> Option<Vec<u8>> {
         let Segment::First(Some(function)) = frame.segment() else { return None };
         let (&[transport, request, _], objects) = frame.data().split_first_chunk()?;
-        let (indication, objects) = match function {
+        let (indications, objects) = match function {
             application::CONFIRM => return None,
-            application::READ => (0, [&ANALOG_INPUT[..], &(u32::from(self.address.0) * 1000).to_le_bytes()].concat()),
+            application::READ => {
+                ([0; 2], [&ANALOG_INPUT[..], &(u32::from(self.address.0) * 1000).to_le_bytes()].concat())
+            }
             application::DIRECT_OPERATE => {
                 self.writes += 1;
-                (0, objects.to_vec())
+                ([0; 2], objects.to_vec())
             }
             _ => (NO_SUCH_FUNCTION, Vec::new()),
         };
-        let header = [ALONE | transport, ALONE | request & SEQUENCE, application::RESPONSE, 0, indication];
-        Some([&header[..], &objects].concat())
+        let header = [ALONE | transport, ALONE | request & SEQUENCE, application::RESPONSE];
+        Some([&header[..], &indications, &objects].concat())
     }
 }
 

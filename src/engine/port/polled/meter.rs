@@ -88,7 +88,9 @@ impl Meter {
     }
 
     fn conclude(&mut self, port: &mut PortContext) {
-        let is_measure = |run: &Run| run.sends <= MOST_SENDS && run.doubt.is_zero();
+        let rules = port.family().polled();
+        let is_lone = |run: &Run| run.sends == 1 && rules.is_some_and(|rules| rules.may_be_sent_once(&run.request));
+        let is_measure = |run: &Run| run.sends <= MOST_SENDS && run.doubt.is_zero() && !is_lone(run);
         let Some(Run { request, sends, timeout, .. }) = self.run.take().filter(is_measure) else { return };
         let (measured, configured) = (MasterMeasurement { timeout, sends }, port.config.master);
         let differ = |a, b| is_well_below(a, b) || is_well_below(b, a);

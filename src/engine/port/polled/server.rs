@@ -14,6 +14,7 @@ use crate::engine::lanes::LaneOwner;
 use crate::engine::port::calls::{Calls, Timeliness};
 use crate::engine::port::context::PortContext;
 use crate::engine::port::line::{Line, Urgency};
+use crate::engine::port::read_only;
 use crate::engine::port::series::{Attention, ReplySlot, Resend, Send, Series, SeriesState, life_of_post};
 use crate::protocol::{Addressee, Effect, Fit, Lead, Polled, Repeat, Replies, Request, Wait};
 use crate::wire::link::{Class, Failure, Outcome};
@@ -174,7 +175,8 @@ impl Server {
     }
 
     fn forward(&mut self, port: &mut PortContext, series: &mut Series) {
-        let request = &series.request;
+        let stand_in = read_only::replace(port, &series.request);
+        let request = stand_in.as_ref().unwrap_or(&series.request);
         port.note_asked(request);
         let routes = port.routes_of(request).len();
         let refuse = |port: &mut PortContext, reason| {

@@ -17,7 +17,9 @@ use super::handler::Handler;
 use super::jobs::Jobs;
 use super::line::{Line, Traffic, Urgency};
 use super::queue::Job;
+use super::read_only::{Refusal, Screen, Verdict};
 use super::series::{is_stale, life_of_post};
+use crate::config::Access;
 use crate::engine::call::{CallId, Conclusion, Destination, Draft, EndpointId};
 use crate::engine::event::{Direction, FrameDrop};
 use crate::engine::input_time::InputTime;
@@ -113,21 +115,21 @@ impl PostedBus {
 
     fn take(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime) {
         let (now, station) = (port.cx.now, port.reported_address(request));
-        let to =
-            |destination| Post { draft: Draft::post(destination, &request.payload), station, heard: stamp.earliest };
         port.learn_route(request.from, port.endpoint);
         port.note_asked(request);
         let endpoints = port.routes_of(request);
-        match endpoints[..] {
-            [] => {}
-            _ if port.is_forbidden(request) => port.drop_request(FrameDrop::ReadOnly, request),
-            _ => self.post(port, to(Destination::of(request.to)), &endpoints),
+        self.jobs.screen.note_frame(port, request);
+        if !endpoints.is_empty()
+            && let Some(passed) = self.screen(port, request)
+        {
+            let draft = Draft::post(Destination::of(passed.to), &passed.payload);
+            self.post(port, Post { draft, station, heard: stamp.earliest }, &endpoints);
         }
         // An answer also finds a master that no list has, or has elsewhere.
         let answered = self.answered(request).map(|command| (command.call, command.to, command.sent));
         if let Some((call, device, sent)) = answered {
             if let Some(call) = call.filter(|call| !endpoints.contains(&call.origin)) {
-                self.post(port, to(Destination::OriginOf(call)), &[call.origin]);
+                self.post_back(port, call, request, station, stamp.earliest);
             }
             self.note_answer(device, now.saturating_duration_since(sent));
         } else if request.effect == Effect::Report && endpoints.is_empty() && port.rules().master_address().is_none() {
@@ -139,7 +141,7 @@ impl PostedBus {
             if endpoints.is_empty() && request.to != Addressee::Everyone {
                 self.await_answer(port, now, request);
             }
-        } else if self.commands.iter().next().is_some_and(|last| last.to.is_some() && last.to == request.from) {
+        } else if self.commands.iter().next().is_some_and(|last| self.is_addressee(last.to, request.from)) {
             self.awaited = None;
         }
         if self.rules.is_continued(request) {
@@ -148,6 +150,46 @@ impl PostedBus {
         if port.rules().changes_an_address(request) {
             port.cx.routes.forget(port.config.bus);
         }
+    }
+
+    /// What the port's `read_only` lets through for `request`, if anything.
+    fn screen(&mut self, port: &mut PortContext, request: &Request) -> Option<Request> {
+        let verdict = match port.config.access {
+            Access::ReadOnly => self.jobs.screen.judge(port, None, request),
+            Access::ReadWrite => Verdict::Pass,
+        };
+        let stand_in = match verdict {
+            Verdict::Pass => return Some(request.clone()),
+            Verdict::Replace(stand_in) => Some(stand_in),
+            Verdict::Stop => None,
+        };
+        port.drop_request(FrameDrop::ReadOnly, request);
+        stand_in
+    }
+
+    /// Sends the refusals of `read_only` that are due, each the way that its request came.
+    fn send_refusals(&mut self, port: &mut PortContext) {
+        while let Some(Refusal { asker, frame, .. }) = self.jobs.screen.take_refusal(port, |port, refusal, due| {
+            refusal.asker.is_some() || wait_for_line(&mut self.line, port, due)
+        }) {
+            match asker {
+                Some(call) => self.post_back(port, call, &frame, frame.from, port.cx.now),
+                None => _ = self.line.send_request(port, &frame),
+            }
+        }
+    }
+
+    /// Posts `frame` to whoever made `call`.
+    fn post_back(
+        &mut self,
+        port: &mut PortContext,
+        call: CallId,
+        frame: &Request,
+        station: Option<Address>,
+        heard: Instant,
+    ) {
+        let draft = Draft::post(Destination::OriginOf(call), &frame.payload);
+        self.post(port, Post { draft, station, heard }, &[call.origin]);
     }
 
     /// `endpoints` are those that `post` is routed to.
@@ -168,8 +210,7 @@ impl PostedBus {
         last.until = last.until.max(now + last.window);
         let (device, delay) = (last.to, now.saturating_duration_since(last.sent));
         if let Some(call) = last.call {
-            let draft = Draft::post(Destination::OriginOf(call), &request.payload);
-            self.post(port, Post { draft, station: device, heard: stamp.earliest }, &[call.origin]);
+            self.post_back(port, call, request, device, stamp.earliest);
         }
         if self.awaited.as_ref().is_none_or(|awaited| awaited.silent.is_some()) {
             self.note_answer(device, delay);
@@ -181,7 +222,13 @@ impl PostedBus {
     /// The command that `request` would answer.
     fn answered(&self, request: &Request) -> Option<&Command> {
         let (from, to) = (request.from?, request.to.station()?);
-        self.commands.iter().find(|command| command.from == Some(to) && command.to.is_none_or(|asked| asked == from))
+        let is_asked = |command: &Command| command.to.is_none() || self.is_addressee(command.to, Some(from));
+        self.commands.iter().find(|command| command.from == Some(to) && is_asked(command))
+    }
+
+    /// Whether `device` is the one device that a frame for `to` is meant for.
+    fn is_addressee(&self, to: Option<Address>, device: Option<Address>) -> bool {
+        to.is_some() && (to == device || to == self.rules.self_address())
     }
 
     fn is_command(&self, request: &Request) -> bool {
@@ -223,8 +270,7 @@ impl PostedBus {
                 return false;
             }
         }
-        let urgency = if port.cx.wait_until(queued + OVERDUE) { Urgency::Overdue } else { Urgency::Normal };
-        self.line.wait_until_free(port, urgency)
+        wait_for_line(&mut self.line, port, queued)
     }
 
     fn send(&mut self, port: &mut PortContext, Job { call, request, .. }: &Job) {
@@ -234,6 +280,7 @@ impl PostedBus {
         }
         let left = self.line.send_request(port, request);
         self.bounces.sent(&request.payload, left);
+        self.jobs.screen.note_frame(port, request);
         self.commands.retain(|command| port.cx.now < command.until);
         if self.is_command(request) {
             self.note_command(port, left, Some(call.id), request);
@@ -251,6 +298,12 @@ impl PostedBus {
     }
 }
 
+/// Waits until the line is free for a frame that was `queued` then.
+fn wait_for_line(line: &mut Line, port: &mut PortContext, queued: Instant) -> bool {
+    let urgency = if port.cx.wait_until(queued + OVERDUE) { Urgency::Overdue } else { Urgency::Normal };
+    line.wait_until_free(port, urgency)
+}
+
 impl Handler for PostedBus {
     fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
         self.line.hear(port, stamp, input);
@@ -261,17 +314,20 @@ impl Handler for PostedBus {
         self.line.hang_up(port.cx.now);
         // The rest of a packet that the gap cuts would pass for a plain answer to one of these.
         self.commands.clear();
+        self.jobs.screen = Screen::default();
     }
 
     fn advance(&mut self, port: &mut PortContext) {
         self.line.watch_time(port);
         self.read_frames(port);
+        self.send_refusals(port);
         self.outboxes.advance(port, &mut self.calls);
         while let Some(queued) = self.jobs.queue.peek(port.cx.now).map(|job| job.since)
             && self.wait_for_turn(port, queued)
             && let Some(job) = self.jobs.queue.pop(port.cx.now)
         {
             self.send(port, &job);
+            self.send_refusals(port);
         }
     }
 

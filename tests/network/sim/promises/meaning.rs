@@ -76,6 +76,7 @@ pub fn is_refusal(rules: &Rules, request: &Request, answer: &Answer) -> bool {
             let is_denied = rules.access == Access::ReadOnly && !is_read(request);
             fits(request, answer) && (register == railbus::SPEED_REGISTER || is_denied)
         }
+        (Request::Iec101(asked), Answer::Iec101(reply)) => super::kept_back::is_unnumbered_refusal(asked, reply),
         _ => exception(request, answer) == Some(0x01) && rules.access == Access::ReadOnly && !is_read(request),
     }
 }

@@ -6,6 +6,7 @@
 //! what that master sees: its resends are one request, and it is deaf after its timeout.
 
 mod excuses;
+mod kept_back;
 mod meaning;
 mod stalls;
 mod stored_writes;
@@ -438,6 +439,15 @@ impl Promises {
             return;
         }
         let Some(history) = self.histories.get_mut(&(rules.bus, request.clone())) else {
+            let causes = self
+                .histories
+                .iter()
+                .filter(|((bus, asked), _)| *bus == rules.bus && kept_back::is_made_for(bus.family(), asked, request));
+            if let Some(((_, asked), _)) = causes.max_by_key(|(_, history)| history.sends.last().map(|it| it.number)) {
+                let run = Run { request: asked.clone(), end: time.end, repeats_left: 0, hearing: Hearing::Doubtful };
+                self.conversations.entry(place).or_default().run = Some(run);
+                return;
+            }
             if matches!(request, Request::Sbus(command) if command.body().starts_with(&[GARBLED, GARBLED])) {
                 self.excuses.grant(Excuse::PassedCrc);
                 return self.passed_by_crc.push((time.start, rules.bus));
