@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::interface::DriverId;
 use super::lanes::LaneOwner;
 use crate::protocol::{Addressee, Replies, Request};
-use crate::wire::link::{Class, Lane, Outcome};
+use crate::wire::link::{Class, Lane, MasterTag, Outcome};
 use crate::wire::{Address, BusId, NodeId};
 
 /// Where a call comes from or goes to.
@@ -19,6 +19,8 @@ pub enum EndpointId {
     Peer(NodeId),
     Operator,
     Cache,
+    /// The memory of the writes that peers have made here.
+    ResentWrites,
 }
 
 impl EndpointId {
@@ -75,13 +77,15 @@ pub struct Call {
     pub lane: Lane,
     /// Known only at the node of the master itself.
     pub master: Master,
+    /// Present for a write that its master may send again.
+    pub resent_by: Option<MasterTag>,
     pub class: Class,
     pub bus: BusId,
     pub destination: Destination,
     pub payload: Vec<u8>,
     /// The likely length of the answer, which on a radio decides how long it takes.
     pub answer_len: usize,
-    /// The earliest moment at which this node can have heard the request.
+    /// The earliest moment at which the master's node can have heard the request.
     pub heard: Instant,
     pub expires: Instant,
 }
@@ -90,6 +94,7 @@ pub struct Call {
 #[derive(Clone)]
 pub struct Draft {
     pub master: Master,
+    pub resent_by: Option<MasterTag>,
     pub class: Class,
     pub destination: Destination,
     pub payload: Vec<u8>,
@@ -104,13 +109,32 @@ impl Draft {
     }
 
     pub fn post(destination: Destination, payload: &[u8]) -> Self {
-        Self { master: Master::Only, class: Class::Post, destination, payload: payload.to_vec(), answer_len: 0 }
+        Self {
+            master: Master::Only,
+            resent_by: None,
+            class: Class::Post,
+            destination,
+            payload: payload.to_vec(),
+            answer_len: 0,
+        }
     }
 
     pub fn into_call(self, id: CallId, owner: LaneOwner, bus: BusId, life: Range<Instant>) -> Call {
-        let Self { master, class, destination, payload, answer_len } = self;
+        let Self { master, resent_by, class, destination, payload, answer_len } = self;
         let (lane, heard, expires) = (owner.lane(), life.start, life.end);
-        Call { id, lane, master, class, bus, destination, payload, answer_len, heard, expires }
+        Call { id, lane, master, resent_by, class, bus, destination, payload, answer_len, heard, expires }
+    }
+}
+
+impl Call {
+    /// What its payload asks of a device, unless it is for something else.
+    pub fn request(&self) -> Option<Request> {
+        let to = match self.destination {
+            Destination::Device(address) => Addressee::Station(address),
+            Destination::Everyone => Addressee::Everyone,
+            Destination::OriginOf(_) | Destination::CacheOf(_) => return None,
+        };
+        self.bus.family().rules().request(to, &self.payload)
     }
 }
 
@@ -165,7 +189,7 @@ pub enum Observation<'a> {
     /// An endpoint has finished a call. That call is no longer known if the outcome is a late one.
     Finished(&'a Conclusion, Option<&'a Call>),
     /// A write has passed a port, in either direction.
-    Written(BusId, Addressee),
+    Written(BusId, Request),
     /// The spool of this port now holds writes for these stations, and for no others.
     Spooled(DriverId, Vec<(BusId, Address)>),
     Restarted(NodeId),

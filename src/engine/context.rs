@@ -79,9 +79,9 @@ impl Context {
         CallId { origin, serial: self.calls }
     }
 
-    /// Sends `call` on its way: to its origin's first stop if that has one, and else to its destination.
+    /// Sends `call` on its way: to its first stop if it has one, and else to its destination.
     pub fn ask(&mut self, call: Call) {
-        let legs = self.routes.first_stop(call.id.origin).map_or_else(|| self.route(&call), |stop| vec![stop]);
+        let legs = self.routes.first_stop(&call).map_or_else(|| self.route(&call), |stop| vec![stop]);
         self.steps.push(Step::Ask(call, legs));
     }
 

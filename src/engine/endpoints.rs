@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::mem;
+use std::time::Instant;
 
 use super::cache::Cache;
 use super::call::{EndpointId, Observation};
@@ -12,6 +13,7 @@ use super::lanes::Slot;
 use super::net::Net;
 use super::operator::Operator;
 use super::port::Port;
+use super::resent_writes::ResentWrites;
 use super::routes::Routes;
 use super::spool::endpoint::Spool;
 use super::timers::Part;
@@ -27,6 +29,9 @@ pub struct Endpoints {
     pub net: Net,
     pub cache: Cache,
     pub operator: Operator,
+    resent_writes: ResentWrites,
+    /// Until when a device may still answer a port that a reload has retired.
+    pub owed_until: Option<Instant>,
     last_driver: DriverId,
 }
 
@@ -38,6 +43,8 @@ impl Endpoints {
             net: Net::new(node),
             cache: Cache::default(),
             operator: Operator::default(),
+            resent_writes: ResentWrites::default(),
+            owed_until: None,
             last_driver: DriverId(0),
         }
     }
@@ -49,6 +56,7 @@ impl Endpoints {
             EndpointId::Spool(driver) => act(self.spools.get_mut(&driver)?),
             EndpointId::Peer(peer) => act(&mut self.net.endpoint(peer)?),
             EndpointId::Cache => act(&mut self.cache),
+            EndpointId::ResentWrites => act(&mut self.resent_writes),
             EndpointId::Operator => act(&mut self.operator),
         }
         Some(())
@@ -57,7 +65,11 @@ impl Endpoints {
     pub fn tell(&mut self, cx: &mut Context, observation: &Observation) {
         let ports = self.ports.iter_mut().map(|port| port as &mut dyn Endpoint);
         let spools = self.spools.values_mut().map(|spool| spool as &mut dyn Endpoint);
-        for endpoint in ports.chain(spools).chain([&mut self.cache as &mut dyn Endpoint, &mut self.operator]) {
+        for endpoint in ports.chain(spools).chain([
+            &mut self.cache as &mut dyn Endpoint,
+            &mut self.operator,
+            &mut self.resent_writes,
+        ]) {
             endpoint.observe(cx, observation);
         }
     }
@@ -104,6 +116,7 @@ impl Endpoints {
         let (mut kept, mut gone): (Vec<_>, Vec<_>) = mem::take(&mut self.ports).into_iter().partition(is_kept);
         for port in &mut gone {
             port.retire(cx);
+            self.owed_until = self.owed_until.max(port.owed_until());
             if let Some(spool) = self.spools.remove(&port.driver()) {
                 spool.retire(cx);
             }
@@ -117,6 +130,10 @@ impl Endpoints {
                     let mut port = Port::new(cx, self.last_driver.advance(), slots.next().unwrap_or_default(), config);
                     if let Some(old) = gone.iter_mut().find(|old| port.succeeds(old)) {
                         port.succeed(cx.now, old);
+                    }
+                    // Whatever its name and path, it may have the line of a port that was retired, now or a reload ago.
+                    if let Some(until) = self.owed_until {
+                        port.hold_requests(until);
                     }
                     port
                 }

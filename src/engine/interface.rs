@@ -44,7 +44,17 @@ pub enum Input {
     /// Dates spool entries for the operator, and decides nothing.
     WallClock(WallTime),
     Order(Ticket, Order),
+    /// The operator's command has ended, so its request must not reach a bus any more. It still gets a verdict.
+    Withdraw(Ticket),
     Management(ManagementInput),
+}
+
+/// How the node's last run has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EarlierRun {
+    /// It was stopped in good order, and waited for no device.
+    WasOwedNothing,
+    MayBeOwedAReply,
 }
 
 /// A driver starts closed.

@@ -17,6 +17,7 @@ pub(crate) mod net;
 mod operator;
 mod port;
 mod recent;
+mod resent_writes;
 mod routes;
 mod safeguard;
 pub(crate) mod snapshot;
@@ -43,6 +44,7 @@ pub use interface::*;
 pub use net::management::interface::{
     MAX_MANAGEMENT_MESSAGE, ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest, Progress, Received,
 };
+use port::Port;
 pub use snapshot::*;
 use switchboard::Switchboard;
 #[allow(deprecated)]
@@ -78,7 +80,24 @@ impl Engine {
 
     /// The node has run here before, so a device may still owe that run an answer.
     pub fn follow_earlier_run(&mut self) {
-        self.endpoints.ports.iter_mut().for_each(|port| port.inherit_line(self.started));
+        self.follow_run_that(EarlierRun::MayBeOwedAReply);
+    }
+
+    /// Keeps off the polled lines until no reply to the earlier run can pass for one to this run.
+    pub fn follow_run_that(&mut self, ended: EarlierRun) {
+        self.endpoints.ports.iter_mut().for_each(|port| port.inherit_line(self.started, ended));
+    }
+
+    /// What the next run must know of this one, if it stops now.
+    pub fn as_earlier_run(&self) -> EarlierRun {
+        let is_owed = self
+            .endpoints
+            .ports
+            .iter()
+            .filter_map(Port::owed_until)
+            .chain(self.endpoints.owed_until)
+            .any(|until| self.cx.now < until);
+        if is_owed { EarlierRun::MayBeOwedAReply } else { EarlierRun::WasOwedNothing }
     }
 
     /// Ports, links and peers whose settings are the same carry on undisturbed.
@@ -114,6 +133,7 @@ impl Engine {
             Input::Resolved(host, addresses) => self.resolved(&host, &addresses),
             Input::Management(input) => endpoints.net.manage(cx, input),
             Input::WallClock(time) => cx.set_wall_clock(time),
+            Input::Withdraw(ticket) => endpoints.operator.withdraw(cx, ticket),
             Input::Order(ticket, order) => {
                 if let Err(refusal) = self.order(ticket, order) {
                     self.cx.outputs.push_back(Output::Verdict(ticket, Verdict::Refused(refusal)));

@@ -48,6 +48,12 @@ impl Operator {
         self.call(cx, bus, presence, OpenOrder { ticket, family: bus.family(), request, verdict: Verdict::Answer });
     }
 
+    pub fn withdraw(&self, cx: &mut Context, ticket: Ticket) {
+        if let Some((&call, _)) = self.open.iter().find(|(_, open)| open.ticket == ticket) {
+            cx.abandon(call);
+        }
+    }
+
     fn call(&mut self, cx: &mut Context, bus: BusId, presence: Presence, open: OpenOrder) {
         if self.open.len() >= MAX_OPEN {
             return cx.outputs.push_back(Output::Verdict(open.ticket, Verdict::Refused(Refusal::Busy)));

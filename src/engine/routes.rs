@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 
-use super::call::{Destination, EndpointId};
+use super::call::{Call, Destination, EndpointId};
 use super::interface::DriverId;
 use crate::config::{Access, Name, PeerConfig, PortConfig, Stations, Unclaimed};
 use crate::wire::{Address, BusId, NodeId};
@@ -67,8 +67,12 @@ impl Routes {
         }
     }
 
-    pub fn first_stop(&self, origin: EndpointId) -> Option<EndpointId> {
-        self.first_stops.get(&origin).copied()
+    /// The endpoint that is given `call` ahead of those that lead to its destination, if there is one.
+    pub fn first_stop(&self, call: &Call) -> Option<EndpointId> {
+        match call.id.origin {
+            EndpointId::Peer(_) => call.resent_by.map(|_| EndpointId::ResentWrites),
+            origin => self.first_stops.get(&origin).copied(),
+        }
     }
 
     pub fn peer_name(&self, endpoint: EndpointId) -> Option<Name> {

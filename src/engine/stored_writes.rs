@@ -85,6 +85,7 @@ mod tests {
             id: CallId { origin: EndpointId::Peer(NodeId(2)), serial: 0 },
             lane: Lane(lane),
             master: Master::Only,
+            resent_by: None,
             class: Class::StoredWrite(write),
             bus: BusId::SBUS,
             destination: Destination::Device(address),

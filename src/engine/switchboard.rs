@@ -105,7 +105,9 @@ impl Switchboard {
         let told = match (&mut open.origin, &conclusion.outcome) {
             (Origin::Told, _) => None,
             (Origin::Waiting(_), Outcome::Answered(_)) => {
-                if let Some(address) = open.call.destination.device() {
+                if let (Some(address), EndpointId::Port(_) | EndpointId::Peer(_)) =
+                    (open.call.destination.device(), conclusion.source())
+                {
                     cx.routes.learn(open.call.bus, address, conclusion.source());
                 }
                 Some(conclusion)

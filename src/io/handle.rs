@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use tokio::sync::{broadcast, mpsc, oneshot, watch};
+use tokio::sync::{Mutex, broadcast, mpsc, oneshot, watch};
 
 use super::driver::Loan;
 use super::exchanges::{Asked, Update};
@@ -45,6 +45,8 @@ pub(super) enum LoopRequest {
 pub struct Handle {
     pub(super) requests: mpsc::Sender<LoopRequest>,
     pub(super) sightings: broadcast::Sender<Sighting>,
+    /// Pages are made one at a time, however many are asked for.
+    pub(super) page_turn: Arc<Mutex<()>>,
 }
 
 pub(super) enum PageRequest {
@@ -65,13 +67,16 @@ impl PageRequest {
 
 impl Handle {
     pub async fn metrics(&self) -> Result<String, Stopped> {
+        let _turn = self.page_turn.lock().await;
         self.ask(|caller| LoopRequest::Page(PageRequest::Metrics(caller))).await
     }
 
     pub async fn status(&self) -> Result<Status, Stopped> {
+        let _turn = self.page_turn.lock().await;
         self.ask(|caller| LoopRequest::Page(PageRequest::Status(caller))).await
     }
 
+    /// Dropping the future withdraws the order.
     pub async fn order(&self, order: Order) -> Result<Verdict, Stopped> {
         self.ask(|answer| LoopRequest::Order(order, answer)).await
     }

@@ -10,12 +10,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
-use tokio::sync::{Mutex, broadcast, mpsc, oneshot};
+use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
 use super::driver::{self, AddressBook, Drivers, Report, Resolver, Unsent};
 use super::exchanges::Exchanges;
-use super::handle::{Handle, LinkCheck, LoopRequest, PageRequest, Sighting};
+use super::handle::{Handle, LinkCheck, LoopRequest, Sighting};
 use super::stall::StallWatch;
 use super::state_dir;
 use super::survey::Survey;
@@ -24,8 +24,7 @@ use crate::engine::Engine;
 use crate::engine::interface::{DriverConfig, DriverInput, Input, Output, Verdict};
 use crate::engine::net::management::interface::ManagementInput;
 use crate::engine::ticket::Ticket;
-use crate::io::task::blocking;
-use crate::telemetry::{Reading, Telemetry};
+use crate::telemetry::Telemetry;
 use crate::wire::NodeId;
 
 const REQUESTS: usize = 16;
@@ -54,8 +53,6 @@ pub struct Node {
     alarm: Pin<Box<Sleep>>,
     samples: Interval,
     survey: Survey,
-    /// Pages are put together one at a time, however many are asked for.
-    page_turns: Arc<Mutex<()>>,
 }
 
 enum Turn {
@@ -87,17 +84,16 @@ impl Node {
             alarm: Box::pin(tokio::time::sleep(Duration::ZERO)),
             samples: tokio::time::interval(Telemetry::SAMPLE_INTERVAL),
             survey: Survey::default(),
-            page_turns: Arc::default(),
         };
         node.samples.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        if state_dir::has_been_used(&node.state_dir) {
-            node.engine.follow_earlier_run();
+        if let Some(run) = state_dir::take_earlier_run(&node.state_dir) {
+            node.engine.follow_run_that(run);
         }
         if let Err(error) = node.try_drivers().await {
             node.drivers.stop().await;
             return Err(error);
         }
-        let handle = Handle { requests: request, sightings: node.sightings.clone() };
+        let handle = Handle { requests: request, sightings: node.sightings.clone(), page_turn: Arc::default() };
         tokio::spawn(node.run());
         Ok(handle)
     }
@@ -119,14 +115,10 @@ impl Node {
         }
         // What is heard before the node is ready counts as heard before its start.
         self.reports.retain(|report| {
-            use DriverInput::{Break, Bytes, Datagram, Packet, Stream};
-            !matches!(
-                report,
-                Report::Input(Input::Driver(_, Bytes(_) | Break | Datagram(..) | Stream(..) | Packet(..)))
-            )
+            use DriverInput::{Break, Bytes, Datagram, Packet};
+            !matches!(report, Report::Input(Input::Driver(_, Bytes(_) | Break | Datagram(..) | Packet(..))))
         });
         self.recall_peers();
-        self.stalls = StallWatch::new();
         self.take_reports();
         Ok(())
     }
@@ -153,6 +145,7 @@ impl Node {
         self.engine.shut_down(Instant::now());
         self.flush();
         self.drivers.stop().await;
+        state_dir::note_stop(&self.state_dir, self.engine.as_earlier_run());
     }
 
     /// Gives every source one chance, so that a flood on one starves no other.
@@ -160,7 +153,7 @@ impl Node {
     /// The buses go first and the timers last. After a stall of this process, an answer from the
     /// link must find that the master has moved on, and silence must not be taken for the line's.
     fn turn(&mut self, cx: &mut Context) -> Turn {
-        let mut is_busy = false;
+        let mut is_busy = self.withdraw_abandoned();
         for index in 0..self.drivers.count() {
             self.drivers.poll(index, cx, &mut self.reports);
             if !self.reports.is_empty() && !self.drivers.is_serial_bus(index) {
@@ -225,7 +218,12 @@ impl Node {
     fn take_request(&mut self, request: LoopRequest) -> ControlFlow<()> {
         let now = Instant::now();
         match request {
-            LoopRequest::Page(page) => self.render_aside(self.telemetry.read(now, self.engine.snapshot(now)), page),
+            // The page of a large centre takes longer than a poll may wait, so only the copy is made on this thread.
+            LoopRequest::Page(page) => {
+                let reading = self.telemetry.read(now, self.engine.snapshot(now));
+                tokio::task::spawn_blocking(move || page.render(&reading));
+            }
+            LoopRequest::Order(_, caller) if caller.is_closed() => {}
             LoopRequest::Order(order, caller) => {
                 self.tickets += 1;
                 self.orders.insert(Ticket(self.tickets), caller);
@@ -238,7 +236,6 @@ impl Node {
                 self.take_reports();
             }
             LoopRequest::Manage(peer, request, caller) => {
-                self.withdraw_abandoned();
                 let (input, updates) = self.exchanges.ask(peer, request);
                 self.input(Input::Management(input));
                 answer(caller, updates);
@@ -253,17 +250,14 @@ impl Node {
         ControlFlow::Continue(())
     }
 
-    /// The page of a large centre takes longer than a poll may wait, so only the copy is made on this thread.
-    fn render_aside(&self, reading: Reading, page: PageRequest) {
-        let turns = self.page_turns.clone();
-        tokio::spawn(async move {
-            let _turn = turns.lock().await;
-            blocking(move || page.render(&reading)).await;
-        });
-    }
-
-    fn withdraw_abandoned(&mut self) {
-        self.exchanges.abandoned().into_iter().for_each(|input| self.input(Input::Management(input)));
+    /// Takes back the requests of the commands that have ended. It comes first in a turn, since only a turn
+    /// can send them. Returns whether there were any.
+    fn withdraw_abandoned(&mut self) -> bool {
+        let orders = self.orders.extract_if(|_, caller| caller.is_closed()).map(|(ticket, _)| Input::Withdraw(ticket));
+        let inputs: Vec<_> = orders.chain(self.exchanges.abandoned().into_iter().map(Input::Management)).collect();
+        let has_inputs = !inputs.is_empty();
+        inputs.into_iter().for_each(|input| self.input(input));
+        has_inputs
     }
 
     fn reload(&mut self, now: Instant, config: &Config, check: LinkCheck) -> Result<(), String> {
@@ -290,7 +284,6 @@ impl Node {
     }
 
     fn begin_sample(&mut self) {
-        self.withdraw_abandoned();
         self.input(Input::WallClock(SystemTime::now().into()));
         self.survey.begin();
     }

@@ -5,7 +5,10 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 
+use crate::engine::interface::EarlierRun;
+
 const USED: &str = "has-run";
+const STOPPED_IDLE: &str = "stopped-idle";
 
 pub fn create(dir: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o750).create(dir)
@@ -34,4 +37,20 @@ pub fn mark_used(dir: &Path) -> io::Result<()> {
 
 pub fn has_been_used(dir: &Path) -> bool {
     dir.join(USED).exists()
+}
+
+/// How the last run has ended; `None` if there was none. Until [`note_stop`], the next start hears of a crash.
+pub(super) fn take_earlier_run(dir: &Path) -> Option<EarlierRun> {
+    let is_idle = fs::remove_file(dir.join(STOPPED_IDLE)).is_ok();
+    // A folder that cannot be written has kept no sign of an earlier run.
+    let has_run =
+        has_been_used(dir) || rustix::fs::access(dir, rustix::fs::Access::WRITE_OK) == Err(rustix::io::Errno::ROFS);
+    has_run.then_some(if is_idle { EarlierRun::WasOwedNothing } else { EarlierRun::MayBeOwedAReply })
+}
+
+/// Without this sign the next start only waits longer, so a failure is not reported.
+pub(super) fn note_stop(dir: &Path, run: EarlierRun) {
+    if run == EarlierRun::WasOwedNothing && has_been_used(dir) {
+        let _ = File::create(dir.join(STOPPED_IDLE));
+    }
 }

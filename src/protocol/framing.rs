@@ -224,6 +224,11 @@ pub trait Envelope: Comparable + Debug + Send + Sync {
 
     fn emit_reply(&self, transaction: Transaction, reply: &[u8]) -> Vec<u8>;
 
+    /// What a gateway tells its client when it has passed on the broadcast `request`, if clients wait for that.
+    fn acknowledgement(&self, _request: &Request) -> Option<Vec<u8>> {
+        None
+    }
+
     /// What a gateway tells its client when `request` has failed, if the protocol has such a reply.
     fn gateway_reply(&self, _request: &Request, _failure: Failure) -> Option<Vec<u8>> {
         None

@@ -284,6 +284,15 @@ impl Envelope for Mbap {
         Packet { transaction: transaction.0, message: reply }.emit()
     }
 
+    /// The reply that a device gives to such a write, for the functions whose reply only repeats the request.
+    fn acknowledgement(&self, request: &Request) -> Option<Vec<u8>> {
+        match request.payload[..] {
+            [_, 0x05 | 0x06 | 0x15 | 0x16, ..] => Some(request.payload.clone()),
+            [_, 0x0F | 0x10, ..] => request.payload.get(..WRITE_REPLY_LEN).map(<[u8]>::to_vec),
+            _ => None,
+        }
+    }
+
     fn gateway_reply(&self, request: &Request, failure: Failure) -> Option<Vec<u8>> {
         let exception = match failure {
             Failure::Busy => Exception::BUSY,

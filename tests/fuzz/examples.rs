@@ -167,13 +167,15 @@ pub fn message(rng: &mut Rng, id: RequestId, millis: u64) -> Message {
             let write = WriteId((some(rng, 100_000) as u64).to_be_bytes());
             let device =
                 Target::Device(Address::from_number(family, address(rng).into()).unwrap_or(Address(rng.u16(..))));
+            let class = pick(rng, &[Class::Poll, Class::Query, Class::Probe, Class::Post, Class::StoredWrite(write)]);
+            let resendable = class.resendable(MasterTag([rng.u8(..2); 4]), Duration::from_millis(magnitude(rng) >> 33));
             Message::Request(Request {
                 id,
                 send,
                 deadline: Deadline::at(millis + some(rng, 4_000_000) as u64),
                 lane: Lane(some(rng, 65_535) as u16),
                 after: rng.bool().then_some(other),
-                class: pick(rng, &[Class::Poll, Class::Query, Class::Probe, Class::Post, Class::StoredWrite(write)]),
+                class: pick(rng, &[class, class, resendable]),
                 bus: BusId::first(family),
                 target: pick(rng, &[device, device, Target::Everyone, Target::OriginOf(other)]),
                 payload: payload(rng, family),

@@ -33,6 +33,8 @@ fn a_link_comes_up_and_stays_up_with_a_round_trip_of_up_to_20_s() {
             layouts.iter().for_each(|layout| net.add(layout));
             net.add_pcds(FAR, [2]);
             net.wait(2 * round_trip + secs(2), |net| net.sees(1, 2) && net.sees(2, 1));
+            // The first write waits for the introduction.
+            net.wait(2 * round_trip, |net| net.peer(1, 2).abilities.is_some());
             let master = Master { timeout: secs(60), sends: 1, ..Master::new([2], Work::Writes, 30) };
             assert!(net.poll_all(NEAR, master).slowest < round_trip + secs(1));
             for id in [1, 2] {

@@ -62,6 +62,8 @@ fn recorded_traffic_does_not_stand_in_for_a_peer_that_is_gone() {
 #[test]
 fn a_replayed_handshake_does_not_cut_a_live_session() {
     let (mut net, recording) = recorded();
+    // Any sooner, the master's first write would pass for a resend of the recorded one.
+    net.run(secs(12));
     net.restart(1);
     net.settle();
     net.add_pcds(FAR, [2]);

@@ -38,6 +38,7 @@ fn relayed() -> Relayed {
 fn requests() -> Vec<(&'static str, Request)> {
     let bare = |class, target| Request { class, target, payload: Vec::new(), ..poll() };
     let (earlier, dcn) = (RequestId::truncate(9), Target::Device(Address::from_chars(*b"01")));
+    let resendable = |class: Class| class.resendable(MasterTag([1, 2, 3, 4]), Duration::from_secs(9));
     let deposit = bare(Class::StoredWrite(WriteId([1, 2, 3, 4, 5, 6, 7, 8])), poll().target);
     vec![
         ("80 0A0B0C0D 01 010203 05 00 02 0106010064", poll()),
@@ -47,6 +48,9 @@ fn requests() -> Vec<(&'static str, Request)> {
             Request { bus: "iec101-2".parse().unwrap(), ..bare(Class::Query, poll().target) },
         ),
         ("82 0A0B0C0D 01 010203 05 41 FB3031", Request { bus: "dcn-2".parse().unwrap(), ..bare(Class::Probe, dcn) }),
+        ("85 0A0B0C0D 01 010203 05 00 02 01020304 000233", bare(resendable(Class::Poll), poll().target)),
+        ("86 0A0B0C0D 01 010203 05 00 02 01020304 000233", bare(resendable(Class::Query), poll().target)),
+        ("87 0A0B0C0D 01 010203 05 00 02 01020304 000233", bare(resendable(Class::Probe), poll().target)),
         ("8B 0A0B0C0D 01 010203 05 00", bare(Class::Post, Target::Everyone)),
         ("93 0A0B0C0D 01 010203 05 00 00000009", bare(Class::Post, Target::OriginOf(earlier))),
         ("A4 0A0B0C0D 01 010203 05 00 02 00000009 0102030405060708", Request { after: Some(earlier), ..deposit }),

@@ -26,7 +26,7 @@ use super::call::{Call, Conclusion, Destination, EndpointId, Observation, Step};
 use super::context::Context;
 use super::endpoint::Endpoint;
 use super::port::context::PortSetup;
-use crate::protocol::{Addressee, Effect, Request};
+use crate::protocol::{Effect, Request};
 use crate::wire::NodeId;
 use crate::wire::cache::{Message, News};
 use crate::wire::link::{Failure, Outcome};
@@ -118,7 +118,7 @@ impl Endpoint for Cache {
                 (EndpointId::Port(_), Some(call)) => self.site.overhear(cx, call, outcome),
                 _ => {}
             },
-            Observation::Written(bus, to) => self.site.note_write(cx, bus, to),
+            Observation::Written(bus, ref write) => self.site.note_write(cx, bus, write.to),
             Observation::Spooled(port, ref stations) => self.centre.note_spooled(port, stations),
             Observation::Restarted(peer) => {
                 self.centre.peer_restarted(cx, peer);
@@ -130,12 +130,7 @@ impl Endpoint for Cache {
 
 /// The request of `call`, if it is a read.
 fn read_in(call: &Call) -> Option<Request> {
-    let to = match call.destination {
-        Destination::Device(address) => Addressee::Station(address),
-        Destination::Everyone => Addressee::Everyone,
-        Destination::OriginOf(_) | Destination::CacheOf(_) => return None,
-    };
-    call.bus.family().rules().request(to, &call.payload).filter(|request| request.effect == Effect::Read)
+    call.request().filter(|request| request.effect == Effect::Read)
 }
 
 fn peers(legs: &[EndpointId]) -> impl Iterator<Item = NodeId> {

@@ -143,13 +143,13 @@ impl Handling {
 
     fn of_request(request: &Request, from: NodeId, to: NodeId) -> Self {
         let tag = |id| Tag { from, to, subject: Subject::Request(id) };
-        let (urgency, awaits) = match (request.class, request.target) {
+        let (urgency, awaits) = match (request.class.plain(), request.target) {
             (Class::StoredWrite(_), _) => (Urgency::Bulk, Awaits::Outcome),
             (Class::Post, Target::Cache) => (Urgency::Bulk, Awaits::Receipt),
             (Class::Query | Class::Probe, Target::Cache) => (Urgency::Bulk, Awaits::Outcome),
             (Class::Post, Target::Everyone) => (Urgency::Broadcast, Awaits::Receipt),
             (Class::Post, _) => (Urgency::Request, Awaits::Receipt),
-            (Class::Poll | Class::Query | Class::Probe, _) => (Urgency::Request, Awaits::Outcome),
+            _ => (Urgency::Request, Awaits::Outcome),
         };
         let need = match urgency {
             _ if request.target == Target::Cache => Need::Routine,
@@ -160,7 +160,7 @@ impl Handling {
         Self {
             need,
             follows: request.after.map(tag),
-            poll_lane: (request.class == Class::Poll).then_some(request.lane),
+            poll_lane: (request.class.plain() == Class::Poll).then_some(request.lane),
             ..Self::new(tag(request.id), urgency, awaits)
         }
     }

@@ -4,8 +4,10 @@ use std::time::{Duration, Instant};
 
 use super::clock::PeerClock;
 use super::handling::{Handling, Subject};
+use super::introduction::Introduction;
 use super::outbound::Outbound;
 use super::path::Path;
+use super::support::Support;
 use crate::engine::call::Call;
 use crate::engine::event::PathRole;
 use crate::engine::recent::Recent;
@@ -73,6 +75,15 @@ impl OpenRequest {
     /// The feature that the peer needs in order to read this request.
     pub fn feature(&self) -> Feature {
         if self.target == Target::Cache { Feature::Cache } else { self.call.bus.family().into() }
+    }
+
+    /// Whether the peer can read this request. A write that its master may resend waits until the peer has
+    /// introduced itself: just after a restart of this node, it may be the resend of a write that has run.
+    pub fn support(&self, peer: &Introduction) -> Support {
+        match peer.support(Feature::Resends) {
+            Support::NotKnownYet if self.call.resent_by.is_some() => Support::NotKnownYet,
+            _ => peer.support(self.feature()),
+        }
     }
 
     pub fn first_sent(&self) -> Option<Instant> {
@@ -191,7 +202,9 @@ impl OpenRequest {
     }
 
     fn send(&mut self, out: &mut Outbound, peer: &PeerClock, path: &mut Path, position: Position) {
-        let Call { lane, class, bus, expires, .. } = self.call;
+        let Call { lane, class, bus, heard, expires, resent_by, .. } = self.call;
+        let class =
+            resent_by.map_or(class, |master| class.resendable(master, expires.saturating_duration_since(heard)));
         let Some(deadline) = peer.deadline(expires) else { return };
         let after = if let Position::After(id) = position { Some(id) } else { None };
         let (id, send, target, payload) = (self.id, self.next_send, self.target, self.call.payload.clone());

@@ -19,7 +19,9 @@ use crate::engine::context::Context;
 use crate::engine::event::{Event, PathRole, PeerEvent};
 use crate::engine::recent::Recent;
 use crate::wire::NodeId;
-use crate::wire::link::{Class, Failure, Lane, Message, Outcome, Reply, RequestId, SendNumber, Signal, Target};
+use crate::wire::link::{
+    Class, Failure, Feature, Lane, Message, Outcome, Reply, RequestId, SendNumber, Signal, Target,
+};
 
 /// How many requests of one lane are under way for one station, and how many the peer may not have yet.
 const WINDOW: usize = 8;
@@ -75,7 +77,10 @@ impl Requester {
     /// Fails the requests that need a feature which the peer lacks. Returns whether others wait for the peer's
     /// introduction.
     pub fn screen(&mut self, out: &mut Outbound, peer: &PeerClock, introduction: &Introduction) -> Demand {
-        let support = |request: &OpenRequest| introduction.support(request.feature());
+        if introduction.support(Feature::Resends) == Support::Absent {
+            self.requests_mut().for_each(|request| request.call.resent_by = None);
+        }
+        let support = |request: &OpenRequest| request.support(introduction);
         while let Some(request) = self.remove(out, |request| support(request) == Support::Absent) {
             out.cx.events.push_back(Event::Peer(peer.name.clone(), PeerEvent::TooOld(request.feature())));
             self.give_up(out.cx, &request, Failure::NoRoute);
@@ -175,7 +180,7 @@ impl Requester {
         let allowance = if path.is_shared(out) { ServiceTime::cautious_allowance } else { ServiceTime::allowance };
         for lane in self.lanes.values_mut() {
             let mut position = Position::First;
-            let is_readable = |request: &&mut OpenRequest| introduction.support(request.feature()) == Support::Present;
+            let is_readable = |request: &&mut OpenRequest| request.support(introduction) == Support::Present;
             let (len, mut stations) = (under_way(lane), RequestsPerTarget::default());
             for (at, request) in lane.iter_mut().take(len).take_while(is_readable).enumerate() {
                 // In a long lane, an admitted request behind another for the same station is not sent again, since

@@ -87,7 +87,7 @@ impl Responder {
             return self.hear_again(&arrived);
         }
         arrived.expires.ok_or(PacketDrop::Expired)?;
-        if class == Class::Poll && self.early.range((lane, number + 1)..=(lane, u64::MAX)).next().is_some() {
+        if class.plain() == Class::Poll && self.early.range((lane, number + 1)..=(lane, u64::MAX)).next().is_some() {
             return Err(PacketDrop::Overtaken);
         }
         self.highest = self.highest.max(Some(number));
@@ -125,7 +125,7 @@ impl Responder {
         self.abandon(cx, is_replaced);
         self.done.retain(|(admission, _)| !is_replaced(admission));
         self.early.retain(|&key, early| {
-            let is_replaced = ((lane, 0)..(lane, number)).contains(&key) && early.request.class == Class::Poll;
+            let is_replaced = ((lane, 0)..(lane, number)).contains(&key) && early.request.class.plain() == Class::Poll;
             !is_replaced && early.expires.is_some_and(|expires| cx.now < expires)
         });
     }
@@ -149,6 +149,8 @@ impl Responder {
 
     fn admit(&mut self, cx: &mut Context, number: u64, Arrived { request, destination, path, at, expires }: Arrived) {
         let Request { id, send, lane, class, bus, payload, .. } = request;
+        let (resendable, class) =
+            (if let Class::Resendable(write) = class { Some(write) } else { None }, class.plain());
         let call = cx.new_call(EndpointId::Peer(self.peer));
         self.admitted.insert(lane, number);
         let admission = Admission { id, lane, class, at, first_send: send, last_send: send, path };
@@ -159,7 +161,8 @@ impl Responder {
             (_, None) => Failure::Expired,
             (None, _) => Failure::NoRoute,
             (Some(destination), Some(expires)) => {
-                let (master, answer_len) = (Master::Only, 0);
+                let (master, answer_len, resent_by) = (Master::Only, 0, resendable.map(|write| write.master));
+                let heard = resendable.and_then(|write| expires.checked_sub(write.life())).unwrap_or(at);
                 return cx.ask(Call {
                     id: call,
                     lane,
@@ -169,7 +172,8 @@ impl Responder {
                     destination,
                     payload,
                     answer_len,
-                    heard: at,
+                    heard,
+                    resent_by,
                     expires,
                 });
             }

@@ -31,12 +31,12 @@ use listener::Listener;
 use polled::PolledBus;
 use posted::PostedBus;
 
-use super::call::{Call, CallId, Conclusion, Destination, EndpointId};
+use super::call::{Call, CallId, Conclusion, Destination, EndpointId, Observation};
 use super::context::Context;
 use super::endpoint::Endpoint;
 use super::event::FrameDrop;
 use super::input_time::InputTime;
-use super::interface::{DriverId, DriverInput};
+use super::interface::{DriverId, DriverInput, EarlierRun};
 use super::lanes::Slot;
 use super::snapshot::{Health, PortSnapshot};
 use super::timers::Part;
@@ -44,7 +44,8 @@ use crate::config::{Host, PortConfig, Timing};
 use crate::protocol::{Addressee, Framing, Shape};
 use crate::wire::link::Failure;
 
-/// Usually no reply is owed at all, so a long `timeout` is not waited out after every restart.
+/// The longest that a port leaves a line alone on which no reply is owed to this node. A master on that
+/// line may have asked something unheard.
 const LONGEST_HANDOVER: Duration = Duration::from_secs(1);
 
 pub struct Port {
@@ -140,7 +141,7 @@ impl Port {
 
     /// Takes over from a port that a reload has retired: its echo, and the writes that may have run.
     pub fn succeed(&mut self, now: Instant, old: &mut Self) {
-        self.inherit_line(now);
+        self.inherit_line(now, EarlierRun::WasOwedNothing);
         let path = |port: &Self| port.config().line().map(|line| line.device.clone());
         if path(self) == path(old)
             && let Some((line, old)) = self.shape.line().zip(old.shape.line())
@@ -156,11 +157,24 @@ impl Port {
     }
 
     /// Somebody else was master on the line until `now`. A reply that is still to come must not pass for ours.
-    pub fn inherit_line(&mut self, now: Instant) {
+    pub fn inherit_line(&mut self, now: Instant, earlier: EarlierRun) {
         let Timing { timeout, guard, .. } = self.setup.config.timing;
+        self.hold_requests(match earlier {
+            EarlierRun::WasOwedNothing => now + LONGEST_HANDOVER.min(timeout + guard),
+            EarlierRun::MayBeOwedAReply => now + timeout + guard,
+        });
+    }
+
+    /// No request goes on a polled line before `until`.
+    pub fn hold_requests(&mut self, until: Instant) {
         if let PortShape::Polled(bus) = &mut self.shape {
-            bus.hold_requests(now + LONGEST_HANDOVER.min(timeout + guard));
+            bus.hold_requests(until);
         }
+    }
+
+    /// Until when a device on a polled line may still answer an earlier request.
+    pub fn owed_until(&self) -> Option<Instant> {
+        if let PortShape::Polled(bus) = &self.shape { bus.owed_until() } else { None }
     }
 
     /// The spool and the cache are other endpoints, so this says nothing of them.
@@ -257,5 +271,13 @@ impl Endpoint for Port {
     fn conclude(&mut self, cx: &mut Context, conclusion: Conclusion) {
         let (handler, port) = &mut self.wake(cx);
         handler.conclude(port, conclusion);
+    }
+
+    fn observe(&mut self, _cx: &mut Context, observation: &Observation) {
+        if let (PortShape::Listener(listener), Observation::Asked(call, _)) = (&mut self.shape, observation)
+            && call.bus == self.setup.config.bus
+        {
+            listener.note_call(&self.setup, call);
+        }
     }
 }

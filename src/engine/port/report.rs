@@ -26,7 +26,7 @@ impl PortContext<'_> {
             (self.station(self.reported_address(request)), BusFrame::of_request(self.family(), request));
         self.report(PortEvent::Frame { direction, station, frame, bytes });
         if request.effect == Effect::Write {
-            self.cx.tell(Observation::Written(self.config.bus, request.to));
+            self.cx.tell(Observation::Written(self.config.bus, request.clone()));
         }
     }
 

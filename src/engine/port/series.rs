@@ -5,6 +5,7 @@
 //! `suppress`, which RACOM's guide has at three timeouts less half a second.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -14,7 +15,7 @@ use crate::engine::call::{CallId, Conclusion};
 use crate::engine::event::FrameDrop;
 use crate::engine::input_time::InputTime;
 use crate::protocol::{Effect, Repeat, Replies, Request};
-use crate::wire::link::{Failure, Outcome};
+use crate::wire::link::{Failure, MasterTag, Outcome};
 
 pub const SUPPRESS_SHORTFALL: Duration = Duration::from_millis(500);
 const USUAL_SENDS: u32 = 3;
@@ -27,20 +28,20 @@ const LONGEST_JITTER: Duration = Duration::from_millis(30);
 
 /// One time that the master has sent a request.
 #[derive(Clone, Copy)]
-pub struct Send {
+pub struct Sending {
     pub end: InputTime,
     /// How long it was on the line.
     pub took: Duration,
 }
 
-impl From<InputTime> for Send {
+impl From<InputTime> for Sending {
     /// A send that takes no time, as on a network.
     fn from(end: InputTime) -> Self {
         Self { end, took: Duration::ZERO }
     }
 }
 
-impl Send {
+impl Sending {
     /// How long the master has listened between the two, if both were read at once.
     pub fn pause_since(self, earlier: Self) -> Duration {
         self.end.latest.saturating_duration_since(earlier.end.latest).saturating_sub(self.took)
@@ -58,7 +59,7 @@ pub struct Series {
     /// The reply is too old unless it has begun to leave by then.
     pub send_by: Option<Instant>,
     pub first: InputTime,
-    pub last: Send,
+    pub last: Sending,
     /// Including those that were not heard.
     sends: u32,
 }
@@ -106,7 +107,8 @@ pub enum ReplySlot {
 
 /// The request and its outcome.
 impl Series {
-    pub fn new(request: Request, send: Send) -> Self {
+    /// `first` is when it has begun, which is before `send` if an earlier one was missed.
+    pub fn new(request: Request, send: Sending, first: InputTime) -> Self {
         Self {
             request,
             state: SeriesState::Local,
@@ -114,7 +116,7 @@ impl Series {
             call: None,
             further: VecDeque::new(),
             send_by: None,
-            first: send.end,
+            first,
             last: send,
             sends: 1,
         }
@@ -122,7 +124,16 @@ impl Series {
 
     /// From when the master can have begun until it can have given up. Nothing runs for it after that.
     pub fn life(&self, config: &PortConfig) -> Range<Instant> {
-        self.first.earliest..self.first.earliest + length(config)
+        self.first.earliest..(self.first.earliest + length(config)).max(self.last.end.earliest + timeout(config))
+    }
+
+    /// The name under which the device's node is to remember it, if it is a write that its master may send
+    /// again. `client` is that master's address on a network.
+    pub fn resent_by(&self, config: &PortConfig, client: Option<IpAddr>) -> Option<MasterTag> {
+        let Request { effect, replies, repeat, .. } = self.request;
+        let is_resent = replies != Replies::None && config.master.is_none_or(|master| master.sends > 1);
+        (is_resent && effect == Effect::Write && repeat != Repeat::Numbered)
+            .then(|| MasterTag::of(config.name.as_str(), client))
     }
 
     /// Takes the outcome of its call.
@@ -167,7 +178,10 @@ impl Series {
     pub fn recognised_until(&self, config: &PortConfig) -> Instant {
         match config.master {
             // After that the same read may be the next poll, which must not get an old value.
-            _ if self.request.effect == Effect::Read => self.life(config).end,
+            _ if self.request.effect == Effect::Read => {
+                let resends = config.master.map_or(0, |master| u32::from(master.sends) - 1);
+                self.first.earliest + length(config) + self.last.took * resends
+            }
             // It ends a little early, so that the command that follows the series is not taken for a resend.
             Some(master) => self.first.latest + master.series() - master.timeout / 8,
             None => self.first.latest + config.timing.suppress + SUPPRESS_SHORTFALL,
@@ -181,37 +195,52 @@ impl Series {
         self.attention == Attention::Away || config.master.is_some_and(has_waited)
     }
 
-    pub fn count_resend(&mut self, send: Send) {
+    pub fn count_resend(&mut self, send: Sending) {
         (self.last, self.sends, self.attention) = (send, self.sends.saturating_add(1), Attention::Listening);
     }
 
     /// Counts `request` if it is this one again, from a master that asks one thing at a time. Returns whether it is.
-    pub fn take_resend(&mut self, config: &PortConfig, request: &Request, send: Send) -> bool {
-        let is_recognised = send.end.latest < self.recognised_until(config);
-        let is_read = request.effect == Effect::Read;
-        let missed = match (&self.state, config.master) {
-            _ if self.request != *request || is_read && !is_recognised => return false,
-            (SeriesState::Answered { .. } | SeriesState::Promised, _) => return false,
-            (SeriesState::Local | SeriesState::Unanswered(Resend::AsksAgain), None) => return false,
+    pub fn take_resend(&mut self, config: &PortConfig, request: &Request, send: Sending) -> bool {
+        let is_open = !matches!(self.state, SeriesState::Answered { .. } | SeriesState::Promised);
+        // A write with `master_timeout` is recognised by counting its sends alone.
+        let is_timed = request.effect == Effect::Read || config.master.is_none();
+        if self.request != *request || !is_open || is_timed && send.end.latest >= self.recognised_until(config) {
+            return false;
+        }
+        match config.master {
+            Some(master) => self.take_counted_resend(master, send),
+            None => self.take_guessed_resend(send),
+        }
+    }
+
+    /// The time since the last send shows how many were missed, and so whether the master has any left.
+    fn take_counted_resend(&mut self, master: MasterTiming, send: Sending) -> bool {
+        let elapsed = send.end.latest.saturating_duration_since(self.last.end.latest);
+        let periods = (elapsed + master.timeout / 8).div_duration_f64(master.timeout + send.took) as u32;
+        if self.sends.saturating_add(periods.max(1)) <= master.sends.into() {
+            self.sends += periods.saturating_sub(1);
+            self.count_resend(send);
+            return true;
+        }
+        // One send too many, before the last can have timed out, is no new command.
+        let is_early = periods == 0 && elapsed + LONGEST_JITTER.min(master.timeout / 8) < master.timeout;
+        if is_early {
+            self.attention = Attention::Listening;
+        }
+        is_early
+    }
+
+    fn take_guessed_resend(&mut self, send: Sending) -> bool {
+        let is_resend = match self.state {
+            SeriesState::Local | SeriesState::Unanswered(Resend::AsksAgain) => false,
             // It may as well be the next poll, long after the value was read.
-            (SeriesState::Answering(_), None) if is_read && self.attention == Attention::Away => return false,
-            (_, None) if !is_recognised => return false,
-            (_, None) => 0,
-            (_, Some(master)) => {
-                let elapsed = send.end.latest.saturating_duration_since(self.last.end.latest);
-                let periods = (elapsed + master.timeout / 8).div_duration_f64(master.timeout + send.took) as u32;
-                if self.sends.saturating_add(periods.max(1)) > master.sends.into() {
-                    // One send too many, before the last can have timed out, is no new command.
-                    let is_early = periods == 0 && elapsed + LONGEST_JITTER.min(master.timeout / 8) < master.timeout;
-                    self.attention = if is_early { Attention::Listening } else { self.attention };
-                    return is_early;
-                }
-                periods.saturating_sub(1)
-            }
+            SeriesState::Answering(_) => self.request.effect != Effect::Read || self.attention == Attention::Listening,
+            _ => true,
         };
-        self.sends += missed;
-        self.count_resend(send);
-        true
+        if is_resend {
+            self.count_resend(send);
+        }
+        is_resend
     }
 }
 
@@ -242,7 +271,7 @@ impl Series {
     /// Until when the master would take a reply to anybody for its own. `measured` is its timeout, if that is trusted.
     pub fn listens_until(&self, config: &PortConfig, measured: Option<Duration>) -> Option<Instant> {
         let (sent, guard) = (self.last.end.latest, config.timing.guard);
-        let guessed = (config.timing.suppress + SUPPRESS_SHORTFALL) / USUAL_SENDS;
+        let guessed = timeout(config);
         match (&self.state, config.master, measured) {
             (SeriesState::Answered { .. } | SeriesState::Promised, ..) | (SeriesState::Local, None, _) => None,
             (_, Some(master), _) if self.has_sends_left(config) => Some(sent + master.timeout + guard),
@@ -260,7 +289,29 @@ fn length(config: &PortConfig) -> Duration {
     config.master.map_or(config.timing.suppress, MasterTiming::series)
 }
 
-/// Whether too little is known of when a write was sent to forward it.
+/// How long a master waits after each send.
+fn timeout(config: &PortConfig) -> Duration {
+    let guessed = (config.timing.suppress + SUPPRESS_SHORTFALL) / USUAL_SENDS;
+    config.master.map_or(guessed.min(config.timing.suppress), |master| master.timeout)
+}
+
+/// A write that was heard and has certainly not run, and whose master has been told nothing in time.
+pub struct MissedWrite {
+    pub request: Request,
+    pub time: InputTime,
+}
+
+impl MissedWrite {
+    /// When a series has begun whose first send to be taken is `request`, at `stamp`. If that may be a
+    /// resend of this write, its master gives up so much sooner.
+    pub fn beginning(&self, config: &PortConfig, request: &Request, stamp: InputTime) -> Option<InputTime> {
+        let may_be_resent = config.master.is_none_or(|master| master.sends > 1);
+        (may_be_resent && self.request == *request && stamp.earliest < self.time.latest + length(config))
+            .then_some(InputTime { earliest: self.time.earliest.min(stamp.earliest), ..stamp })
+    }
+}
+
+/// Whether `request` is a write that may have waited for this node too long to be forwarded.
 ///
 /// Half of a master's timeout is too much: a resend that seems so much later could pass for a new command.
 pub fn is_stale(port: &PortContext, request: &Request, stamp: InputTime) -> bool {

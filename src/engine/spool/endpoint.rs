@@ -25,7 +25,7 @@ use crate::engine::port::context::{PortContext, PortSetup};
 use crate::engine::snapshot::SpoolSnapshot;
 use crate::engine::ticket::Ticket;
 use crate::engine::timers::Part;
-use crate::protocol::{Addressee, Request, sbus};
+use crate::protocol::{Request, sbus};
 use crate::wire::link::{Class, Failure, Outcome, WriteId};
 use crate::wire::sbus::{Reply, Station, morse};
 use crate::wire::spool::{Change, EntryId, Objection, Record, WallTime, Write};
@@ -50,6 +50,9 @@ struct Writes {
     deliveries: BTreeMap<Station, Delivery>,
     /// When each clock write of this run goes stale. Those of earlier runs are stale already.
     clocks: HashMap<EntryId, Instant>,
+    /// For each station, the last write that an earlier run has stored and not delivered, until the next one
+    /// comes. Its master may not have had the ACK.
+    inherited: BTreeMap<Station, Write>,
     /// The stations for which the other endpoints know that a write waits.
     announced: BTreeSet<Station>,
 }
@@ -95,7 +98,11 @@ impl Spool {
 
     pub fn input(&mut self, cx: &mut Context, input: SpoolInput) {
         self.act(cx, |writes, port| match input {
-            SpoolInput::Loaded(contents) => writes.contents = Some(contents),
+            SpoolInput::Loaded(contents) => {
+                let waiting = contents.entries().filter(|entry| entry.objection.is_none());
+                writes.inherited = waiting.map(|entry| (entry.write.command.station(), entry.write.clone())).collect();
+                writes.contents = Some(contents);
+            }
             SpoolInput::Synced => writes.synced(port),
             SpoolInput::Failed => writes.failed(port),
         });
@@ -140,8 +147,7 @@ impl Spool {
 impl Endpoint for Spool {
     fn serve(&mut self, cx: &mut Context, call: Call) {
         self.act(cx, |writes, port| {
-            let to = call.destination.device().map_or(Addressee::Everyone, Addressee::Station);
-            let Some(request) = port.rules().request(to, &call.payload) else {
+            let Some(request) = call.request() else {
                 return port.refuse(&call, Failure::Malformed);
             };
             if let Err(reason) = writes.store(port, &call, &request) {
@@ -183,6 +189,15 @@ impl Writes {
         let (Some(command), Mode::SlavePlus { spool_limit }) = (command, port.config.mode) else {
             return Err(FrameDrop::NotStorable);
         };
+        if self
+            .inherited
+            .remove(&command.station())
+            .is_some_and(|write| write.command == command && is_resend(port, call, &write))
+        {
+            port.drop_request(FrameDrop::Suppressed, request);
+            Waiter::Master(call.id).tell(port, &Reply::Ack, Verdict::Done);
+            return Ok(());
+        }
         let contents = self.contents.as_mut().filter(|_| self.unsynced.len() < MAX_UNSYNCED);
         let contents = contents.ok_or(FrameDrop::SpoolFailed)?;
         let arriving = self.unsynced.iter().filter(|(record, _)| matches!(record, Record::Stored(..))).count();
@@ -342,6 +357,12 @@ impl Delivery {
         self.pause = LONGEST_PAUSE.min(2 * self.pause);
         again
     }
+}
+
+/// Whether `call`, which has the bytes of `write`, was heard while that one's master can still have been resending it.
+fn is_resend(port: &PortContext, call: &Call, write: &Write) -> bool {
+    let (heard, life) = (port.cx.wall_clock(call.heard), call.expires.saturating_duration_since(call.heard));
+    call.resent_by.is_some() && heard.0 >= write.stored_at.0 && heard.since(write.stored_at) <= life
 }
 
 fn new_write_id(port: &mut PortContext) -> WriteId {

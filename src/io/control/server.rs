@@ -141,7 +141,12 @@ async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) ->
             return manage(stream, node, peer, ManagementRequest { bytes, patience: patience.min(LONGEST_WAIT) }).await;
         }
         Ok(Request::Status) => NodeReply::Status(Box::new(node.status().await.map_err(io::Error::other)?)),
-        Ok(Request::Order(order)) => NodeReply::Verdict(node.order(order).await.map_err(io::Error::other)?),
+        // A command that has ended takes its order with it.
+        Ok(Request::Order(order)) => tokio::select! {
+            biased;
+            _hung_up = reader.read_u8() => return Ok(()),
+            verdict = node.order(order) => NodeReply::Verdict(verdict.map_err(io::Error::other)?),
+        },
         Ok(Request::Borrow(port)) => return lend(stream, node, port).await,
         Ok(Request::Watch) => return narrate(stream, node).await,
         Err(_) => NodeReply::NotUnderstood,

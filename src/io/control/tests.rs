@@ -28,7 +28,7 @@ async fn start(state_dir: &Path) -> (JoinHandle<()>, Handle) {
             answer.send(Verdict::Reply(Reply::Data(command.body().to_vec()))).unwrap();
         }
     });
-    let node = Handle { requests, sightings: broadcast::Sender::new(4) };
+    let node = Handle { requests, sightings: broadcast::Sender::new(4), page_turn: Default::default() };
     let server = tokio::spawn(serve(state_dir.to_owned(), node.clone()));
     task::yield_now().await;
     (server, node)

@@ -24,7 +24,7 @@ fn node() -> (Handle, JoinHandle<()>) {
             }
         }
     });
-    (Handle { requests, sightings: broadcast::Sender::new(1) }, task)
+    (Handle { requests, sightings: broadcast::Sender::new(1), page_turn: Default::default() }, task)
 }
 
 async fn listen(node: Handle) -> SocketAddr {

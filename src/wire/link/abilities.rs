@@ -34,6 +34,9 @@ pub enum Feature {
     Raw = 6,
     #[strum(to_string = "the cache")]
     Cache = 7,
+    /// The node knows a write again that comes from its sender's next run.
+    #[strum(to_string = "resends across a restart")]
+    Resends = 8,
     /// On a radio: turns, and repeats of single fragments.
     #[strum(to_string = "turns")]
     Turns = 11,

@@ -1,6 +1,7 @@
 //! Requests and their replies. What the payload means is the bus's business.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -82,6 +83,77 @@ pub enum Class {
     /// A stored write, which must run once however often it is asked for.
     #[strum(to_string = "stored write")]
     StoredWrite(WriteId),
+    /// A write that its master may send again. It needs [`Feature::Resends`](super::Feature::Resends).
+    #[strum(to_string = "{0}")]
+    Resendable(Resendable),
+}
+
+impl Class {
+    /// The class as a peer without [`Feature::Resends`](super::Feature::Resends) knows it.
+    pub(crate) fn plain(self) -> Self {
+        match self {
+            Self::Resendable(Resendable { manner: Manner::Poll, .. }) => Self::Poll,
+            Self::Resendable(Resendable { manner: Manner::Query, .. }) => Self::Query,
+            Self::Resendable(Resendable { manner: Manner::Probe, .. }) => Self::Probe,
+            plain => plain,
+        }
+    }
+
+    /// This class for a write of `master` that was first heard `life` before its deadline.
+    pub fn resendable(self, master: MasterTag, life: Duration) -> Self {
+        let manner = match self {
+            Self::Poll => Manner::Poll,
+            Self::Query => Manner::Query,
+            Self::Probe => Manner::Probe,
+            Self::Post | Self::StoredWrite(_) | Self::Resendable(_) => return self,
+        };
+        let ticks = life.as_millis().div_ceil(Deadline::TICK_MS.into()).min(0xFF_FFFF) as u32;
+        let [_, high, middle, low] = ticks.to_be_bytes();
+        Self::Resendable(Resendable { manner, master, life: [high, middle, low] })
+    }
+}
+
+/// What a receiver needs in order to know a write again that comes by another way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Resendable {
+    manner: Manner,
+    pub(crate) master: MasterTag,
+    /// In the ticks of a [`Deadline`].
+    life: [u8; 3],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr)]
+#[repr(u8)]
+enum Manner {
+    Poll = 5,
+    Query = 6,
+    Probe = 7,
+}
+
+impl Resendable {
+    /// How long before the request's deadline its sender first heard the write.
+    pub(crate) fn life(self) -> Duration {
+        let [high, middle, low] = self.life;
+        Duration::from_millis(u64::from(u32::from_be_bytes([0, high, middle, low])) * Deadline::TICK_MS)
+    }
+}
+
+impl fmt::Display for Resendable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Class::Resendable(*self).plain().fmt(f)
+    }
+}
+
+/// Names a master in the same way in every run of its node, which its lane does not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct MasterTag(pub [u8; 4]);
+
+impl MasterTag {
+    /// For the master on the port with this name, or for that port's clients at one address.
+    pub(crate) fn of(port: &str, client: Option<IpAddr>) -> Self {
+        let client = client.map(|address| format!(" {address}")).unwrap_or_default();
+        Self(codec::crc32(&[port.as_bytes(), client.as_bytes()]))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -119,6 +191,7 @@ impl Request {
             Class::Probe => 2,
             Class::Post => 3,
             Class::StoredWrite(_) => 4,
+            Class::Resendable(write) => write.manner as u8,
         };
         let target = match self.target {
             Target::Device(_) => 0,
@@ -137,8 +210,10 @@ impl Request {
         if let Some(after) = self.after {
             codec::put(out, after);
         }
-        if let Class::StoredWrite(write) = self.class {
-            codec::put(out, write);
+        match self.class {
+            Class::StoredWrite(write) => codec::put(out, write),
+            Class::Resendable(write) => codec::put(out, (write.master, write.life)),
+            Class::Poll | Class::Query | Class::Probe | Class::Post => {}
         }
         out.extend(&self.payload);
     }
@@ -161,7 +236,10 @@ impl Request {
             2 => Class::Probe,
             3 => Class::Post,
             4 => Class::StoredWrite(codec::take(input)?),
-            _ => return None,
+            manner => {
+                let (master, life) = codec::take(input)?;
+                Class::Resendable(Resendable { manner: Manner::from_repr(manner)?, master, life })
+            }
         };
         Some(Self { id, send, deadline, lane, after, class, bus, target, payload: payload(bytes)? })
     }

@@ -172,6 +172,11 @@ impl Network {
         ticket
     }
 
+    /// The operator's command ends.
+    pub fn withdraw(&mut self, id: u16, ticket: Ticket) {
+        self.input(id, Input::Withdraw(ticket));
+    }
+
     pub fn manage(&mut self, id: u16, input: ManagementInput) {
         self.input(id, Input::Management(input));
     }

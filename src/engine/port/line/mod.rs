@@ -245,7 +245,7 @@ impl Line {
             return (has_burst || self.unframed.may_hide_a_frame()).then_some(Traffic::Damaged(flaw));
         }
         let (Flaw::Damaged(damage) | Flaw::DamagedReply(damage)) = flaw;
-        // The framer of a text protocol skips noise, so whatever it calls damage began as a frame.
+        // Where no checksum tells noise from a frame, even short damage may have been one.
         let may_be_a_frame = bytes.len() >= SHORTEST_FRAME || !has_checksum;
         port.report_damage(damage.into(), bytes);
         if may_be_a_frame {

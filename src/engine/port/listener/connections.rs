@@ -17,6 +17,15 @@ pub struct Connections(BTreeMap<SocketAddr, ClientConnection>);
 pub struct ClientConnection {
     pub input: InputBuffer,
     pub last_use: LastUse,
+    pub habit: Habit,
+}
+
+/// How a client has asked so far.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Habit {
+    OneAtATime,
+    /// It has had several requests open at once, and so tells replies apart by their numbers.
+    Pipelines,
 }
 
 /// In the order in which connections make room for a new client.
@@ -33,7 +42,11 @@ impl Connections {
         let leaving = idle.min_by_key(|(_, connection)| connection.last_use).map_or(client, |(other, _)| *other);
         self.0.insert(
             client,
-            ClientConnection { input: InputBuffer::default(), last_use: LastUse::Connected(port.cx.now) },
+            ClientConnection {
+                input: InputBuffer::default(),
+                last_use: LastUse::Connected(port.cx.now),
+                habit: Habit::OneAtATime,
+            },
         );
         if self.0.len() > MAX_CONNECTIONS {
             port.report_drop(FrameDrop::TooManyClients, None);

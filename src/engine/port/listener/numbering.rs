@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::register::SendKey;
+use super::requests::SendKey;
 use crate::engine::recent::Recent;
 
 /// How long a client's way of numbering is remembered, since another program may get its port.

@@ -261,6 +261,12 @@ impl Client {
         }
     }
 
+    /// Until when a reply to an earlier request may still come.
+    pub fn owed_until(&self) -> Option<Instant> {
+        let guards = self.unsettled.iter().map(|open| open.guard);
+        guards.chain(self.owed.as_ref().map(|owed| owed.until)).chain(self.hold_until).max()
+    }
+
     pub fn hold(&mut self, until: Instant) {
         self.hold_until = self.hold_until.max(Some(until));
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::engine::event::{MasterMeasurement, MasterTrouble, PortEvent};
 use crate::engine::port::context::PortContext;
-use crate::engine::port::series::{SUPPRESS_SHORTFALL, Send};
+use crate::engine::port::series::{SUPPRESS_SHORTFALL, Sending};
 use crate::protocol::{Replies, Request, Wait};
 
 /// More sends are not one series, but a master that polls one value for ever.
@@ -21,7 +21,7 @@ pub struct Meter {
 /// Identical sends, with nothing else on the line between them.
 struct Run {
     request: Request,
-    last: Send,
+    last: Sending,
     sends: u8,
     timeout: Option<Duration>,
     /// The greatest uncertainty in the time of any of them. Only exact times measure the master.
@@ -29,7 +29,7 @@ struct Run {
 }
 
 impl Meter {
-    pub fn hear(&mut self, port: &mut PortContext, request: &Request, send: Send) {
+    pub fn hear(&mut self, port: &mut PortContext, request: &Request, send: Sending) {
         if let Some(run) = &mut self.run {
             run.doubt = run.doubt.max(send.end.uncertainty());
             let waited = send.pause_since(run.last);
@@ -77,7 +77,7 @@ impl Meter {
 
     /// Returns whether the master has stopped listening since `last`: if it were still trying, it would
     /// have sent again. Its series is then measured.
-    pub fn notice_giving_up(&mut self, port: &mut PortContext, last: Send) -> bool {
+    pub fn notice_giving_up(&mut self, port: &mut PortContext, last: Sending) -> bool {
         let waited = port.cx.now.saturating_duration_since(last.end.latest + last.took);
         let pace = self.run.as_ref().and_then(|run| run.timeout);
         if pace.is_some_and(|timeout| waited > timeout + JITTER.max(timeout / 8)) {

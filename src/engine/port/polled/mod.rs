@@ -21,7 +21,7 @@ use super::context::PortContext;
 use super::handler::Handler;
 use super::jobs::Jobs;
 use super::line::{Line, Traffic, Urgency};
-use super::series::{Send, is_stale};
+use super::series::{Sending, is_stale};
 use crate::engine::call::{Call, CallId, Conclusion};
 use crate::engine::event::{Direction, FrameDrop, MasterMeasurement};
 use crate::engine::input_time::InputTime;
@@ -65,6 +65,10 @@ impl PolledBus {
         self.client.hold(until);
     }
 
+    pub fn owed_until(&self) -> Option<Instant> {
+        self.client.owed_until()
+    }
+
     pub fn queued(&self) -> usize {
         self.client.jobs.queue.len()
     }
@@ -97,14 +101,14 @@ impl PolledBus {
     }
 
     fn take_request(&mut self, port: &mut PortContext, request: Request, stamp: InputTime, bytes: Vec<u8>) {
-        let send = Send { end: stamp, took: self.line.timing.frame(Lead::Nothing, bytes.len()) };
+        let send = Sending { end: stamp, took: self.line.timing.frame(Lead::Nothing, bytes.len()) };
         port.report_request(Direction::In, &request, bytes);
         port.learn_route(request.from, port.endpoint);
         self.master_heard = Some(port.cx.now);
         self.background.hear_master(port.cx.now.checked_sub(send.took).unwrap_or(port.cx.now));
         if is_stale(port, &request, stamp) {
             port.drop_request(FrameDrop::Stale, &request);
-            self.server.pass_over(port, &request);
+            self.server.pass_over(port, &request, stamp);
             return self.client.hear_routed_request(port);
         }
         let answerer = self.server.hear(port, &request, send);

@@ -15,8 +15,10 @@ use crate::engine::port::calls::{Calls, Timeliness};
 use crate::engine::port::context::PortContext;
 use crate::engine::port::line::{Line, Urgency};
 use crate::engine::port::read_only;
-use crate::engine::port::series::{Attention, ReplySlot, Resend, Send, Series, SeriesState, life_of_post};
-use crate::protocol::{Addressee, Effect, Fit, Lead, Polled, Repeat, Replies, Request, Wait};
+use crate::engine::port::series::{
+    Attention, MissedWrite, ReplySlot, Resend, Sending, Series, SeriesState, life_of_post,
+};
+use crate::protocol::{Addressee, Effect, Fit, Lead, Polled, Replies, Request, Wait};
 use crate::wire::link::{Class, Failure, Outcome};
 
 const MAX_FURTHER_REPLIES: usize = 4;
@@ -25,6 +27,8 @@ pub struct Server {
     rules: &'static dyn Polled,
     pub calls: Calls,
     series: Option<Series>,
+    /// The master's last request, if that was too old to be taken.
+    missed: Option<MissedWrite>,
     meter: Meter,
     /// A write that gives a device a new address, after which routes are learned anew.
     readdressing: Option<CallId>,
@@ -48,11 +52,12 @@ pub enum Estimate {
 /// What the master does.
 impl Server {
     pub fn new(rules: &'static dyn Polled) -> Self {
-        Self { rules, calls: Calls::default(), series: None, meter: Meter::default(), readdressing: None }
+        Self { rules, calls: Calls::default(), series: None, missed: None, meter: Meter::default(), readdressing: None }
     }
 
-    pub fn hear(&mut self, port: &mut PortContext, request: &Request, send: Send) -> Answerer {
+    pub fn hear(&mut self, port: &mut PortContext, request: &Request, send: Sending) -> Answerer {
         self.meter.hear(port, request, send);
+        let began = self.missed.take().and_then(|missed| missed.beginning(port.config, request, send.end));
         let resent = self.series.take_if(|series| series.take_resend(port.config, request, send));
         if let Some(mut series) = resent {
             match series.state {
@@ -73,7 +78,7 @@ impl Server {
             self.post(port, request, send.end);
         } else {
             self.close(port);
-            let mut series = Series::new(request.clone(), send);
+            let mut series = Series::new(request.clone(), send, began.unwrap_or(send.end));
             self.forward(port, &mut series);
             self.series = Some(series);
         }
@@ -101,7 +106,9 @@ impl Server {
     }
 
     /// The master has sent `request` at some unknown time, and it is not taken.
-    pub fn pass_over(&mut self, port: &mut PortContext, request: &Request) {
+    pub fn pass_over(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime) {
+        let time = self.missed.take().and_then(|missed| missed.beginning(port.config, request, stamp)).unwrap_or(stamp);
+        self.missed = Some(MissedWrite { request: request.clone(), time });
         self.mute();
         if self.last_request() != Some(request) {
             self.close(port);
@@ -197,8 +204,8 @@ impl Server {
                 _ => Class::Poll,
             };
             let (station, life) = (port.reported_address(request), series.life(port.config));
-            series.call =
-                Some(self.calls.make(port, LaneOwner::Line(port.slot), Draft::of(request, class), station, life));
+            let draft = Draft { resent_by: series.resent_by(port.config, None), ..Draft::of(request, class) };
+            series.call = Some(self.calls.make(port, LaneOwner::Line(port.slot), draft, station, life));
             if port.rules().changes_an_address(request) {
                 self.readdressing = series.call;
             }
@@ -242,8 +249,10 @@ impl Server {
                     self.calls.abandon(port, own);
                 }
                 series.conclude(port, conclusion);
-                if port.config.master.is_none() {
-                    guess_what_follows(port, series, &conclusion.outcome);
+                // The device was slower than the far port's timeout, or sends nothing. Without `master_timeout`,
+                // the master's next identical request is taken for a new one.
+                if conclusion.outcome == Outcome::Delivered && port.config.master.is_none() {
+                    series.state = SeriesState::Promised;
                 }
             }
             None if is_answer => port.report_drop(FrameDrop::LateReply, None),
@@ -322,18 +331,5 @@ impl Server {
         }
         self.meter.discard();
         Some(left)
-    }
-}
-
-/// Without `master_timeout`, some outcomes say that the master's next identical request is a new one.
-fn guess_what_follows(port: &PortContext, series: &mut Series, outcome: &Outcome) {
-    let is_early = port.cx.now < series.first.latest + port.timing.suppress / 2;
-    match outcome {
-        // The device was slower than the far port's timeout, or sends nothing.
-        Outcome::Delivered => series.state = SeriesState::Promised,
-        Outcome::Failed(Failure::Silent) if is_early && series.request.repeat == Repeat::Usual => {
-            series.state = SeriesState::Unanswered(Resend::AsksAgain);
-        }
-        _ => {}
     }
 }

@@ -123,13 +123,13 @@ impl PostedBus {
             && let Some(passed) = self.screen(port, request)
         {
             let draft = Draft::post(Destination::of(passed.to), &passed.payload);
-            self.post(port, Post { draft, station, heard: stamp.earliest }, &endpoints);
+            self.post(port, Post { draft, station, heard: stamp }, &endpoints);
         }
         // An answer also finds a master that no list has, or has elsewhere.
         let answered = self.answered(request).map(|command| (command.call, command.to, command.sent));
         if let Some((call, device, sent)) = answered {
             if let Some(call) = call.filter(|call| !endpoints.contains(&call.origin)) {
-                self.post_back(port, call, request, station, stamp.earliest);
+                self.post_back(port, call, request, station, stamp);
             }
             self.note_answer(device, now.saturating_duration_since(sent));
         } else if request.effect == Effect::Report && endpoints.is_empty() && port.rules().master_address().is_none() {
@@ -173,7 +173,7 @@ impl PostedBus {
             refusal.asker.is_some() || wait_for_line(&mut self.line, port, due)
         }) {
             match asker {
-                Some(call) => self.post_back(port, call, &frame, frame.from, port.cx.now),
+                Some(call) => self.post_back(port, call, &frame, frame.from, port.cx.now.into()),
                 None => _ = self.line.send_request(port, &frame),
             }
         }
@@ -186,7 +186,7 @@ impl PostedBus {
         call: CallId,
         frame: &Request,
         station: Option<Address>,
-        heard: Instant,
+        heard: InputTime,
     ) {
         let draft = Draft::post(Destination::OriginOf(call), &frame.payload);
         self.post(port, Post { draft, station, heard }, &[call.origin]);
@@ -196,7 +196,7 @@ impl PostedBus {
     fn post(&mut self, port: &mut PortContext, post: Post, endpoints: &[EndpointId]) {
         match self.rules.life() {
             Life::FromArrival => {
-                let life = life_of_post(port.config, post.heard.into());
+                let life = life_of_post(port.config, post.heard);
                 self.calls.make(port, LaneOwner::Line(port.slot), post.draft, post.station, life);
             }
             Life::FromTurn => endpoints.iter().for_each(|&endpoint| self.outboxes.push(port, endpoint, post.clone())),
@@ -210,7 +210,7 @@ impl PostedBus {
         last.until = last.until.max(now + last.window);
         let (device, delay) = (last.to, now.saturating_duration_since(last.sent));
         if let Some(call) = last.call {
-            self.post_back(port, call, request, device, stamp.earliest);
+            self.post_back(port, call, request, device, stamp);
         }
         if self.awaited.as_ref().is_none_or(|awaited| awaited.silent.is_some()) {
             self.note_answer(device, delay);

@@ -5,10 +5,11 @@
 //! alive while deliveries go on, and dies with the frame that is stuck.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::engine::call::{CallId, Draft, EndpointId};
 use crate::engine::event::FrameDrop;
+use crate::engine::input_time::InputTime;
 use crate::engine::port::calls::Calls;
 use crate::engine::port::context::PortContext;
 use crate::wire::Address;
@@ -28,8 +29,7 @@ pub struct Post {
     pub draft: Draft,
     /// The station that reports name.
     pub station: Option<Address>,
-    /// The earliest moment at which it can have been heard.
-    pub heard: Instant,
+    pub heard: InputTime,
 }
 
 /// One for each port and peer, so that a dead site holds up no other.
@@ -79,7 +79,10 @@ impl Outbox {
         self.delivered.retain(|(at, _)| now < *at + life / 2);
         let window = LEAST_WINDOW.max(self.delivered.iter().map(|(_, cost)| cost).sum());
         while let Some(post @ Post { heard, .. }) = self.waiting.pop_front() {
-            let turn = heard.max(self.last_delivery.unwrap_or(heard));
+            // However long it waits for its turn, a frame does not get back what a stall has taken of its life.
+            let heard = heard.earliest;
+            let turn =
+                heard + self.last_delivery.map_or(Duration::ZERO, |at| at.saturating_duration_since(post.heard.latest));
             let (expires, cost) = ((turn + life).min(heard + life * MOST_LIVES), OVERHEAD + post.draft.payload.len());
             if port.cx.wait_until(expires) {
                 port.report_drop(FrameDrop::Expired, post.station);

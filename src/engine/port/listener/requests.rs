@@ -9,9 +9,9 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use crate::config::PortConfig;
-use crate::engine::call::CallId;
+use crate::engine::call::{Call, CallId};
 use crate::engine::port::series::{Resend, Series, SeriesState};
-use crate::protocol::{Effect, Replies, Request, Transaction};
+use crate::protocol::{Addressee, Effect, Replies, Request, Transaction};
 
 /// How many reads and how many writes are remembered. They are counted apart, so that no rate of
 /// polling makes the port forget a write and run its resend.
@@ -26,7 +26,7 @@ pub struct SendKey {
 
 /// Each series has made one call, by which it is filed. So the oldest comes first.
 #[derive(Default)]
-pub struct Register {
+pub struct Requests {
     reads: BTreeMap<CallId, ClientSeries>,
     writes: BTreeMap<CallId, ClientSeries>,
     by_number: HashMap<SendKey, CallId>,
@@ -37,14 +37,30 @@ pub struct ClientSeries {
     /// The client whose room its call takes.
     pub client: SocketAddr,
     pub last_send: SendKey,
+    pub since: Since,
     /// The sends that are known by their number, and when each came. There is none while a client
     /// connects anew to resend.
     sends: Vec<(SendKey, Instant)>,
 }
 
+/// What has followed a write, in the order of how much that says.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Since {
+    Nothing,
+    /// Another write has gone to its station. An acknowledgement would now say what is no longer true, and
+    /// running it again would undo the other, so a resend fails.
+    AnotherWrite,
+    /// Its own master has gone on, so the same bytes under another number are a new write.
+    MasterWentOn,
+}
+
 impl ClientSeries {
     pub fn sends(&self) -> impl Iterator<Item = (SendKey, Instant)> {
         self.sends.iter().copied()
+    }
+
+    pub fn is_broadcast(&self) -> bool {
+        self.series.request.replies == Replies::None
     }
 
     pub fn is_open(&self) -> bool {
@@ -54,8 +70,11 @@ impl ClientSeries {
     /// Whether it is a write whose answer its client has not had, and may ask for under a new number.
     pub fn awaits_resend(&self, config: &PortConfig) -> bool {
         let Series { request, state, .. } = &self.series;
-        let is_resent = config.master.is_some_and(|master| master.sends > 1) && request.replies != Replies::None;
-        is_resent
+        // Over TCP a client waits for the gateway's acknowledgement of a broadcast.
+        let is_awaited = !self.is_broadcast() || config.has_connections();
+        config.master.is_some_and(|master| master.sends > 1)
+            && is_awaited
+            && self.since != Since::MasterWentOn
             && request.effect != Effect::Read
             && match state {
                 SeriesState::Forwarded | SeriesState::Answering(_) => true,
@@ -65,10 +84,13 @@ impl ClientSeries {
     }
 }
 
-impl Register {
+impl Requests {
     pub fn insert(&mut self, call: CallId, key: SendKey, series: Series) {
         let list = if series.request.effect == Effect::Read { &mut self.reads } else { &mut self.writes };
-        list.insert(call, ClientSeries { series, client: key.client, last_send: key, sends: Vec::new() });
+        list.insert(
+            call,
+            ClientSeries { series, client: key.client, last_send: key, since: Since::Nothing, sends: Vec::new() },
+        );
     }
 
     pub fn get_mut(&mut self, call: CallId) -> Option<&mut ClientSeries> {
@@ -89,7 +111,32 @@ impl Register {
                 && now < known.series.recognised_until(config)
                 && (!known.is_open() || known.series.is_resend_due(config, now))
         };
+        if request.effect == Effect::Read || config.master.is_none() {
+            return None;
+        }
         self.writes.iter().find(|(_, known)| is_resent(known)).map(|(call, _)| *call)
+    }
+
+    /// `call` takes `write` to its station. `client` is its master, if that is one of this port's.
+    pub fn note_write(&mut self, config: &PortConfig, call: &Call, write: &Request, client: Option<SocketAddr>) {
+        for (_, known) in self.writes.iter_mut().filter(|(id, _)| **id != call.id) {
+            let earlier = &known.series.request;
+            let shares_a_station = earlier.to == write.to || [earlier.to, write.to].contains(&Addressee::Everyone);
+            if earlier == write || !shares_a_station {
+                continue;
+            }
+            // A client that has sent both without waiting may yet resend the first.
+            let is_pipelined = client == Some(known.last_send.client)
+                && known.is_open()
+                && !known.series.is_resend_due(config, call.heard);
+            let is_own = client.is_some_and(|client| client.ip() == known.last_send.client.ip());
+            known.since =
+                known.since.max(if is_own && !is_pipelined { Since::MasterWentOn } else { Since::AnotherWrite });
+        }
+    }
+
+    pub fn has_writes(&self) -> bool {
+        !self.writes.is_empty()
     }
 
     /// The sends of `client` that are known by their number.
