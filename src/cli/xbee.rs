@@ -9,8 +9,9 @@ use anyhow::{Context as _, bail, ensure};
 use strum::IntoEnumIterator as _;
 
 use crate::config::MAX_MESH_DELAY;
-use crate::io::xbee::{Radio, SPEEDS, Setting};
+use crate::io::xbee::{Error, Firmware, Radio, SPEEDS, Setting};
 use crate::wire::radio::{MAX_FRAGMENT, MIN_FRAGMENT};
+use crate::wire::xbee::OLD_FORM;
 
 /// The factory's speed, then the others by how often they are chosen.
 const SEARCH: [u32; 9] = [9600, 115_200, 57_600, 38_400, 19_200, 230_400, 4800, 2400, 1200];
@@ -25,6 +26,11 @@ const FAST: u32 = 115_200;
 const MAX_PACKET_MS: u128 = 10_000;
 /// What one transmission of a broadcast takes at 2.4 GHz.
 const SLOT_MS: u128 = 18;
+
+const OLD_FIRMWARE: &str = "this radio has the 802.15.4 firmware, with which farbus hears nothing in API mode. Load the \
+                            DigiMesh firmware with Digi's XCTU, or run `farbus xbee setup` without --api";
+const ZIGBEE_FIRMWARE: &str = "this radio has the Zigbee firmware, which farbus cannot set up. Load the DigiMesh \
+                               firmware with Digi's XCTU, or use an S2C or XBee 3 if there is none for this model";
 
 /// Those that the radio has.
 type Settings = BTreeMap<Setting, u128>;
@@ -123,6 +129,7 @@ fn read(radio: &mut Radio) -> anyhow::Result<Settings> {
 
 /// Saves last, so that a radio that goes astray comes back with a power cycle.
 fn set_up(radio: &mut Radio, mut settings: Settings, wanted: &Wanted) -> anyhow::Result<Settings> {
+    check_firmware(radio, &settings, wanted)?;
     let mut changes = Settings::from([
         (Setting::Id, wanted.id),
         (Setting::Dh, wanted.dh),
@@ -157,6 +164,21 @@ fn set_up(radio: &mut Radio, mut settings: Settings, wanted: &Wanted) -> anyhow:
     Ok(settings)
 }
 
+/// Refuses a radio that would take the settings and then hear nothing.
+fn check_firmware(radio: &mut Radio, settings: &Settings, wanted: &Wanted) -> anyhow::Result<()> {
+    // A Zigbee radio chooses its channel itself, and so refuses even the one that it is on.
+    let firmware = match settings.get(&Setting::Ch).map(|&channel| radio.set(Setting::Ch, channel)) {
+        Some(Err(Error::Refused(_))) => Firmware::Zigbee,
+        Some(Err(error)) => return Err(error.into()),
+        Some(Ok(())) | None => Firmware::of(settings),
+    };
+    match firmware {
+        Firmware::Zigbee => bail!("{ZIGBEE_FIRMWARE}; nothing was changed"),
+        Firmware::Old802154 if wanted.api => bail!("{OLD_FIRMWARE}; nothing was changed"),
+        Firmware::Old802154 | Firmware::Usual => Ok(()),
+    }
+}
+
 const UNSAVED: &str = "nothing was saved, so switching the radio off and on brings back its old settings";
 
 fn verify(radio: &mut Radio, changes: &Settings, baud: u32) -> anyhow::Result<()> {
@@ -173,6 +195,11 @@ fn verify(radio: &mut Radio, changes: &Settings, baud: u32) -> anyhow::Result<()
 fn report(out: &mut impl Write, device: &Path, baud: u32, settings: &Settings) -> io::Result<()> {
     for (&setting, value) in settings {
         writeln!(out, "# {setting} {value:<16X} {}", setting.meaning())?;
+    }
+    match Firmware::of(settings) {
+        Firmware::Old802154 => writeln!(out, "# Note that {OLD_FIRMWARE}.")?,
+        Firmware::Zigbee => writeln!(out, "# Note that {ZIGBEE_FIRMWARE}.")?,
+        Firmware::Usual => {}
     }
     remarks(baud, settings).try_for_each(|remark| writeln!(out, "# {remark}"))?;
     writeln!(out, "\n[[link]]\nname = \"radio\"\ntype = \"xbee\"")?;
@@ -202,6 +229,11 @@ fn remarks(baud: u32, settings: &Settings) -> impl Iterator<Item = &'static str>
         (
             !matches!(mode, TRANSPARENT | API_ESCAPED),
             "The radio is in API mode, and farbus needs that with escaping (AP 2): run `farbus xbee setup --api`.",
+        ),
+        (
+            mode == API_ESCAPED && get(Setting::Ao) == Some(OLD_FORM.into()),
+            "The radio gives out packets in the 802.15.4 form (AO 2), which farbus does not read: \
+             run `farbus xbee setup --api`.",
         ),
         (
             mode == TRANSPARENT && !is_broadcast,

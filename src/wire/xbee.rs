@@ -22,10 +22,13 @@ const WAS_BROADCAST: u8 = 0x02;
 const DIGIMESH: u8 = 0xC0;
 /// Twice what the largest NP needs.
 pub const MAX_BODY: usize = 512;
+/// The AO with which an XBee 3 gives out packets in the frames of the old 802.15.4 firmware.
+pub(crate) const OLD_FORM: u8 = 2;
 
 mod kind {
     pub const COMMAND: u8 = 0x08;
     pub const TRANSMIT: u8 = 0x10;
+    pub const OLD_RECEIVED: [u8; 2] = [0x80, 0x81];
     pub const RESPONSE: u8 = 0x88;
     pub const MODEM_STATUS: u8 = 0x8A;
     pub const TRANSMIT_STATUS: u8 = 0x8B;
@@ -234,6 +237,11 @@ pub enum Frame {
 }
 
 impl Frame {
+    /// Whether it is a received packet in the form of the 802.15.4 firmware, which is not read.
+    pub(crate) fn is_old_packet(&self) -> bool {
+        matches!(self, Self::Other { kind, .. } if kind::OLD_RECEIVED.contains(kind))
+    }
+
     /// For AP 2.
     pub fn emit(&self) -> Vec<u8> {
         let mut bytes = vec![START];

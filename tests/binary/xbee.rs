@@ -183,3 +183,35 @@ fn a_value_that_is_refused_in_a_frame_undoes_the_other_changes() {
     let radio = assert_refused(without_command_mode(2), arguments, "ERROR to ATCH1F; nothing was changed");
     assert_eq!(radio.active, radio.saved);
 }
+
+fn with_802_15_4_firmware() -> Xbee {
+    let mut radio = digimesh(&[(Vr, 0x2003)]);
+    radio.saved.remove(&Ao);
+    radio.reset();
+    radio
+}
+
+#[test]
+fn the_802_15_4_firmware_is_named_and_set_up_only_for_transparent_mode() {
+    let mut radio = assert_refused(with_802_15_4_firmware(), "setup --api", "802.15.4 firmware");
+    assert!(run(&mut radio, "setup").unwrap().contains("Load the DigiMesh firmware"));
+    assert_eq!(radio.saved[&Id], 0x7373);
+}
+
+#[test]
+fn the_zigbee_firmware_is_known_by_its_version_or_by_the_channel_that_it_refuses() {
+    for settings in [&[(Hv, 0x2E46), (Vr, 0x4060)][..], &[(Hv, 0x4247), (Vr, 0x100D)], &[(Ch, 0)]] {
+        assert_refused(digimesh(settings), "setup", "Zigbee firmware");
+    }
+    for versions in [[(Hv, 0x2E46), (Vr, 0x9002)], [(Hv, 0x4247), (Vr, 0x300D)], [(Hv, 0x1746), (Vr, 0x8073)]] {
+        assert!(!run(&mut digimesh(&versions), "setup --api").unwrap().contains("DigiMesh"));
+    }
+}
+
+#[test]
+fn an_xbee_3_is_taken_off_the_frames_of_802_15_4() {
+    let mut radio = digimesh(&[(Hv, 0x4247), (Vr, 0x200D), (Ap, 2), (Ao, 2)]);
+    assert!(run(&mut radio, "show").unwrap().contains("802.15.4 form"));
+    assert!(!run(&mut radio, "setup --api").unwrap().contains("802.15.4"));
+    assert_eq!(radio.saved[&Ao], 0);
+}

@@ -95,3 +95,39 @@ fn long_frames_cross_once_although_packets_and_acknowledgements_are_lost() {
     net.poll_all(NEAR, Master::new([2], Work::Writes, 50).patient());
     assert!(net.writes(&Crowd::bus(2)) == 50 && said(&net, 1, RadioEvent::Sent(Delivery::NoMacAck)) > 0);
 }
+
+#[test]
+fn a_dead_radio_costs_the_others_no_poll_however_late_its_status_comes() {
+    for search in [ms(800), secs(5), secs(3600)] {
+        let mut net = two_sites().start();
+        net.poll_all(NEAR, reads(2, 4));
+        net.listen(NEAR, ms(100));
+        net.api_air.settings.route_search = search;
+        net.api_air.hide(net.radio(1), net.radio(3));
+        for index in 0..6 {
+            net.send(NEAR, &read(3, index));
+            net.expect_silence(NEAR, ms(500));
+            let asked = net.send(NEAR, &read(2, index));
+            let waited = net.next_frame(NEAR).start - asked;
+            assert!(waited < ms(800), "{waited:?} in round {index}, with a search of {search:?}");
+        }
+        net.run(secs(10));
+        let failures = [RadioEvent::Sent(Delivery::NoRoute), RadioEvent::NoStatus].map(|event| said(&net, 1, event));
+        assert_eq!(failures, if search < secs(1) { [2, 0] } else { [0, 1] });
+    }
+}
+
+#[test]
+fn a_radio_with_the_frames_of_802_15_4_is_reported() {
+    for form in [None, Some(2)] {
+        let mut net = two_sites().start();
+        let radio = net.radio(1);
+        let saved = &mut net.api_air.xbee(radio).saved;
+        saved.remove(&Setting::Ao);
+        saved.extend(form.map(|form| (Setting::Ao, form)));
+        net.api_air.reset(net.now(), radio);
+        net.watch_air();
+        net.run(ms(100));
+        assert_eq!(said(&net, 1, RadioEvent::OldFrames), 1);
+    }
+}

@@ -51,9 +51,13 @@ pub enum RadioEvent {
     Silent,
     /// It is in API mode without escaping.
     WrongMode,
+    /// It gives out packets in the form of the 802.15.4 firmware.
+    OldFrames,
     Reset,
     /// What became of a fragment.
     Sent(Delivery),
+    /// It has not said in time what became of a fragment.
+    NoStatus,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

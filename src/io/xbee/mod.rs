@@ -1,5 +1,6 @@
 //! Reads and changes an XBee's settings, for `farbus xbee`.
 
+mod firmware;
 mod frames;
 mod line;
 mod setting;
@@ -11,6 +12,7 @@ use std::{io, thread};
 
 #[doc(hidden)]
 pub use AtReply as Answer;
+pub(crate) use firmware::Firmware;
 pub use setting::{SPEEDS, Setting};
 pub use text::{AtReply, answers};
 

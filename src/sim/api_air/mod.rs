@@ -34,12 +34,24 @@ pub struct ApiAirSettings {
     pub loss: f64,
     /// The same for the acknowledgement of a unicast that has arrived.
     pub ack_loss: f64,
+    /// How long a radio looks for a route after a unicast's last try, before it gives the status. It sends other
+    /// packets meanwhile.
+    pub route_search: Duration,
 }
 
 impl Default for ApiAirSettings {
     fn default() -> Self {
         let [unicast_time, broadcast_time] = [22, 72].map(Duration::from_millis);
-        Self { baud: 115_200, unicast_time, broadcast_time, retries: 3, buffers: 4, loss: 0.0, ack_loss: 0.0 }
+        Self {
+            baud: 115_200,
+            unicast_time,
+            broadcast_time,
+            retries: 3,
+            buffers: 4,
+            loss: 0.0,
+            ack_loss: 0.0,
+            route_search: Duration::ZERO,
+        }
     }
 }
 
@@ -90,6 +102,7 @@ struct Try {
 enum ModemEvent {
     In(Frame),
     TryEnds,
+    SearchEnds(FrameId),
     Out(Vec<u8>),
 }
 
@@ -177,6 +190,7 @@ impl ApiAir {
                 ModemEvent::In(frame) if self.fits_host(radio) => self.obey(at, radio, frame),
                 ModemEvent::In(_) => {}
                 ModemEvent::TryEnds => self.end_try(at, radio),
+                ModemEvent::SearchEnds(id) => self.report(at, radio, id, self.settings.retries, Delivery::NoRoute),
                 ModemEvent::Out(bytes) => return Some((RadioId(radio), bytes)),
             }
             self.start_tries(at);
@@ -280,8 +294,10 @@ impl ApiAir {
             self.report(now, sender, packet.id, packet.retries, Delivery::Success);
         } else if packet.retries < self.settings.retries {
             self.radios[sender].packets.push_front(Packet { retries: packet.retries + 1, ..packet });
-        } else {
+        } else if self.settings.route_search.is_zero() {
             self.report(now, sender, packet.id, packet.retries, Delivery::NoMacAck);
+        } else {
+            self.agenda.put(now + self.settings.route_search, (sender, ModemEvent::SearchEnds(packet.id)));
         }
     }
 

@@ -34,6 +34,11 @@ fn of_radio(faults: &mut Reporter, link: Subject, event: RadioEvent) {
             let text = "the radio's API mode is not the one with escaping (AP 2). Run `farbus xbee setup --api`.";
             faults.begin(link, Kind::RadioMode, Area::Link, text);
         }
+        RadioEvent::OldFrames => {
+            let text = "the radio has the API frames of the 802.15.4 firmware, so this node hears nothing. Load the \
+                        DigiMesh firmware with Digi's XCTU, and run `farbus xbee setup --api`.";
+            faults.begin(link, Kind::RadioMode, Area::Link, text);
+        }
         RadioEvent::Reset => {
             faults.incident(
                 link,
@@ -42,7 +47,7 @@ fn of_radio(faults: &mut Reporter, link: Subject, event: RadioEvent) {
                 "the radio has restarted. If that recurs, check its power.",
             );
         }
-        RadioEvent::Sent(_) => {}
+        RadioEvent::Sent(_) | RadioEvent::NoStatus => {}
     }
 }
 

@@ -75,8 +75,9 @@ impl ApiRadio {
     fn record(&mut self, event: RadioEvent) {
         match event {
             RadioEvent::Sent(delivery) => self.deliveries.add(delivery.into(), 1),
+            RadioEvent::NoStatus => self.deliveries.add(DeliveryResult::Other, 1),
             RadioEvent::Reset => self.resets += 1,
-            RadioEvent::Ready | RadioEvent::Silent | RadioEvent::WrongMode => {}
+            RadioEvent::Ready | RadioEvent::Silent | RadioEvent::WrongMode | RadioEvent::OldFrames => {}
         }
     }
 }

@@ -12,7 +12,7 @@ use crate::wire::radio::OVERHEAD;
 /// What a node and its operating system may take to react to a packet.
 const REACTION: Duration = Duration::from_millis(30);
 /// The most of `mesh_delay` that the channel is held for. It is a worst case, and seldom reached.
-const LONGEST_DETOUR: Duration = Duration::from_millis(150);
+pub const LONGEST_DETOUR: Duration = Duration::from_millis(150);
 const SHORTEST_PACKET: usize = 30;
 const SLOT_GUARD: Duration = Duration::from_millis(10);
 

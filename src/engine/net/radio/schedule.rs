@@ -40,6 +40,8 @@ impl Radio {
             self.drop_packet(&waiting, PacketDrop::Expired);
         }
         self.access.note_backlog(cx.now, self.backlog(cx.now));
+        // The first call may free the radio for the next fragment, and the second sets the timers for that fragment.
+        self.modem.advance(cx, &mut self.notices);
         while self.step(cx, seal) {}
         self.modem.advance(cx, &mut self.notices);
     }
