@@ -149,6 +149,21 @@ impl Segmented for Dnp3 {
         let data = [&head[..], &application::NO_SUCH_FUNCTION].concat();
         Some(request(&dnp3::Frame::new(control::DATA, asked.source, first.to.station()?, &data)?))
     }
+
+    fn clears_restart(&self, request: &Request) -> bool {
+        frame(request).is_some_and(|asked| {
+            asked.segment() == Segment::First(Some(application::WRITE))
+                && asked.data().get(3) == Some(&application::INDICATIONS)
+        })
+    }
+
+    fn without_restart(&self, response: &Request) -> Option<Request> {
+        let given = frame(response)?;
+        let Segment::First(Some(application::RESPONSE..)) = given.segment() else { return None };
+        let mut data = given.data().to_vec();
+        *data.get_mut(3)? &= !application::RESTARTED;
+        Some(request(&dnp3::Frame::new(given.control, given.destination, given.source, &data)?))
+    }
 }
 
 impl SerialFormat for Dnp3 {

@@ -15,6 +15,12 @@ pub trait Segmented: Sync {
 
     /// The response that refuses the message which begins with `first`, if its master expects a response.
     fn refusal_of_message(&self, first: &Request) -> Option<Request>;
+
+    /// Whether `request` asks a device to stop saying that it has restarted.
+    fn clears_restart(&self, request: &Request) -> bool;
+
+    /// `frame` as it would be if its device had not restarted, if it is the part of a response that tells.
+    fn without_restart(&self, frame: &Request) -> Option<Request>;
 }
 
 #[derive(Clone, Copy)]

@@ -42,6 +42,7 @@ pub mod control {
 pub mod application {
     pub const CONFIRM: u8 = 0x00;
     pub const READ: u8 = 0x01;
+    pub(crate) const WRITE: u8 = 0x02;
     pub const DIRECT_OPERATE: u8 = 0x05;
     pub const MEASURE_DELAY: u8 = 0x17;
     pub(crate) const GET_FILE_INFO: u8 = 0x1C;
@@ -52,6 +53,9 @@ pub mod application {
     /// The bits of a fragment's first byte that mark it as the first and last of its message, and that number it.
     pub(crate) const ALONE: u8 = 0xC0;
     pub(crate) const SEQUENCE: u8 = 0x0F;
+    /// The group of objects that a response's indications are written as, and the one of them that tells of a restart.
+    pub(crate) const INDICATIONS: u8 = 80;
+    pub(crate) const RESTARTED: u8 = 0x80;
     /// The indications of a response which say only that the function is not supported.
     pub(crate) const NO_SUCH_FUNCTION: [u8; 2] = [0x00, 0x01];
 }
@@ -160,7 +164,7 @@ fn application_name(function: u8) -> Option<&'static str> {
     Some(match function {
         application::CONFIRM => "confirm",
         application::READ => "read",
-        0x02 => "write",
+        application::WRITE => "write",
         0x03 => "select",
         0x04 => "operate",
         application::DIRECT_OPERATE | 0x06 => "direct operate",

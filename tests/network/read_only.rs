@@ -129,6 +129,30 @@ fn a_refusal_waits_for_the_end_of_a_response_but_not_for_ever() {
 }
 
 #[test]
+fn a_master_that_keeps_trying_to_clear_the_restart_bit_is_spared_it_for_a_minute() {
+    for mut net in dnp3_plants() {
+        let clear = |net: &mut Network| {
+            net.send(NEAR, &from_master(0xC4, "C0 C1 02 5001 00 07 07 00"));
+            net.expect(NEAR, &from_outstation(0x44, "C0 C1 81 0001"));
+        };
+        let report = |net: &mut Network, number: u8, given: &str, passed_on: &str| {
+            net.send(FAR, &from_outstation(0x44, &format!("C{number} C2 81 {given} 00 1E01")));
+            net.expect(NEAR, &from_outstation(0x44, &format!("C{number} C2 81 {passed_on} 00 1E01")));
+        };
+        clear(&mut net);
+        report(&mut net, 0, "92", "92");
+        clear(&mut net);
+        report(&mut net, 1, "92", "12");
+        net.run(secs(60));
+        report(&mut net, 2, "92", "92");
+        clear(&mut net);
+        report(&mut net, 3, "92", "12");
+        report(&mut net, 4, "12", "12");
+        report(&mut net, 5, "92", "92");
+    }
+}
+
+#[test]
 fn the_answer_to_the_self_address_finds_a_master_that_no_list_has() {
     let centre = node(1).udp().peer(2).with("stations = [65532]").port(NEAR, DNP3);
     let mut net = Network::start([centre, node(2).udp().peer(1).port(FAR, DNP3)]);

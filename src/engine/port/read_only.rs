@@ -3,13 +3,16 @@
 //! A device that counts its master's frames is sent a harmless stand-in for each one that is kept back, and
 //! acknowledges that itself. On a posted bus, a message is judged by its first frame, and is refused after its last.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::context::PortContext;
 use crate::engine::call::CallId;
 use crate::engine::event::FrameDrop;
 use crate::engine::recent::Recent;
 use crate::protocol::{Addressee, Effect, Replies, Request, Segmented, Shape};
+
+/// A second restart cannot be told from the first, so a master is shown the indication again after this long.
+const RESTART_HIDDEN: Duration = Duration::from_secs(60);
 
 pub enum Verdict {
     Pass,
@@ -34,6 +37,15 @@ pub struct Screen {
     refusals: Recent<Refusal, 16>,
     /// The latest frames of the responses that are not complete yet, and when each passed this port.
     responses: Recent<(Request, Instant), 16>,
+    restarts: Recent<Restart, 256>,
+}
+
+/// A device goes on saying that it has restarted, because its master may not clear that. Some masters then read all
+/// its points again and again, and never come to their other polls. So one that tries twice is spared the indication.
+struct Restart {
+    /// The master's request to clear it.
+    request: Request,
+    hidden_until: Option<Instant>,
 }
 
 struct Message {
@@ -62,6 +74,11 @@ impl Screen {
         if first.as_ref().unwrap_or(request).is_harmless() {
             return Verdict::Pass;
         }
+        if rules.is_some_and(|rules| rules.clears_restart(request)) {
+            let earlier = self.restarts.take(|restart| has_ends_of(&restart.request, request));
+            let hidden_until = earlier.map(|_| port.cx.now + RESTART_HIDDEN);
+            self.restarts.push(Restart { request: request.clone(), hidden_until });
+        }
         let stand_in = port.rules().stand_in(request);
         if let Some((rules, first)) = rules.zip(first)
             && rules.part(request).is_some_and(|part| part.is_last)
@@ -87,9 +104,24 @@ impl Screen {
         Some(first)
     }
 
-    /// `frame` has passed this port, in either direction.
-    pub fn note_frame(&mut self, port: &PortContext, frame: &Request) {
-        let Some(rules) = segmented(port).filter(|_| frame.effect == Effect::Report) else { return };
+    /// Notes a frame that passes this port in either direction, and returns it as its receiver is to have it.
+    pub fn pass_on(&mut self, port: &PortContext, frame: &Request) -> Request {
+        let Some(rules) = segmented(port).filter(|_| frame.effect == Effect::Report) else { return frame.clone() };
+        self.note_report(port, rules, frame);
+        self.hide_restart(port.cx.now, rules, frame).unwrap_or_else(|| frame.clone())
+    }
+
+    fn hide_restart(&mut self, now: Instant, rules: &dyn Segmented, frame: &Request) -> Option<Request> {
+        let hidden_until = self.restarts.iter().find(|restart| is_answer(frame, &restart.request))?.hidden_until;
+        let without = rules.without_restart(frame)?;
+        if without == *frame {
+            // Another master has cleared the indication, so the next one tells of a new restart.
+            self.restarts.retain(|restart| !is_answer(frame, &restart.request));
+        }
+        (Some(now) < hidden_until).then_some(without)
+    }
+
+    fn note_report(&mut self, port: &PortContext, rules: &dyn Segmented, frame: &Request) {
         if let Some(part) = rules.part(frame) {
             self.responses.retain(|(latest, _)| !has_ends_of(latest, frame));
             if !part.is_last {
@@ -132,8 +164,8 @@ fn has_ends_of(a: &Request, b: &Request) -> bool {
     (a.from, a.to) == (b.from, b.to)
 }
 
-fn is_answer(refusal: &Request, request: &Request) -> bool {
-    refusal.from.map(Addressee::Station) == Some(request.to) && refusal.to.station() == request.from
+fn is_answer(response: &Request, request: &Request) -> bool {
+    response.from.map(Addressee::Station) == Some(request.to) && response.to.station() == request.from
 }
 
 /// Whether `refusal` is in the name of the address that a device answers with its real one.

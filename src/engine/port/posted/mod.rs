@@ -114,11 +114,11 @@ impl PostedBus {
     }
 
     fn take(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime) {
+        let request = &self.jobs.screen.pass_on(port, request);
         let (now, station) = (port.cx.now, port.reported_address(request));
         port.learn_route(request.from, port.endpoint);
         port.note_asked(request);
         let endpoints = port.routes_of(request);
-        self.jobs.screen.note_frame(port, request);
         if !endpoints.is_empty()
             && let Some(passed) = self.screen(port, request)
         {
@@ -278,9 +278,9 @@ impl PostedBus {
         if let Some(device) = silent.filter(|_| self.habit(silent).is_none()) {
             self.habits.push((device, Habit::NeverAnswered));
         }
+        let request = &self.jobs.screen.pass_on(port, request);
         let left = self.line.send_request(port, request);
         self.bounces.sent(&request.payload, left);
-        self.jobs.screen.note_frame(port, request);
         self.commands.retain(|command| port.cx.now < command.until);
         if self.is_command(request) {
             self.note_command(port, left, Some(call.id), request);

@@ -4,7 +4,7 @@ use farbus::wire::{Activity, Family, dnp3};
 
 use crate::sim::Request;
 
-/// Whether `made` is the documented stand-in for `asked`, or the documented refusal of it.
+/// Whether `made` is the documented stand-in for `asked`, the refusal of it, or `asked` without its restart bit.
 pub fn is_made_for(family: Family, asked: &Request, made: &Request) -> bool {
     match (family, asked, made) {
         (Family::Iec101, Request::Iec101(asked), Request::Iec101(made)) => {
@@ -23,7 +23,10 @@ pub fn is_made_for(family: Family, asked: &Request, made: &Request) -> bool {
             let is_refusal = matches!(*asked.data(), [transport, number, 0x02..=0x80, ..]
                 if made.data() == [0xC0 | transport, 0xC0 | number & 0x0F, 0x81, 0, 1])
                 && (made.control, made.destination, made.source) == (0x44, asked.source, asked.destination);
-            is_link_test || is_refusal
+            let hides_restart = matches!(*asked.data(), [transport, number, function @ 0x81..=0x82, first, ref rest @ ..]
+                if made.data() == [&[transport, number, function, first & 0x7F], rest].concat())
+                && (made.control, made.destination, made.source) == (asked.control, asked.destination, asked.source);
+            is_link_test || is_refusal || hides_restart
         }
         _ => false,
     }
