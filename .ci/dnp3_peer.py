@@ -89,7 +89,12 @@ def master(channel):
 
     def operate(how):
         results = queue.Queue()
-        how(dnp3.ControlRelayOutputBlock(), 0, lambda result: results.put(result.summary.name))
+
+        def finish(result):
+            states = [point.state.name for point in result.to_list()]
+            results.put(states[0] if result.summary.name == "SUCCESS" else result.summary.name)
+
+        how(dnp3.ControlRelayOutputBlock(), 0, finish)
         return results.get()
 
     def long_read():
