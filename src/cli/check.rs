@@ -71,6 +71,12 @@ fn port(port: &PortConfig) -> String {
     if port.access == Access::ReadOnly && port.connect().is_none() {
         facts.push("read only".into());
     }
+    if !port.connect_delay.is_zero() {
+        facts.push(format!("a pause of {} ms after connecting", port.connect_delay.as_millis()));
+    }
+    if port.connect().is_some() && !port.timing.turnaround.is_zero() {
+        facts.push(format!("a pause of {} ms after each reply", port.timing.turnaround.as_millis()));
+    }
     facts.extend(port.master.map(|master| format!("a master at {} ms x {}", master.timeout.as_millis(), master.sends)));
     facts.push(match &port.stations {
         Some(stations) => format!("{} stations {}", port.bus, stations.text(port.bus.family())),

@@ -21,7 +21,7 @@ const LINE: &[&str] = &["turnaround", "gap"];
 const POLLED: &[&str] = &["guard", "check_numbers"];
 const POSTED: &[&str] = &["stations", "timeout"];
 const LISTEN: &[&str] = &["listen", "allow"];
-const CONNECT: &[&str] = &["connect", "read_only"];
+const CONNECT: &[&str] = &["connect", "connect_delay", "turnaround", "read_only"];
 
 const DEFAULT_SPOOL_LIMIT: usize = 10_000;
 /// What a PCD and most other masters do.
@@ -35,6 +35,8 @@ pub struct PortConfig {
     /// `None`: whatever is sent to this node and belongs to no other port.
     pub stations: Option<Stations>,
     pub timing: Timing,
+    /// The wait between connecting to a device and the first request.
+    pub(crate) connect_delay: Duration,
     /// `None`: it is guessed from `suppress`.
     pub master: Option<MasterTiming>,
     pub cache: Option<CacheConfig>,
@@ -113,7 +115,8 @@ impl PortConfig {
     pub fn new(name: Name, protocol: &'static Protocol, framing: Framing, transport: Transport) -> Self {
         let timing = match &transport {
             Transport::Serial(line) => protocol.on_line.as_ref().map(|defaults| (defaults.timing)(speed(line))),
-            _ => protocol.on_network.as_ref().map(|defaults| (defaults.timing)()),
+            // A network has no transmitter that must switch off first.
+            _ => (protocol.on_network).map(|defaults| Timing { turnaround: Duration::ZERO, ..(defaults.timing)() }),
         };
         Self {
             name,
@@ -121,6 +124,7 @@ impl PortConfig {
             bus: BusId::first(protocol.family),
             stations: None,
             timing: timing.unwrap_or_default(),
+            connect_delay: Duration::ZERO,
             master: None,
             cache: None,
             access: Access::default(),
@@ -191,6 +195,7 @@ pub fn read(table: &Table, claims: &mut Claims) -> Result<PortConfig, Fault> {
         bus,
         stations: table.read("stations", |value| claims.read(value, bus, &format!("port \"{}\"", default.name)))?,
         timing: timing(table, default.timing)?,
+        connect_delay: table.read("connect_delay", |value| value.duration("0ms", "60s"))?.unwrap_or_default(),
         master: master(table)?,
         cache: cache::read(table, protocol.family)?,
         access: table.switch("read_only", Access::ReadOnly, Access::ReadWrite)?,
@@ -210,6 +215,9 @@ fn protocol(value: &Value) -> Result<&'static Protocol, Fault> {
 
 /// `device`, `listen` or `connect` chooses it, among those that the protocol may have.
 fn transport(table: &Table, protocol: &Protocol) -> Result<Transport, Fault> {
+    if table.get("connect").is_none() {
+        table.forbid(&["connect_delay"], "this is for a port with `connect`, which opens a TCP connection")?;
+    }
     let names_a_socket = table.get("listen").or(table.get("connect")).is_some();
     match (&protocol.on_line, &protocol.on_network) {
         (_, Some(defaults)) if names_a_socket => network(table, protocol, defaults),
@@ -279,6 +287,7 @@ fn network(table: &Table, protocol: &Protocol, defaults: &NetworkDefaults) -> Re
     let (title, NetworkDefaults { socket, device, .. }) = (protocol.title, *defaults);
     match (table.get("listen"), table.get("connect")) {
         (Some(value), None) => {
+            table.forbid(&["turnaround"], "this is for a port with `device` or `connect`; clients need no pause")?;
             table.allow_for(
                 &format!("{title} with `listen`"),
                 &[COMMON, LISTEN, ASKED, cache::keys(protocol.family), protocol.keys],
@@ -293,6 +302,9 @@ fn network(table: &Table, protocol: &Protocol, defaults: &NetworkDefaults) -> Re
             Ok(Transport::Listen { socket, listen, allow })
         }
         (None, Some(value)) => {
+            if socket == Socket::Udp {
+                table.forbid(&["connect_delay"], &format!("{title} uses UDP, which has no connection to wait for"))?;
+            }
             table.allow_for(&format!("{title} with `connect`"), &[COMMON, ASKING, CONNECT, protocol.keys])?;
             if let Some(value) = table.get("read_only").filter(|value| matches!(value.boolean(), Ok(true))) {
                 value.warn(format!(

@@ -100,6 +100,8 @@ pub enum Output {
     Stream(DriverId, SocketAddr, Vec<u8>),
     /// Opens a TCP connection in place of the port's last one.
     Connect(DriverId, SocketAddr),
+    /// The system is to end that connection if what is sent on it stays unacknowledged for this long.
+    DeliverWithin(DriverId, Duration),
     /// Closes one, or stops opening it. No [`DriverInput::HungUp`] follows.
     HangUp(DriverId, SocketAddr),
     /// For a UDP link.

@@ -319,6 +319,7 @@ impl Node {
                 self.drivers.send(driver, to, &bytes)?
             }
             Output::Connect(driver, to) => self.drivers.connect(driver, to),
+            Output::DeliverWithin(driver, limit) => self.drivers.deliver_within(driver, limit),
             Output::HangUp(driver, on) => self.drivers.hang_up(driver, on),
             Output::Packet(driver, flow, bytes) => self.drivers.send_in(driver, flow, &bytes)?,
             Output::Remember(link, peer, flow) => self.address_book.note(link, peer, flow),

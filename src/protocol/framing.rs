@@ -212,6 +212,21 @@ pub trait Envelope: Comparable + Debug + Send + Sync {
     /// start of the next one cannot be found.
     fn message_len(&self, stream: &[u8]) -> Result<Option<usize>, Damage>;
 
+    /// The same for a stream from a server.
+    fn reply_len(&self, stream: &[u8]) -> Result<Option<usize>, Damage> {
+        self.message_len(stream)
+    }
+
+    /// Whether some servers put this into a reply in place of the request's transaction.
+    fn is_blank(&self, _transaction: Transaction) -> bool {
+        false
+    }
+
+    /// Whether only their transactions show that two payloads, of requests or replies, are not of one exchange.
+    fn is_alike(&self, _a: &[u8], _b: &[u8]) -> bool {
+        true
+    }
+
     /// A message from a client.
     fn parse_request(&self, message: &[u8]) -> Result<(Transaction, Frame), Damage>;
 

@@ -115,6 +115,11 @@ impl Rules for Modbus {
         refusal(request, Exception::ILLEGAL_FUNCTION)
     }
 
+    fn is_unreached(&self, reply: &[u8]) -> bool {
+        let exception = Reply::parse(reply).and_then(|reply| reply.exception());
+        matches!(exception, Some(Exception::NO_PATH | Exception::NO_RESPONSE))
+    }
+
     fn relative(&self, bytes: &[u8]) -> Option<&'static str> {
         let is_request = |message: &[u8]| modbus::Request::parse(message).is_some();
         if modbus::ascii::checked(bytes).is_some_and(|message| is_request(&message)) {
@@ -257,6 +262,18 @@ impl Envelope for Mbap {
         tcp::first_len(stream)
     }
 
+    fn reply_len(&self, stream: &[u8]) -> Result<Option<usize>, Damage> {
+        tcp::first_reply_len(stream)
+    }
+
+    fn is_blank(&self, transaction: Transaction) -> bool {
+        transaction == Transaction(0)
+    }
+
+    fn is_alike(&self, a: &[u8], b: &[u8]) -> bool {
+        modbus::function_of(a) == modbus::function_of(b)
+    }
+
     fn parse_request(&self, message: &[u8]) -> Result<(Transaction, Frame), Damage> {
         let packet = Packet::parse(message)?;
         let asked = modbus::Request::parse(packet.message).ok_or(Damage::Malformed)?;
@@ -270,7 +287,7 @@ impl Envelope for Mbap {
 
     /// The transaction says whose reply it is. A device that is reached directly may name any unit.
     fn parse_reply(&self, message: &[u8], asked: Option<&Request>) -> Result<(Transaction, Frame), Damage> {
-        let packet = Packet::parse(message)?;
+        let packet = Packet::parse_reply(message)?;
         let reply = readdressed(packet.message, asked.and_then(|asked| asked.payload.first().copied()));
         Ok((Transaction(packet.transaction), Frame::Reply(reply)))
     }

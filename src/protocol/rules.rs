@@ -30,6 +30,11 @@ pub trait Rules: Sync {
         None
     }
 
+    /// Whether `reply` is a gateway's word that it could not reach the station.
+    fn is_unreached(&self, _reply: &[u8]) -> bool {
+        false
+    }
+
     /// Every address that a receiver could take for the sender of `request`.
     fn senders(&self, request: &Request) -> Vec<Address> {
         request.from.into_iter().collect()

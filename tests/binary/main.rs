@@ -8,6 +8,7 @@ mod rig;
 mod commissioning;
 mod demo;
 mod detect;
+mod ethernet_devices;
 mod management;
 mod modbus;
 mod monitor;

@@ -8,6 +8,7 @@ mod keys;
 mod manual;
 mod meaning;
 mod messages;
+mod pauses;
 mod plausibility;
 mod profiles;
 mod support;

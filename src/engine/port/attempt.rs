@@ -45,7 +45,7 @@ impl Attempt {
 
     /// After a timeout: how it ends, or `None` if it is to be sent again.
     pub fn outcome(&self, port: &PortContext, jobs: &Jobs) -> Option<Outcome> {
-        if self.job.request.replies == Replies::Optional {
+        if self.job.request.replies != Replies::One {
             Some(Outcome::Delivered)
         } else if self.repeats >= self.allowed {
             Some(Outcome::Failed(Failure::Silent))

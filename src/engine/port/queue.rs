@@ -79,10 +79,6 @@ impl Queue {
         self.remove_first(|job| job.call.id == id)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.turns.is_empty()
-    }
-
     pub fn pop_expired(&mut self, now: Instant) -> Option<Job> {
         self.remove_first(|job| job.call.expires <= now)
     }

@@ -230,6 +230,12 @@ impl Drivers {
         }
     }
 
+    pub fn deliver_within(&mut self, id: DriverId, limit: Duration) {
+        if let Some(Driver { channel: Channel::Tcp(tcp), .. }) = self.find(id) {
+            tcp.deliver_within(limit);
+        }
+    }
+
     pub fn hang_up(&mut self, id: DriverId, on: SocketAddr) {
         if let Some(Driver { channel: Channel::Tcp(tcp), .. }) = self.find(id) {
             tcp.hang_up(on);

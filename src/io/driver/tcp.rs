@@ -6,10 +6,11 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncRead, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{Sleep, sleep};
 
 use super::{RETRY, Report, Reporter};
@@ -84,7 +85,16 @@ impl Tcp {
     pub fn connect(&mut self, to: SocketAddr) {
         if let Role::Client(dialling) = &mut self.role {
             self.connections.clear();
-            *dialling = Dialling::Busy(to, Box::pin(TcpStream::connect(to)));
+            *dialling = Dialling::Busy(to, Box::pin(dial(to)));
+        }
+    }
+
+    /// The engine aborts a connection in time by itself. This limit also holds while the node is stalled.
+    pub fn deliver_within(&mut self, limit: Duration) {
+        // The kernel counts in milliseconds, and takes zero for no limit.
+        let limit = limit.max(Duration::from_millis(1));
+        for Connection { stream, .. } in &mut self.connections {
+            stream.take_if(|stream| SockRef::from(&*stream).set_tcp_user_timeout(Some(limit)).is_err());
         }
     }
 
@@ -168,6 +178,14 @@ impl Connection {
         let is_open = ready!(Pin::new(stream).poll_read(cx, &mut read)).is_ok() && !read.filled().is_empty();
         Poll::Ready(is_open.then(|| read.filled().to_vec()))
     }
+}
+
+/// With zero linger, the kernel drops what it has not delivered as soon as the socket is closed,
+/// even if that is because the node was killed.
+async fn dial(to: SocketAddr) -> io::Result<TcpStream> {
+    let socket = if to.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
+    socket.connect(to).await
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {

@@ -7,6 +7,7 @@ use super::EXCEPTION;
 pub const DIAGNOSTICS: u8 = 0x08;
 const ENCAPSULATED: u8 = 0x2B;
 const DEVICE_IDENTIFICATION: u8 = 0x0E;
+const ENCAPSULATED_EXCEPTION: u8 = ENCAPSULATED | EXCEPTION;
 
 /// The length of a message, from its unit to the end of its data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +45,9 @@ pub fn request_len(start: &[u8]) -> Length {
 /// Of the reply that begins with `start`.
 pub fn reply_len(start: &[u8]) -> Length {
     match *start {
+        [_, ENCAPSULATED_EXCEPTION] => Length::NotYet,
+        // Some devices repeat the interface's type ahead of the code. No exception has that type's number.
+        [_, ENCAPSULATED_EXCEPTION, DEVICE_IDENTIFICATION, ..] => Length::Known(4),
         [_, 0x07 | EXCEPTION..=0xFF, ..] => Length::Known(3),
         [_, 0x01..=0x04 | 0x0C | 0x11 | 0x17, ..] => counted(start, 2, 3),
         [_, 0x0B | 0x0F | 0x10, ..] => Length::Known(6),

@@ -39,6 +39,11 @@ impl fmt::Display for Unit {
     }
 }
 
+/// The function that a request asks for, or that a reply answers.
+pub(crate) fn function_of(message: &[u8]) -> Option<u8> {
+    message.get(1).map(|function| function & !EXCEPTION)
+}
+
 /// What a master sends: a unit, a function and its data.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request(Vec<u8>);
@@ -112,6 +117,7 @@ impl Reply {
         let is_reply = match *message {
             [0, ..] | [_, EXCEPTION, ..] => false,
             [_, 1..EXCEPTION, ..] | [_, EXCEPTION..=0xFF, _] => true,
+            [_, EXCEPTION..=0xFF, ..] => function::reply_len(message) == Length::Known(message.len()),
             _ => false,
         };
         (is_reply && message.len() <= MAX_MESSAGE).then(|| Self(message.to_vec()))
@@ -135,7 +141,7 @@ impl Reply {
     }
 
     pub fn exception(&self) -> Option<Exception> {
-        (self.0[1] >= EXCEPTION).then(|| Exception(self.0[2]))
+        (self.0[1] >= EXCEPTION).then(|| Exception(self.0[self.0.len() - 1]))
     }
 
     /// A read's size is not compared: Enron Modbus has registers of four bytes, and logs of any length.
