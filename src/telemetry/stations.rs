@@ -129,6 +129,18 @@ impl Miss {
     }
 }
 
+/// What has come in place of a station's answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Symptom {
+    Damaged,
+    Wrong,
+    Late,
+    /// Bytes after the timeout. Some framings cannot read a reply that is no longer due.
+    LateOrDamaged,
+    /// A gateway's word that it cannot reach the station.
+    Unreached,
+}
+
 #[derive(Clone, Default)]
 pub struct Station {
     /// The peer that its latest request went to.
@@ -139,6 +151,8 @@ pub struct Station {
     pub last_answer: Option<Instant>,
     /// Why its latest request had no answer, or `None` if it had one.
     pub miss: Option<Miss>,
+    /// Its symptom, and how many requests have failed since that was last seen.
+    symptom: Option<(Symptom, u8)>,
     last_miss: Option<Instant>,
     misses_in_a_row: u8,
     /// What `misses_in_a_row` was before the latest answer. It is restored if that answer turns out to be too late.
@@ -158,6 +172,7 @@ impl Station {
             Ending::Answered => {
                 self.misses_before_answer = std::mem::take(&mut self.misses_in_a_row);
                 (self.state, self.last_answer, self.miss) = (StationState::Answering, Some(now), None);
+                self.symptom = None;
             }
             Ending::Delivered if self.reads > MISSES => self.record_miss(now, Miss::Unheard),
             // DCN has no answers, so a delivery is the only sign that requests get through again.
@@ -210,6 +225,22 @@ impl Station {
     pub fn record_wire_link_fail(&mut self, now: Instant) {
         self.wire_link_fails += 1;
         (self.state, self.last_miss) = (StationState::Silent, Some(now));
+        self.symptom = self.symptom.map(|(symptom, fails)| (symptom, fails + 1)).filter(|(_, fails)| *fails <= MISSES);
+    }
+
+    pub fn record_unreached(&mut self, now: Instant) {
+        (self.state, self.last_miss, self.symptom) = (StationState::Silent, Some(now), Some((Symptom::Unreached, 0)));
+    }
+
+    /// An earlier symptom stays while it recurs, so that a fault is not logged again at every request.
+    pub fn record_symptom(&mut self, symptom: Symptom) {
+        if self.symptom().is_none_or(|earlier| earlier == symptom) {
+            self.symptom = Some((symptom, 0));
+        }
+    }
+
+    pub fn symptom(&self) -> Option<Symptom> {
+        self.symptom.map(|(symptom, _)| symptom)
     }
 
     /// Forgets a failure that is older than [`FORGOTTEN`].
@@ -222,6 +253,7 @@ impl Station {
 
     fn forget(&mut self) {
         (self.state, self.miss, self.misses_in_a_row) = (StationState::Unknown, None, 0);
+        self.symptom = None;
     }
 }
 
@@ -233,7 +265,7 @@ pub enum StationState {
     #[default]
     Unknown,
     Answering,
-    /// WIRE_LINK_FAIL: the request reached its line, and nothing came back.
+    /// The request reached its port or its gateway, and no valid reply came back.
     Silent,
     /// Several requests in a row had no answer, for a reason that may lie anywhere on the way.
     Unanswered,

@@ -2,6 +2,7 @@
 
 mod sim;
 
+mod advice;
 mod api_mode;
 mod cache;
 mod cache_checker;
@@ -14,6 +15,7 @@ mod duty;
 mod efficiency;
 mod endurance;
 mod ether;
+mod ethernet_devices;
 mod framing;
 mod given_up;
 mod handshakes;

@@ -215,6 +215,7 @@ impl Centre {
             let polled = port.bus.family().polled()?;
             station.last_active = now;
             match outcome {
+                Outcome::Answered(reply) if port.bus.family().rules().is_unreached(reply) => station.note_silence(now),
                 Outcome::Answered(reply) => {
                     station.last_active += port.reply_time(reply.len());
                     let through = Through { reply: reply.clone(), asked, answered: now };

@@ -57,10 +57,14 @@ impl Site {
     /// A port has finished `call`, which may be anybody's. What the device did says something of its watched reads.
     pub fn overhear(&mut self, cx: &mut Context, call: &Call, outcome: &Outcome) {
         let Some(address) = call.destination.device() else { return };
+        let is_silent = match outcome {
+            Outcome::Answered(reply) => call.bus.family().rules().is_unreached(reply),
+            _ => *outcome == Outcome::Failed(Failure::Silent),
+        };
         for (&(peer, lane), watch) in self.0.iter_mut().filter(|(_, watch)| watch.bus == call.bus) {
             match outcome {
-                Outcome::Answered(reply) if !watch.awaits(call.id) => watch.overhear_answer(call, reply),
-                Outcome::Failed(Failure::Silent) if call.id.origin != EndpointId::Cache => {
+                Outcome::Answered(reply) if !is_silent && !watch.awaits(call.id) => watch.overhear_answer(call, reply),
+                _ if is_silent && call.id.origin != EndpointId::Cache => {
                     watch.overhear_silence(cx, address);
                     cx.timers.wake(Part::Watch(peer, lane));
                 }

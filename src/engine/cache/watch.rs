@@ -193,11 +193,11 @@ impl Watch {
         let Some((_, address, handle)) = self.asking.take() else { return };
         let Some(station) = self.stations.get_mut(&address) else { return };
         match outcome {
-            Outcome::Answered(reply) => {
+            Outcome::Answered(reply) if !self.bus.family().rules().is_unreached(reply) => {
                 station.take_answer(now, handle, |read| self.rules.holds_values(read, reply).then(|| reply.clone()));
             }
             Outcome::Failed(Failure::Expired | Failure::Busy) => station.restart(now + self.interval),
-            Outcome::Delivered | Outcome::Failed(_) => {
+            Outcome::Answered(_) | Outcome::Delivered | Outcome::Failed(_) => {
                 station.take_silence();
                 if station.is_silent() {
                     (station.due, self.rest_until) = (now + self.interval, now + REST);

@@ -63,6 +63,10 @@ pub enum PortEvent {
     WireLinkFail {
         station: StationId,
     },
+    /// A gateway has answered that it cannot reach the station. Reported like [`Self::WireLinkFail`].
+    Unreached {
+        station: StationId,
+    },
     /// A request for a live station will die during the `wait` for a dead one.
     HeldUp {
         dead: StationId,
@@ -177,7 +181,7 @@ pub enum FrameDrop {
     Busy,
     #[error("the station's port is down")]
     PortDown,
-    #[error("a node or a port restarted, so it may or may not have run")]
+    #[error("a node, a port or a connection restarted, so it may or may not have run")]
     Interrupted,
     #[error("it is not a read, and the port has `read_only`")]
     ReadOnly,

@@ -6,7 +6,6 @@ use std::time::Instant;
 use foldhash::HashMap;
 
 use super::context::PortContext;
-use super::report::ending;
 use crate::config::Name;
 use crate::engine::call::{Call, CallId, Conclusion, Draft, EndpointId, Step};
 use crate::engine::event::{Ending, PortEvent};
@@ -95,21 +94,21 @@ impl Calls {
     /// Reports how a call has ended.
     pub fn conclude(&mut self, port: &mut PortContext, conclusion: &Conclusion) -> Timeliness {
         let Conclusion { call, ref outcome, .. } = *conclusion;
+        let ending = port.ending(outcome);
+        let is_silent = ending == Ending::Failed(Failure::Silent);
         let Some(made) = self.open.remove(&call) else {
             // A master often moves on just before the far node has finished its repeats.
-            if *outcome == Outcome::Failed(Failure::Silent)
-                && let Some((_, made)) = self.given_up.take(|(given_up, _)| *given_up == call)
-            {
-                port.report_silence(made.class, made.device);
+            if is_silent && let Some((_, made)) = self.given_up.take(|(given_up, _)| *given_up == call) {
+                port.report_silence(made.class, made.device, outcome);
             }
             return Timeliness::Late;
         };
-        made.report_ending(port, port.cx.routes.peer_name(conclusion.source()), ending(outcome));
+        made.report_ending(port, port.cx.routes.peer_name(conclusion.source()), ending);
         if *outcome == Outcome::Failed(Failure::Expired) {
             self.given_up.push((call, made));
         }
         match *outcome {
-            Outcome::Failed(Failure::Silent) => port.report_silence(made.class, made.device),
+            _ if is_silent => port.report_silence(made.class, made.device, outcome),
             // A spool counts what it refuses, and keeps a write whose delivery has failed.
             Outcome::Failed(failure) if !port.config.has_spool() => port.report_failure(failure, made.station),
             _ => {}

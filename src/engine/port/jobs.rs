@@ -3,10 +3,9 @@
 use super::context::PortContext;
 use super::queue::{Job, Queue};
 use super::read_only::{Screen, Verdict};
-use super::report::ending;
 use crate::config::Access;
 use crate::engine::call::{Call, CallId};
-use crate::engine::event::{FrameDrop, PortEvent};
+use crate::engine::event::{Ending, FrameDrop, PortEvent};
 use crate::protocol::{Addressee, Request};
 use crate::wire::Address;
 use crate::wire::link::{Class, Failure, Outcome};
@@ -78,17 +77,22 @@ impl Jobs {
 
     /// Ends a call that has been on the bus.
     pub fn finish(&mut self, port: &mut PortContext, call: &Call, outcome: Outcome) {
-        let (is_silent, address) = (outcome == Outcome::Failed(Failure::Silent), call.destination.device());
+        let (ending, address) = (port.ending(&outcome), call.destination.device());
+        let is_silent = ending == Ending::Failed(Failure::Silent);
         if let Some(station) = port.station(address).filter(|_| !(is_silent && call.class == Class::Probe)) {
-            port.report(PortEvent::Asked { station, ending: ending(&outcome) });
+            port.report(PortEvent::Asked { station, ending });
         }
         if is_silent {
-            port.report_silence(call.class, address);
+            port.report_silence(call.class, address, &outcome);
         }
-        if let (Some(address), Outcome::Answered(_)) = (address, &outcome) {
-            self.queue.note_answer(address);
-        }
+        let answered_for = address.filter(|_| matches!(outcome, Outcome::Answered(_)));
         port.cx.finish(call.id, port.endpoint, outcome);
+        match answered_for {
+            Some(station) if !is_silent => self.queue.note_answer(station),
+            // The answer is a gateway's, which has waited for the station in vain.
+            Some(station) if call.class != Class::Probe => self.note_silence(port, station),
+            _ => {}
+        }
     }
 }
 

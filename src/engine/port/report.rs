@@ -62,12 +62,24 @@ impl PortContext<'_> {
         }
     }
 
-    /// A call of this class has met silence at `station`.
-    pub fn report_silence(&mut self, class: Class, station: Option<Address>) {
-        if let Some(station) = self.station(station).filter(|_| class != Class::Probe) {
-            self.cx.tally.wire_link_fails = self.cx.tally.wire_link_fails.saturating_add(1);
-            self.report(PortEvent::WireLinkFail { station });
+    /// How a call has ended for its station. A gateway's word that it cannot reach the station counts as silence.
+    pub fn ending(&self, outcome: &Outcome) -> Ending {
+        match outcome {
+            Outcome::Answered(reply) if self.rules().is_unreached(reply) => Ending::Failed(Failure::Silent),
+            Outcome::Answered(_) => Ending::Answered,
+            Outcome::Delivered => Ending::Delivered,
+            Outcome::Failed(failure) => Ending::Failed(*failure),
         }
+    }
+
+    /// A call of this class has met silence at `station`, or its `outcome` is a gateway's word of that.
+    pub fn report_silence(&mut self, class: Class, station: Option<Address>, outcome: &Outcome) {
+        let Some(station) = self.station(station).filter(|_| class != Class::Probe) else { return };
+        if let Outcome::Answered(_) = outcome {
+            return self.report(PortEvent::Unreached { station });
+        }
+        self.cx.tally.wire_link_fails = self.cx.tally.wire_link_fails.saturating_add(1);
+        self.report(PortEvent::WireLinkFail { station });
     }
 
     /// Counts a failed call as a drop, unless it has reached its device.
@@ -96,13 +108,5 @@ impl PortContext<'_> {
         self.drop_request(reason, request);
         let outcome = self.rules().refusal(request).map_or(Outcome::Failed(Failure::NoRoute), Outcome::Answered);
         self.cx.finish(call.id, self.endpoint, outcome);
-    }
-}
-
-pub fn ending(outcome: &Outcome) -> Ending {
-    match outcome {
-        Outcome::Answered(_) => Ending::Answered,
-        Outcome::Delivered => Ending::Delivered,
-        Outcome::Failed(failure) => Ending::Failed(*failure),
     }
 }

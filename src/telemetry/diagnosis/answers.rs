@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use super::advice;
 use super::port::forget_symptoms;
 use crate::config::Name;
 use crate::engine::snapshot::{Health, Snapshot};
@@ -23,24 +24,26 @@ const MOST_NAMED: usize = 8;
 /// Returns the findings, and takes the incidents that they explain off the list.
 pub fn diagnose(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) -> Vec<Finding> {
     let mut findings = Vec::new();
-    let mut groups = BTreeMap::<_, (Miss, Option<BusId>, Vec<StationLabel>)>::new();
+    let mut groups = BTreeMap::<_, (Miss, &Port, Vec<StationLabel>)>::new();
     for (name, port) in &ledger.ports {
         findings
             .extend(port.unrouted.iter().filter_map(|(&label, seen)| unrouted(faults.now, name, port, label, seen)));
         for (&label, station) in &port.stations {
             let Some((miss, kind)) = failing(ledger, station) else { continue };
             let subject = station.peer.clone().map_or_else(|| Subject::Port(name.clone()), Subject::Peer);
-            groups.entry((subject, <&str>::from(kind))).or_insert((miss, port.bus, Vec::new())).2.push(label);
+            groups.entry((subject, <&str>::from(kind))).or_insert((miss, port, Vec::new())).2.push(label);
             forget_symptoms(faults, name, label);
         }
     }
-    for ((subject, _), (miss, bus, labels)) in groups {
+    for ((subject, _), (miss, port, labels)) in groups {
         let peer = ledger.peer_of(&subject).and_then(|peer| ledger.peers.get(peer));
         let (area, text) = match miss {
-            Miss::Failed(Failure::NoRoute) => too_old(snapshot, &subject, bus),
+            Miss::Failed(Failure::NoRoute) => too_old(snapshot, &subject, port.bus),
             _ => None,
         }
-        .unwrap_or_else(|| explain(miss, &listed(&labels), peer.and_then(|peer| peer.round_trip())));
+        .unwrap_or_else(|| {
+            explain(faults.now, port, &subject, miss, &listed(&labels), peer.and_then(|peer| peer.round_trip()))
+        });
         findings.extend(kind_of(miss).map(|kind| Finding { subject, kind, area, text }));
     }
     // A peer may have gone down since its state was put in the snapshot, so the ledger is asked.
@@ -97,8 +100,27 @@ fn kind_of(miss: Miss) -> Option<Kind> {
     })
 }
 
-fn explain(miss: Miss, stations: &str, round_trip: Option<Duration>) -> (Area, String) {
-    const RAISE: &str = "the master's timeout, and `master_timeout` with it";
+fn unheard(now: Instant, port: &Port, subject: &Subject, stations: &str) -> String {
+    let is_at_a_site = matches!(subject, Subject::Peer(_));
+    let (what, advice) = if is_at_a_site || port.last_asked.is_none() {
+        ("no valid frame comes back", advice::ask_its_port(port, is_at_a_site))
+    } else if port.damage.is_recent(now) {
+        ("only damaged frames come back", advice::for_damage(port).into())
+    } else {
+        ("nothing comes back", advice::for_silence(port))
+    };
+    format!("reads for {stations} are delivered, and {what}. {advice} Also check which master's address it expects.")
+}
+
+fn explain(
+    now: Instant,
+    port: &Port,
+    subject: &Subject,
+    miss: Miss,
+    stations: &str,
+    round_trip: Option<Duration>,
+) -> (Area, String) {
+    let (life, look_closer) = (advice::life(port), advice::look_closer(port));
     let ms = |time: Duration| time.as_millis();
     match (miss, round_trip) {
         (Miss::Failed(Failure::PortDown), _) => (Area::Wire, format!("its port for {stations} is down. {FAR_PORT}")),
@@ -114,33 +136,31 @@ fn explain(miss: Miss, stations: &str, round_trip: Option<Duration>) -> (Area, S
         }
         (Miss::TooLate(took), _) => (
             Area::Master,
-            format!("replies of {stations} take {} ms, and the master has given up by then. Raise {RAISE}.", ms(took)),
+            format!("replies of {stations} take {} ms, and the master has given up by then. Raise {life}.", ms(took)),
         ),
         (Miss::Waited(waited), Some(round_trip)) if waited < round_trip * 5 / 4 => (
             Area::Master,
             format!(
-                "a request to {stations} is given up after {} ms, but the link alone takes {} ms. Raise {RAISE}.",
+                "a request to {stations} is given up after {} ms, but the link alone takes {} ms. Raise {life}.",
                 ms(waited),
                 ms(round_trip)
             ),
         ),
+        (Miss::Waited(waited), _) if advice::is_posted(port) => (
+            Area::Link,
+            format!("frames for {stations} are not delivered in {} ms. Send less, or raise {life}.", ms(waited)),
+        ),
         (Miss::Waited(waited), _) => (
             Area::Device,
             format!(
-                "no reply from {stations} in the {} ms that a request is waited for. Try `farbus read`. \
-                 If that gets none either, check the device; if it does, raise {RAISE}.",
+                "no reply from {stations} in the {} ms that a request is waited for. {look_closer} \
+                 If that gets none either, check the device; if it does, raise {life}.",
                 ms(waited)
             ),
         ),
-        (Miss::Unheard, _) => (
-            Area::Device,
-            format!(
-                "reads for {stations} reach the wire, and nothing comes back. Check the device's power, wiring and \
-                 address, the master's address that it expects, and the settings of its port."
-            ),
-        ),
+        (Miss::Unheard, _) => (Area::Device, unheard(now, port, subject, stations)),
         (Miss::Failed(failure), _) => {
-            (Area::Device, format!("requests to {stations} end without a reply: {failure}. Try `farbus read`."))
+            (Area::Device, format!("requests to {stations} end without a reply: {failure}. {look_closer}"))
         }
     }
 }
@@ -151,6 +171,11 @@ fn unrouted(now: Instant, name: &Name, port: &Port, label: StationLabel, seen: &
         _ if port.line.is_none() => (
             Area::Node,
             "a client asks for it, but no peer or port lists it. Add it to `stations` of its site's [[peer]].",
+        ),
+        _ if port.damage.is_recent(now) && (seen.has_answered || seen.is_listed_here) => (
+            Area::Wire,
+            "is on the master's own wire, where damaged frames are heard and no valid reply. \
+             Look for two devices with one address, and check the termination.",
         ),
         Unrouted { has_answered: true, .. } => {
             (Area::Device, "is on the master's own wire, and has stopped answering. Check its power and wiring.")

@@ -1,5 +1,6 @@
 //! Which events are trouble, where the trouble lies, and what to tell the operator.
 
+mod advice;
 mod answers;
 mod config;
 mod link;

@@ -2,6 +2,7 @@
 
 use std::mem;
 
+use super::advice;
 use crate::config::Name;
 use crate::engine::cache::list::MAX_WATCHED;
 use crate::engine::event::{CacheMiss, Ending, FrameDrop, MasterMeasurement, MasterTrouble, PortEvent, StationId};
@@ -9,13 +10,19 @@ use crate::engine::snapshot::{Health, Snapshot};
 use crate::protocol::Variant;
 use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
 use crate::telemetry::ledger::{Cause, Ledger, Port};
-use crate::telemetry::stations::{StationLabel, StationState};
+use crate::telemetry::stations::{StationLabel, StationState, Symptom};
 use crate::telemetry::subject::Subject;
 
 pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &PortEvent) {
     let Some(counts) = ledger.ports.get(port) else { return };
     let subject = |station| Subject::Station(port.clone(), ledger.labels.of(station));
     let at = |station| site(ledger, counts, station).map(|peer| format!(" at {peer}")).unwrap_or_default();
+    // A late reply comes only after its station has been reported as silent.
+    if let Some((station, _)) = counts.symptom_in(faults.now, event)
+        && faults.stands(subject(station), Kind::Out)
+    {
+        faults.begin(subject(station), Kind::Out, Area::Device, of_outage(ledger, counts, station));
+    }
     match *event {
         PortEvent::Dropped { reason, station: None, .. } if reason.is_damage() => {
             of_damage(faults, port, counts, reason)
@@ -23,10 +30,14 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
         PortEvent::Skipped(_) if counts.damage.latest() == Some(Cause::Cut) => of_cut(faults, port),
         PortEvent::Dropped { reason: reason @ FrameDrop::Expired, station: Some(station), .. } => {
             if !is_out(faults, ledger, port, station) {
+                let (what, way) = match advice::is_posted(counts) {
+                    true => ("a frame was not delivered", "to"),
+                    false => ("a request had no reply", "from"),
+                };
                 let text = format_args!(
-                    "a request had no reply{} before it expired. If that recurs, see the loss and the round trip, \
-                     and try `farbus read`.",
-                    site(ledger, counts, station).map(|peer| format!(" from {peer}")).unwrap_or_default()
+                    "{what}{} before it expired. If that recurs, see the loss and the round trip. {}",
+                    site(ledger, counts, station).map(|peer| format!(" {way} {peer}")).unwrap_or_default(),
+                    advice::look_closer(counts)
                 );
                 faults.incident(subject(station), Kind::Frame(reason), Area::Link, text);
             }
@@ -46,19 +57,8 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
             let text = format_args!("dropped a frame{whose}: {reason}. {advice}");
             faults.incident(Subject::Port(port.clone()), Kind::Frame(reason), area, text);
         }
-        PortEvent::WireLinkFail { station } if faults.stands(subject(station), Kind::Out) => {}
-        PortEvent::WireLinkFail { station } => {
-            let advice = match &counts.line {
-                // The device is on another port, of which this one knows nothing.
-                _ if counts.last_asked.is_none() || site(ledger, counts, station).is_some() => {
-                    "Check its power, its connection and its station number, and the settings of its port. \
-                     `farbus scan` there, or with `--at`, lists what answers; if nothing does, add `--detect`."
-                }
-                Some(_) => "Check its power, wiring, station number, speed and mode.",
-                None => "Check its power, its network and its station number, and the port's `connect`.",
-            };
-            let text = format!("WIRE_LINK_FAIL, the device{} stayed silent through all repeats. {advice}", at(station));
-            faults.begin(subject(station), Kind::Out, Area::Device, text);
+        PortEvent::WireLinkFail { station } | PortEvent::Unreached { station } => {
+            faults.begin(subject(station), Kind::Out, Area::Device, of_outage(ledger, counts, station));
             forget_symptoms(faults, port, ledger.labels.of(station));
         }
         PortEvent::Transaction { station, ending: Ending::Answered, .. }
@@ -72,10 +72,11 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
             Area::Master,
             format_args!(
                 "master gave up before the reply, and sent something else after {} ms. \
-                 The request may still have run. If `farbus read` gets an answer from the device{}, \
-                 raise the master's timeout, and `master_timeout` with it.",
+                 The request may still have run. If {}the device{} answers, raise {}.",
                 took.as_millis(),
-                at(station)
+                advice::ask_command(counts).map(|command| format!("{command} shows that ")).unwrap_or_default(),
+                at(station),
+                advice::life(counts)
             ),
         ),
         PortEvent::HeldUp { dead, wait } => faults.incident(
@@ -83,7 +84,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
             Kind::HeldUp,
             Area::Device,
             format_args!(
-                "requests for other stations expire while this port waits {} ms for station {dead}, which is silent. \
+                "requests for other stations expire while this port waits {} ms for station {dead}, which is not up. \
                  Lower `timeout` on this port to less than the master's, or raise the master's.",
                 wait.as_millis()
             ),
@@ -114,6 +115,38 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
         | PortEvent::Unrouted { .. }
         | PortEvent::Transaction { .. }
         | PortEvent::Asked { .. } => {}
+    }
+}
+
+/// Why a station that has been asked is not up, as far as this port can tell.
+fn of_outage(ledger: &Ledger, port: &Port, station: StationId) -> String {
+    let site = site(ledger, port, station);
+    let at = site.map(|peer| format!(" at {peer}")).unwrap_or_default();
+    let is_elsewhere = port.last_asked.is_none() || site.is_some();
+    let (what, advice) = match port.stations.get(&ledger.labels.of(station)).and_then(|it| it.symptom()) {
+        Some(Symptom::Unreached) => {
+            return format!(
+                "its gateway{at} answers that it cannot reach it (exception 0A or 0B). \
+                 Check the station number, the gateway's settings, and the device behind the gateway."
+            );
+        }
+        _ if is_elsewhere => ("gave no valid reply in time", advice::ask_its_port(port, site.is_some())),
+        Some(Symptom::Damaged) => ("gave only damaged replies", advice::for_damage(port).into()),
+        Some(Symptom::Wrong) => ("gave only replies that do not fit the request", of_wrong_reply(port).into()),
+        Some(Symptom::Late) => ("replies too late", "Raise this port's `timeout`.".into()),
+        Some(Symptom::LateOrDamaged) => (
+            "replies too late, or with damaged frames",
+            format!("Raise this port's `timeout` first. {}", advice::for_damage(port)),
+        ),
+        None => ("stayed silent through all repeats", advice::for_silence(port)),
+    };
+    format!("WIRE_LINK_FAIL, the device{at} {what}. {advice}")
+}
+
+fn of_wrong_reply(port: &Port) -> &'static str {
+    match port.connect {
+        Some(_) => "Compare the request and the reply in `farbus monitor`.",
+        None => "Look for two devices with one address, or one slower than `timeout`.",
     }
 }
 
@@ -176,6 +209,7 @@ fn of_damage(faults: &mut Reporter, name: &Name, port: &Port, reason: FrameDrop)
         _ => return,
     }
     let (area, advice) = match (&port.line, reason) {
+        (None, _) if port.connect.is_some() => (Area::Device, advice::for_damage(port)),
         (None, _) => (Area::Master, "Check that the sender speaks this port's `protocol`."),
         (_, FrameDrop::Noise) => {
             (Area::Wire, "Check termination, bias and shielding, and look for a device that babbles.")
@@ -210,13 +244,11 @@ pub fn diagnose_unreadable(faults: &mut Reporter, name: &Name, port: &Port) -> O
             let cure = format!("Set `protocol = \"{other}\"`{key}, or change the master.");
             (Area::Master, format!("hears good {other} requests, but is set to {own}. {cure}"))
         }
-        (Some(Cause::Other(Variant { protocol, .. })), None) => (
-            Area::Master,
-            format!(
-                "gets {} frames, as they are on a serial line, but is set to {own}. Set the client to {own}.",
-                protocol.name
-            ),
-        ),
+        (Some(Cause::Other(Variant { protocol, .. })), None) => {
+            let (area, sender) =
+                if port.connect.is_some() { (Area::Device, "device") } else { (Area::Master, "client") };
+            (area, format!("gets {} frames, but is set to {own}. Set the {sender} to {own}.", protocol.name))
+        }
         (Some(Cause::NotCarried(other)), _) => (
             Area::Master,
             format!("hears good {other} requests, but is set to {own}. Change the master, or carry them as `raw`."),
@@ -233,6 +265,9 @@ pub fn diagnose_unreadable(faults: &mut Reporter, name: &Name, port: &Port) -> O
                 line.baud
             ),
         ),
+        (None, None) if port.connect.is_some() => {
+            (Area::Device, format!("gets nothing that is {own}. {}", advice::for_damage(port)))
+        }
         (None, None) => {
             (Area::Master, format!("gets nothing that is {own}. Check the protocol of whatever sends to it."))
         }
@@ -249,18 +284,24 @@ fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
     Some(match reason {
         Suppressed | Overtaken | StationDown | PortDown => return None,
         BadCrc | Malformed | TooLong | Noise => (Area::Node, "Check the `protocol` and the release at both ends."),
+        LateReply if advice::is_posted(port) => (Area::Device, "Find the sender with `farbus monitor`."),
         LateReply => match (port.last_request, port.last_asked) {
+            (None, None) if port.line.is_none() => (Area::Device, "Find the sender with `farbus monitor`."),
             (None, Some(_)) => (Area::Device, "The device is slower than this port's `timeout`. Raise that."),
             (Some(_), None) => (Area::Master, "Raise the master's timeout, and `master_timeout` with it."),
             (None, None) => (Area::Wire, "Nothing has been asked here. Look for a second master on the wire."),
             _ => (Area::Master, "Raise the master's timeout and `master_timeout`, or `timeout` on the device's port."),
         },
-        WrongReply => (Area::Device, "Look for two devices with one address, or one slower than `timeout`."),
+        WrongReply => (Area::Device, of_wrong_reply(port)),
+        Expired if advice::is_posted(port) => {
+            (Area::Link, "See the peer's loss and round trip, and send less or raise `suppress`.")
+        }
         Expired => {
             (Area::Link, "See the peer's loss and round trip, and poll less often or raise the master's timeout.")
         }
         Interrupted => (Area::Link, "If it was a write, read the value back."),
         Busy => (Area::Master, "Poll less often."),
+        NoRoute if port.connect.is_some() => (Area::Device, "A port with `connect` takes no requests from its device."),
         NoRoute => (Area::Node, "Add it to `stations` of its site's [[peer]], and check `bus`."),
         NotAllowed if port.connect.is_some() => (Area::Device, "It is not from the address in `connect`."),
         NotAllowed => (Area::Master, "If the client is yours, add its address to `allow`."),

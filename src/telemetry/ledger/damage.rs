@@ -109,9 +109,11 @@ impl Damage {
 
     /// Whether damaged frames keep coming, and no good one does.
     pub fn is_total(&self, now: Instant) -> bool {
-        self.in_a_row >= UNREADABLE_AFTER
-            && !self.is_partial(now)
-            && self.last_bad.is_some_and(|last| now < last + MEMORY)
+        self.in_a_row >= UNREADABLE_AFTER && !self.is_partial(now) && self.is_recent(now)
+    }
+
+    pub fn is_recent(&self, now: Instant) -> bool {
+        self.last_bad.is_some_and(|last| now < last + MEMORY)
     }
 
     /// What the damaged frames keep turning out to be. Requests that are cut only now and then do not count.

@@ -12,11 +12,13 @@ use crate::engine::event::{
 use crate::protocol::{BusFrame, Effect, Replies, Role, Shape};
 use crate::telemetry::counts::{Counts, Flow};
 use crate::telemetry::samples::{MINUTE, push_within};
-use crate::telemetry::stations::{Labels, Miss, Station, StationLabel};
+use crate::telemetry::stations::{Labels, Miss, Station, StationLabel, Symptom};
 use crate::wire::BusId;
 
 /// No more unrouted stations than this are remembered, since a scan can ask for 65,536.
 const MAX_UNROUTED: usize = 256;
+/// What is heard up to this long after a request's timeout is taken for an attempt at its reply.
+const LATE_BY: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Default)]
 pub struct Port {
@@ -42,6 +44,9 @@ pub struct Port {
     pub last_asked: Option<Instant>,
     /// The requests between each two samples of the last minute. The last entry is still being counted.
     request_counts: VecDeque<RequestCount>,
+    timeout: Duration,
+    /// The station that this node has last sent a request to, and when, unless that has been answered.
+    awaited: Option<(StationId, Instant)>,
     /// The station whose reply is the next to go to the master.
     last_answered: Option<StationLabel>,
 }
@@ -67,7 +72,7 @@ impl Port {
             self.damage = Damage::on(config);
         }
         (self.protocol, self.bus, self.line) = (config.protocol(), Some(config.bus), config.line().cloned());
-        self.connect = config.connect().cloned();
+        (self.connect, self.timeout) = (config.connect().cloned(), config.timing.timeout);
         self.unrouted.values_mut().for_each(|station| station.misses = None);
     }
 
@@ -78,8 +83,18 @@ impl Port {
         labels: &Labels,
         is_starting: impl Fn(&Name) -> bool,
     ) {
+        match self.symptom_in(now, event) {
+            // A stray reply may name any station, and a second reply to a repeat says nothing against its station.
+            Some((station, Symptom::Late)) => {
+                if let Some(station) = self.stations.get_mut(&labels.of(station)).filter(|it| it.miss.is_some()) {
+                    station.record_symptom(Symptom::Late);
+                }
+            }
+            Some((station, symptom)) => self.station(labels.of(station)).record_symptom(symptom),
+            None => {}
+        }
         match event {
-            PortEvent::Frame { direction, bytes, frame, .. } => {
+            PortEvent::Frame { direction, bytes, frame, station } => {
                 self.flow.add(*direction, bytes);
                 if *direction == Direction::In {
                     self.damage.hear_good_frame(now);
@@ -87,8 +102,13 @@ impl Port {
                 } else {
                     self.last_out = Some(now);
                 }
-                if let (Role::Request { .. }, Shape::Posted(_)) = (frame.role, frame.family.rules().shape()) {
-                    self.hear_posted(now, frame, labels);
+                match (frame.role, frame.family.rules().shape()) {
+                    (Role::Request { .. }, Shape::Posted(_)) => _ = self.hear_posted(now, frame, labels),
+                    (Role::Request { to, .. }, Shape::Polled(_)) => {
+                        let is_ours = *direction == Direction::Out && to.station().is_some();
+                        self.awaited = station.filter(|_| is_ours).map(|station| (station, now));
+                    }
+                    (Role::Reply, _) => {}
                 }
             }
             PortEvent::Dropped { reason, station, bytes } => {
@@ -125,10 +145,12 @@ impl Port {
             }
             PortEvent::Asked { station, ending } => {
                 self.last_asked = Some(now);
+                self.awaited.take_if(|_| matches!(ending, Ending::Answered | Ending::Delivered));
                 self.station(labels.of(*station)).record_ending(now, None, *ending, Duration::ZERO);
             }
             PortEvent::Unrouted { station, outcome } => self.hear_unrouted(now, *station, *outcome, labels),
             PortEvent::WireLinkFail { station } => self.station(labels.of(*station)).record_wire_link_fail(now),
+            PortEvent::Unreached { station } => self.station(labels.of(*station)).record_unreached(now),
             PortEvent::CacheRead { result: Ok(_), .. } => self.cache_hits += 1,
             PortEvent::CacheRead { result: Err(miss), .. } => self.cache_misses.add(*miss, 1),
             PortEvent::SetAside { .. }
@@ -136,6 +158,23 @@ impl Port {
             | PortEvent::Master(_)
             | PortEvent::CacheCaughtUp { .. }
             | PortEvent::CacheFull => {}
+        }
+    }
+
+    /// The station whose reply `event` drops as useless, and what was wrong with it.
+    pub fn symptom_in(&self, now: Instant, event: &PortEvent) -> Option<(StationId, Symptom)> {
+        let (reason, station) = match *event {
+            PortEvent::Dropped { reason, station, .. } => (reason, station),
+            PortEvent::Skipped(_) => (FrameDrop::Noise, None),
+            _ => return None,
+        };
+        let awaited = self.awaited.filter(|(_, sent)| now < *sent + self.timeout + LATE_BY).map(|(station, _)| station);
+        match reason {
+            FrameDrop::LateReply if self.last_asked.is_some() => Some((station.or(awaited)?, Symptom::Late)),
+            FrameDrop::WrongReply => Some((awaited?, Symptom::Wrong)),
+            _ if !reason.is_damage() || station.is_some() => None,
+            _ if self.last_asked > self.last_out => Some((awaited?, Symptom::LateOrDamaged)),
+            _ => Some((awaited?, Symptom::Damaged)),
         }
     }
 

@@ -49,7 +49,7 @@ pub(super) fn station(series: &TimeSeries, counts: &Station, last_answer: Durati
     if counts.state != StationState::Unknown {
         series.with("peer", counts.peer.as_ref().map_or("", Name::as_str)).flag(
             "farbus_station_up",
-            "1 after an answer; 0 after WIRE_LINK_FAIL or three requests in a row without one.",
+            "1 after an answer; 0 after WIRE_LINK_FAIL, a gateway's 0A or 0B, or three requests in a row without one.",
             counts.state == StationState::Answering,
         );
     }

@@ -94,8 +94,9 @@ impl Narrator {
             }
             PortEvent::CacheFull | PortEvent::HeldUp { .. } => return None,
             PortEvent::WireLinkFail { station } => {
-                about(Some(*station), "WIRE_LINK_FAIL, silent through all repeats".into())
+                about(Some(*station), "WIRE_LINK_FAIL, no valid reply through all repeats".into())
             }
+            PortEvent::Unreached { station } => about(Some(*station), "its gateway cannot reach it".into()),
             PortEvent::SetAside { entry, station, objection } => {
                 about(Some(*station), format!("spool entry {entry} is set aside: {objection}"))
             }

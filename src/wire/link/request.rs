@@ -265,7 +265,7 @@ pub enum Failure {
     #[error("it is not a valid frame for that bus")]
     Malformed = 8,
     /// It may or may not have run.
-    #[error("a node or a port restarted, so it may or may not have run")]
+    #[error("a node, a port or a connection restarted, so it may or may not have run")]
     Interrupted = 9,
 }
 
