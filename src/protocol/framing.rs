@@ -68,6 +68,11 @@ pub trait SerialFormat: Comparable + Debug + Send + Sync {
         frame.len() >= SHORTEST_DISTINCT && !only_strays(frame)
     }
 
+    /// Whether the last byte of a reply with data, when nothing else of it is heard, reads as `reply`.
+    fn may_be_a_last_byte(&self, _reply: &[u8]) -> bool {
+        false
+    }
+
     /// The silence between two frames of ours.
     fn spacing(&self, timing: &Timing) -> Duration {
         timing.turnaround

@@ -230,6 +230,10 @@ impl SerialFormat for sbus::Framing {
         true
     }
 
+    fn may_be_a_last_byte(&self, reply: &[u8]) -> bool {
+        *self == Self::Break && matches!(morse::parse_reply(reply), Some(Reply::Nak(_)))
+    }
+
     fn marks_requests(&self) -> bool {
         *self == Self::Data
     }

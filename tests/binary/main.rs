@@ -9,6 +9,7 @@ mod commissioning;
 mod demo;
 mod detect;
 mod ethernet_devices;
+mod given_up;
 mod management;
 mod modbus;
 mod monitor;

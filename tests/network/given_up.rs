@@ -117,3 +117,25 @@ fn the_last_send_of_a_read_on_a_slow_line_gets_the_reply_that_was_kept_for_it() 
     net.send(NEAR, &read(2, 1));
     net.expect(NEAR, &value(1));
 }
+
+#[test]
+fn a_write_whose_reply_is_damaged_is_not_repeated_but_a_read_is() {
+    for (command, reply, repeats) in [(write(2, 1), ACK, 0), (read(2, 1), value(1), 3)] {
+        let mut net = pair(DATA);
+        net.cross(NEAR, FAR, &command);
+        let mut damaged = net.bytes(FAR, &reply);
+        damaged[3] ^= 0x40;
+        net.send(FAR, &damaged);
+        assert_eq!(net.listen(FAR, secs(5)).len(), repeats);
+    }
+}
+
+#[test]
+fn in_break_mode_a_nak_to_a_repeated_read_may_be_the_end_of_a_late_reply_and_is_not_passed_on() {
+    let mut net = pair(BREAK);
+    net.cross(NEAR, FAR, &read(2, 1));
+    net.expect(FAR, &read(2, 1));
+    net.send(FAR, &NAK);
+    net.expect_silence(NEAR, secs(1));
+    net.exchange(NEAR, FAR, &read(2, 2), &NAK);
+}

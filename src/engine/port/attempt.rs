@@ -38,6 +38,10 @@ impl Attempt {
         self.answer_by = left + port.timing.timeout;
     }
 
+    pub fn send_no_more(&mut self) {
+        self.allowed = 0;
+    }
+
     /// Whether an answer that has come may be followed by another, to a later send.
     pub fn was_repeated(&self) -> bool {
         self.repeats > 0

@@ -17,7 +17,7 @@ use crate::engine::port::line::{Line, Urgency};
 use crate::engine::port::queue::Job;
 use crate::engine::port::series::life_of_post;
 use crate::engine::recent::Recent;
-use crate::protocol::{Due, Fit, Masters, Polled, Replies, Request, Wait};
+use crate::protocol::{Due, Effect, Fit, Masters, Polled, Repeat, Replies, Request, Wait};
 use crate::wire::link::{Failure, Outcome};
 
 /// How long after its request a reply that names its station is still recognised.
@@ -358,6 +358,27 @@ impl Client {
         {
             self.held_up = Some(next.call.id);
             port.report(PortEvent::HeldUp { dead, wait: port.timing.timeout + port.timing.guard });
+        }
+    }
+
+    /// Input has come that may be only the last byte of a reply. Returns whether it must not be believed,
+    /// because the late reply to a read may have met its repeat. The device is then asked no more.
+    pub fn doubt_last_byte(&mut self) -> bool {
+        let is_repeated_read = |attempt: &&mut Attempt| attempt.was_repeated() && attempt.job.request.answer_len > 0;
+        let Some(attempt) = self.attempt.as_mut().map(|(attempt, _)| attempt).filter(is_repeated_read) else {
+            return false;
+        };
+        attempt.send_no_more();
+        true
+    }
+
+    /// Damaged input has come while a device may be answering us. It is not silent, then, and may have run a write.
+    pub fn note_damaged_reply(&mut self) {
+        if let Some((attempt, _)) = &mut self.attempt
+            && attempt.job.request.effect == Effect::Write
+            && attempt.job.request.repeat != Repeat::Numbered
+        {
+            attempt.send_no_more();
         }
     }
 

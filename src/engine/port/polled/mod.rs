@@ -85,6 +85,9 @@ impl PolledBus {
 
     fn read_frames(&mut self, port: &mut PortContext) {
         while let Some(traffic) = self.line.next(port, self.client.due(self.masters(port))) {
+            if let Traffic::Damaged(_) = traffic {
+                self.client.note_damaged_reply();
+            }
             match traffic {
                 Traffic::Frame(Frame::Request(request), stamp, bytes) => self.take_request(port, request, stamp, bytes),
                 Traffic::Frame(Frame::Reply(reply), stamp, bytes) => self.take_reply(port, &reply, stamp, bytes),
@@ -126,6 +129,9 @@ impl PolledBus {
         let station = replier.or_else(|| port.reported_address(self.client.awaited()?));
         port.report_reply(Direction::In, station, reply, bytes);
         port.learn_route(replier, port.endpoint);
+        if self.line.format().may_be_a_last_byte(reply) && self.client.doubt_last_byte() {
+            return port.report_drop(FrameDrop::WrongReply, station);
+        }
         match self.client.hear_reply(port, &mut self.server.calls, reply, stamp) {
             Claim::Answer => self.contention.served(),
             Claim::Late => {}
