@@ -1,7 +1,12 @@
-//! The checker must be able to fail. Each test takes one defence away, and has a twin that keeps it.
+//! The checker must be able to fail. Each test takes one defence away or forges what a node does, and
+//! the tests beside it show that the sound case passes.
+
+use std::net::SocketAddr;
 
 use farbus::engine::testing::Safeguard;
+use farbus::engine::{Order, Verdict};
 use farbus::sim::impairment::Impairment;
+use farbus::wire::BusId;
 
 use crate::sim::*;
 
@@ -87,4 +92,245 @@ fn a_fade_breaks_no_promise_to_a_master_that_the_config_describes() {
 #[should_panic(expected = "promise 2 broken")]
 fn with_too_few_sends_in_the_config_a_write_is_caught_running_twice() {
     resend_after_a_fade("master_timeout = '375ms'\nmaster_sends = 2");
+}
+
+const KEYS: &str = "master_timeout = '1s'\nmaster_sends = 3";
+const ON: &str = "02 06 0001 0001";
+const OFF: &str = "02 06 0001 0000";
+const BROADCAST: &str = "00 06 0001 0001";
+
+/// The link is cut, so that only what the test forges reaches the far bus.
+fn cut_off(centre: Layout, protocol: &str) -> Network {
+    let mut net = Network::start([centre, site(protocol)]);
+    net.cut(1, 2);
+    net
+}
+
+fn listening() -> Layout {
+    node(1).udp().peer(2).with("stations = [2]")
+}
+
+/// The clients are at 100 and 101. The centre is stalled, so that they get only forged replies.
+fn gateway() -> Network {
+    let mut net = cut_off(listening().modbus_tcp("listen = '0.0.0.0:502'").with(KEYS), MODBUS);
+    [100, 101].into_iter().for_each(|client| net.tcp_connects(1, address(client)));
+    net.suspend(1);
+    net
+}
+
+fn ask(net: &mut Network, client: u16, transaction: u16, request: &str) {
+    net.tcp_asks(1, address(client), transaction, &hex(request));
+}
+
+/// The site puts a write on its bus, and the device acknowledges it with a copy.
+fn run(net: &mut Network, write: &str) {
+    net.forge_frame(FAR, &rtu(write));
+    net.send(FAR, &rtu(write));
+    net.run(ms(10));
+}
+
+fn reply(net: &mut Network, transaction: u16, reply: &str) {
+    net.forge_tcp_reply(1, address(100), transaction, &hex(reply));
+}
+
+#[test]
+fn a_forged_gateway_that_keeps_the_rules_breaks_no_promise() {
+    let mut net = gateway();
+    [(1, ON), (2, OFF), (3, ON), (4, OFF)].into_iter().for_each(|(number, write)| ask(&mut net, 100, number, write));
+    for (transaction, write) in [(1, ON), (2, OFF), (3, ON)] {
+        run(&mut net, write);
+        reply(&mut net, transaction, write);
+    }
+    reply(&mut net, 4, "02 86 06");
+    assert_eq!(*net.excuses(), Excuses::default());
+}
+
+#[test]
+#[should_panic(expected = "runs after a newer request")]
+fn a_tcp_clients_writes_are_caught_out_of_order() {
+    let mut net = gateway();
+    [(1, ON), (2, OFF)].into_iter().for_each(|(transaction, write)| ask(&mut net, 100, transaction, write));
+    [OFF, ON].into_iter().for_each(|write| run(&mut net, write));
+}
+
+#[test]
+#[should_panic(expected = "runs after a newer request")]
+fn a_write_is_caught_behind_one_from_its_clients_next_connection() {
+    let (mut net, next) = (gateway(), SocketAddr::new(ip(100), 40_000));
+    ask(&mut net, 100, 1, ON);
+    net.tcp_leaves(1, address(100));
+    net.tcp_connects(1, next);
+    net.tcp_asks(1, next, 1, &hex(OFF));
+    [OFF, ON].into_iter().for_each(|write| run(&mut net, write));
+}
+
+#[test]
+#[should_panic(expected = "runs after a newer request")]
+fn an_ether_clients_writes_are_caught_out_of_order() {
+    let mut net = cut_off(listening().ether("scada").with("listen = '0.0.0.0:5050'"), DATA);
+    [1, 2].into_iter().for_each(|number| net.client_asks(address(100), 1, number, &write(2, number.into())));
+    [2, 1].into_iter().for_each(|number| net.forge_frame(FAR, &write(2, number)));
+}
+
+#[test]
+#[should_panic(expected = "runs after a newer request")]
+fn the_operators_writes_are_caught_out_of_order() {
+    let mut net = cut_off(centre(DATA), DATA);
+    [1, 2].into_iter().for_each(|number| _ = net.place_order(1, Order::Query(BusId::SBUS, write(2, number))));
+    [2, 1].into_iter().for_each(|number| net.forge_frame(FAR, &write(2, number)));
+}
+
+#[test]
+#[should_panic(expected = "no device has answered")]
+fn the_operator_is_caught_being_told_of_a_write_that_has_not_run() {
+    let mut net = cut_off(centre(DATA), DATA);
+    let ticket = net.place_order(1, Order::Query(BusId::SBUS, write(2, 1)));
+    net.forge_verdict(1, ticket, Verdict::Reply(ACK));
+}
+
+#[test]
+#[should_panic(expected = "no device has answered")]
+fn a_broadcast_is_caught_being_acknowledged_before_it_has_run() {
+    let mut net = gateway();
+    ask(&mut net, 100, 1, BROADCAST);
+    reply(&mut net, 1, BROADCAST);
+}
+
+#[test]
+#[should_panic(expected = "acknowledged more often than it has run")]
+fn one_run_is_caught_acknowledging_two_writes() {
+    let mut net = gateway();
+    [1, 2].into_iter().for_each(|transaction| ask(&mut net, 100, transaction, ON));
+    run(&mut net, ON);
+    [1, 2].into_iter().for_each(|transaction| reply(&mut net, transaction, ON));
+}
+
+/// A write runs, and its client gives up waiting for the reply.
+fn unacknowledged_write() -> Network {
+    let mut net = gateway();
+    ask(&mut net, 100, 1, ON);
+    run(&mut net, ON);
+    net.run(secs(1));
+    net
+}
+
+#[test]
+fn a_stored_acknowledgement_breaks_no_promise() {
+    let mut net = unacknowledged_write();
+    ask(&mut net, 100, 2, ON);
+    reply(&mut net, 2, ON);
+    assert_eq!(*net.excuses(), Excuses::default());
+}
+
+#[test]
+#[should_panic(expected = "a stored acknowledgement after another write")]
+fn a_stored_acknowledgement_is_caught_after_another_write() {
+    let mut net = unacknowledged_write();
+    ask(&mut net, 101, 1, OFF);
+    run(&mut net, OFF);
+    ask(&mut net, 100, 2, ON);
+    reply(&mut net, 2, ON);
+}
+
+#[test]
+#[should_panic(expected = "runs twice")]
+fn a_resend_under_a_new_transaction_is_caught_running_twice() {
+    let mut net = unacknowledged_write();
+    ask(&mut net, 100, 2, ON);
+    run(&mut net, ON);
+}
+
+#[test]
+#[should_panic(expected = "has run, and gets exception 06 or 0A")]
+fn exception_0a_is_caught_after_the_write_has_run() {
+    reply(&mut unacknowledged_write(), 1, "02 86 0A");
+}
+
+#[test]
+#[should_panic(expected = "runs after exception 06 or 0A")]
+fn a_write_is_caught_running_after_exception_06() {
+    let mut net = gateway();
+    ask(&mut net, 100, 1, ON);
+    reply(&mut net, 1, "02 86 06");
+    run(&mut net, ON);
+}
+
+/// A write runs, these nodes restart, and the master's resend runs too.
+fn run_again_after_restarts(nodes: &[u16]) -> Network {
+    let mut net = cut_off(centre(MODBUS).with(KEYS), MODBUS);
+    net.send(NEAR, &rtu(ON));
+    run(&mut net, ON);
+    nodes.iter().for_each(|&id| net.restart(id));
+    net.send(NEAR, &rtu(ON));
+    run(&mut net, ON);
+    net
+}
+
+#[test]
+fn a_second_run_is_excused_when_both_nodes_have_restarted() {
+    assert_eq!(run_again_after_restarts(&[1, 2]).excuses().0, [(Excuse::BothNodesRestarted, 1)].into());
+}
+
+#[test]
+#[should_panic(expected = "runs twice")]
+fn a_second_run_is_caught_after_the_centres_restart() {
+    run_again_after_restarts(&[1]);
+}
+
+#[test]
+#[should_panic(expected = "runs twice")]
+fn a_second_run_is_caught_after_the_sites_restart() {
+    run_again_after_restarts(&[2]);
+}
+
+#[test]
+#[should_panic(expected = "the stored write")]
+fn a_stored_write_is_caught_running_again_after_a_reload_at_its_receiver() {
+    let mut net = Network::start([centre(DATA), site(DATA).with("mode = 'slave-plus'")]);
+    net.mute(1);
+    net.cross(FAR, NEAR, &write(0, 1));
+    net.send(NEAR, &ACK);
+    net.reload(&centre(DATA).with("timeout = '400ms'"));
+    net.forge_frame(NEAR, &write(0, 1));
+}
+
+/// A read is answered, noise comes on `wire`, and the master's resend is asked again.
+fn ask_again_after_noise(wire: &str) -> Network {
+    let mut net = star(DATA);
+    net.cut(1, 2);
+    net.send(NEAR, &read(2, 1));
+    net.forge_frame(FAR, &read(2, 1));
+    net.send(FAR, &value(1));
+    net.add_noise(wire, &[0xFE], secs(1), secs(1));
+    net.run(secs(1));
+    net.send(NEAR, &read(2, 1));
+    net.forge_frame(FAR, &read(2, 1));
+    net
+}
+
+#[test]
+fn noise_on_the_masters_wire_excuses_a_read_that_is_asked_again() {
+    assert_eq!(ask_again_after_noise(NEAR).excuses().0, [(Excuse::ReadAskedAgain, 1)].into());
+}
+
+#[test]
+#[should_panic(expected = "runs twice")]
+fn noise_on_another_wire_excuses_nothing() {
+    ask_again_after_noise(THIRD);
+}
+
+#[test]
+#[should_panic(expected = "promise of read_only broken")]
+fn a_write_is_caught_passing_a_read_only_port() {
+    let mut net = pair(DATA);
+    net.judge_as(NEAR, &centre(DATA).with("read_only = true"));
+    net.cross(NEAR, FAR, &write(2, 1));
+}
+
+#[test]
+#[should_panic(expected = "promise of read_only broken")]
+fn a_write_is_caught_coming_from_a_read_only_peer() {
+    let mut net = pair(DATA);
+    net.judge_peers_as(&node(2).udp().peer(1).with("read_only = true"));
+    net.cross(NEAR, FAR, &write(2, 1));
 }

@@ -23,7 +23,7 @@ impl Plant {
     /// Does one thing to the plant, lets it last a while, and undoes it.
     pub fn suffer(&mut self, restarts: Restarts) {
         let lasting = self.some_time(secs(30));
-        match self.rng.u8(..23) {
+        match self.rng.u8(..20) {
             0..3 if restarts == Restarts::Frequent => self.restart(lasting),
             3..7 => self.disturb_network(lasting),
             7..11 => self.disturb_wire(lasting),
@@ -34,7 +34,6 @@ impl Plant {
                 self.endure(lasting, set(Condition::Failing), set(Condition::Sound));
             }
             14 => self.change_temperature(),
-            15..18 => self.stall(lasting),
             _ => self.change_weather(),
         }
         let calm = secs(15).mul_f64(self.rng.f64());
@@ -57,23 +56,43 @@ impl Plant {
         self.net.impair(Impairment { loss, burst, burst_length: 8, delay, jitter, duplication, corruption });
     }
 
+    /// A stalled node can lose power, but it heeds a signal only when it runs again.
     fn restart(&mut self, lasting: Duration) {
         let (id, usual) = self.rng.choice(&self.nodes).unwrap().clone();
         match self.rng.u8(..3) {
-            0 => self.endure(lasting, |net| _ = net.crash(id), |net| net.boot(id)),
-            1 => self.endure(lasting, |net| net.shut_down(id), |net| net.boot(id)),
+            0 => {
+                self.stalls.retain(|(stalled, _)| *stalled != id);
+                self.endure(lasting, |net| _ = net.crash(id), |net| net.boot(id));
+            }
+            1 => {
+                self.end_stall(id);
+                self.endure(lasting, |net| net.shut_down(id), |net| net.boot(id));
+            }
             _ => {
                 let changed = usual.with_in_a_port("low_latency = false", &mut self.rng);
-                self.endure(lasting, |net| net.reload(&changed), |net| net.reload(&usual));
+                self.end_stall(id);
+                self.net.reload(&changed);
+                self.run(lasting);
+                self.end_stall(id);
+                self.net.reload(&usual);
             }
         }
     }
 
-    /// Half of the stalls are about as long as a master's timeout, or too short for the node to notice.
-    fn stall(&mut self, lasting: Duration) {
+    /// Most stalls are about as long as a master's timeout, or too short for the node to notice.
+    pub fn begin_stall(&mut self) {
         let id = self.some_node();
-        let time = if self.rng.bool() { lasting } else { ms(self.rng.u64(..1000)) };
-        self.endure(time, |net| net.suspend(id), |net| net.resume(id));
+        let time = if self.rng.u8(..3) == 0 { self.some_time(secs(30)) } else { ms(self.rng.u64(..1000)) };
+        if self.net.is_running(id) && !self.net.is_stalled(id) {
+            self.net.suspend(id);
+            self.stalls.push((id, self.net.now() + time));
+        }
+    }
+
+    pub fn end_stall(&mut self, id: u16) {
+        if self.stalls.extract_if(.., |(stalled, _)| *stalled == id).count() > 0 {
+            self.net.resume(id);
+        }
     }
 
     fn disturb_network(&mut self, lasting: Duration) {

@@ -1,22 +1,18 @@
 //! A plant at work, and what it has done.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use farbus::engine::{Order, Ticket, Verdict};
+use farbus::wire::BusId;
 use fastrand::Rng;
 
 use super::plants::{RELAYS, unreliable};
 use crate::sim::*;
 
-const CLIENT: u16 = 99;
+/// The kind of the masters whose writes are refused.
+pub const READ_ONLY: &str = "read-only";
 const REPORTS: &str = "SLAVE+";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Clients {
-    None,
-    /// Ether-S-Bus at node 1, and Modbus TCP at node 6.
-    AtBothCentres,
-}
 
 #[derive(Clone, Copy, Default)]
 pub struct Count {
@@ -56,19 +52,21 @@ pub struct Plant {
     pub masters: Vec<(&'static str, String, Master)>,
     /// The nodes with a spool.
     pub reporters: Vec<u16>,
-    clients: Clients,
-    /// Of the clients.
-    tally: Tally,
-    asked: u32,
+    /// The node whose operator reads and writes, and the stations.
+    pub operator: Option<(u16, Vec<u8>)>,
+    /// The operator's orders.
+    orders: Vec<Ticket>,
+    /// The nodes that are stalled, and until when.
+    pub stalls: Vec<(u16, Instant)>,
 }
 
 impl Plant {
-    pub fn new(mut net: Network, rng: Rng, layouts: Vec<Layout>, clients: Clients) -> Self {
+    pub fn new(mut net: Network, rng: Rng, layouts: Vec<Layout>) -> Self {
         net.timer_slack = ms(1);
         net.keep_no_records();
         let nodes = layouts.into_iter().map(|layout| (layout.id(), layout)).collect();
-        let (pcds, devices, masters, reporters, tally) = Default::default();
-        let mut plant = Self { net, rng, nodes, pcds, devices, masters, reporters, clients, tally, asked: 0 };
+        let (pcds, devices, masters, reporters, orders, stalls) = Default::default();
+        let mut plant = Self { net, rng, nodes, pcds, devices, masters, reporters, operator: None, orders, stalls };
         plant.change_temperature();
         plant
     }
@@ -90,55 +88,67 @@ impl Plant {
     }
 
     pub fn transactions(&self) -> u64 {
-        self.tally.total().made + self.masters.iter().map(|(_, wire, _)| self.net.score(wire).ended()).sum::<u64>()
+        let masters = self.masters.iter().map(|(_, wire, _)| self.net.score(wire));
+        let scores = masters.chain(self.net.client_scores().map(|(_, score)| score));
+        scores.map(|score| score.ended()).sum::<u64>() + self.orders.len() as u64
     }
 
-    /// Runs with a request from a client now and then. Clients do not wait for their replies.
+    /// Runs with the operator's orders now and then, and with stalls that take no notice of the other faults.
     pub fn run(&mut self, time: Duration) {
         let end = self.net.now() + time;
-        while self.clients == Clients::AtBothCentres && self.net.now() < end {
-            self.ask_as_a_client();
-            self.net.run(ms(self.rng.u64(..400)).min(end - self.net.now()));
-            self.count_replies();
-        }
-        self.net.run(end - self.net.now());
-    }
-
-    fn ask_as_a_client(&mut self) {
-        self.asked += 1;
-        // Apart from the numbers that the masters use.
-        let (station, number) = (self.rng.u8(2..=4), !self.asked);
-        if self.rng.bool() {
-            let request = if self.rng.bool() { read(station, 9100) } else { write_many(station, &[number, number]) };
-            self.net.client_asks(address(CLIENT), 1, number as u16, &request);
-            self.tally.add("Ether-S-Bus", 1, 0);
-        } else {
-            let kind = self.rng.choice([TaskKind::Read(3), TaskKind::Watch(9100), TaskKind::Set(9400)]).unwrap();
-            self.net.tcp_connects(6, address(CLIENT));
-            self.net.tcp_asks(6, address(CLIENT), number as u16, &Task { station, number, round: 0, kind }.modbus().0);
-            self.tally.add("Modbus TCP", 1, 0);
+        while self.net.now() < end {
+            match self.rng.u8(..100) {
+                0..3 => self.begin_stall(),
+                3..13 => self.give_orders(),
+                _ => {}
+            }
+            let step = self.net.now() + ms(self.rng.u64(..1000));
+            let until = self.stalls.iter().map(|(_, until)| *until).fold(step.min(end), Instant::min);
+            self.net.run(until - self.net.now());
+            for (id, _) in self.stalls.clone().into_iter().filter(|(_, due)| *due <= until) {
+                self.end_stall(id);
+            }
         }
     }
 
-    fn count_replies(&mut self) {
-        self.tally.add("Ether-S-Bus", 0, self.net.client_replies(address(CLIENT)).len() as u64);
-        let is_answer = |said: &Said| matches!(said, Said::Message(_, reply) if reply[1] < 0x80);
-        self.tally.add(
-            "Modbus TCP",
-            0,
-            self.net.take_said(address(CLIENT)).into_iter().filter(is_answer).count() as u64,
-        );
+    /// Up to three at once, as from several commands. One in ten of those ends before its verdict.
+    fn give_orders(&mut self) {
+        let Some((id, stations)) = &self.operator else { return };
+        if !self.net.is_running(*id) || self.net.is_stalled(*id) {
+            return;
+        }
+        for _ in 0..self.rng.u8(1..=3) {
+            // These numbers are apart from those that the masters use.
+            let task =
+                Work::Mixed.next(stations, &mut self.rng.usize(..100), !(self.orders.len() as u32), &mut self.rng);
+            let ticket = self.net.place_order(*id, Order::Query(BusId::SBUS, task.sbus().0));
+            self.orders.push(ticket);
+            if self.rng.u8(..10) == 0 {
+                self.net.withdraw(*id, ticket);
+            }
+        }
     }
 
     /// Once the faults are over, all is as it was. Returns how many bytes the engines then hold.
     pub fn recover(mut self, tally: &mut Tally) -> u64 {
-        let net = &mut self.net;
-        for (kind, count) in self.tally.kinds {
-            tally.add(kind, count.made, count.answered);
+        while let Some(&(id, _)) = self.stalls.first() {
+            self.end_stall(id);
         }
+        let net = &mut self.net;
+        net.stop_clients();
         for (kind, wire, _) in &self.masters {
             let score = net.stop_master(wire);
-            tally.add(kind, score.ended(), score.good);
+            tally.add(kind, score.ended(), score.good + if *kind == READ_ONLY { score.refused } else { 0 });
+        }
+        for (dialect, score) in net.client_scores() {
+            tally.add(
+                if dialect == Dialect::EtherSbus { "Ether-S-Bus" } else { "Modbus TCP" },
+                score.ended(),
+                score.good,
+            );
+        }
+        for ticket in self.orders {
+            tally.add("operator", 1, matches!(net.verdict(ticket), Some(Verdict::Reply(_))).into());
         }
         net.delay(ms(5));
         (net.air.settings.loss, net.api_air.settings.loss, net.api_air.settings.ack_loss) = (0.0, 0.0, 0.0);
@@ -153,7 +163,8 @@ impl Plant {
             // A Railbus module reports the end of a pulse without listening first, as it would on a cable.
             let collisions = |net: &mut Network| relays.map_or(0, |wire| net.wire(wire).collisions);
             let before = collisions(net);
-            let score = net.poll(&wire, Master { requests, pause: ms(2), ..master });
+            let work = if kind == READ_ONLY { Work::Reads(1) } else { master.work };
+            let score = net.poll(&wire, Master { requests, work, pause: ms(2), ..master });
             assert!(score.failed + score.refused <= (collisions(net) - before) as u64, "{kind}: {score:?}");
             net.drain_spools(secs(3600));
         }

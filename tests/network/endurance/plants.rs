@@ -6,10 +6,12 @@ use farbus::wire::Address;
 use farbus::wire::modbus::Unit;
 use fastrand::Rng;
 
-use super::plant::{Clients, Plant};
+use super::plant::{Plant, READ_ONLY};
 use crate::sim::*;
 
 const SECOND_MASTER: &str = "second-master";
+const GUEST: &str = "guest";
+const VIEWER: &str = "viewer";
 const REPORTER: &str = "reporter";
 const ARCHIVE: &str = "archive";
 const GPIO: &str = "gpio";
@@ -34,10 +36,12 @@ pub fn unreliable() -> Slave {
 ///           |  \-- UDP ------------- [5]-- a SLAVE+ PCD that writes to station 0
 ///           \-- station 0
 /// master --[6]-- UDP ----------------[2]
+/// master --[7]-- UDP, `read_only` ---[2]
 /// ```
 ///
 /// Every other protocol has a master at node 6 and its devices at node 2, which also has a meter on
-/// Ethernet. Node 1 has an Ether-S-Bus client, and node 6 a Modbus TCP client.
+/// Ethernet. Node 1 has two Ether-S-Bus clients and an operator. Node 6 has two Modbus TCP clients, and
+/// a Modbus master on a port with `read_only`.
 fn every_protocol(seed: u64) -> Plant {
     let mut rng = Rng::with_seed(!seed);
     let cache = if seed % 4 < 2 { format!("cache = '{}s'", rng.u8(2..=30)) } else { String::new() };
@@ -49,6 +53,10 @@ fn every_protocol(seed: u64) -> Plant {
     let sbus = timed(cached(mixed(&[2, 3, 4])));
     let modbus = timed(cached(Master { timeout: secs(1), sends: rng.u32(1..=3), ..mixed(&[2, 3, 4]) }));
     let (railbus, iec101) = (timed(mixed(&[2])), timed(Master { timeout: ms(500), ..mixed(&[2, 3]) }));
+    let ether = clients(Dialect::EtherSbus, 1, &mut rng);
+    let tcp = clients(Dialect::ModbusTcp, 6, &mut rng);
+    let [ether_keys, tcp_keys] =
+        [&ether, &tcp].map(|[client, _]| if rng.u8(..4) > 0 { client.keys() } else { String::new() });
 
     let echoing = [NEAR, FAR, THIRD, REPORTER, ARCHIVE, GPIO, RELAYS, METERS, OUTSTATIONS, RTUS];
     let echoing: Vec<_> = echoing.into_iter().filter(|_| rng.u8(..3) == 0).collect();
@@ -56,25 +64,27 @@ fn every_protocol(seed: u64) -> Plant {
     let backed_up = |id, peer| node(id).udp().radio().peer(peer).with("backup = { link = 'radio' }");
     let centre = (backed_up(1, 2).with("stations = [2, 3]").peer(4).peer_via(3, 4).with("stations = [4]").caller(5))
         .ether("scada")
-        .with(format!("listen = '0.0.0.0:5050'\n{cache}"))
+        .with(format!("listen = '0.0.0.0:5050'\n{ether_keys}\n{cache}"))
         .port(NEAR, mode())
         .with(format!("stations = []\n{}\n{cache}", keys(&sbus)))
         .port(ARCHIVE, mode())
         .with("stations = [0]");
-    let site = (backed_up(2, 1).peer(6).with("stations = { dnp3 = [1], raw = ['*'] }"))
-        .modbus_tcp(&format!("connect = '{}'\nstations = [4]", address(98)))
-        .port(METERS, MODBUS)
-        // Only the config can tell an echo from the reply to a Modbus write.
-        .with(format!("stations = [2, 3]\necho = {}", echoing.contains(&METERS)))
-        .port(OUTSTATIONS, DNP3)
-        .port(RTUS, IEC101)
-        .port(INSTRUMENTS, RAW)
-        .port(GPIO, DCN)
-        .port(RELAYS, RAILBUS)
-        .port(FAR, mode());
+    let site =
+        (backed_up(2, 1).peer(6).with("stations = { dnp3 = [1], raw = ['*'] }").peer(7).with("read_only = true"))
+            .modbus_tcp(&format!("connect = '{}'\nstations = [4]", address(98)))
+            .port(METERS, MODBUS)
+            // Only the config can tell an echo from the reply to a Modbus write.
+            .with(format!("stations = [2, 3]\necho = {}", echoing.contains(&METERS)))
+            .port(OUTSTATIONS, DNP3)
+            .port(RTUS, IEC101)
+            .port(INSTRUMENTS, RAW)
+            .port(GPIO, DCN)
+            .port(RELAYS, RAILBUS)
+            .port(FAR, mode());
     let second_centre = (node(6).udp().peer(2))
         .with("stations = { sbus = [2, 3], dcn = [2], railbus = [2], modbus = [2, 3, 4], dnp3 = [2], iec101 = [2, 3], raw = ['*'] }")
-        .modbus_tcp(&format!("listen = '0.0.0.0:502'\n{cache}"))
+        .modbus_tcp(&format!("listen = '0.0.0.0:502'\n{tcp_keys}\n{cache}"))
+.port(VIEWER, MODBUS).with("stations = []\nread_only = true")
         .port(MODBUS, MODBUS)
         .with(format!("stations = []\n{}\n{cache}", keys(&modbus)))
         .port(IEC101, IEC101)
@@ -93,6 +103,7 @@ fn every_protocol(seed: u64) -> Plant {
         node(4).udp().with("rekey = '5min'").peer(1).peer(3).port("unused", DATA),
         node(5).udp().peer(1).with("stations = [0]").port(REPORTER, mode()).with("mode = 'slave-plus'"),
         second_centre,
+        node(7).udp().peer(2).with("stations = [2, 3]").port(GUEST, mode()),
     ];
     let layouts = if rng.u8(..4) == 0 { layouts.map(Layout::insecure) } else { layouts };
 
@@ -100,7 +111,7 @@ fn every_protocol(seed: u64) -> Plant {
     layouts.iter().for_each(|layout| net.add(layout));
     attach_devices(&mut net);
     echoing.into_iter().for_each(|wire| net.wire(wire).echo = Echo::Heard);
-    let mut plant = Plant::new(net, rng, layouts.into(), Clients::AtBothCentres);
+    let mut plant = Plant::new(net, rng, layouts.into());
     plant.add_pcds(FAR, &[2, 3]);
     plant.add_pcds(THIRD, &[4]);
     plant.add_pcds(ARCHIVE, &[0]);
@@ -114,7 +125,30 @@ fn every_protocol(seed: u64) -> Plant {
     plant.add_master("DCN", DCN, posting.clone());
     plant.add_master("DNP3", DNP3, posting.clone());
     plant.add_master("raw", RAW, posting);
+    for wire in [GUEST, VIEWER] {
+        plant.add_master(READ_ONLY, wire, Master { timeout: secs(1), pause: ms(500), ..mixed(&[2, 3]) });
+    }
+    ether.into_iter().chain(tcp).for_each(|client| plant.net.add_client(client));
+    plant.operator = Some((1, vec![2, 3, 4]));
     plant
+}
+
+/// Two clients of one port, whose keys describe both. The first pipelines.
+fn clients(dialect: Dialect, node: u16, rng: &mut Rng) -> [Client; 2] {
+    let (timeout, sends) = (ms(rng.u64(800..2500)), rng.choice([1, 2, 3, 3]).unwrap());
+    [(100, rng.usize(2..=4)), (110, 1)].map(|(host, pipeline)| Client {
+        dialect,
+        host: ip(host + node),
+        node,
+        stations: vec![2, 3, 4],
+        work: vec![Work::Mixed, Work::Mixed, Work::Scan(&[9100], 30)],
+        timeout,
+        sends,
+        resending: rng.choice([Resending::SameNumber, Resending::NewNumber, Resending::NewSocket]).unwrap(),
+        pipeline,
+        pause: ms(1000) * pipeline as u32,
+        quits: 0.03,
+    })
 }
 
 fn attach_devices(net: &mut Network) {
@@ -153,7 +187,7 @@ pub fn crowded_channel(seed: u64) -> Plant {
         port,
         ..Crowd::of(rng.u8(4..=16))
     };
-    let mut plant = Plant::new(crowd.switch_on_in(Network::new(seed)), rng, crowd.layouts(), Clients::None);
+    let mut plant = Plant::new(crowd.switch_on_in(Network::new(seed)), rng, crowd.layouts());
     plant.add_pcds(LOGGER, &[0]);
     for site in crowd.stations() {
         plant.add_pcds(&Crowd::bus(site), &[site]);

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use farbus::config::CacheConfig;
 use farbus::protocol::Span;
 use farbus::wire::railbus::{Kind, Packet};
+use farbus::wire::sbus::Reply;
 use farbus::wire::sbus::media::Operation;
-use farbus::wire::sbus::{Reply, Station};
 use farbus::wire::{Address, BusId};
 use foldhash::HashMap;
 
-use super::promises::{Attachment, Rules};
+use super::promises::{Attachment, Rules, station};
 use super::{Answer, Request, ms, secs};
 
 /// For a node to find the end of a frame, and a gap for its reply.
@@ -194,16 +194,6 @@ impl CacheTerms {
 
 fn require(holds: bool, term: &str, what: &str) {
     assert!(holds, "the cache's term \"{term}\" is broken: {what}");
-}
-
-/// `None` for a broadcast.
-fn station(request: &Request) -> Option<u8> {
-    match request {
-        Request::Sbus(command) => Some(command.station()).filter(|it| *it != Station::BROADCAST).map(|it| it.0),
-        Request::Railbus(bytes) => Some(Packet::parse(bytes).ok()?.module),
-        Request::Modbus(message) => Some(message[0]).filter(|unit| *unit != 0),
-        Request::Iec101(_) | Request::Post(_) => None,
-    }
 }
 
 fn may_be_cached(cache: &CacheConfig, request: &Request) -> bool {

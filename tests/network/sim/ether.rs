@@ -10,6 +10,7 @@ use farbus::wire::sbus::{Command, Framing, Reply, Station, Telegram};
 
 use super::node::Driver;
 use super::promises::{Attachment, Rules};
+use super::trace::Note;
 use super::{Answer, Datagram, Network, Request, Step, ms, secs};
 
 const PCD_ANSWER_TIME: Duration = ms(2);
@@ -29,6 +30,7 @@ impl Network {
     /// A client asks the node that listens on port 5050.
     pub fn client_asks(&mut self, client: SocketAddr, id: u16, sequence: u16, command: &Command) {
         let to = SocketAddr::new(self.nodes[&id].ip, ether::DEFAULT_PORT);
+        self.trace.note(self.now, || Note::Network(client, format!("sends #{sequence} {command}")));
         for driver in self.nodes[&id].drivers.values() {
             if let Driver::Ether { port: ether::DEFAULT_PORT, rules } = driver {
                 self.promises.asked(
@@ -66,6 +68,8 @@ impl Network {
     pub(super) fn node_sends_ether(&mut self, id: u16, port: u16, rules: &Rules, to: SocketAddr, bytes: &[u8]) {
         let (now, node) = (self.now, SocketAddr::new(self.nodes[&id].ip, port));
         let datagram = ether::Datagram::parse(bytes).expect("promise 5 broken: a damaged Ether-S-Bus datagram");
+        self.trace
+            .note(now, || Note::Network(to, format!("is sent #{} {:02X?}", datagram.sequence.0, datagram.telegram)));
         match &datagram.telegram {
             Telegram::Reply(reply) => {
                 self.promises.replied(

@@ -4,14 +4,17 @@
 //! each wire in every test. When a test fails, its seed and the last events are printed.
 
 mod cache_terms;
+mod client;
 mod clock;
 mod crowd;
 mod disk;
 mod ether;
+mod forgery;
 mod frames;
 mod layout;
 mod master;
 mod node;
+mod operator;
 mod polled;
 mod promises;
 mod radios;
@@ -26,13 +29,14 @@ mod work;
 
 use std::time::{Duration, Instant};
 
-use farbus::engine::{Input, ManagementOutput, Verdict};
+use farbus::engine::{Input, ManagementOutput};
 use farbus::sim::agenda::Agenda;
 use farbus::sim::air::{Air, AirSettings};
 use farbus::sim::api_air::{ApiAir, ApiAirSettings};
 use foldhash::HashMap;
 
 pub use self::{
+    client::{Client, Dialect, Resending},
     crowd::*,
     disk::Condition,
     frames::*,
@@ -75,6 +79,7 @@ enum Step {
     Sync(Life),
     Arrive(Datagram),
     Wire(usize, wire::Step),
+    Client(usize),
     Air,
 }
 
@@ -95,12 +100,14 @@ pub struct Network {
     udp: udp::Udp,
     lan: ether::Lan,
     tcp: tcp::Connections,
+    /// Each is taken out while it acts.
+    clients: Vec<Option<client::Asking>>,
     pub air: Air,
     air_wake: Option<Instant>,
     /// The radios of links with `api = true`.
     pub api_air: ApiAir,
     radios: HashMap<Radio, u16>,
-    verdicts: Vec<Option<Verdict>>,
+    orders: Vec<operator::PlacedOrder>,
     /// What each node has said about management, for the test to take.
     pub management: Vec<(u16, ManagementOutput)>,
     /// How many requests the masters have made up, so that each is like no other.
@@ -130,9 +137,10 @@ impl Network {
             udp: udp::Udp::default(),
             lan: ether::Lan::default(),
             tcp: tcp::Connections::default(),
+            clients: Vec::new(),
             air_wake: None,
             radios: HashMap::default(),
-            verdicts: Vec::new(),
+            orders: Vec::new(),
             management: Vec::new(),
             requests: 0,
             promises: Promises::default(),
@@ -238,6 +246,7 @@ impl Network {
             Step::Input(..) | Step::Sync(..) => {}
             Step::Arrive(datagram) => self.inject(datagram),
             Step::Wire(wire, step) => self.step_wire(wire, step),
+            Step::Client(index) => self.wake_client(index),
             Step::Air => self.step_air(),
         }
     }

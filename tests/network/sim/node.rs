@@ -15,7 +15,7 @@ use super::radios::Radio;
 use super::stall::Backlog;
 use super::tcp::{Role, Said};
 use super::trace::Note;
-use super::{Layout, Life, Network, Records, Request, Step, advance, ip, secs};
+use super::{Layout, Life, Network, Records, Step, advance, ip, secs};
 
 /// More timeouts than this at one moment, and the engine is taken to spin.
 const MOST_WAKES_AT_ONCE: u32 = 20;
@@ -99,7 +99,7 @@ impl Network {
     /// Cuts the power. Returns how many bytes the engine held.
     pub fn crash(&mut self, id: u16) -> u64 {
         self.disturb(id, "loses power");
-        self.promises.crashed(self.now);
+        self.promises.incidents.stopped(self.now, id);
         self.promises.cache.forget_masters(id);
         self.lose_unsynced(id);
         let node = self.node(id);
@@ -134,6 +134,11 @@ impl Network {
         self.start_drivers(id);
     }
 
+    /// Has the checker judge which peers may write by `layout`, and not by the node's own config.
+    pub fn judge_peers_as(&mut self, layout: &Layout) {
+        self.promises.read_only_peers.configure(self.now, layout.id(), &layout.config());
+    }
+
     /// From now on the node's clock gains this many parts in a million.
     pub fn drift(&mut self, id: u16, ppm: i16) {
         let now = self.now;
@@ -153,36 +158,8 @@ impl Network {
         self.call(id, |engine, _| testing::disable(engine, safeguard));
     }
 
-    /// Gives an order as the operator, and waits for the verdict.
-    #[track_caller]
-    pub fn order(&mut self, id: u16, order: Order) -> Verdict {
-        let ticket = self.place_order(id, order);
-        self.wait(secs(60), |net| net.verdict(ticket).is_some());
-        self.verdict(ticket).cloned().unwrap()
-    }
-
-    pub fn place_order(&mut self, id: u16, order: Order) -> Ticket {
-        let ticket = Ticket(self.verdicts.len() as u64);
-        self.verdicts.push(None);
-        if let Order::Query(bus, command) | Order::Probe(bus, command) = &order {
-            let (place, request) = (Attachment::Operator(ticket), Request::Sbus(command.clone()));
-            self.promises.asked(self.now, place, &Rules::of_operator(*bus), request);
-        }
-        self.input(id, Input::Order(ticket, order));
-        ticket
-    }
-
-    /// The operator's command ends.
-    pub fn withdraw(&mut self, id: u16, ticket: Ticket) {
-        self.input(id, Input::Withdraw(ticket));
-    }
-
     pub fn manage(&mut self, id: u16, input: ManagementInput) {
         self.input(id, Input::Management(input));
-    }
-
-    pub fn verdict(&self, ticket: Ticket) -> Option<&Verdict> {
-        self.verdicts[ticket.0 as usize].as_ref()
     }
 
     /// From now on the node has a status. Let time pass with [`Self::watch`].
@@ -271,9 +248,9 @@ impl Network {
         self.nodes[&life.node].life == life
     }
 
-    pub(super) fn disturb(&mut self, id: u16, act: &'static str) {
+    fn disturb(&mut self, id: u16, act: &'static str) {
         self.trace.note(self.now, || Note::Act(id, act));
-        self.promises.disturbed(self.now, id);
+        self.promises.incidents.renewed(self.now, id);
     }
 
     pub(super) fn input(&mut self, id: u16, input: Input) {
@@ -361,14 +338,13 @@ impl Network {
             Output::Store(device, record) => self.store(id, device, record),
             Output::Management(output) => self.management.push((id, output)),
             Output::Resolve(host) => self.resolve(id, host),
-            Output::Verdict(ticket, verdict) => {
-                assert!(self.verdicts[ticket.0 as usize].replace(verdict).is_none(), "two verdicts for one order");
-            }
+            Output::Verdict(ticket, verdict) => self.take_verdict(id, ticket, verdict),
         }
     }
 
     /// Gives each new device of the engine a driver, and stops the drivers of those that are gone.
     fn start_drivers(&mut self, id: u16) {
+        self.promises.read_only_peers.configure(self.now, id, &self.nodes[&id].config);
         let engine = self.node(id).engine.take().expect("a running node");
         let mut old = std::mem::take(&mut self.node(id).drivers);
         let (kept, new): (Vec<_>, Vec<_>) = engine.drivers().partition(|(device, _)| old.contains_key(device));
@@ -419,6 +395,7 @@ impl Network {
     fn stop_driver(&mut self, driver: &Driver) {
         if let Driver::Wire(wire) = *driver {
             self.wires[wire].device = None;
+            self.promises.incidents.reopened(self.now, Attachment::Wire(wire));
         }
     }
 

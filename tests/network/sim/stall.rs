@@ -13,7 +13,7 @@ use super::{Network, ms};
 /// The event loop does not notice a stall that is no longer than this.
 pub(super) const LONGEST_PAUSE: Duration = ms(150);
 /// How long the event loop needs to be sure that it has read all that waited.
-const CATCHING_UP: Duration = ms(5);
+pub(super) const CATCHING_UP: Duration = ms(5);
 /// The most that one read of a serial device brings.
 const READ_SIZE: usize = 1024;
 /// About as many small datagrams as a socket holds. The kernel drops those that come later.
@@ -56,6 +56,11 @@ impl Backlog {
             {
                 read.extend(more);
             }
+            // Nor does a connection.
+            (
+                Some(Input::Driver(_, DriverInput::Stream(client, read))),
+                Input::Driver(_, DriverInput::Stream(sender, more)),
+            ) if *client == sender && read.len() + more.len() <= READ_SIZE => read.extend(more),
             (_, input) => queue.push_back(input),
         }
     }
@@ -85,14 +90,18 @@ impl Network {
     /// Stops the node's process. Its clock runs on.
     pub fn suspend(&mut self, id: u16) {
         self.trace.note(self.now, || Note::Act(id, "stalls"));
-        self.promises.suspended(self.now, id);
+        self.promises.incidents.stalls.begin(self.now, id);
         self.node(id).backlog = Some(Backlog { since: self.time_at(id), queues: BTreeMap::new() });
+    }
+
+    pub fn is_stalled(&self, id: u16) -> bool {
+        self.nodes[&id].backlog.is_some()
     }
 
     /// Returns once the node has caught up.
     pub fn resume(&mut self, id: u16) {
         self.trace.note(self.now, || Note::Act(id, "runs again"));
-        self.promises.resumed(self.now, id);
+        self.promises.incidents.stalls.end(self.now, id);
         let mut backlog = self.node(id).backlog.take().expect("a stalled node");
         let is_noticed = self.time_at(id) - backlog.since > LONGEST_PAUSE;
         self.node(id).catching_up_since = is_noticed.then_some(backlog.since);

@@ -10,7 +10,8 @@ use farbus::wire::modbus::{self, Unit};
 
 use super::node::Driver;
 use super::promises::{Attachment, Rules};
-use super::{Answer, Network, Request, Step, ms, secs};
+use super::trace::Note;
+use super::{Answer, Life, Network, Request, Step, ms, secs, show};
 
 const METER_ANSWER_TIME: std::time::Duration = ms(2);
 
@@ -50,12 +51,27 @@ impl Network {
     }
 
     pub fn tcp_asks(&mut self, id: u16, client: SocketAddr, transaction: u16, message: &[u8]) {
+        self.tcp_sends(id, client, Packet { transaction, message }.emit(), vec![(transaction, message.into())]);
+    }
+
+    /// One read of a client's connection brings `bytes`, which complete these transactions and messages.
+    pub(super) fn tcp_sends(&mut self, id: u16, client: SocketAddr, bytes: Vec<u8>, completed: Vec<(u16, Vec<u8>)>) {
         let Some((_, rules)) = self.tcp_port(id, Role::Listens) else { return };
-        self.promises.asked(self.now, Attachment::Stream(client, transaction), &rules, Request::Modbus(message.into()));
-        self.tell_tcp(id, Role::Listens, arrival(client, transaction, message));
+        for (transaction, message) in completed {
+            self.trace.note(self.now, || Note::Network(client, format!("sends #{transaction} {}", show(&message))));
+            self.promises.asked(self.now, Attachment::Stream(client, transaction), &rules, Request::Modbus(message));
+        }
+        self.tell_tcp(id, Role::Listens, DriverInput::Stream(client, bytes));
+    }
+
+    /// What would accept a connection to this node now.
+    pub(super) fn tcp_listener(&self, id: u16) -> Option<(Life, DriverId)> {
+        self.tcp_port(id, Role::Listens).map(|(driver, _)| (self.nodes[&id].life, driver))
     }
 
     pub fn tcp_leaves(&mut self, id: u16, client: SocketAddr) {
+        self.trace.note(self.now, || Note::Network(client, "hangs up".into()));
+        self.promises.hung_up(client);
         self.tell_tcp(id, Role::Listens, DriverInput::HungUp(client));
     }
 
@@ -129,6 +145,7 @@ impl Network {
     pub(super) fn node_sends_tcp(&mut self, role: Role, rules: &Rules, to: SocketAddr, bytes: &[u8]) {
         let Packet { transaction, message } = Packet::parse(bytes).expect("promise 5 broken: a damaged packet");
         let now = self.now;
+        self.trace.note(now, || Note::Network(to, format!("is sent #{transaction} {}", show(message))));
         match role {
             Role::Listens => {
                 self.promises.replied(
@@ -145,7 +162,7 @@ impl Network {
         self.node_says(rules.node, to, Said::Message(transaction, message.into()));
     }
 
-    fn tcp_port(&self, id: u16, wanted: Role) -> Option<(DriverId, Rules)> {
+    pub(super) fn tcp_port(&self, id: u16, wanted: Role) -> Option<(DriverId, Rules)> {
         let mut drivers = self.nodes[&id].drivers.iter().filter(|_| self.is_running(id));
         drivers.find_map(|(&device, driver)| match *driver {
             Driver::Tcp { role, rules } if role == wanted => Some((device, rules)),

@@ -1,6 +1,7 @@
 //! The last things that happened, printed if the test fails.
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use farbus::engine::{Event, LinkEvent, PacketContent};
@@ -15,6 +16,8 @@ pub enum Note {
     Event(u16, Event),
     Frame(std::rc::Rc<str>, Talker, Vec<u8>),
     Act(u16, &'static str),
+    /// What has passed between a node and a client or a device on Ethernet.
+    Network(SocketAddr, String),
 }
 
 pub struct Trace {
@@ -66,6 +69,7 @@ impl Drop for Trace {
                 }
                 Note::Event(node, event) => format!("node {node}: {event:?}"),
                 Note::Frame(wire, talker, bytes) => format!("wire {wire}: {talker:?} sends {}", show(bytes)),
+                Note::Network(address, what) => format!("{address} {what}"),
                 Note::Act(node, act) => format!("node {node} {act}"),
             };
             eprintln!("{:12.4} {text}", (*at - self.began).as_secs_f64());

@@ -195,19 +195,23 @@ impl Network {
     }
 
     pub fn unplug(&mut self, name: &str) {
-        let wire = self.wire(name);
+        let index = self.wire_index(name);
+        let wire = &mut self.wires[index];
         wire.unplugged = wire.device.take();
         if let (id, Some(device)) = (wire.rules.node, wire.unplugged) {
-            self.disturb(id, "loses an adapter");
+            self.trace.note(self.now, || Note::Act(id, "loses an adapter"));
+            self.promises.replugged(self.now, Attachment::Wire(index), &wire.rules);
             self.input(id, Input::Driver(device, DriverInput::Closed));
         }
     }
 
     pub fn plug_in(&mut self, name: &str) {
-        let wire = self.wire(name);
+        let index = self.wire_index(name);
+        let wire = &mut self.wires[index];
         if let (id, Some(device)) = (wire.rules.node, wire.unplugged.take()) {
             wire.device = Some(device);
-            self.disturb(id, "has its adapter back");
+            self.trace.note(self.now, || Note::Act(id, "has its adapter back"));
+            self.promises.replugged(self.now, Attachment::Wire(index), &wire.rules);
             self.input(id, Input::Driver(device, DriverInput::Opened));
         }
     }
@@ -256,11 +260,16 @@ impl Network {
         let wire = &mut self.wires[index];
         (wire.device, wire.unplugged) = (Some(device), None);
         (wire.rules, wire.protocol, wire.line) = (rules, Protocol::of(port), line.clone());
+        self.promises.incidents.reopened(self.now, Attachment::Wire(index));
         index
     }
 
     pub(super) fn node_writes(&mut self, index: usize, lead: Lead, bytes: Vec<u8>) {
         let wire = &self.wires[index];
+        // A node that has just been stalled may not have read yet that its adapter is gone.
+        if wire.device.is_none() && self.promises.incidents.stalls.has_any(wire.rules.node, self.now..self.now) {
+            return;
+        }
         assert!(wire.device.is_some(), "the node wrote to {}, which is closed", wire.name);
         let (meaning, rules) = (wire.meaning(Talker::Node, lead, &bytes), wire.rules);
         let interrupts = wire.busy_until(self.now, Talker::Node).is_some();
@@ -402,7 +411,7 @@ impl Network {
         }
         if !is_intact {
             if frame.talker != Talker::Node || wire.echo == Echo::Heard {
-                self.promises.collided(self.now, Attachment::Wire(index));
+                self.promises.incidents.collided(self.now, Attachment::Wire(index));
             }
             if matches!(wire.protocol, Protocol::Sbus(Framing::Break))
                 && wire.received(&frame, 0..frame.bytes.len()) == NAK.on(wire.protocol).1

@@ -2,6 +2,7 @@
 
 use farbus::engine::Lead;
 use farbus::wire::railbus::{Checksum, Kind, Packet};
+use farbus::wire::sbus::Command;
 use farbus::wire::{Family, modbus};
 
 use super::{ACK, Answer, EVERYONE, Frame, Protocol, dnp3, frame_ft12, read, read_many, values, write, write_to};
@@ -71,7 +72,10 @@ impl Task {
     /// The frame, for the device that `farbus simulate` has for this family.
     pub fn on(&self, family: Family, protocol: Protocol) -> ((Lead, Vec<u8>), Due) {
         let (bytes, due) = match family {
-            Family::Sbus => return self.sbus(protocol),
+            Family::Sbus => {
+                let (command, due) = self.sbus();
+                return (command.on(protocol), due);
+            }
             Family::Dcn => self.dcn(),
             Family::Railbus => self.railbus(),
             Family::Modbus => {
@@ -85,9 +89,9 @@ impl Task {
         ((Lead::Nothing, bytes), due)
     }
 
-    fn sbus(&self, protocol: Protocol) -> ((Lead, Vec<u8>), Due) {
+    pub fn sbus(&self) -> (Command, Due) {
         let Self { station, number, .. } = *self;
-        let (command, due) = match self.kind {
+        match self.kind {
             TaskKind::Read(count) => {
                 let first = number % 9000;
                 let contents: Vec<_> = (first..).take(count).map(|at| u32::from(station) * 100_000 + at).collect();
@@ -97,8 +101,7 @@ impl Task {
             TaskKind::Write => (write(station, number), Due::Exactly(Answer::Sbus(ACK))),
             TaskKind::Set(register) => (write_to(station, register, &[number]), Due::Exactly(Answer::Sbus(ACK))),
             TaskKind::Broadcast => (write(EVERYONE, number), Due::Nothing),
-        };
-        (command.on(protocol), due)
+        }
     }
 
     /// The unit and the PDU.

@@ -1,6 +1,6 @@
 //! The cases that no node can prevent, and how often the checker has let each of them pass.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Each is a row of "What the wire leaves open" in `docs/polling.md`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -9,11 +9,25 @@ pub enum Excuse {
     PassedCrc,
     /// The node's own repeat has hidden all of a late reply in break mode but a last byte that reads as a NAK.
     CutToNak,
+    /// A device's reply was damaged or late, or its adapter was out, and the write is sent again.
+    ReplyUnheard,
+    /// The node starts a frame during another that began in noise, or before its adapter was open.
+    FrameUnheard,
     /// The node has missed a master's first send, so the request lives too long.
     FirstSendMissed,
+    /// A network client's resend of a read may be its next poll, so the read lives from that send.
+    ReadResentByClient,
+    /// A client resends a write behind another of its own to that station, which makes it a new one.
+    ResentBehindOwnWrite,
+    /// A write that is made again on purpose, across a restart of its master's node, is taken for a resend.
+    MergedAcrossRestart,
+    /// The master's node and the device's node have both restarted between two sends of a write.
+    BothNodesRestarted,
+    /// The node that receives a stored write has restarted just as it ran.
+    ReceiverRestarted,
     /// Raw frames that have waited together for a stalled node cross as one.
     RawFramesJoined,
-    /// After a stall the node takes a read's resend for the next poll, and asks again.
+    /// A read's resend is taken for the next poll after a stall, a restart or damage, and is asked again.
     ReadAskedAgain,
     /// A request or a reply is late by no more than a stall that was too short for the node to notice.
     UnnoticedStall,
@@ -25,6 +39,11 @@ pub struct Excuses(pub BTreeMap<Excuse, u64>);
 impl Excuses {
     pub fn grant(&mut self, excuse: Excuse) {
         *self.0.entry(excuse).or_default() += 1;
+    }
+
+    /// For one frame, so each kind counts once.
+    pub fn grant_all(&mut self, excuses: impl IntoIterator<Item = Option<Excuse>>) {
+        BTreeSet::from_iter(excuses.into_iter().flatten()).into_iter().for_each(|excuse| self.grant(excuse));
     }
 
     pub fn add(&mut self, other: &Self) {

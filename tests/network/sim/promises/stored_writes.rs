@@ -30,8 +30,11 @@ pub struct Lost(pub Command);
 
 pub enum Turn {
     NotStored,
+    /// No device has answered it.
     Due,
-    /// It has run, or another is ahead of it.
+    /// It was stored at this moment, and a device has answered it.
+    Again(Instant),
+    /// Another is ahead of it.
     NotDue,
 }
 
@@ -79,20 +82,23 @@ impl StoredWrites {
         }
     }
 
-    /// `may_repeat` says whether an answered write that was stored at some moment may run again.
-    pub fn turn(&self, bus: BusId, command: &Command, may_repeat: impl Fn(Instant) -> bool) -> Turn {
+    pub fn turn(&self, bus: BusId, command: &Command) -> Turn {
         let queues = self.queues.get(&(bus, command.station())).into_iter().flat_map(HashMap::values);
-        let mut matching = queues.filter(|queue| queue.iter().any(|write| write.command == *command)).peekable();
-        if matching.peek().is_none() {
-            return Turn::NotStored;
+        let mut turn = Turn::NotStored;
+        for queue in queues.filter(|queue| queue.iter().any(|write| write.command == *command)) {
+            if let Turn::NotStored = turn {
+                turn = Turn::NotDue;
+            }
+            for write in queue {
+                match (&write.answer, write.command == *command) {
+                    (None, true) => return Turn::Due,
+                    (None, false) if !write.command.sets_clock() => break,
+                    (Some(_), true) => turn = Turn::Again(write.stored),
+                    _ => {}
+                }
+            }
         }
-        let decides = |write: &StoredWrite| match (&write.answer, write.command == *command) {
-            (None, true) => Some(true),
-            (None, false) if !write.command.sets_clock() => Some(false),
-            (Some(_), true) if may_repeat(write.stored) => Some(true),
-            _ => None,
-        };
-        if matching.any(|queue| queue.iter().find_map(decides) == Some(true)) { Turn::Due } else { Turn::NotDue }
+        turn
     }
 
     /// Whether `command` is the last write that `node` has stored, and was stored no earlier than `since`.

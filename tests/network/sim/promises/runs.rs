@@ -1,0 +1,262 @@
+//! What nodes put on a bus: each request must use up one that a master made, in time and in order.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use farbus::config::{Access, UnsafeRepeats};
+use farbus::wire::Family;
+use foldhash::HashMap;
+
+use super::answers::Hearing;
+use super::history::{Given, History, Series, Told};
+use super::meaning::*;
+use super::stored_writes::Turn;
+use super::{Attachment, Excuse, Promise, Promises, Rules, kept_back};
+use crate::sim::Request;
+use crate::sim::stall::CATCHING_UP;
+use crate::sim::wire::GARBLED;
+
+/// What a node has asked of the devices on one wire or at one address.
+#[derive(Default)]
+pub struct DeviceSide {
+    pub run: Option<Run>,
+    pub last_answer_end: Option<Instant>,
+    /// In the order in which they ran.
+    pub writes: Vec<Written>,
+    /// By master and then by station, the number of the latest request that has run here.
+    latest: HashMap<Attachment, HashMap<Option<u8>, u64>>,
+}
+
+/// The last request from the node.
+pub struct Run {
+    pub request: Request,
+    pub start: Instant,
+    pub end: Instant,
+    pub hearing: Hearing,
+    repeats_left: u8,
+}
+
+pub struct Written {
+    pub at: Instant,
+    pub station: Option<u8>,
+    /// The node of its master.
+    pub origin: u16,
+}
+
+/// A request that a node puts on a bus.
+struct Command<'a> {
+    start: Instant,
+    place: Attachment,
+    rules: &'a Rules,
+    request: &'a Request,
+}
+
+/// Why a series does not account for a command. The checker reports the last of these that any series gives.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Objection {
+    Stale,
+    ReadOnly,
+    ReportedAsNotRun,
+    HasRun,
+    Overtaken,
+}
+
+/// What a command needs in order to pass for a series. Most need nothing.
+type Needed = [Option<Excuse>; 3];
+
+impl Promises {
+    pub fn commanded(&mut self, time: Range<Instant>, place: Attachment, rules: &Rules, request: &Request) {
+        let command = Command { start: time.start, place, rules, request };
+        let (request, repeats_left) =
+            if self.deliver_stored_write(&command) || self.cache.commanded(time.start, place, rules, request) {
+                (request.clone(), 0)
+            } else if self.histories.contains_key(&(rules.bus, request.clone())) {
+                (request.clone(), self.use_up(&command))
+            } else if let Some(asked) = self.kept_back_for(&command) {
+                (asked, 0)
+            } else if matches!(request, Request::Sbus(command) if command.body().starts_with(&[GARBLED, GARBLED])) {
+                self.excuses.grant(Excuse::PassedCrc);
+                return self.passed_by_crc.push((time.start, rules.bus));
+            } else {
+                return self.waivers.broken(Promise::NothingInvented, format!("no master has sent {request:02X?}"));
+            };
+        let run = Run { request, start: time.start, end: time.end, hearing: Hearing::Silence, repeats_left };
+        self.devices.entry(place).or_default().run = Some(run);
+    }
+
+    /// Finds the series that `command` belongs to. Returns how often it may still be repeated.
+    fn use_up(&mut self, command: &Command) -> u8 {
+        let Command { start, place, rules, request } = *command;
+        let key = (rules.bus, request.clone());
+        let history = &self.histories[&key];
+        let run = self.devices.get(&place).and_then(|side| side.run.as_ref());
+        if let Some(run) = run.filter(|run| run.request == *request && run.repeats_left > 0)
+            && run.hearing != Hearing::Certain
+            && let Some(age) = history.series.iter().filter_map(|series| self.age(series, command).ok()).min()
+        {
+            let was_answered = run.hearing == Hearing::Doubtful && !is_read(request);
+            self.excuses.grant_all([age, was_answered.then_some(Excuse::ReplyUnheard)]);
+            return run.repeats_left - 1;
+        }
+        // The same bytes from several masters cannot be told apart, so they show nothing of a client's order.
+        let mut alive = history.series.iter().filter(|series| self.age(series, command).is_ok());
+        let first = alive.next().map(|series| series.master);
+        let is_shared = alive.any(|series| Some(series.master) != first);
+        let is_ordered = |series: &Series| !is_shared || matches!(series.master, Attachment::Wire(_));
+        let judged = history.series.iter().map(|series| {
+            let needed = self.judge(history, series, command)?;
+            let is_overtaken = is_ordered(series) && self.is_overtaken(series, command);
+            if is_overtaken { Err(Objection::Overtaken) } else { Ok((needed, series.expires, series.number)) }
+        });
+        let Some((needed, _, number)) = judged.clone().flatten().min() else {
+            let (promise, what) = match judged.filter_map(Result::err).max().unwrap_or(Objection::Stale) {
+                Objection::Stale => (Promise::NeverTwiceOrStale, "is stale"),
+                Objection::ReadOnly => (Promise::ReadOnly, "reaches a bus"),
+                Objection::ReportedAsNotRun => (Promise::NoWrongAnswer, "runs after exception 06 or 0A"),
+                Objection::HasRun => (Promise::NeverTwiceOrStale, "runs twice"),
+                Objection::Overtaken => (Promise::NeverTwiceOrStale, "runs after a newer request"),
+            };
+            self.waivers.broken(promise, format!("{request:02X?} {what}"));
+            return 0;
+        };
+        self.excuses.grant_all(needed);
+        let (history, side) = (self.histories.get_mut(&key).unwrap(), self.devices.entry(place).or_default());
+        if let Some(answer) = broadcast_acknowledgement(request) {
+            history.answers.push(Given { at: start, place, answer, owner: None });
+        }
+        let series = history.series_mut(number).unwrap();
+        series.runs.push((place, start));
+        if is_ordered(series) {
+            let latest = side.latest.entry(series.master).or_default().entry(station(request)).or_default();
+            *latest = number.max(*latest);
+        }
+        if is_polled_write(request) {
+            side.writes.push(Written { at: start, station: station(request), origin: series.node });
+        }
+        let is_unsafe = matches!(request, Request::Modbus(_)) && !is_read(request);
+        let may_repeat = expects_answer(request) && (!is_unsafe || rules.unsafe_repeats == UnsafeRepeats::On);
+        if may_repeat { rules.timing.repeats } else { 0 }
+    }
+
+    fn judge(&self, history: &History, series: &Series, command: &Command) -> Result<Needed, Objection> {
+        let age = self.age(series, command)?;
+        if self.read_only_peers.access_at(command.rules.node, series) == Access::ReadOnly
+            && is_certainly_a_write(command.rules.bus.family(), command.request)
+        {
+            return Err(Objection::ReadOnly);
+        }
+        if series.told == Told::NotRun && !is_read(command.request) {
+            return Err(Objection::ReportedAsNotRun);
+        }
+        Ok([age, self.count(history, series, command)?, series.excuse])
+    }
+
+    /// Whether `series` is still alive, and if so by which excuse.
+    fn age(&self, series: &Series, command: &Command) -> Result<Option<Excuse>, Objection> {
+        let Command { start, place, rules, request } = *command;
+        if start <= series.expires {
+            return Ok(None);
+        }
+        // Such a frame's life begins when its sender learns, within one life, that the frame ahead has run.
+        let life = rules.timing.suppress;
+        if matches!(rules.bus.family(), Family::Dnp3 | Family::Raw)
+            && let Some(ahead) = self.devices.get(&place).and_then(|side| side.run.as_ref())
+            && start <= (ahead.end + 2 * life).min(series.expires + 9 * life)
+        {
+            return Ok(None);
+        }
+        let life_of_send = series.expires - series.heard.start;
+        match start - self.incidents.stalls.unnoticed(series.node, series.heard.clone()) {
+            start if start <= series.expires => Ok(Some(Excuse::UnnoticedStall)),
+            start if Some(start) <= series.excused_until => Ok(Some(Excuse::FirstSendMissed)),
+            start
+                if series.from.is_network_client() && is_read(request) && start <= series.heard.end + life_of_send =>
+            {
+                Ok(Some(Excuse::ReadResentByClient))
+            }
+            start if series.sends_behind_own_writes.last().is_some_and(|sent| start <= *sent + life_of_send) => {
+                Ok(Some(Excuse::ResentBehindOwnWrite))
+            }
+            _ => Err(Objection::Stale),
+        }
+    }
+
+    /// Whether `series` may run once more at this place, and if so by which excuse.
+    fn count(&self, history: &History, series: &Series, command: &Command) -> Result<Option<Excuse>, Objection> {
+        let Command { place, rules, request, .. } = *command;
+        let runs = series.runs.iter().filter(|(at, _)| *at == place);
+        let (count, Some(&(_, ran))) = (runs.clone().count(), runs.clone().next_back()) else { return Ok(None) };
+        let (near, far) = (self.incidents.node(series.node), self.incidents.node(rules.node));
+        let began = Some(series.heard.start);
+        if count >= series.sends.into() {
+            Err(Objection::HasRun)
+        } else if is_read(request) {
+            let lapses = [(series.node, series.from), (rules.node, place)];
+            let is_in_doubt = near.renewed.max(far.renewed) >= began
+                || lapses.into_iter().any(|(node, place)| self.incidents.last_lapse(node, place) >= began)
+                || self.incidents.stalls.has_any(series.node, series.began - CATCHING_UP..series.heard.end);
+            // The answer may have been for another request with these bytes.
+            let is_alone = !history.series.iter().flat_map(|other| &other.runs).any(|(_, at)| *at > ran);
+            match is_alone && history.settled >= began {
+                true if is_in_doubt => Ok(Some(Excuse::ReadAskedAgain)),
+                true => Err(Objection::HasRun),
+                false => Ok(None),
+            }
+        } else if count <= series.sends_behind_own_writes.len() {
+            Ok(Some(Excuse::ResentBehindOwnWrite))
+        } else if near.stopped >= began && far.stopped >= Some(ran) {
+            Ok(Some(Excuse::BothNodesRestarted))
+        } else {
+            Err(Objection::HasRun)
+        }
+    }
+
+    /// A master that asks several things at once is owed their order only for each station.
+    fn is_overtaken(&self, series: &Series, command: &Command) -> bool {
+        let latest = self.devices.get(&command.place).and_then(|side| side.latest.get(&series.master));
+        latest.into_iter().flatten().any(|(to, number)| {
+            *number > series.last_number
+                && (matches!(series.master, Attachment::Wire(_)) || overlap(*to, station(command.request)))
+        })
+    }
+
+    /// The request that `read_only` has kept back, if the node has made `command` in its place.
+    fn kept_back_for(&self, command: &Command) -> Option<Request> {
+        let rules = command.rules;
+        let is_bound = |node, access| access == Access::ReadOnly || self.read_only_peers.has(node);
+        let causes = self.histories.iter().filter_map(|((bus, asked), history)| {
+            let series = history.series.last().filter(|_| *bus == rules.bus)?;
+            let is_cause = (is_bound(series.node, series.access) || is_bound(rules.node, rules.access))
+                && kept_back::is_made_for(bus.family(), asked, command.request);
+            is_cause.then_some((series.last_number, asked))
+        });
+        causes.max_by_key(|(number, _)| *number).map(|(_, asked)| asked.clone())
+    }
+
+    /// Returns whether `command` is a stored write, which is exempt from age and from the count of repeats.
+    fn deliver_stored_write(&mut self, command: &Command) -> bool {
+        let Command { place, rules, request, .. } = *command;
+        let Request::Sbus(write) = request else { return false };
+        let turn = self.stored_writes.turn(rules.bus, write);
+        if let Turn::NotStored = turn {
+            return false;
+        }
+        let history = self.histories.entry((rules.bus, request.clone())).or_default();
+        let answered = history.answers.iter().rfind(|given| given.place == place).map(|given| given.at);
+        match turn {
+            Turn::Due => {}
+            Turn::Again(stored) if history.settled < Some(stored) => self.excuses.grant(Excuse::ReplyUnheard),
+            // Its run began no more than `timeout` before the answer.
+            Turn::Again(_)
+                if self.incidents.node(rules.node).stopped >= answered.map(|at| at - rules.timing.timeout) =>
+            {
+                self.excuses.grant(Excuse::ReceiverRestarted);
+            }
+            _ => {
+                let what = format!("the stored write {write} runs twice or out of order");
+                self.waivers.broken(Promise::NeverTwiceOrStale, what);
+            }
+        }
+        true
+    }
+}
