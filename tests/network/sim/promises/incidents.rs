@@ -99,10 +99,6 @@ impl Stalls {
         }
     }
 
-    pub fn is_stalled(&self, node: u16) -> bool {
-        self.0.get(&node).and_then(|stalls| stalls.last()).is_some_and(|stall| stall.end.is_none())
-    }
-
     /// For how much of `time` the node was stalled.
     pub fn share_of(&self, node: u16, time: Range<Instant>) -> Duration {
         let shared = |stall: &Stall| stall.end.unwrap_or(time.end).min(time.end) - stall.start.max(time.start);

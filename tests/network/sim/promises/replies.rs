@@ -167,7 +167,8 @@ impl Promises {
     fn is_for_earlier_poll(&self, given: &Given, place: Attachment, rules: &Rules, open: &Open) -> bool {
         let was_missed_in_stall = match (self.masters.get(&place), rules.master) {
             (Some(MasterSide { missed_send: Some(MissedSend::NextHeard(heard)), .. }), Some(master)) => {
-                (*heard..*heard + master.series()).contains(&open.since) && given.at >= *heard
+                open.unanswered_since < *heard + master.series()
+                    && given.at >= (*heard).max(open.since - master.series())
             }
             _ => false,
         };

@@ -13,6 +13,7 @@ use super::incidents::Incidents;
 use super::meaning::{expects_answer, is_polled_write, is_read, overlap, station};
 use super::{Attachment, CLOSE_CALL, Excuse, Promises, Rules};
 use crate::sim::Request;
+use crate::sim::stall::CATCHING_UP;
 
 /// What a master has done on one wire, or under one number.
 #[derive(Default)]
@@ -43,10 +44,11 @@ pub struct Open {
 
 impl Open {
     /// A node that has opened its adapter amid a master's sends counts those of the next identical read
-    /// as the same series. Returns how long a series is, if that may have happened.
+    /// as the same series, and goes on so until one is answered. Returns how long a series is, if that may have happened.
     pub fn miscounted_series(&self, incidents: &Incidents, place: Attachment, rules: &Rules) -> Option<Duration> {
         let series = rules.master?.series();
-        (is_read(&self.request) && self.since < incidents.line(place).reopened? + 2 * series).then_some(series)
+        (is_read(&self.request) && self.unanswered_since < incidents.line(place).reopened? + 2 * series)
+            .then_some(series)
     }
 }
 
@@ -64,7 +66,9 @@ impl MissedSend {
         match self {
             Self::NextHeard(heard) if open.since < heard => Some(heard),
             // The miscount carries over to the next polls, if they are the same read.
-            Self::NextHeard(heard) if is_read(&open.request) && open.since < heard + master.series() => Some(open.last),
+            Self::NextHeard(heard) if is_read(&open.request) && open.unanswered_since < heard + master.series() => {
+                Some(open.last)
+            }
             _ => None,
         }
     }
@@ -121,7 +125,7 @@ impl Promises {
         self.sends += 1;
         let number = self.sends;
         let open = self.follow(now, from, rules, &request);
-        let (expires, excused_until) = self.life(&open, from, rules);
+        let (expires, excused_until) = self.life(&open, began, from, rules);
         let last_write = (from.is_network_client() && !is_read(&request))
             .then(|| self.clients.note_write(from, station(&request), number))
             .flatten();
@@ -185,6 +189,7 @@ impl Promises {
         };
         match rules.master {
             _ if is_resend => Open { series: earlier.series, sends: earlier.sends.saturating_add(1), ..same },
+            Some(_) if is_read(request) => Open { since: now, ..same },
             Some(_) => Open { owner: self.sends, since: now, unanswered_since: now, ..same },
             None => same,
         }
@@ -214,9 +219,10 @@ impl Promises {
     }
 
     /// When `open` dies, and when it does at a node that has missed its first send, if that may be so.
-    fn life(&mut self, open: &Open, from: Attachment, rules: &Rules) -> (Instant, Option<Instant>) {
+    fn life(&mut self, open: &Open, began: Instant, from: Attachment, rules: &Rules) -> (Instant, Option<Instant>) {
         let missed_send = &mut self.masters.entry(from).or_default().missed_send;
-        match (self.incidents.stalls.is_stalled(rules.node), *missed_send) {
+        // A node that is still catching up with a stall cannot date a send either.
+        match (self.incidents.stalls.has_any(rules.node, began - CATCHING_UP..open.last), *missed_send) {
             (true, _) if open.sends == 1 && matches!(from, Attachment::Wire(_)) => {
                 *missed_send = Some(MissedSend::NoneHeardSince);
             }
