@@ -19,6 +19,8 @@ pub enum Excuse {
     ReadResentByClient,
     /// A client resends a write behind another of its own to that station, which makes it a new one.
     ResentBehindOwnWrite,
+    /// A TCP client has gone on without the acknowledgement of its broadcast, so its resend is a new one.
+    BroadcastNotAwaited,
     /// A write that is made again on purpose, across a restart of its master's node, is taken for a resend.
     MergedAcrossRestart,
     /// The master's node and the device's node have both restarted between two sends of a write.

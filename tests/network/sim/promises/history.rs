@@ -41,8 +41,8 @@ pub struct Series {
     pub expires: Instant,
     /// Until when it may live at a node that has missed its first send.
     pub excused_until: Option<Instant>,
-    /// When each resend came that was behind another write of its master to the same station.
-    pub sends_behind_own_writes: Vec<Instant>,
+    /// The resends that the node may take for new writes since their client had gone on, and when each came.
+    pub renewals: Vec<(Instant, Excuse)>,
     /// Why the node may send bytes that no master has sent in one piece.
     pub excuse: Option<Excuse>,
     pub told: Told,
@@ -64,7 +64,7 @@ impl Series {
             sends: 1,
             expires,
             excused_until: None,
-            sends_behind_own_writes: Vec::new(),
+            renewals: Vec::new(),
             excuse: None,
             told: Told::Nothing,
             runs: Vec::new(),

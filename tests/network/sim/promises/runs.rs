@@ -174,10 +174,10 @@ impl Promises {
             {
                 Ok(Some(Excuse::ReadResentByClient))
             }
-            start if series.sends_behind_own_writes.last().is_some_and(|sent| start <= *sent + life_of_send) => {
-                Ok(Some(Excuse::ResentBehindOwnWrite))
-            }
-            _ => Err(Objection::Stale),
+            start => match series.renewals.last() {
+                Some(&(sent, excuse)) if start <= sent + life_of_send => Ok(Some(excuse)),
+                _ => Err(Objection::Stale),
+            },
         }
     }
 
@@ -202,8 +202,8 @@ impl Promises {
                 true => Err(Objection::HasRun),
                 false => Ok(None),
             }
-        } else if count <= series.sends_behind_own_writes.len() {
-            Ok(Some(Excuse::ResentBehindOwnWrite))
+        } else if let Some(&(_, excuse)) = series.renewals.get(count - 1) {
+            Ok(Some(excuse))
         } else if near.stopped >= began && far.stopped >= Some(ran) {
             Ok(Some(Excuse::BothNodesRestarted))
         } else {

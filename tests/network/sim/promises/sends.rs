@@ -82,6 +82,8 @@ pub struct Clients {
     /// By host, the client whose connection has ended and that has made no other yet.
     away: HashMap<Attachment, Attachment>,
     ended: HashSet<Attachment>,
+    /// By host, the number of its last send.
+    last_sends: HashMap<Attachment, u64>,
     /// By host and then by station, the number of the last send of a write.
     last_writes: HashMap<Attachment, HashMap<Option<u8>, u64>>,
 }
@@ -129,11 +131,16 @@ impl Promises {
         let last_write = (from.is_network_client() && !is_read(&request))
             .then(|| self.clients.note_write(from, station(&request), number))
             .flatten();
+        let last_send = self.clients.last_sends.insert(from.host(), number);
         let (heard, master) = (now..now + rules.timing.gap, self.clients.identify(from));
         let history = self.histories.entry((rules.bus, request)).or_default();
         match history.series_mut(open.series) {
             Some(series) => {
-                series.sends_behind_own_writes.extend((last_write > Some(series.last_number)).then_some(now));
+                if last_write > Some(series.last_number) {
+                    series.renewals.push((now, Excuse::ResentBehindOwnWrite));
+                } else if last_send > Some(series.last_number) && !expects_answer(&open.request) {
+                    series.renewals.push((now, Excuse::BroadcastNotAwaited));
+                }
                 (series.last_number, series.from, series.heard.end) = (number, from, heard.end);
                 (series.sends, series.told) = (open.sends, Told::Nothing);
                 (series.expires, series.excused_until) = (expires, excused_until);
