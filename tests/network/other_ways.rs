@@ -139,8 +139,7 @@ fn socket(host: u16, number: u16) -> SocketAddr {
 
 fn gateway() -> Network {
     let centre = node(1).udp().peer(2).with("stations = [2]").modbus_tcp("listen = '0.0.0.0:502'").with(KEYS);
-    // The checker knows only the replies of devices, to a send with the same number.
-    let mut net = Network::start([centre, site(MODBUS)]).waiving(Promise::NoWrongAnswer);
+    let mut net = Network::start([centre, site(MODBUS)]);
     net.attach(FAR, Slave::new(Meter::new(Unit(2))));
     net
 }
@@ -173,6 +172,26 @@ fn after_another_write_the_same_bytes_are_new_if_their_master_sent_that_and_else
             let said = ask(&mut net, socket(100, 2), ON);
             assert_eq!((said, net.writes(FAR)), (Said::Message(1, hex(reply)), runs), "{writer}, {restarts}");
         }
+    }
+}
+
+#[test]
+fn a_write_whose_answer_has_missed_its_client_behind_another_write_fails_at_every_resend() {
+    for hangs_up in [false, true] {
+        let (mut net, client, other) = (gateway(), socket(100, 0), socket(101, 0));
+        [client, other].into_iter().for_each(|client| net.tcp_connects(1, client));
+        net.hold(2);
+        net.tcp_asks(1, client, 1, &hex(ON));
+        net.tcp_asks(1, other, 1, &hex(OFF));
+        net.run(secs(3));
+        if hangs_up {
+            net.tcp_leaves(1, client);
+        } else {
+            net.tcp_asks(1, client, 2, &hex(ON));
+        }
+        net.release(2);
+        net.run(secs(3));
+        assert_eq!((ask(&mut net, socket(100, 1), ON), net.writes(FAR)), (Said::Message(1, hex(NO_RESPONSE)), 2));
     }
 }
 

@@ -71,9 +71,8 @@ impl Listener {
                 InputTime { latest: known.series.last.end.latest, ..known.series.first },
             )
         });
-        let is_kept = known.awaits_resend(port.config)
-            && known.since == Since::Nothing
-            && known.series.reply_slot(port.config, now, Default::default()) == ReplySlot::NextSend;
+        let is_too_late = known.series.reply_slot(port.config, now, Default::default()) == ReplySlot::NextSend;
+        let is_kept = is_too_late && known.awaits_resend(port.config) && known.since == Since::Nothing;
         let (sends, request): (Vec<_>, _) = (known.sends().map(|(key, _)| key).collect(), &known.series.request);
         for &key in &sends {
             match (&known.series.state, &conclusion.outcome) {
@@ -85,7 +84,12 @@ impl Listener {
             }
         }
         if let (SeriesState::Answering(reply), false) = (&mut known.series.state, is_kept) {
-            known.series.state = SeriesState::Answered { reply: mem::take(reply), left: now };
+            if sends.contains(&known.last_send) && !is_too_late {
+                known.series.state = SeriesState::Answered { reply: mem::take(reply), left: now };
+            } else {
+                // Its client has not had the answer, so the same bytes may still be a resend.
+                known.series.leave_in_doubt();
+            }
         }
         if port.config.has_connections() {
             sends.into_iter().for_each(|key| _ = self.requests.detach(key));
