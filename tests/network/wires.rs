@@ -212,6 +212,16 @@ fn a_byte_of_noise_is_no_acknowledgement_and_a_zero_shifts_no_value() {
 }
 
 #[test]
+fn a_write_is_not_repeated_after_noise_that_may_have_been_its_one_byte_acknowledgement() {
+    for (protocol, request) in [(BREAK, &write(2, 1) as &dyn Frame), (IEC101, &ft12("43 02 2D 01"))] {
+        let mut net = pair(protocol);
+        net.cross(NEAR, FAR, request);
+        net.add_noise(FAR, &[0xAA], secs(1), secs(1));
+        net.expect_silence(FAR, secs(5));
+    }
+}
+
+#[test]
 fn bursts_of_noise_do_not_block_a_wire_that_has_a_master_of_its_own() {
     for (bus, len) in POLLED.into_iter().flat_map(|bus| [3, 9].map(|len| (bus, len))) {
         let mut net = Network::start([centre(bus.name), site(bus.name).with("baud = 38400")]);

@@ -47,6 +47,8 @@ pub struct Line {
     last_heard: Instant,
     /// The same for the last byte that was not noise.
     last_signal: Instant,
+    /// The same for the last byte that an idle line does not make by itself.
+    last_disturbed: Instant,
     /// When our own last frame will have left.
     sending_until: Instant,
 }
@@ -89,6 +91,7 @@ impl Line {
             ending: None,
             last_heard: now,
             last_signal: now,
+            last_disturbed: now,
             sending_until: now,
         }
     }
@@ -260,6 +263,14 @@ impl Line {
             self.unframed.hear(stamp.latest, bytes.len(), self.timing.character, port.timing.gap);
             self.input.push(stamp, bytes);
         }
+        if !only_strays(bytes) {
+            self.last_disturbed = stamp.latest;
+        }
+    }
+
+    /// Whether anything has come after `moment` that may have spoiled or hidden a reply, which can be one byte long.
+    pub fn is_disturbed_since(&self, moment: Instant) -> bool {
+        self.last_disturbed > moment
     }
 
     fn partial(&self, port: &PortContext) -> Option<Partial> {

@@ -280,6 +280,9 @@ impl Client {
 impl Client {
     /// Stops waiting for replies whose time is up. One that is under way is not cut off.
     pub fn watch_time(&mut self, port: &mut PortContext, line: &mut Line) {
+        if self.attempt.as_ref().is_some_and(|(attempt, _)| line.is_disturbed_since(attempt.left)) {
+            self.note_damaged_reply();
+        }
         if let Some((attempt, hearing)) = self.attempt.take() {
             self.report_hold_up(port, &attempt);
             self.attempt = self.watch_attempt(port, line, attempt, hearing).map(|attempt| (attempt, hearing));
