@@ -2,11 +2,13 @@
 //! the tests beside it show that the sound case passes.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use farbus::engine::testing::Safeguard;
 use farbus::engine::{Order, Verdict};
 use farbus::sim::impairment::Impairment;
 use farbus::wire::BusId;
+use farbus::wire::link::Failure;
 
 use crate::sim::*;
 
@@ -189,6 +191,24 @@ fn the_operator_is_caught_being_told_of_a_write_that_has_not_run() {
 }
 
 #[test]
+#[should_panic(expected = "is reported as sent, and has reached no bus")]
+fn the_operator_is_caught_being_told_of_a_broadcast_that_has_not_run() {
+    let mut net = cut_off(centre(DATA), DATA);
+    net.suspend(1);
+    let ticket = net.place_order(1, Order::Query(BusId::SBUS, write(EVERYONE, 1)));
+    net.forge_verdict(1, ticket, Verdict::Done);
+}
+
+#[test]
+#[should_panic(expected = "has run, and is reported as not run")]
+fn the_operator_is_caught_being_told_that_a_write_was_turned_away_which_has_run() {
+    let mut net = cut_off(centre(DATA), DATA);
+    let ticket = net.place_order(1, Order::Query(BusId::SBUS, write(2, 1)));
+    net.forge_frame(FAR, &write(2, 1));
+    net.forge_verdict(1, ticket, Verdict::Failed(Failure::Busy));
+}
+
+#[test]
 #[should_panic(expected = "no device has answered")]
 fn a_broadcast_is_caught_being_acknowledged_before_it_has_run() {
     let mut net = gateway();
@@ -241,13 +261,13 @@ fn a_resend_under_a_new_transaction_is_caught_running_twice() {
 }
 
 #[test]
-#[should_panic(expected = "has run, and gets exception 06 or 0A")]
+#[should_panic(expected = "has run, and is reported as not run")]
 fn exception_0a_is_caught_after_the_write_has_run() {
     reply(&mut unacknowledged_write(), 1, "02 86 0A");
 }
 
 #[test]
-#[should_panic(expected = "runs after exception 06 or 0A")]
+#[should_panic(expected = "runs after it was reported as not run")]
 fn a_write_is_caught_running_after_exception_06() {
     let mut net = gateway();
     ask(&mut net, 100, 1, ON);
@@ -281,6 +301,66 @@ fn a_second_run_is_caught_after_the_centres_restart() {
 #[should_panic(expected = "runs twice")]
 fn a_second_run_is_caught_after_the_sites_restart() {
     run_again_after_restarts(&[2]);
+}
+
+/// A write is acknowledged, the centre restarts, and the same write gets that acknowledgement without running.
+fn merge_across_a_restart(keys: &str) -> Network {
+    let mut net = cut_off(centre(MODBUS).with(keys), MODBUS);
+    net.send(NEAR, &rtu(ON));
+    run(&mut net, ON);
+    net.forge_frame(NEAR, &rtu(ON));
+    net.restart(1);
+    net.send(NEAR, &rtu(ON));
+    net.forge_frame(NEAR, &rtu(ON));
+    net
+}
+
+#[test]
+fn a_restart_excuses_one_run_for_two_writes_of_a_master_that_resends() {
+    assert_eq!(merge_across_a_restart(KEYS).excuses().0, [(Excuse::MergedAcrossRestart, 1)].into());
+}
+
+#[test]
+#[should_panic(expected = "acknowledged more often than it has run")]
+fn a_restart_does_not_excuse_one_run_for_two_writes_of_a_master_that_sends_once() {
+    merge_across_a_restart("master_timeout = '3s'\nmaster_sends = 1");
+}
+
+#[test]
+#[should_panic(expected = "runs twice")]
+fn a_repeat_is_caught_after_a_reply_that_came_in_time_and_was_damaged() {
+    let mut net = cut_off(centre(DATA), DATA);
+    net.send(NEAR, &write(2, 1));
+    net.forge_frame(FAR, &write(2, 1));
+    net.send(FAR, &ACK);
+    net.add_noise(FAR, &[0xFE], secs(1), secs(1));
+    net.run(ms(300));
+    net.forge_frame(FAR, &write(2, 1));
+}
+
+/// A SLAVE+ site that is cut off from its centre.
+fn reporting() -> Network {
+    let mut net = Network::start([centre(DATA), site(DATA).with("mode = 'slave-plus'")]);
+    net.cut(1, 2);
+    net
+}
+
+#[test]
+#[should_panic(expected = "was acknowledged and is not on the disk")]
+fn a_slave_plus_write_is_caught_being_acknowledged_before_it_is_stored() {
+    let mut net = reporting();
+    net.suspend(2);
+    net.send(FAR, &write(0, 1));
+    net.forge_frame(FAR, &ACK);
+}
+
+#[test]
+#[should_panic(expected = "left the spool, and its device has not acknowledged it")]
+fn a_stored_write_is_caught_leaving_the_spool_before_it_has_run() {
+    let mut net = reporting();
+    net.send(FAR, &write(0, 1));
+    net.expect(FAR, &ACK);
+    net.forge_delivery(2);
 }
 
 #[test]
@@ -333,4 +413,65 @@ fn a_write_is_caught_coming_from_a_read_only_peer() {
     let mut net = pair(DATA);
     net.judge_peers_as(&node(2).udp().peer(1).with("read_only = true"));
     net.cross(NEAR, FAR, &write(2, 1));
+}
+
+/// The site sends the read that stands in for an IEC 101 command under `read_only`, this long after the command.
+fn stand_in(keys: &str, after: Duration) {
+    let mut net = cut_off(centre(IEC101).with(keys), IEC101);
+    net.send(NEAR, &ft12("53 02 2D 01 06 02 3412 81"));
+    net.run(after);
+    net.forge_frame(FAR, &ft12("53 02 66 01 05 02 3412"));
+}
+
+#[test]
+fn a_stand_in_for_a_command_that_is_kept_back_breaks_no_promise() {
+    stand_in("read_only = true", ms(10));
+}
+
+#[test]
+#[should_panic(expected = "no master has sent")]
+fn a_stand_in_is_caught_in_a_plant_without_read_only() {
+    stand_in("", ms(10));
+}
+
+#[test]
+#[should_panic(expected = "no master has sent")]
+fn a_stand_in_is_caught_long_after_its_command() {
+    stand_in("read_only = true", secs(60));
+}
+
+#[test]
+#[should_panic(expected = "is stale")]
+fn a_write_is_caught_running_after_its_master_has_given_up() {
+    let mut net = gateway();
+    ask(&mut net, 100, 1, ON);
+    net.run(ms(3100));
+    run(&mut net, ON);
+}
+
+#[test]
+#[should_panic(expected = "the reply misses its master")]
+fn a_reply_is_caught_coming_after_the_masters_timeout() {
+    let mut net = cut_off(centre(MODBUS).with(KEYS), MODBUS);
+    net.send(NEAR, &rtu(ON));
+    run(&mut net, ON);
+    net.run(secs(1));
+    net.forge_frame(NEAR, &rtu(ON));
+}
+
+#[test]
+#[should_panic(expected = "talked over another frame")]
+fn a_node_is_caught_talking_over_a_frame() {
+    let mut net = cut_off(centre(DATA), DATA);
+    net.send(NEAR, &read(2, 1));
+    net.start_sending(FAR, &write(3, 1));
+    net.run(ms(5));
+    net.forge_frame(FAR, &read(2, 1));
+}
+
+#[test]
+#[should_panic(expected = "promise 5 broken")]
+fn a_node_is_caught_sending_a_damaged_frame() {
+    let mut net = pair(DATA);
+    net.forge_frame(FAR, &net.damaged(FAR, &read(2, 1)));
 }

@@ -25,7 +25,6 @@ fn tcp_centre(listen: &str) -> Layout {
     node(1).udp().peer(2).with("stations = [2]").modbus_tcp(&format!("listen = '{listen}'")).with(KEYS)
 }
 
-/// The checker knows a resend by its transaction, so these tests also count the writes themselves.
 fn gateway() -> Network {
     let mut net = Network::start([tcp_centre("0.0.0.0:502"), site(MODBUS)]);
     net.tcp_connects(1, socket(0));
@@ -40,8 +39,7 @@ fn gateway_with_meter() -> Network {
 
 #[test]
 fn resends_under_new_transactions_run_once_and_the_next_write_is_new() {
-    // The checker takes a send under a new transaction for a new request, which the earlier answer does not fit.
-    let mut net = gateway_with_meter().waiving(Promise::NoWrongAnswer);
+    let mut net = gateway_with_meter();
     net.hold(2);
     for (transaction, wait) in [(1, 1000), (2, 1000), (3, 200)] {
         net.tcp_asks(1, socket(0), transaction, &hex(WRITE));
@@ -57,8 +55,7 @@ fn resends_under_new_transactions_run_once_and_the_next_write_is_new() {
 #[test]
 fn resends_on_new_connections_run_once_whichever_way_the_link_fades() {
     for faded in [1, 2] {
-        // The checker takes a send on a new connection for a new request, which the earlier answer does not fit.
-        let mut net = gateway_with_meter().waiving(Promise::NoWrongAnswer);
+        let mut net = gateway_with_meter();
         net.hold(faded);
         for number in 0..2 {
             net.tcp_asks(1, socket(number), 7, &hex(WRITE));
@@ -76,8 +73,7 @@ fn resends_on_new_connections_run_once_whichever_way_the_link_fades() {
 #[test]
 fn an_answer_that_comes_between_two_sends_is_kept_for_the_second() {
     for next in [socket(0), socket(1)] {
-        // The checker takes a send under a new transaction for a new request, which the earlier answer does not fit.
-        let mut net = gateway_with_meter().waiving(Promise::NoWrongAnswer);
+        let mut net = gateway_with_meter();
         net.hold(2);
         net.tcp_asks(1, socket(0), 1, &hex(WRITE));
         net.run(secs(1));
@@ -152,8 +148,7 @@ fn a_client_that_connects_anew_does_not_overtake_the_write_that_it_left_open() {
 fn an_ether_clients_resends_under_new_sequences_or_from_new_ports_run_once() {
     for sends in [[(0, 1), (0, 2), (0, 3)], [(0, 1), (1, 1), (2, 1)], [(0, 1), (0, 1), (0, 1)]] {
         let centre = node(1).udp().peer(2).with("stations = [2]").ether("scada").with("listen = '0.0.0.0:5050'");
-        // The checker takes a send under a new number for a new request, which the earlier answer does not fit.
-        let mut net = Network::start([centre.with(KEYS), site(DATA)]).waiving(Promise::NoWrongAnswer);
+        let mut net = Network::start([centre.with(KEYS), site(DATA)]);
         net.add_pcds(FAR, [2]);
         net.hold(2);
         for ((number, sequence), wait) in sends.into_iter().zip([1000, 1000, 200]) {

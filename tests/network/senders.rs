@@ -32,8 +32,7 @@ fn a_site_with_a_wildcard_cannot_draw_a_listed_devices_commands() {
 fn a_read_only_peer_reads_and_does_not_write() {
     for bus in POLLED {
         let centre = node(1).udp().peer(2).with("read_only = true").port(NEAR, bus.name);
-        // The checker expects a refusal only from the port that heard the request.
-        let mut net = Network::start([centre, site(bus.name)]).waiving(Promise::NoWrongAnswer);
+        let mut net = Network::start([centre, site(bus.name)]);
         net.exchange(FAR, NEAR, &(bus.read)(0), &(bus.value)(0, 7));
         net.send(FAR, &(bus.write)(0, 1));
         net.expect_silence(NEAR, secs(2));

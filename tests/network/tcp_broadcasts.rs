@@ -9,8 +9,7 @@ const VALUE: &str = "02 03 02 0007";
 
 fn gateway(keys: &str) -> Network {
     let centre = node(1).udp().peer(2).with("stations = [2]").modbus_tcp("listen = '0.0.0.0:502'").with(keys);
-    // The checker knows only the replies of devices, to a send with the same number.
-    let mut net = Network::start([centre, site(MODBUS)]).waiving(Promise::NoWrongAnswer);
+    let mut net = Network::start([centre, site(MODBUS)]);
     net.tcp_connects(1, address(100));
     net
 }

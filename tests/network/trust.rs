@@ -17,8 +17,7 @@ fn expect_reads_only(net: &mut Network) {
 #[test]
 fn a_read_only_peer_reads_and_neither_writes_nor_broadcasts() {
     let centre = node(1).udp().peer(2).with("read_only = true").port(NEAR, DATA);
-    // The checker expects a refusal only from the port that heard the request.
-    let mut net = Network::start([centre, site(DATA)]).waiving(Promise::NoWrongAnswer);
+    let mut net = Network::start([centre, site(DATA)]);
     expect_reads_only(&mut net);
     assert!(net.frames_dropped(1, FrameDrop::PeerReadOnly) >= 3);
 }

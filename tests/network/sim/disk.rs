@@ -41,6 +41,10 @@ impl Disk {
         self.contents.entries().cloned().collect()
     }
 
+    pub(super) fn spool(&self) -> DriverId {
+        *self.buses.keys().next_back().expect("a port with a spool")
+    }
+
     /// What a freshly compacted file would yield.
     pub(super) fn load(&mut self, device: DriverId, port: &PortConfig) -> Contents {
         self.buses.insert(device, port.bus);

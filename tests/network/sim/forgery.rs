@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use farbus::engine::{Ticket, Verdict};
 use farbus::wire::modbus::tcp::Packet;
+use farbus::wire::spool::{Change, Record};
 
 use super::tcp::Role;
 use super::{Frame, Network, ms};
@@ -21,6 +22,13 @@ impl Network {
     pub fn forge_tcp_reply(&mut self, id: u16, client: SocketAddr, transaction: u16, message: &[u8]) {
         let (_, rules) = self.tcp_port(id, Role::Listens).expect("a port with `listen`");
         self.node_sends_tcp(Role::Listens, &rules, client, &Packet { transaction, message }.emit());
+    }
+
+    /// The node records the oldest write in its spool as delivered.
+    pub fn forge_delivery(&mut self, id: u16) {
+        let (device, entry) = (self.disk(id).spool(), self.disk(id).entries()[0].id);
+        self.store(id, device, Record::Changed(entry, Change::Delivered));
+        self.flush(id);
     }
 
     pub fn forge_verdict(&mut self, id: u16, ticket: Ticket, verdict: Verdict) {

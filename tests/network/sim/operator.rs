@@ -2,6 +2,7 @@
 
 use farbus::engine::{Input, Order, Ticket, Verdict};
 use farbus::wire::Family;
+use farbus::wire::link::Failure;
 
 use super::promises::{Attachment, Rules};
 use super::{Answer, Network, Request, secs};
@@ -55,6 +56,10 @@ impl Network {
         match verdict {
             Verdict::Reply(reply) => self.promises.replied(self.now, place, &rules, &Answer::Sbus(reply)),
             Verdict::Answer(reply) => self.promises.replied(self.now, place, &rules, &Answer::Modbus(reply)),
+            Verdict::Done => self.promises.reported_as_sent(place, &rules),
+            Verdict::Failed(Failure::NoRoute | Failure::Busy | Failure::PortDown) | Verdict::Refused(_) => {
+                self.promises.reported_as_not_run(place, &rules);
+            }
             _ => {}
         }
     }

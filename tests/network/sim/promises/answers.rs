@@ -10,11 +10,13 @@ use super::{Attachment, CLOSE_CALL, Promises, Rules};
 use crate::sim::{Answer, Request};
 
 /// What the node has heard of a device since its last request.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hearing {
     Silence,
-    /// The answer was late, damaged or not surely for this request.
+    /// The answer was late or not surely for this request, or the adapter was out.
     Doubtful,
+    /// The answer came in time, and other bytes may have spoiled it. So the device was not silent.
+    Damaged,
     Certain,
 }
 
@@ -43,8 +45,8 @@ impl Promises {
         let is_in_time = (run.end..run.end + rules.timing.timeout.saturating_sub(CLOSE_CALL)).contains(&time.start);
         let other_write = other_write_that_fits(request, answer);
         let is_ambiguous = other_write.is_some_and(|write| self.histories.contains_key(&(rules.bus, write)));
-        let is_heard = is_in_time && !is_glued && line.replugged < Some(run.start);
-        let settles = is_heard && !is_ambiguous && is_for_run && fits(request, answer);
+        let is_heard = is_in_time && is_for_run && line.replugged < Some(run.start);
+        let settles = is_heard && !is_glued && !is_ambiguous && fits(request, answer);
         if let Some(history) = self.histories.get_mut(&(rules.bus, request.clone())) {
             history.answers.push(Given { at: time.end, place, answer: answer.clone(), owner: None });
             history.settled = history.settled.max(settles.then_some(time.end)).filter(|_| !is_glued);
@@ -54,6 +56,8 @@ impl Promises {
         }
         if settles {
             run.hearing = Hearing::Certain;
+        } else if is_glued && (is_heard || run.hearing >= Hearing::Damaged) {
+            run.hearing = Hearing::Damaged;
         } else if is_glued || is_for_run && run.hearing == Hearing::Silence {
             run.hearing = Hearing::Doubtful;
         }
@@ -62,14 +66,14 @@ impl Promises {
     /// Stray bytes can run into a frame that they do not collide with, and hide it from the node.
     pub fn noise(&mut self, now: Instant, place: Attachment, rules: &Rules) {
         self.incidents.line_mut(place).noise = Some(now);
-        self.doubt_fresh_answer(now, place, rules);
+        self.doubt_fresh_answer(now, place, rules, Hearing::Damaged);
     }
 
     /// The adapter is pulled out, or comes back.
     pub fn replugged(&mut self, now: Instant, place: Attachment, rules: &Rules) {
         let line = self.incidents.line_mut(place);
         (line.reopened, line.replugged) = (Some(now), Some(now));
-        self.doubt_fresh_answer(now, place, rules);
+        self.doubt_fresh_answer(now, place, rules, Hearing::Doubtful);
     }
 
     pub fn cut_to_nak(&mut self, now: Instant, place: Attachment) {
@@ -78,11 +82,11 @@ impl Promises {
     }
 
     /// The node may not have found the end of the last answer yet.
-    fn doubt_fresh_answer(&mut self, now: Instant, place: Attachment, rules: &Rules) {
+    fn doubt_fresh_answer(&mut self, now: Instant, place: Attachment, rules: &Rules, at_best: Hearing) {
         if let Some(DeviceSide { run: Some(run), last_answer_end: Some(end), .. }) = self.devices.get_mut(&place)
             && now < *end + 2 * rules.timing.gap + self.incidents.stalls.share_of(rules.node, *end..now)
         {
-            run.hearing = Hearing::Doubtful;
+            run.hearing = run.hearing.clamp(Hearing::Doubtful, at_best);
             self.histories.entry((rules.bus, run.request.clone())).or_default().settled = None;
         }
     }

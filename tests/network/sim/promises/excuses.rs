@@ -9,7 +9,7 @@ pub enum Excuse {
     PassedCrc,
     /// The node's own repeat has hidden all of a late reply in break mode but a last byte that reads as a NAK.
     CutToNak,
-    /// A device's reply was damaged or late, or its adapter was out, and the write is sent again.
+    /// A device's reply was late or its adapter was out, or a stored write's ACK was damaged, and the write is sent again.
     ReplyUnheard,
     /// The node starts a frame during another that began in noise, or before its adapter was open.
     FrameUnheard,

@@ -78,7 +78,7 @@ pub enum Told {
     Nothing,
     /// Exception 0B.
     MayHaveRun,
-    /// Exception 06 or 0A.
+    /// Exception 06 or 0A, or the same reasons in a verdict for the operator.
     NotRun,
     Answer,
 }

@@ -61,6 +61,23 @@ impl Promises {
         self.masters.entry(place).or_default().open = Some(open);
     }
 
+    /// The operator is told that a request has not run, as a TCP client is by exception 06 or 0A.
+    pub fn reported_as_not_run(&mut self, place: Attachment, rules: &Rules) {
+        if let Some(open) = self.masters.get_mut(&place).and_then(|side| side.open.take()) {
+            self.tell(place, rules, &open, Told::NotRun);
+        }
+    }
+
+    /// The operator is told that a request which has no reply has gone to a bus.
+    pub fn reported_as_sent(&mut self, place: Attachment, rules: &Rules) {
+        let Some(open) = self.masters.get(&place).and_then(|side| side.open.as_ref()) else { return };
+        let history = self.histories.get_mut(&(rules.bus, open.request.clone()));
+        if history.and_then(|history| history.series_mut(open.series)).is_some_and(|series| series.runs.is_empty()) {
+            let what = format!("{:02X?} is reported as sent, and has reached no bus", open.request);
+            self.waivers.broken(Promise::AcknowledgedIsDelivered, what);
+        }
+    }
+
     fn excuse_for_nak(&self, open: &Open, rules: &Rules, answer: &Answer) -> Option<Excuse> {
         let Answer::Sbus(Reply::Nak(_)) = answer else { return None };
         let was_garbled = self.passed_by_crc.iter().any(|&(at, bus)| at >= open.since && bus == rules.bus);
@@ -115,7 +132,7 @@ impl Promises {
         let history = self.histories.get_mut(&(rules.bus, open.request.clone()));
         let Some(series) = history.and_then(|history| history.series_mut(open.series)) else { return };
         if told == Told::NotRun && !series.runs.is_empty() && !is_read(&open.request) {
-            let what = format!("{:02X?} has run, and gets exception 06 or 0A", open.request);
+            let what = format!("{:02X?} has run, and is reported as not run", open.request);
             self.waivers.broken(Promise::NoWrongAnswer, what);
         }
         if series.from == place {
@@ -148,7 +165,9 @@ impl Promises {
         // The site remembers a write for a master's node that has restarted, and it knows the writes of all nodes.
         let has_restarted = |since| self.incidents.node(rules.node).stopped >= Some(since);
         let life = rules.master.map_or(rules.timing.suppress, |master| master.series());
-        let may_be_merged = open.since < given.at + life && has_restarted(given.at - life);
+        let may_resend =
+            !matches!(place, Attachment::Operator(..)) && rules.master.is_none_or(|master| master.sends > 1);
+        let may_be_merged = may_resend && open.since < given.at + life && has_restarted(given.at - life);
         let later_writes = self.devices[&given.place].writes.iter().rev().take_while(|write| write.at > given.at);
         let is_overwritten = later_writes.filter(|write| write.at < open.unanswered_since).any(|write| {
             overlap(write.station, station(&open.request)) && (write.origin == rules.node || has_restarted(given.at))

@@ -91,7 +91,7 @@ impl Promises {
         let history = &self.histories[&key];
         let run = self.devices.get(&place).and_then(|side| side.run.as_ref());
         if let Some(run) = run.filter(|run| run.request == *request && run.repeats_left > 0)
-            && run.hearing != Hearing::Certain
+            && run.hearing < if is_read(request) { Hearing::Certain } else { Hearing::Damaged }
             && let Some(age) = history.series.iter().filter_map(|series| self.age(series, command).ok()).min()
         {
             let was_answered = run.hearing == Hearing::Doubtful && !is_read(request);
@@ -112,7 +112,7 @@ impl Promises {
             let (promise, what) = match judged.filter_map(Result::err).max().unwrap_or(Objection::Stale) {
                 Objection::Stale => (Promise::NeverTwiceOrStale, "is stale"),
                 Objection::ReadOnly => (Promise::ReadOnly, "reaches a bus"),
-                Objection::ReportedAsNotRun => (Promise::NoWrongAnswer, "runs after exception 06 or 0A"),
+                Objection::ReportedAsNotRun => (Promise::NoWrongAnswer, "runs after it was reported as not run"),
                 Objection::HasRun => (Promise::NeverTwiceOrStale, "runs twice"),
                 Objection::Overtaken => (Promise::NeverTwiceOrStale, "runs after a newer request"),
             };
@@ -226,8 +226,10 @@ impl Promises {
         let is_bound = |node, access| access == Access::ReadOnly || self.read_only_peers.has(node);
         let causes = self.histories.iter().filter_map(|((bus, asked), history)| {
             let series = history.series.last().filter(|_| *bus == rules.bus)?;
+            // A refusal goes to the master's own wire, and answers the first frame of a message of any length.
             let is_cause = (is_bound(series.node, series.access) || is_bound(rules.node, rules.access))
-                && kept_back::is_made_for(bus.family(), asked, command.request);
+                && kept_back::is_made_for(bus.family(), asked, command.request)
+                && (series.from == command.place || self.age(series, command).is_ok());
             is_cause.then_some((series.last_number, asked))
         });
         causes.max_by_key(|(number, _)| *number).map(|(_, asked)| asked.clone())
