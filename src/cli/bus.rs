@@ -12,7 +12,7 @@ use clap::builder::PossibleValuesParser;
 use tokio::runtime::{self, Runtime};
 
 use super::{ConfigFile, line};
-use crate::config::{Config, Echo, Keys, Mode, Name, PortConfig, SerialLine, Transport};
+use crate::config::{Config, Echo, Host, Keys, Mode, Name, PortConfig, SerialLine, Transport};
 use crate::engine::interface::{Order, Presence, Verdict};
 use crate::io::{Handle, Node, control, tty};
 use crate::protocol::points::{Dialect, Identity};
@@ -224,10 +224,10 @@ impl Bus {
             Verdict::Done if to == Addressee::Everyone => Ok(Vec::new()),
             Verdict::Failed(failure @ (Failure::Silent | Failure::Expired)) => {
                 let doubt = if is_read { "" } else { ", so the write may or may not have run" };
-                match (failure, to.station().and_then(|station| self.peer_with(station))) {
-                    (Failure::Expired, Some(peer)) => bail!("no answer came from peer \"{peer}\" in time{doubt}"),
-                    (Failure::Expired, None) => bail!("the bus was not free in time{doubt}"),
-                    _ => bail!("{failure}{doubt}; check its station number, speed, mode, parity and wiring"),
+                let place = self.place_of(to.station());
+                match failure {
+                    Failure::Expired => bail!("{}{doubt}", place.cause_of_delay()),
+                    _ => bail!("{failure}{doubt}; check its station number, {}", place.things_to_check()),
                 }
             }
             Verdict::Failed(Failure::NoRoute) => match to.station().and_then(|station| self.peer_with(station)) {
@@ -264,11 +264,67 @@ impl Bus {
         Some(&peer.name)
     }
 
+    /// Where a request for `station`, or else a broadcast, goes from this node.
+    pub fn place_of(&self, station: Option<Address>) -> Place<'_> {
+        if let Some(peer) = station.and_then(|station| self.peer_with(station)) {
+            return Place::Peer(peer);
+        }
+        let ports = || self.config.ports.iter().filter(|port| port.bus == self.id);
+        let lists_it = |port: &&PortConfig| {
+            port.stations.as_ref().zip(station).is_some_and(|(list, station)| list.listed.contains(&station))
+        };
+        let port = ports().find(lists_it).or_else(|| ports().find(|port| port.is_catch_all()));
+        match port.map(|port| &port.transport) {
+            Some(Transport::Serial(_)) => Place::Line,
+            Some(Transport::Connect { host, .. }) if port.is_some_and(|port| port.format().is_some()) => {
+                Place::SerialServer(host)
+            }
+            Some(Transport::Connect { host, .. }) => Place::Ethernet(host),
+            Some(Transport::Listen { .. }) | None => Place::Unknown,
+        }
+    }
+
     fn order(&self, order: Order) -> anyhow::Result<Verdict> {
         Ok(match &self.own_node {
             Some((runtime, node)) => runtime.block_on(node.order(order))?,
             None => control::order(&self.config.state_dir, order)?,
         })
+    }
+}
+
+/// How a station is attached, as far as this node's config tells.
+#[derive(Clone, Copy)]
+pub enum Place<'a> {
+    Line,
+    /// A serial protocol over TCP.
+    SerialServer(&'a Host),
+    Ethernet(&'a Host),
+    Peer(&'a Name),
+    Unknown,
+}
+
+impl Place<'_> {
+    /// For a station that does not answer.
+    pub fn things_to_check(self) -> String {
+        match self {
+            Self::Line => "the speed, the protocol, the parity, and whether A and B are swapped".into(),
+            Self::SerialServer(host) => {
+                format!("the protocol, and that {host} passes raw TCP to a line with the right settings and wiring")
+            }
+            Self::Ethernet(host) => format!("the protocol, and that {host} is the device's address"),
+            Self::Peer(peer) => format!("the port's settings at \"{peer}\", and the device's connection there"),
+            Self::Unknown => "the port's settings, and the device's connection".into(),
+        }
+    }
+
+    /// For a request that has expired.
+    pub fn cause_of_delay(self) -> String {
+        match self {
+            Self::Line => "the bus was not free in time".into(),
+            Self::SerialServer(host) | Self::Ethernet(host) => format!("no answer came from {host} in time"),
+            Self::Peer(peer) => format!("no answer came from peer \"{peer}\" in time"),
+            Self::Unknown => "no answer came in time".into(),
+        }
     }
 }
 

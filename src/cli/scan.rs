@@ -74,11 +74,14 @@ impl Args {
                     let place = peer.map(|peer| format!(" at {peer}")).unwrap_or_default();
                     bar.suspend(|| writeln!(io::stdout(), "station {}{place}: {identity}", station.0))?;
                 }
-                (Err(Failure::Silent), _) => tally.silent += 1,
+                (Err(Failure::Silent), _) => {
+                    tally.silent += 1;
+                    tally.things_to_check.insert(bus.place_of(Some(station)).things_to_check());
+                }
                 (Err(Failure::NoRoute), None) => tally.unrouted += 1,
-                (Err(Failure::Expired), Some(peer)) => {
-                    silent_peers.insert(peer);
-                    tally.miss(station, format!("no answer came from peer \"{peer}\" in time"));
+                (Err(Failure::Expired), _) => {
+                    silent_peers.extend(peer);
+                    tally.miss(station, bus.place_of(Some(station)).cause_of_delay());
                 }
                 (Err(failure), _) => tally.miss(station, failure.to_string()),
             }
@@ -94,6 +97,8 @@ struct Tally {
     answered: usize,
     silent: usize,
     unrouted: usize,
+    /// For each place that has a silent station.
+    things_to_check: BTreeSet<String>,
     /// The stations of which nothing is known, by the reason.
     missed: BTreeMap<String, Stations>,
 }
@@ -104,16 +109,14 @@ impl Tally {
     }
 
     fn report(self, family: Family) -> anyhow::Result<()> {
-        let Self { answered, silent, unrouted, missed } = self;
+        let Self { answered, silent, unrouted, things_to_check, missed } = self;
         let rest = if unrouted > 0 { format!(", {unrouted} on no port or peer") } else { String::new() };
         writeln!(io::stdout(), "{answered} answered, {silent} silent{rest}")?;
         let missed: Vec<_> = missed.iter().map(|(why, list)| format!("{}: {why}", list.text(family))).collect();
         match (answered, silent) {
             _ if !missed.is_empty() => bail!("could not ask stations {}", missed.join("; ")),
             (0, 0) => bail!("no port or peer has these stations; list them in `stations`"),
-            (0, _) => {
-                bail!("no station answered; check the speed, the mode, the parity, and whether A and B are swapped")
-            }
+            (0, _) => bail!("no station answered; check {}", Vec::from_iter(things_to_check).join("; also ")),
             _ => Ok(()),
         }
     }

@@ -74,7 +74,7 @@ pub fn request(asked: &modbus::Request) -> Request {
         unit => (Addressee::Station(unit.into()), Replies::One),
     };
     let (effect, repeat) =
-        if asked.is_read() { (Effect::Read, Repeat::Usual) } else { (Effect::Write, Repeat::Unsafe) };
+        if asked.changes_nothing() { (Effect::Read, Repeat::Usual) } else { (Effect::Write, Repeat::Unsafe) };
     let answer_len = match Operation::parse(asked) {
         _ if replies == Replies::None => 0,
         Some(Operation::Read { first, count }) => 3 + first.table.packed_len(count),

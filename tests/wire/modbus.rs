@@ -194,6 +194,22 @@ fn a_read_with_a_write_behind_it_is_no_read() {
 }
 
 #[test]
+fn diagnostics_that_only_return_something_are_harmless() {
+    let is_harmless =
+        |message: &[u8]| farbus::protocol::modbus::request(&Request::parse(message).unwrap()).is_harmless();
+    for function in 0..=0x20 {
+        assert_eq!(is_harmless(&[7, 8, 0, function, 0, 0]), matches!(function, 0 | 2 | 0x0B..=0x12), "{function:02X}");
+    }
+    assert!(is_harmless(&hex("07 08 0000 A537 0102 0304 0506")));
+    let with_its_crc = [hex("07 08 0000 0000"), framed("07 06 0001 0003"), hex("00")].concat();
+    for message in
+        [with_its_crc, hex("07 08 0000 0000 07 06 0001 0003"), hex("07 08 000B 0000 00"), hex("07 08 010B 0000")]
+    {
+        assert!(!is_harmless(&message), "{message:02X?}");
+    }
+}
+
+#[test]
 fn what_is_no_message_is_refused() {
     for message in [hex(""), hex("07"), hex("07 00"), hex("07 80 01"), hex("07 83"), hex("07 83 01 02"), vec![7; 255]] {
         assert_eq!((Request::parse(&message), Reply::parse(&message)), (None, None), "{message:02X?}");

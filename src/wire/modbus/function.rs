@@ -68,6 +68,11 @@ pub fn is_read(function: u8) -> bool {
     matches!(function, 0x01..=0x04 | 0x07 | 0x0B | 0x0C | 0x11 | 0x14 | ENCAPSULATED)
 }
 
+/// The sub-functions of diagnostics that return the request's data, the diagnostic register or a counter.
+pub fn is_reading_diagnostic(request: &[u8]) -> bool {
+    matches!(*request, [_, DIAGNOSTICS, 0, 0, ..] | [_, DIAGNOSTICS, 0, 0x02 | 0x0B..=0x12, _, _])
+}
+
 pub fn may_be_copied(request: &[u8]) -> bool {
     match *request {
         // Three bytes of bits, from an address that begins with 03.

@@ -73,10 +73,26 @@ impl Request {
         &self.0[2..]
     }
 
-    /// True only for requests known to change nothing. One that is longer than its function allows
+    /// Whether its function only ever reads. A request that is longer than its function allows
     /// is not: a device would end the frame early, and could take the rest for a write.
     pub fn is_read(&self) -> bool {
         function::is_read(self.function()) && function::request_len(&self.0) == Length::Known(self.0.len())
+    }
+
+    /// Whether it is known to change nothing: it is a read, or a diagnostic that only returns something.
+    pub(crate) fn changes_nothing(&self) -> bool {
+        self.is_read() || function::is_reading_diagnostic(&self.0) && !self.hides_a_write()
+    }
+
+    /// Whether a device that ends this request early could find a write in the rest. The CRC of such a
+    /// write is in the data too, or is the one that ends the whole frame.
+    fn hides_a_write(&self) -> bool {
+        (2..self.0.len()).map(|start| &self.0[start..]).any(|rest| match function::request_len(rest) {
+            Length::Known(len) if len <= rest.len() && !function::is_read(rest[1]) => {
+                rest.get(..len + rtu::CRC_LEN).is_none_or(|frame| rtu::checked(frame).is_some())
+            }
+            _ => false,
+        })
     }
 
     /// "Force listen only" is obeyed without a word.

@@ -9,7 +9,7 @@ use super::{EXCEPTION, MAX_MESSAGE, Reply, Request};
 use crate::wire::{Activity, Buffered, Cut, Damage, Found, PartialFrame, is_stray, only_strays};
 
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
-const CRC_LEN: usize = 2;
+pub(super) const CRC_LEN: usize = 2;
 const MIN_FRAME: usize = 2 + CRC_LEN;
 pub const MAX_FRAME: usize = MAX_MESSAGE + CRC_LEN;
 /// How many stray bytes a driver that switches on can put ahead of a frame.
