@@ -44,11 +44,14 @@ struct Straight {
     #[arg(short, long, value_name = "PATH", conflicts_with = "path")]
     device: Option<PathBuf>,
     /// The device of this port of the config, with all its settings
-    #[arg(long, value_name = "NAME", conflicts_with_all = ["baud", "parity", "protocol", "echo"])]
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["baud", "data_bits", "parity", "protocol", "echo"])]
     port: Option<Name>,
     #[arg(long, requires = "device", value_parser = line::baud())]
     /// The speed of the line [default: 9600]
     baud: Option<u32>,
+    /// [default: 7 for modbus-ascii, and otherwise 8]
+    #[arg(long, value_name = "BITS", requires = "device", value_parser = line::data_bits())]
+    data_bits: Option<u8>,
     /// [default: none for S-Bus, and otherwise even]
     #[arg(long, requires = "device", value_parser = line::parity())]
     parity: Option<String>,
@@ -80,6 +83,7 @@ pub fn span(text: &str) -> Result<Duration, &'static str> {
 pub struct Known {
     pub line: SerialLine,
     pub baud: Option<u32>,
+    pub data_bits: Option<u8>,
     pub parity: Option<String>,
     pub protocol: Option<String>,
     pub timeout: Option<Duration>,
@@ -89,7 +93,10 @@ pub struct Known {
 impl Way {
     pub fn known(self) -> anyhow::Result<Known> {
         let (port, loan) = match &self.straight.device {
-            Some(device) => (self.straight.port_on(device, Dialect::Sbus)?, None),
+            Some(device) => {
+                // Only the line is wanted, and this protocol can have any.
+                (self.straight.port_on(device, "raw")?, None)
+            }
             None => {
                 let config = self.config.load(Keys::Skip).context("without --device, the node's config is needed")?;
                 let name = self.straight.port.as_ref().map_or_else(|| only_serial_port(&config, self.bus), Ok)?;
@@ -99,14 +106,14 @@ impl Way {
             }
         };
         let line = port.line().context("this needs a serial device")?.clone();
-        let Straight { baud, parity, protocol, timeout, .. } = self.straight;
-        Ok(Known { line, baud, parity, protocol, timeout, _loan: loan })
+        let Straight { baud, data_bits, parity, protocol, timeout, .. } = self.straight;
+        Ok(Known { line, baud, data_bits, parity, protocol, timeout, _loan: loan })
     }
 
     /// `dialects` are those that the command can use. A device is taken to speak the first.
     pub fn open(self, dialects: &[Dialect]) -> anyhow::Result<Bus> {
         let mut port = match (&self.straight.device, &self.straight.port) {
-            (Some(device), _) => self.straight.port_on(device, dialects[0])?,
+            (Some(device), _) => self.straight.port_on(device, dialects[0].family().rules().protocols()[0].name)?,
             (None, Some(name)) => configured_port(&self.config.load(Keys::Skip)?, name)?,
             (None, None) => {
                 let config = self.config.load(Keys::Skip).context("without --device, the node's config is needed")?;
@@ -126,9 +133,10 @@ impl Way {
 }
 
 impl Straight {
-    fn port_on(&self, device: &Path, usual: Dialect) -> anyhow::Result<PortConfig> {
-        let protocol = self.protocol.as_deref().unwrap_or(usual.family().rules().protocols()[0].name);
-        let mut port = line::port(protocol, device, self.baud.unwrap_or(USUAL_BAUD), self.parity.as_deref())?;
+    fn port_on(&self, device: &Path, usual: &str) -> anyhow::Result<PortConfig> {
+        let protocol = self.protocol.as_deref().unwrap_or(usual);
+        let mut port =
+            line::port(protocol, device, self.baud.unwrap_or(USUAL_BAUD), self.data_bits, self.parity.as_deref())?;
         if let (Transport::Serial(line), true) = (&mut port.transport, self.echo) {
             line.echo = Echo::Heard;
         }

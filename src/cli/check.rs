@@ -4,7 +4,8 @@ use std::io::{self, Write};
 
 use super::ConfigFile;
 use crate::config::{
-    Access, Config, Keys, LinkConfig, LinkKind, PathConfig, PeerConfig, PortConfig, Security, SerialLine, Transport,
+    Access, Config, DataBits, Keys, LinkConfig, LinkKind, PathConfig, PeerConfig, PortConfig, Security, SerialLine,
+    Transport,
 };
 use crate::text::printable;
 
@@ -116,5 +117,6 @@ fn path(path: &PathConfig) -> String {
 }
 
 fn device(line: &SerialLine) -> String {
-    format!("on {} at {} baud", line.device.display(), line.baud)
+    let size = if line.data_bits == DataBits::Seven { " with 7 data bits" } else { "" };
+    format!("on {} at {} baud{size}", line.device.display(), line.baud)
 }

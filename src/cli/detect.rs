@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::bus::{Bus, Known};
 use super::{line, remote};
-use crate::config::{Parity, PortConfig, SerialLine, Transport};
+use crate::config::{DataBits, Parity, PortConfig, SerialLine, StopBits, Transport};
 use crate::io::tty::{self, OpenError};
 use crate::protocol::points::Dialect;
 use crate::protocol::{self, Variant};
@@ -28,7 +28,7 @@ const LISTEN_FOR: Duration = Duration::from_secs(2);
 /// The silence that ends a frame. It is long, because USB adapters deliver a frame in several pieces.
 const PAUSE: Duration = Duration::from_millis(20);
 /// No request is longer.
-const LONGEST: usize = 300;
+const LONGEST: usize = 520;
 
 pub fn run(known: &Known, stations: &[RangeInclusive<u16>]) -> anyhow::Result<()> {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len}, {eta} left")?;
@@ -46,8 +46,12 @@ pub fn run(known: &Known, stations: &[RangeInclusive<u16>]) -> anyhow::Result<()
     bar.finish_and_clear();
     let (what, line, variant) = found;
     let (baud, parity, protocol) = (line.baud, name_of(line.parity), variant.protocol.name);
-    let key = variant.key.map(|key| format!("\n{key}")).unwrap_or_default();
-    Ok(writeln!(io::stdout(), "{what}\nprotocol = \"{protocol}\"\nbaud = {baud}\nparity = \"{parity}\"{key}")?)
+    let keys = match (variant.protocol.fits_seven_bits(), line.stop_bits) {
+        (true, StopBits::One) => format!("\ndata_bits = {}", line.data_bits as u8),
+        (true, StopBits::Two) => format!("\ndata_bits = {}\nstop_bits = 2", line.data_bits as u8),
+        (false, _) => variant.key.map(|key| format!("\n{key}")).unwrap_or_default(),
+    };
+    Ok(writeln!(io::stdout(), "{what}\nprotocol = \"{protocol}\"\nbaud = {baud}\nparity = \"{parity}\"{keys}")?)
 }
 
 impl Known {
@@ -59,9 +63,22 @@ impl Known {
         PARITIES.into_iter().filter(|parity| self.parity.as_ref().is_none_or(|known| known == name_of(*parity)))
     }
 
-    fn line_at(&self, baud: u32, parity: Parity) -> SerialLine {
-        SerialLine { baud, parity, ..self.line.clone() }
+    fn admits(&self, line: &SerialLine) -> bool {
+        self.parities().any(|parity| parity == line.parity)
+            && self.data_bits.is_none_or(|bits| bits == line.data_bits as u8)
     }
+
+    /// With eight data bits.
+    fn line_at(&self, baud: u32, parity: Parity) -> SerialLine {
+        SerialLine { baud, data_bits: DataBits::Eight, parity, ..self.line.clone() }
+    }
+}
+
+/// `line`, with the characters that `variant` has.
+fn line_for(variant: &Variant, line: SerialLine) -> SerialLine {
+    let Some(parity) = variant.seven_bits else { return line };
+    let stop_bits = if parity == Parity::None { StopBits::Two } else { line.stop_bits };
+    SerialLine { data_bits: DataBits::Seven, parity, stop_bits, ..line }
 }
 
 fn name_of(parity: Parity) -> &'static str {
@@ -76,7 +93,7 @@ fn name_of(parity: Parity) -> &'static str {
 fn open(line: &SerialLine) -> anyhow::Result<Option<impl Read + use<>>> {
     match tty::open_blocking(line, PAUSE.max(line.line_time(4))) {
         Ok(port) => Ok(Some(port)),
-        Err(OpenError::Unsupported { key: "baud" | "parity", .. }) => Ok(None),
+        Err(OpenError::Unsupported { key: "baud" | "data_bits" | "parity" | "stop_bits", .. }) => Ok(None),
         Err(error @ OpenError::InUse) => {
             bail!("cannot open {}: {error}; if that is the node, leave out --device", line.device.display())
         }
@@ -91,8 +108,11 @@ enum Traffic {
 }
 
 fn overhear(known: &Known, bar: &ProgressBar) -> anyhow::Result<Traffic> {
-    let lines =
-        known.parities().flat_map(|parity| known.speeds().into_iter().map(move |baud| known.line_at(baud, parity)));
+    // Without parity, a line with seven data bits is heard too, whatever its parity is.
+    let may_have_seven_bits = |parity: &Parity| *parity == Parity::None && known.data_bits != Some(8);
+    let parities =
+        PARITIES.into_iter().filter(|parity| may_have_seven_bits(parity) || known.admits(&known.line_at(0, *parity)));
+    let lines = parities.flat_map(|parity| known.speeds().into_iter().map(move |baud| known.line_at(baud, parity)));
     let lines: Vec<_> = lines.collect();
     bar.set_length(lines.len() as u64);
     let mut traffic = Traffic::Quiet;
@@ -102,8 +122,10 @@ fn overhear(known: &Known, bar: &ProgressBar) -> anyhow::Result<Traffic> {
         match listen(port)? {
             // At any other speed a frame would have come as bytes too.
             Heard::Nothing if matches!(traffic, Traffic::Quiet) => break,
-            Heard::Request(variant) => return Ok(Traffic::Polled(line, variant)),
-            Heard::Nothing | Heard::Bytes => traffic = Traffic::Unreadable,
+            Heard::Request(variant) if known.admits(&line_for(variant, line.clone())) => {
+                return Ok(Traffic::Polled(line_for(variant, line), variant));
+            }
+            Heard::Nothing | Heard::Bytes | Heard::Request(_) => traffic = Traffic::Unreadable,
         }
         bar.inc(1);
     }
@@ -151,21 +173,24 @@ fn candidates(known: &Known) -> anyhow::Result<Vec<(&'static Variant, PortConfig
     let mut ports = Vec::new();
     let variants = || protocol::variants().iter().filter(is_wanted);
     for (baud, variant) in known.speeds().into_iter().flat_map(|baud| variants().map(move |one| (baud, one))) {
-        let port = line::port(variant.protocol.name, &known.line.device, baud, None)?;
-        let usual = port.line().map(|line| line.parity);
-        // A protocol that has no parity by default has none at all.
-        let is_possible =
-            |parity: &Parity| known.parity.is_some() || usual != Some(Parity::None) || *parity == Parity::None;
-        for parity in known.parities().filter(is_possible) {
-            let mut port = port.clone();
-            if let Transport::Serial(line) = &mut port.transport {
-                *line = known.line_at(baud, parity);
-                if variant.key.is_some() {
-                    port.framing = protocol::Framing::Serial(variant.format.clone());
-                }
-                port.timing.timeout = known.timeout.unwrap_or(TIMEOUT + line.line_time(16));
-            }
-            ports.push((usual != Some(parity), parity == Parity::Odd, (variant, port)));
+        let port = line::port(variant.protocol.name, &known.line.device, baud, None, None)?;
+        let default = port.line().map_or(Parity::None, |line| line.parity);
+        // A protocol that has no parity by default has none at all. Text in eight bits rarely has any.
+        let usual =
+            if variant.protocol.fits_seven_bits() && variant.seven_bits.is_none() { Parity::None } else { default };
+        let parities = match variant.seven_bits {
+            Some(parity) => vec![parity],
+            None if usual == Parity::None && known.parity.is_none() => vec![usual],
+            None => PARITIES.into(),
+        };
+        let lines = parities.into_iter().map(|parity| line_for(variant, known.line_at(baud, parity)));
+        for line in lines.filter(|line| known.admits(line)) {
+            let (mut port, parity) = (port.clone(), line.parity);
+            let probe_time = line.line_time(16 * variant.format.characters_per_byte());
+            port.timing.timeout = known.timeout.unwrap_or(TIMEOUT + probe_time);
+            (port.framing, port.transport) =
+                (protocol::Framing::Serial(variant.format.clone()), Transport::Serial(line));
+            ports.push((parity != usual, parity == Parity::Odd, (variant, port)));
         }
     }
     ports.sort_by_key(|(is_unusual, is_odd, _)| (*is_unusual, *is_odd));

@@ -49,6 +49,9 @@ pub struct Args {
     /// The speed of the serial device
     #[arg(long, default_value_t = 9600, value_parser = line::baud())]
     baud: u32,
+    /// Its data bits [default: 7 for modbus-ascii, and otherwise 8]
+    #[arg(long, value_name = "BITS", value_parser = line::data_bits())]
+    data_bits: Option<u8>,
     /// Its parity [default: even for Modbus and IEC 101, and otherwise none]
     #[arg(long, value_parser = line::parity())]
     parity: Option<String>,
@@ -84,7 +87,7 @@ impl Args {
         ensure!(stations.iter().all(|it| addresses.contains(it)), "a {noun} has an address from {lowest} to {highest}");
         ensure!(self.listen.is_none() || model == Model::Meter, "--listen is for --protocol {MODBUS_TCP}");
         let device = self.device.clone().unwrap_or_default();
-        let port = line::port(model.protocol(), &device, self.baud, self.parity.as_deref())?;
+        let port = line::port(model.protocol(), &device, self.baud, self.data_bits, self.parity.as_deref())?;
         let announce = |protocol: &str, place: &str| {
             let list = stations.iter().map(u8::to_string).collect::<Vec<_>>().join(", ");
             let plural = if stations.len() == 1 { "" } else { "s" };
@@ -203,7 +206,8 @@ fn transcribe(model: Model, port: Option<&PortConfig>, traffic: &Receiver<Traffi
             Err(RecvTimeoutError::Disconnected) => return Ok(()),
         };
         if !heard.is_empty() {
-            let (heard, port) = (mem::take(&mut heard), port.filter(|_| !speaks_text(model)));
+            let (heard, port) =
+                (mem::take(&mut heard), port.filter(|_| !speaks_text(model) || model == Model::AsciiMeter));
             print("heard", spell(model, &heard) + &port.map(|port| meaning(port, &heard)).unwrap_or_default())?;
         }
         said.map_or(Ok(()), |frame| print("said", spell(model, &frame)))?;
@@ -211,7 +215,7 @@ fn transcribe(model: Model, port: Option<&PortConfig>, traffic: &Receiver<Traffi
 }
 
 fn speaks_text(model: Model) -> bool {
-    matches!(model, Model::Gpio | Model::Relay | Model::Instrument)
+    matches!(model, Model::Gpio | Model::Relay | Model::AsciiMeter | Model::Instrument)
 }
 
 fn spell(model: Model, bytes: &[u8]) -> String {

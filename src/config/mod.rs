@@ -36,7 +36,8 @@ pub use port::PortKind;
 pub use port::{Access, MasterTiming, Mode, NumberCheck, PortConfig, Transport, UnsafeRepeats};
 pub use profiles::{PROFILES, Profile};
 pub use serial::{
-    BreakMethod, Breaks, Direction, Echo, FlowControl, Latency, Level, Marks, Parity, Rts, SerialLine, StopBits,
+    BreakMethod, Breaks, DataBits, Direction, Echo, FlowControl, Latency, Level, Marks, Parity, Rts, SerialLine,
+    StopBits,
 };
 pub use stations::{Stations, Unclaimed};
 pub use stored::{Origin, Stored};

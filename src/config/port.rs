@@ -233,7 +233,7 @@ fn line(table: &Table, protocol: &Protocol, defaults: &LineDefaults) -> Result<T
     };
     let of_line = [COMMON, LINE, serial::KEYS, serial::RS485_KEYS];
     table.allow_for(protocol.title, &[&of_line, of_shape, &[protocol.keys]].concat())?;
-    Ok(Transport::Serial(serial::read_with(table, defaults.parity)?))
+    Ok(Transport::Serial(serial::read_for(table, protocol.title, defaults.data_bits, defaults.parity)?))
 }
 
 fn speed(line: &SerialLine) -> Speed {

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::values;
-pub use crate::protocol::Parity;
+use crate::protocol;
+pub use crate::protocol::{DataBits, Parity};
 use crate::settings::{Fault, Table};
 
-pub const KEYS: &[&str] = &["device", "baud", "parity", "stop_bits", "low_latency", "reopen_after"];
+pub const KEYS: &[&str] = &["device", "baud", "data_bits", "parity", "stop_bits", "low_latency", "reopen_after"];
 pub const RS485_KEYS: &[&str] = &["echo", "rs485", "rts_on_send", "rts_before", "rts_after"];
 pub const DEFAULT_BAUD: u32 = 9600;
 
@@ -15,6 +16,7 @@ pub const DEFAULT_BAUD: u32 = 9600;
 pub struct SerialLine {
     pub device: PathBuf,
     pub baud: u32,
+    pub data_bits: DataBits,
     pub parity: Parity,
     pub stop_bits: StopBits,
     pub echo: Echo,
@@ -112,6 +114,7 @@ impl SerialLine {
         Self {
             device,
             baud,
+            data_bits: DataBits::default(),
             parity: Parity::default(),
             stop_bits: StopBits::default(),
             echo: Echo::default(),
@@ -124,7 +127,7 @@ impl SerialLine {
     }
 
     pub fn bits_per_char(&self) -> u32 {
-        9 + u32::from(self.parity != Parity::None) + self.stop_bits as u32
+        1 + self.data_bits as u32 + u32::from(self.parity != Parity::None) + self.stop_bits as u32
     }
 
     /// How long `chars` characters take on the line.
@@ -139,17 +142,19 @@ impl SerialLine {
 }
 
 pub fn read(table: &Table) -> Result<SerialLine, Fault> {
-    read_with(table, Parity::None)
+    read_for(table, "a radio", &[DataBits::Eight], Parity::None)
 }
 
-/// `parity` is the default.
-pub fn read_with(table: &Table, parity: Parity) -> Result<SerialLine, Fault> {
+/// `user` is what messages call the port or link. It can work with `sizes`, of which the first is the default,
+/// as `parity` is.
+pub fn read_for(table: &Table, user: &str, sizes: &[DataBits], parity: Parity) -> Result<SerialLine, Fault> {
     let device = values::path(&table.require("device", "device = \"/dev/ttyUSB0\"")?)?;
     let baud = table.read("baud", |value| value.integer(110..=1_000_000))?.unwrap_or(DEFAULT_BAUD);
     let default = SerialLine::new(device, baud);
     let parities = [("none", Parity::None), ("even", Parity::Even), ("odd", Parity::Odd)];
     let methods = [("ioctl", BreakMethod::Ioctl), ("slow-zero", BreakMethod::SlowZero)];
-    Ok(SerialLine {
+    let line = SerialLine {
+        data_bits: data_bits(table, user, sizes)?,
         parity: table.read("parity", |value| value.choice(&parities))?.unwrap_or(parity),
         stop_bits: match table.read("stop_bits", |value| value.integer(1..=2))? {
             Some(2) => StopBits::Two,
@@ -168,7 +173,23 @@ pub fn read_with(table: &Table, parity: Parity) -> Result<SerialLine, Fault> {
             .read("reopen_after", |value| value.unless_off(|value| value.duration("1s", "1day")))?
             .flatten(),
         ..default
-    })
+    };
+    let is_7n1 = (line.data_bits, line.parity, line.stop_bits) == (DataBits::Seven, Parity::None, StopBits::One);
+    if let Some(value) = table.get("parity").filter(|_| is_7n1 && table.get("data_bits").is_none()) {
+        value.warn("this gives 7 data bits and 1 stop bit, which few devices have; add data_bits = 8 or stop_bits = 2");
+    }
+    Ok(line)
+}
+
+fn data_bits(table: &Table, user: &str, sizes: &[DataBits]) -> Result<DataBits, Fault> {
+    let Some(value) = table.get("data_bits") else { return Ok(sizes.first().copied().unwrap_or_default()) };
+    let size = if value.integer(7..=8)? == 7 { DataBits::Seven } else { DataBits::Eight };
+    if !sizes.contains(&size) {
+        let takers = protocol::all().filter(|protocol| protocol.fits_seven_bits()).map(|protocol| protocol.name);
+        let takers = takers.collect::<Vec<_>>().join(" and ");
+        return Err(value.fault(format!("{user} needs 8 data bits; only {takers} can have 7")));
+    }
+    Ok(size)
 }
 
 fn direction(table: &Table) -> Result<Direction, Fault> {

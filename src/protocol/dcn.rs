@@ -20,7 +20,7 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     family: Family::Dcn,
     keys: &[],
     framing: |_| Ok(Framing::serial(Dcn)),
-    on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_speed }),
+    on_line: Some(LineDefaults { data_bits: &[DataBits::Eight], parity: Parity::None, timing: Timing::for_speed }),
     on_network: None,
 }];
 

@@ -20,7 +20,7 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     family: Family::Dnp3,
     keys: &["read_only"],
     framing: |_| Ok(Framing::serial(Dnp3)),
-    on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_bursts }),
+    on_line: Some(LineDefaults { data_bits: &[DataBits::Eight], parity: Parity::None, timing: Timing::for_bursts }),
     on_network: None,
 }];
 

@@ -53,6 +53,11 @@ pub trait SerialFormat: Comparable + Debug + Send + Sync {
         reply.to_vec()
     }
 
+    /// How many characters on the line one byte of a payload takes.
+    fn characters_per_byte(&self) -> usize {
+        1
+    }
+
     /// Whether a master can tell another master's request from a reply.
     fn marks_requests(&self) -> bool {
         true

@@ -21,7 +21,7 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     family: Family::Iec101,
     keys: &["address_bytes"],
     framing,
-    on_line: Some(LineDefaults { parity: Parity::Even, timing }),
+    on_line: Some(LineDefaults { data_bits: &[DataBits::Eight], parity: Parity::Even, timing }),
     on_network: None,
 }];
 

@@ -1,4 +1,4 @@
-//! Modbus, as RTU on a serial line and over TCP. The unit and the PDU cross a link.
+//! Modbus, in its three framings: RTU, ASCII and TCP. The unit and the PDU cross a link.
 //!
 //! A reply names its unit and function, but not the address that was read.
 
@@ -10,8 +10,8 @@ use crate::settings::{Fault, Table};
 use crate::wire::link::Failure;
 use crate::wire::modbus::data::Operation;
 use crate::wire::modbus::tcp::{self, Packet};
-use crate::wire::modbus::{self, Exception, Reply, Unit, rtu};
-use crate::wire::{Activity, Damage, Found};
+use crate::wire::modbus::{self, Exception, Reply, Unit, ascii, rtu};
+use crate::wire::{Activity, Damage, Found, PartialFrame};
 
 /// Meters take up to half a second, and most masters wait for a whole one.
 const SHORTEST_TIMEOUT: Duration = Duration::from_millis(750);
@@ -19,17 +19,28 @@ const SHORTEST_TIMEOUT: Duration = Duration::from_millis(750);
 const TCP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Above 19200 baud, the silence between frames is fixed.
 const SHORTEST_SILENCE: Duration = Duration::from_micros(1750);
+/// The longest pause that an ASCII frame may have in it.
+const ASCII_PAUSE: Duration = Duration::from_secs(1);
 /// The unit, the function, and a write's address and count.
 const WRITE_REPLY_LEN: usize = 6;
 
-static PROTOCOLS: [Protocol; 2] = [
+static PROTOCOLS: [Protocol; 3] = [
     Protocol {
         name: "modbus-rtu",
         title: "a Modbus RTU port",
         family: Family::Modbus,
         keys: &["repeat_writes"],
         framing: |_| Ok(Framing::serial(Rtu)),
-        on_line: Some(LineDefaults { parity: Parity::Even, timing }),
+        on_line: Some(LineDefaults { data_bits: &[DataBits::Eight], parity: Parity::Even, timing }),
+        on_network: None,
+    },
+    Protocol {
+        name: "modbus-ascii",
+        title: "a Modbus ASCII port",
+        family: Family::Modbus,
+        keys: &["repeat_writes"],
+        framing: |_| Ok(Framing::serial(Ascii)),
+        on_line: Some(LineDefaults { data_bits: &[DataBits::Seven, DataBits::Eight], parity: Parity::Even, timing }),
         on_network: None,
     },
     Protocol {
@@ -121,11 +132,9 @@ impl Rules for Modbus {
     }
 
     fn relative(&self, bytes: &[u8]) -> Option<&'static str> {
-        let is_request = |message: &[u8]| modbus::Request::parse(message).is_some();
-        if modbus::ascii::checked(bytes).is_some_and(|message| is_request(&message)) {
-            return Some("Modbus ASCII");
-        }
-        Packet::parse(bytes).is_ok_and(|packet| is_request(packet.message)).then_some("Modbus TCP")
+        Packet::parse(bytes)
+            .is_ok_and(|packet| modbus::Request::parse(packet.message).is_some())
+            .then_some("Modbus TCP")
     }
 
     fn describe(&self, request: &Request) -> String {
@@ -226,14 +235,69 @@ impl SerialFormat for Rtu {
 impl Framer for rtu::Scanner {
     fn next(&mut self, input: &[u8], due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>> {
         let found = self.scan(input, due.and_then(|due| message(due.request)).as_ref(), activity)?;
-        Some(interpret(found, |frame| match frame {
-            rtu::Frame::Request(asked) => Frame::Request(request(&asked)),
-            rtu::Frame::Reply(reply) => Frame::Reply(reply.bytes().to_vec()),
-        }))
+        Some(interpret(found, frame_of))
     }
 
     fn partial(&self, input: &[u8], gap: Duration, _character: Duration) -> Option<Partial> {
         Partial::of(self.pending(input), gap)
+    }
+}
+
+fn frame_of(frame: rtu::Frame) -> Frame {
+    match frame {
+        rtu::Frame::Request(asked) => Frame::Request(request(&asked)),
+        rtu::Frame::Reply(reply) => Frame::Reply(reply.bytes().to_vec()),
+    }
+}
+
+#[derive(Debug, PartialEq)]
+struct Ascii;
+
+impl SerialFormat for Ascii {
+    fn framer(&self) -> Box<dyn Framer> {
+        Box::new(ascii::Scanner)
+    }
+
+    fn emit_request(&self, request: &Request) -> (Lead, Vec<u8>) {
+        (Lead::Nothing, ascii::emit(&request.payload))
+    }
+
+    fn emit_reply(&self, reply: &[u8]) -> Vec<u8> {
+        ascii::emit(reply)
+    }
+
+    fn characters_per_byte(&self) -> usize {
+        2
+    }
+
+    fn has_checksum(&self) -> bool {
+        true
+    }
+
+    fn marks_requests(&self) -> bool {
+        false
+    }
+
+    fn is_distinct(&self, frame: &[u8]) -> bool {
+        let sent = ascii::checked(frame).and_then(|message| modbus::Request::parse(&message));
+        let answers_itself = |sent: modbus::Request| {
+            sent.may_be_copied() && matches!(ascii::read(sent.bytes(), Some(&sent)), Some(ascii::Frame::Reply(_)))
+        };
+        !sent.is_some_and(answers_itself)
+    }
+}
+
+impl Framer for ascii::Scanner {
+    fn next(&mut self, input: &[u8], due: Option<Due>, activity: Activity) -> Option<Found<Result<Frame, Flaw>>> {
+        let found = self.scan(input, due.and_then(|due| message(due.request)).as_ref(), activity)?;
+        Some(interpret(found, frame_of))
+    }
+
+    fn partial(&self, input: &[u8], gap: Duration, _character: Duration) -> Option<Partial> {
+        match self.pending(input) {
+            PartialFrame::Incomplete => PartialKind::Started.ended_by(ASCII_PAUSE + gap),
+            other => Partial::of(other, gap),
+        }
     }
 }
 

@@ -21,7 +21,7 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     family: Family::Railbus,
     keys: &["allow_speed_change"],
     framing,
-    on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_speed }),
+    on_line: Some(LineDefaults { data_bits: &[DataBits::Eight], parity: Parity::None, timing: Timing::for_speed }),
     on_network: None,
 }];
 

@@ -16,7 +16,11 @@ static PROTOCOLS: [Protocol; 1] = [Protocol {
     family: Family::Raw,
     keys: &[],
     framing: |_| Ok(Framing::serial(Raw)),
-    on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_bursts }),
+    on_line: Some(LineDefaults {
+        data_bits: &[DataBits::Eight, DataBits::Seven],
+        parity: Parity::None,
+        timing: Timing::for_bursts,
+    }),
     on_network: None,
 }];
 

@@ -21,7 +21,7 @@ static PROTOCOLS: [Protocol; 3] = [
         family: Family::Sbus,
         keys: SERIAL_KEYS,
         framing: data_mode,
-        on_line: Some(LineDefaults { parity: Parity::None, timing: Timing::for_speed }),
+        on_line: Some(LineDefaults { data_bits: &[DataBits::Eight], parity: Parity::None, timing: Timing::for_speed }),
         on_network: None,
     },
     Protocol {
@@ -30,7 +30,7 @@ static PROTOCOLS: [Protocol; 3] = [
         family: Family::Sbus,
         keys: SERIAL_KEYS,
         framing: |_| Ok(Framing::serial(sbus::Framing::Break)),
-        on_line: Some(LineDefaults { parity: Parity::None, timing: break_mode_timing }),
+        on_line: Some(LineDefaults { data_bits: &[DataBits::Eight], parity: Parity::None, timing: break_mode_timing }),
         on_network: None,
     },
     Protocol {

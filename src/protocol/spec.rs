@@ -24,6 +24,8 @@ pub struct Protocol {
 }
 
 pub struct LineDefaults {
+    /// The sizes of character that can hold its frames. The first is the default.
+    pub data_bits: &'static [DataBits],
     pub parity: Parity,
     pub timing: fn(Speed) -> Timing,
 }
@@ -43,6 +45,10 @@ pub enum Socket {
 }
 
 impl Protocol {
+    pub fn fits_seven_bits(&self) -> bool {
+        self.on_line.as_ref().is_some_and(|line| line.data_bits.contains(&DataBits::Seven))
+    }
+
     /// What messages call a device.
     pub fn device(&self) -> &'static str {
         self.on_network.as_ref().map_or("device", |network| network.device)
@@ -61,6 +67,13 @@ impl fmt::Debug for Protocol {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.name)
     }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DataBits {
+    Seven = 7,
+    #[default]
+    Eight = 8,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

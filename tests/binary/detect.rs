@@ -17,9 +17,13 @@ fn detect(bus: &Bus, options: &str) -> Process {
 
 #[test]
 fn a_device_that_hears_only_its_own_speed_is_found() {
-    for (model, baud) in
-        [(Model::Pcd(Data), 19_200), (Model::Pcd(Break), 9600), (Model::Meter, 19_200), (Model::Rtu, 9600)]
-    {
+    for (model, baud) in [
+        (Model::Pcd(Data), 19_200),
+        (Model::Pcd(Break), 9600),
+        (Model::Meter, 19_200),
+        (Model::AsciiMeter, 9600),
+        (Model::Rtu, 9600),
+    ] {
         let rig = Rig::new();
         let (bus, mut device) = (rig.bus("bus"), model.at(2));
         let (mut scan, end) = (detect(&bus, "2 --timeout 1s --parity none"), Instant::now() + 2 * PATIENCE);
@@ -53,6 +57,28 @@ fn a_bus_with_a_master_is_only_listened_to() {
 }
 
 #[test]
+fn an_ascii_master_is_found_with_its_data_bits_and_parity() {
+    let is_odd = |byte: u8| byte.count_ones() % 2 == 1;
+    let lines: [(&dyn Fn(u8) -> bool, _, _); 5] = [
+        (&is_odd, "", "parity = \"even\"\ndata_bits = 7\n"),
+        (&is_odd, "--parity even", "parity = \"even\"\ndata_bits = 7\n"),
+        (&|byte| !is_odd(byte), "", "parity = \"odd\"\ndata_bits = 7\n"),
+        (&|_| true, "", "parity = \"none\"\ndata_bits = 7\nstop_bits = 2\n"),
+        (&|_| false, "", "parity = \"none\"\ndata_bits = 8\n"),
+    ];
+    for (top_bit, options, settings) in lines {
+        let rig = Rig::new();
+        let bus = rig.bus("bus");
+        let (mut scan, end) = (detect(&bus, options), Instant::now() + PATIENCE);
+        while !scan.has_exited() && Instant::now() < end {
+            bus.send(&b":010300000002FA\r\n".map(|byte| byte | u8::from(top_bit(byte)) << 7));
+            assert!(bus.listen(10 * TURN, 1).is_empty());
+        }
+        assert!(scan.output().ends_with(&format!("\"modbus-ascii\"\nbaud = 9600\n{settings}")), "{}", scan.output());
+    }
+}
+
+#[test]
 fn a_silent_bus_is_asked_in_each_protocol_and_the_failure_says_what_to_check() {
     let rig = Rig::new();
     let bus = rig.bus("bus");
@@ -67,7 +93,10 @@ fn a_silent_bus_is_asked_in_each_protocol_and_the_failure_says_what_to_check() {
         protocols.push(variant.protocol.name);
         asked.drain(..len);
     }
-    assert_eq!((protocols, asked.len()), (vec!["sbus-data", "sbus-break", "modbus-rtu", "iec101", "iec101"], 0));
+    assert_eq!(
+        (protocols, asked.len()),
+        (vec!["sbus-data", "sbus-break", "modbus-ascii", "modbus-rtu", "iec101", "iec101"], 0)
+    );
 }
 
 #[test]

@@ -215,3 +215,31 @@ fn a_serial_device_is_asked_without_a_node() {
     let _station = bus.attach(Model::Rtu, &[5]);
     assert!(succeeds(straight(&bus, "scan 5 --protocol iec101 --timeout 10s")).starts_with("station 5: answers\n"));
 }
+
+#[test]
+fn an_ascii_device_is_read_written_and_scanned_and_a_pty_says_what_it_lacks() {
+    let rig = Rig::new();
+    let bus = rig.bus("meter");
+    let _meter = bus.attach(Model::AsciiMeter, &[2]);
+    let straight = |line: &str| {
+        let mut command = farbus(line.split(' '));
+        command.args(["--timeout", "10s", "--device"]).arg(bus.path());
+        command
+    };
+    let ascii = |line| straight(&format!("{line} --protocol modbus-ascii --data-bits 8 --parity none"));
+    succeeds(ascii("write 2 HR1 5"));
+    assert_eq!(succeeds(ascii("read 2 HR0-1")), "HR0 = 2000\nHR1 = 5\n");
+    assert!(succeeds(ascii("scan 2")).ends_with("1 answered, 0 silent\n"));
+    fails(straight("read 2 HR0 --protocol modbus-ascii"), "`data_bits`: a pty needs 8 data bits");
+    fails(straight("read 2 HR0 --data-bits 7"), "a Modbus RTU port needs 8 data bits");
+}
+
+#[test]
+fn the_advice_for_a_silent_device_on_ethernet_is_not_about_a_wire() {
+    let (rig, device) = (Rig::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let address = device.local_addr().unwrap();
+    let node = rig.node(1, &(tcp_port("connect", address) + "timeout = '50ms'"));
+    for line in ["read 2 HR0", "scan 2"] {
+        assert!(!fails(node.line(line), &format!("{address} is the device's address")).contains("parity"));
+    }
+}

@@ -52,9 +52,9 @@ fn every_protocol_crosses_a_link_that_loses_repeats_reorders_and_damages() {
     let bad = Impairment { loss: 0.15, duplication: 0.2, corruption: 0.05, jitter, ..Impairment::default() };
     for model in Model::ALL {
         let protocols = [model.protocol(); 2];
-        // A pty has no parity.
-        let near_port = "suppress = '30s'\nparity = 'none'";
-        let far_port = "timeout = '10s'\nsuppress = '30s'\nparity = 'none'";
+        // A pty has eight bits and no parity.
+        let near_port = "suppress = '30s'\ndata_bits = 8\nparity = 'none'";
+        let far_port = "timeout = '10s'\nsuppress = '30s'\ndata_bits = 8\nparity = 'none'";
         let mut setup = Setup { protocols, near_port, far_port, ..Setup::default() };
         if model == Model::Instrument {
             (setup.near_stations, setup.far_stations) = ("'*'", "'*'");

@@ -20,8 +20,11 @@ fn each_kind_of_device_answers_on_a_serial_port_until_that_is_unplugged() {
     for model in Model::ALL {
         let rig = Rig::new();
         let mut bus = rig.bus("bus");
-        let mut devices =
-            simulate("--device", bus.path(), &["--protocol", model.protocol(), "--station", "5,7", "--parity", "none"]);
+        let mut devices = simulate(
+            "--device",
+            bus.path(),
+            &["--protocol", model.protocol(), "--station", "5,7", "--parity", "none", "--data-bits", "8"],
+        );
         devices.expect_line("simulating");
         for poll in script(model, &[5, 7]).take(4) {
             bus.send(&poll.request);

@@ -97,7 +97,8 @@ fn a_site_of_every_serial_protocol_is_polled() {
         let (rig, address) = (Rig::new(), free_address());
         let (master, bus) = (rig.bus("master"), rig.bus("bus"));
         let port = format!("--protocol {} --device {} --baud 115200", model.protocol(), master.path().display());
-        let centre = rig.centre(&format!("{port} --set port.parity=none --set port.suppress=30s --listen {address}"));
+        let line = "--set port.data_bits=8 --set port.parity=none";
+        let centre = rig.centre(&format!("{port} {line} --set port.suppress=30s --listen {address}"));
         let stations = if model == Model::Instrument { "*" } else { "2-3" };
         let invitation = succeeds(centre.line(&format!("invite well --stations {stations} --address {address}")));
         let _site = rig.site("well", &invitation, &format!("--device {} --set port.timeout=10s", bus.path().display()));

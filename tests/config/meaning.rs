@@ -56,6 +56,19 @@ fn each_serial_key_reaches_its_setting() {
 }
 
 #[test]
+fn only_text_can_have_seven_data_bits() {
+    let character = |keys: &str| port(keys).line().map(|line| (line.data_bits, line.parity, line.bits_per_char()));
+    assert_eq!(character("protocol = 'modbus-ascii'"), Some((DataBits::Seven, Parity::Even, 10)));
+    assert_eq!(character("protocol = 'modbus-ascii'\ndata_bits = 8"), Some((DataBits::Eight, Parity::Even, 11)));
+    let raw = edited(PORT, "protocol = 'raw'\ndata_bits = 7").replace(PEER, "stations = ['*']");
+    assert_eq!(parse(&raw).unwrap().ports[0].line().unwrap().bits_per_char(), 9);
+    let refusal = parse(&edited(PORT, "protocol = 'modbus-rtu'\ndata_bits = 7")).unwrap_err().message;
+    assert_eq!(refusal, "`data_bits`: a Modbus RTU port needs 8 data bits; only modbus-ascii and raw can have 7");
+    let warnings = parse(&edited(PORT, "protocol = 'modbus-ascii'\nparity = 'none'")).unwrap().warnings;
+    assert!(warnings[0].message.ends_with("add data_bits = 8 or stop_bits = 2"));
+}
+
+#[test]
 fn each_bus_has_its_own_way_to_list_stations() {
     for (protocol, family, list, meant) in [
         ("sbus-data", Family::Sbus, "[3, 0, '10 - 12', '2', 254]", "[0, 2-3, 10-12, 254]"),

@@ -1,7 +1,7 @@
 //! What comes from a bus. No framer may panic, loop, invent a frame or stay confused after a silence.
 
 use farbus::wire::marks::{Marked, Unmarker};
-use farbus::wire::modbus::{rtu, tcp};
+use farbus::wire::modbus::{ascii, rtu, tcp};
 use farbus::wire::sbus::media::Operation;
 use farbus::wire::sbus::{self, Due, Frame, Framing, Masters, Telegram, ether, morse};
 use farbus::wire::{Activity, Family, PartialFrame, dcn, dnp3, iec101, modbus, railbus, raw};
@@ -175,6 +175,25 @@ fn modbus_rtu() {
             let rtu::Frame::Request(request) = frame else { continue };
             let writes = matches!(modbus::data::Operation::parse(request), Some(modbus::data::Operation::Write { .. }));
             assert!(!(writes && request.is_read()), "`read_only` would pass {request}");
+        }
+        assert_eq!(framer.pending(), PartialFrame::Nothing);
+        Fate::of(cuts.iter().all(|cut| cut.frame.is_ok()))
+    });
+}
+
+#[test]
+fn modbus_ascii() {
+    fuzz(CASES, |rng| {
+        let due = modbus::Request::parse(&examples::modbus_message(rng));
+        let stream = stream(rng, |rng| {
+            let message = examples::modbus_message(rng);
+            ascii::emit(&if rng.u8(..4) == 0 { damage(rng, message) } else { message })
+        });
+        let mut framer = ascii::Framer::default();
+        let cuts = frames(rng, &stream, &mut framer, ascii::Framer::push, |framer, now| framer.next(due.as_ref(), now));
+        for cut in &cuts {
+            assert!(cut.bytes.len() <= ascii::MAX_FRAME && contains(&stream, &cut.bytes), "{cut:?}");
+            assert!(cut.frame.iter().all(|frame| ascii::emit(frame.message()).eq_ignore_ascii_case(&cut.bytes)));
         }
         assert_eq!(framer.pending(), PartialFrame::Nothing);
         Fate::of(cuts.iter().all(|cut| cut.frame.is_ok()))

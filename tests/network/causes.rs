@@ -276,8 +276,8 @@ fn a_master_in_another_protocol_is_named_and_the_wire_is_not_blamed() {
         (BREAK, hex("02 03 00 00 00 01 84 39"), "modbus-rtu"),
         (DATA, hex("10 49 02 4B 16"), "iec101"),
         (DATA, hex("10 49 02 00 4B 16"), "iec101"),
-        (MODBUS, b":020300000001FA\r\n".to_vec(), "Modbus ASCII"),
-        (MODBUS, hex("3A 30 B2 30 33 30 30 30 30 30 30 30 B1 C6 41 8D 0A"), "Modbus ASCII"),
+        (MODBUS, b":020300000001FA\r\n".to_vec(), "modbus-ascii"),
+        (MODBUS, hex("3A 30 B2 30 33 30 30 30 30 30 30 30 B1 C6 41 8D 0A"), "modbus-ascii"),
         (MODBUS, hex("00 01 00 00 00 06 02 03 00 00 00 01"), "Modbus TCP"),
     ] {
         let mut net = plant(centre(port), site(DATA));

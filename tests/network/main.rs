@@ -23,6 +23,7 @@ mod keys;
 mod management;
 mod masters;
 mod modbus;
+mod modbus_ascii;
 mod nat;
 mod orders;
 mod other_ways;

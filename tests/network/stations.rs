@@ -53,7 +53,7 @@ fn a_site_that_waits_longer_than_the_master_reads_the_live_station_or_says_why_n
             }
         }
         let reports = net.port_events(2, |event| matches!(event, PortEvent::HeldUp { .. }));
-        if [MODBUS, RAILBUS].contains(&bus.name) {
+        if [MODBUS, ASCII, RAILBUS].contains(&bus.name) {
             assert_eq!((&asked[2..], reports), (&[true; 6][..], 0), "{}", bus.name);
         } else {
             assert!(reports > 0, "{}: {asked:?}", bus.name);

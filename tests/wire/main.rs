@@ -14,6 +14,7 @@ mod link;
 mod management;
 mod marks;
 mod modbus;
+mod modbus_ascii;
 mod radio;
 mod railbus;
 mod raw;

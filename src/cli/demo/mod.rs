@@ -63,6 +63,7 @@ enum Protocol {
     Railbus,
     #[value(alias = "modbus-rtu")]
     Modbus,
+    ModbusAscii,
     Dnp3,
     Iec101,
     Raw,
@@ -82,12 +83,13 @@ impl Args {
             (Protocol::Dcn, None) => Model::Gpio,
             (Protocol::Railbus, None) => Model::Relay,
             (Protocol::Modbus, None) => Model::Meter,
+            (Protocol::ModbusAscii, None) => Model::AsciiMeter,
             (Protocol::Dnp3, None) => Model::Outstation,
             (Protocol::Iec101, None) => Model::Rtu,
             (Protocol::Raw, None) => Model::Instrument,
             (_, Some(_)) => bail!("--mode is for S-Bus; leave it out with this --protocol"),
         };
-        let has_cache = matches!(model, Model::Pcd(_) | Model::Relay | Model::Meter);
+        let has_cache = matches!(model, Model::Pcd(_) | Model::Relay | Model::Meter | Model::AsciiMeter);
         ensure!(
             has_cache || !self.cache,
             "--cache is for S-Bus, Modbus and Railbus; leave it out with this --protocol"

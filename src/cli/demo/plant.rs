@@ -248,6 +248,7 @@ name = '{port}'
 device = '{device}'
 protocol = '{protocol}'
 baud = 115200
+data_bits = 8
 parity = 'none'
 # A simulated device is as slow as this machine is busy.
 timeout = '1s'

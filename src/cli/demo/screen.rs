@@ -65,6 +65,7 @@ impl Screen {
         let bus = match model {
             Model::Pcd(Framing::Data) => "S-Bus in data mode",
             Model::Pcd(Framing::Break) => "S-Bus in break mode",
+            Model::AsciiMeter => "Modbus ASCII",
             other => other.family().rules().notation().title,
         };
         let air = self.settings.air();
@@ -171,7 +172,7 @@ impl Screen {
             Model::Pcd(_) => [38, 13],
             Model::Gpio => [24, 21],
             Model::Relay => [34, 17],
-            Model::Meter | Model::Instrument => [24, 13],
+            Model::Meter | Model::AsciiMeter | Model::Instrument => [24, 13],
             Model::Outstation | Model::Rtu => [36, 15],
         }
     }

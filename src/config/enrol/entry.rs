@@ -147,6 +147,7 @@ impl<'a> Neighbour<'a> {
         let empty = Table::new();
         let table = self.document.named(Section::Port, port.name.as_str()).unwrap_or(&empty);
         let is_shared = |key: &str| match is_serial(protocol) {
+            true if key == "data_bits" => protocol == port.protocol && protocol.fits_seven_bits(),
             true => OF_THE_BUS.contains(&key) || protocol == port.protocol && protocol.keys.contains(&key),
             false => key == "bus",
         };

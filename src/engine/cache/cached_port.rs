@@ -17,7 +17,7 @@ pub struct CachedPort {
     pub config: CacheConfig,
     /// How long a reply may wait before it is sent.
     pub reply_delay: Duration,
-    /// The time of one character on its line.
+    /// The time that one byte of a reply takes on its line.
     pub character: Duration,
     /// What the link would add to its master's scan.
     pub plain_time: Duration,
@@ -33,7 +33,8 @@ impl CachedPort {
             slot: *slot,
             config: port.cache.clone()?,
             reply_delay: port.line().map_or(Duration::ZERO, |_| port.timing.turnaround + port.timing.gap + REPLY_SLACK),
-            character: port.line().map_or(Duration::ZERO, |line| line.line_time(1)),
+            character: (port.line().zip(port.format()))
+                .map_or(Duration::ZERO, |(line, format)| line.line_time(format.characters_per_byte())),
             plain_time: Duration::ZERO,
             last_station: None,
         })

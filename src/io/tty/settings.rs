@@ -10,7 +10,7 @@ use rustix::termios::{
 
 use super::OpenError;
 use super::ioctl::{self, Rs485};
-use crate::config::{BreakMethod, Direction, FlowControl, Level, Marks, Parity, Rts, SerialLine, StopBits};
+use crate::config::{BreakMethod, DataBits, Direction, FlowControl, Level, Marks, Parity, Rts, SerialLine, StopBits};
 
 /// What the driver made of a line's settings.
 #[derive(Debug)]
@@ -54,6 +54,11 @@ fn set_flags(fd: &OwnedFd, line: &SerialLine) -> Result<Termios, OpenError> {
         Parity::Even => ControlModes::PARENB,
         Parity::Odd => ControlModes::PARENB | ControlModes::PARODD,
     };
+    // Some drivers leave the parity in the eighth bit.
+    let (size, strip) = match line.data_bits {
+        DataBits::Seven => (ControlModes::CS7, InputModes::ISTRIP),
+        DataBits::Eight => (ControlModes::CS8, InputModes::empty()),
+    };
     let only_if = |wanted: bool, flag| if wanted { flag } else { ControlModes::empty() };
     let stop_bits = only_if(line.stop_bits == StopBits::Two, ControlModes::CSTOPB);
     let flow_control = only_if(line.flow_control == FlowControl::RtsCts, ControlModes::CRTSCTS);
@@ -65,9 +70,9 @@ fn set_flags(fd: &OwnedFd, line: &SerialLine) -> Result<Termios, OpenError> {
     let set = || -> io::Result<Termios> {
         let mut wanted = termios::tcgetattr(fd)?;
         // INPCK covers framing errors too. Without it, a damaged byte is passed on as a good one.
-        wanted.input_modes = InputModes::INPCK | marks;
+        wanted.input_modes = InputModes::INPCK | strip | marks;
         (wanted.output_modes, wanted.local_modes) = (OutputModes::empty(), LocalModes::empty());
-        wanted.control_modes = ControlModes::CS8 | ControlModes::CREAD | ControlModes::CLOCAL;
+        wanted.control_modes = size | ControlModes::CREAD | ControlModes::CLOCAL;
         wanted.control_modes |= parity | stop_bits | flow_control | hang_up;
         wanted.special_codes[SpecialCodeIndex::VMIN] = 1;
         wanted.special_codes[SpecialCodeIndex::VTIME] = 0;
@@ -81,6 +86,7 @@ fn set_flags(fd: &OwnedFd, line: &SerialLine) -> Result<Termios, OpenError> {
         return Err(unsupported("baud")(io::Error::other(format!("the driver chose {} baud", taken.output_speed()))));
     }
     let honoured = [
+        ("data_bits", taken.control_modes & ControlModes::CSIZE == size),
         ("parity", taken.control_modes.contains(parity)),
         ("stop_bits", taken.control_modes.contains(stop_bits)),
         ("rts_cts", taken.control_modes.contains(flow_control)),
@@ -88,6 +94,9 @@ fn set_flags(fd: &OwnedFd, line: &SerialLine) -> Result<Termios, OpenError> {
     ];
     match honoured.into_iter().find(|(_, is_taken)| !is_taken) {
         None => Ok(taken),
+        Some((key @ "data_bits", _)) if is_pty(fd) => {
+            Err(unsupported(key)(io::Error::other("a pty needs 8 data bits, and the parity \"none\"")))
+        }
         Some((key @ "parity", _)) if is_pty(fd) => {
             Err(unsupported(key)(io::Error::other("the driver ignores the setting; a pty needs \"none\"")))
         }

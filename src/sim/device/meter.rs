@@ -1,11 +1,11 @@
-//! A meter as a Modbus RTU slave.
+//! A meter as a Modbus slave, in RTU or ASCII.
 
 use std::collections::HashMap;
 
 use super::slave::Firmware;
 use crate::wire::modbus::data::{Item, Operation};
-use crate::wire::modbus::rtu::{self, Frame, Framer};
-use crate::wire::modbus::{Exception, Reply, Request, Unit};
+use crate::wire::modbus::rtu::{self, Frame};
+use crate::wire::modbus::{Exception, Reply, Request, Unit, ascii};
 use crate::wire::{Activity, PartialFrame};
 
 /// The items in each table.
@@ -23,9 +23,28 @@ pub struct Meter {
     writes: u64,
 }
 
+#[derive(Debug)]
+enum Framer {
+    Rtu(rtu::Framer),
+    Ascii(ascii::Framer),
+}
+
 impl Meter {
+    /// One that speaks RTU.
     pub fn new(unit: Unit) -> Self {
-        Self { unit, framer: Framer::default(), neighbour: None, written: HashMap::new(), writes: 0 }
+        Self { unit, framer: Framer::Rtu(rtu::Framer::default()), neighbour: None, written: HashMap::new(), writes: 0 }
+    }
+
+    pub fn ascii(unit: Unit) -> Self {
+        Self { framer: Framer::Ascii(ascii::Framer::default()), ..Self::new(unit) }
+    }
+
+    /// `message` as it is on this meter's line.
+    pub fn frame(&self, message: &[u8]) -> Vec<u8> {
+        match self.framer {
+            Framer::Rtu(_) => rtu::emit(message),
+            Framer::Ascii(_) => ascii::emit(message),
+        }
     }
 
     /// Carries out a request. `None` if it is for another unit or for all.
@@ -67,20 +86,29 @@ impl Meter {
 
 impl Firmware for Meter {
     fn push(&mut self, bytes: &[u8]) {
-        self.framer.push(bytes);
+        match &mut self.framer {
+            Framer::Rtu(framer) => framer.push(bytes),
+            Framer::Ascii(framer) => framer.push(bytes),
+        }
     }
 
     fn step(&mut self, activity: Activity) -> Option<Vec<Vec<u8>>> {
-        let frame = self.framer.next(self.neighbour.as_ref(), activity)?.frame;
+        let frame = match &mut self.framer {
+            Framer::Rtu(framer) => framer.next(self.neighbour.as_ref(), activity)?.frame,
+            Framer::Ascii(framer) => framer.next(self.neighbour.as_ref(), activity)?.frame,
+        };
         self.neighbour = None;
         let Ok(Frame::Request(request)) = frame else { return Some(Vec::new()) };
         let reply = self.execute(&request);
         self.neighbour = reply.is_none().then_some(request);
-        Some(reply.iter().map(|reply| rtu::emit(reply.bytes())).collect())
+        Some(reply.iter().map(|reply| self.frame(reply.bytes())).collect())
     }
 
     fn pending(&self) -> PartialFrame {
-        self.framer.pending()
+        match &self.framer {
+            Framer::Rtu(framer) => framer.pending(),
+            Framer::Ascii(framer) => framer.pending(),
+        }
     }
 
     fn writes(&self) -> u64 {

@@ -33,18 +33,20 @@ pub enum Model {
     Gpio,
     Relay,
     Meter,
+    AsciiMeter,
     Outstation,
     Rtu,
     Instrument,
 }
 
 impl Model {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Pcd(Framing::Data),
         Self::Pcd(Framing::Break),
         Self::Gpio,
         Self::Relay,
         Self::Meter,
+        Self::AsciiMeter,
         Self::Outstation,
         Self::Rtu,
         Self::Instrument,
@@ -56,6 +58,7 @@ impl Model {
             Self::Gpio => Box::new(GpioModule::new(address)),
             Self::Relay => Box::new(RelayModule::new(address)),
             Self::Meter => Box::new(Slave::new(Meter::new(Unit(address)))),
+            Self::AsciiMeter => Box::new(Slave::new(Meter::ascii(Unit(address)))),
             Self::Outstation => Box::new(Slave::new(Outstation::new(address.into()))),
             Self::Rtu => Box::new(Slave::new(Rtu::new(address))),
             Self::Instrument => Box::new(Slave::new(Instrument::new(address.into()))),
@@ -70,6 +73,7 @@ impl Model {
             Self::Gpio => "dcn",
             Self::Relay => "railbus",
             Self::Meter => "modbus-rtu",
+            Self::AsciiMeter => "modbus-ascii",
             Self::Outstation => "dnp3",
             Self::Rtu => "iec101",
             Self::Instrument => "raw",
@@ -81,7 +85,7 @@ impl Model {
             Self::Pcd(_) => Family::Sbus,
             Self::Gpio => Family::Dcn,
             Self::Relay => Family::Railbus,
-            Self::Meter => Family::Modbus,
+            Self::Meter | Self::AsciiMeter => Family::Modbus,
             Self::Outstation => Family::Dnp3,
             Self::Rtu => Family::Iec101,
             Self::Instrument => Family::Raw,
@@ -93,7 +97,7 @@ impl Model {
             Self::Pcd(_) => "PCD",
             Self::Gpio => "GPIO module",
             Self::Relay => "relay module",
-            Self::Meter => "meter",
+            Self::Meter | Self::AsciiMeter => "meter",
             Self::Outstation => "DNP3 outstation",
             Self::Rtu => "remote terminal unit",
             Self::Instrument => "raw instrument",
@@ -104,7 +108,7 @@ impl Model {
         match self {
             Self::Pcd(_) | Self::Rtu => 0..=254,
             Self::Gpio => 0..=99,
-            Self::Meter => 1..=255,
+            Self::Meter | Self::AsciiMeter => 1..=255,
             Self::Relay | Self::Outstation | Self::Instrument => 0..=255,
         }
     }

@@ -57,7 +57,8 @@ fn poll(model: Model, station: u8, effect: Effect, round: u32) -> Option<Poll> {
         Model::Pcd(framing) => pcd(framing, Station(station), effect, round),
         Model::Gpio => gpio(station, effect, round),
         Model::Relay => relay(station, effect, round),
-        Model::Meter => meter(Unit(station), effect, round),
+        Model::Meter => meter(Meter::new, Unit(station), effect, round),
+        Model::AsciiMeter => meter(Meter::ascii, Unit(station), effect, round),
         Model::Outstation => outstation(station.into(), effect, round),
         Model::Rtu => rtu(station, effect, round),
         Model::Instrument => instrument(station, effect, round),
@@ -106,7 +107,7 @@ fn relay(module: u8, effect: Effect, round: u32) -> Option<Poll> {
     Some(Poll { effect, request: packet.bytes().to_vec(), reply, question: packet.to_string(), answer })
 }
 
-fn meter(unit: Unit, effect: Effect, round: u32) -> Option<Poll> {
+fn meter(new: fn(Unit) -> Meter, unit: Unit, effect: Effect, round: u32) -> Option<Poll> {
     use modbus::data::{Item, Operation, Table};
     let register = |index| Item { table: Table::HoldingRegisters, index };
     let operation = match effect {
@@ -114,9 +115,10 @@ fn meter(unit: Unit, effect: Effect, round: u32) -> Option<Poll> {
         Effect::Write => Operation::Write { first: register(0), values: vec![round as u16] },
     };
     let asked = operation.request(unit)?;
-    let reply = Meter::new(unit).execute(&asked)?;
+    let mut meter = new(unit);
+    let reply = meter.execute(&asked)?;
     let values = operation.values(&reply).map(|values| values.iter().map(u16::to_string).collect::<Vec<_>>().join(" "));
-    let [request, reply] = [asked.bytes(), reply.bytes()].map(modbus::rtu::emit);
+    let [request, reply] = [asked.bytes(), reply.bytes()].map(|message| meter.frame(message));
     Some(Poll {
         effect,
         request,

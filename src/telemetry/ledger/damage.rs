@@ -86,6 +86,7 @@ impl Damage {
     fn recognise(&self, bytes: &[u8]) -> Option<Cause> {
         let is_own = |variant: &Variant| {
             variant.protocol.name == self.protocol
+                && variant.seven_bits.is_none()
                 && (variant.key.is_none() || self.format.as_ref() == Some(&variant.format))
         };
         match protocol::recognise(bytes) {

@@ -4,6 +4,7 @@ pub mod ascii;
 pub mod data;
 mod function;
 pub mod rtu;
+mod side;
 pub mod tcp;
 
 use std::fmt;

@@ -4,8 +4,10 @@
 //! end mark either, since one frame in 256 also checks a byte early. So a frame is cut by its
 //! function's length, and by silence and CRC only where that fails.
 
-use super::function::{self, Length};
-use super::{EXCEPTION, MAX_MESSAGE, Reply, Request};
+use super::function::Length;
+pub use super::side::Frame;
+use super::side::Side;
+use super::{MAX_MESSAGE, Request};
 use crate::wire::{Activity, Buffered, Cut, Damage, Found, PartialFrame, is_stray, only_strays};
 
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
@@ -25,62 +27,13 @@ pub fn checked(frame: &[u8]) -> Option<&[u8]> {
     (CRC.checksum(message) == u16::from_le_bytes(*crc)).then_some(message)
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Frame {
-    Request(Request),
-    Reply(Reply),
+/// The `frame` on this `side`, if its CRC matches.
+fn parse(side: Side, frame: &[u8]) -> Option<Frame> {
+    side.parse(checked(frame)?)
 }
 
-impl Frame {
-    pub fn message(&self) -> &[u8] {
-        match self {
-            Self::Request(request) => request.bytes(),
-            Self::Reply(reply) => reply.bytes(),
-        }
-    }
-
-    fn len(&self) -> usize {
-        self.message().len() + CRC_LEN
-    }
-}
-
-/// Nothing in a frame says which it is.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Side {
-    Request,
-    Reply,
-}
-
-impl Side {
-    /// The reading to try first for the frame that begins with `start`, then the other.
-    fn in_order(start: &[u8], due: Option<&Request>) -> [Self; 2] {
-        let is_reply = |due: &Request| match *start {
-            // A request that is sent again, or echoed, can begin like a valid reply.
-            _ if !due.may_be_copied() && start.iter().zip(emit(due.bytes())).all(|(&a, b)| a == b) => false,
-            // Another write of the same kind is as long as the reply would be.
-            [_, _, a, b, ..] if function::repeats_address(start[1]) && !due.data().starts_with(&[a, b]) => false,
-            [unit, function, ..] => (unit, function & !EXCEPTION) == (due.unit().0, due.function()),
-            _ => false,
-        };
-        if due.is_some_and(is_reply) { [Self::Reply, Self::Request] } else { [Self::Request, Self::Reply] }
-    }
-
-    fn len(self, start: &[u8]) -> Length {
-        match (self, start) {
-            (Self::Request, _) => function::request_len(start),
-            // Nobody answers a broadcast.
-            (Self::Reply, [0, ..]) => Length::Unknown,
-            (Self::Reply, _) => function::reply_len(start),
-        }
-    }
-
-    fn parse(self, frame: &[u8]) -> Option<Frame> {
-        let message = checked(frame)?;
-        match self {
-            Self::Request => Request::parse(message).map(Frame::Request),
-            Self::Reply => Reply::parse(message).map(Frame::Reply),
-        }
-    }
+fn len_of(frame: &Frame) -> usize {
+    frame.message().len() + CRC_LEN
 }
 
 enum Reading {
@@ -98,7 +51,7 @@ fn by_length(bytes: &[u8], due: Option<&Request>, activity: Activity) -> Reading
             Length::NotYet if bytes.len() < MAX_FRAME => None,
             _ => continue,
         };
-        match frame.map(|frame| side.parse(frame)) {
+        match frame.map(|frame| parse(side, frame)) {
             Some(Some(frame)) => return Reading::Whole(frame),
             None if activity == Activity::Ongoing => return Reading::Short,
             _ => {}
@@ -129,7 +82,7 @@ fn by_crc(bytes: &[u8], due: Option<&Request>) -> Option<Frame> {
     };
     let ends: Vec<_> = (1..=MAX_FRAME).zip(bytes).filter(|&(_, &byte)| checks(byte)).map(|(end, _)| end).collect();
     let end = ends.into_iter().rfind(|&end| end >= MIN_FRAME && follows_a_frame(&bytes[end..]))?;
-    Side::in_order(bytes, due).into_iter().find_map(|side| side.parse(&bytes[..end]))
+    Side::in_order(bytes, due).into_iter().find_map(|side| parse(side, &bytes[..end]))
 }
 
 #[derive(Debug, Default)]
@@ -152,7 +105,7 @@ impl Scanner {
         let is_overfull = bytes.len() > 2 * MAX_FRAME;
         let found = found.or_else(|| (activity == Activity::Silent || is_overfull).then(|| search(bytes, due))?);
         match found {
-            Some((start, frame)) => Some(Found::intact(bytes, start, frame.len(), frame, Damage::BadCrc)),
+            Some((start, frame)) => Some(Found::intact(bytes, start, len_of(&frame), frame, Damage::BadCrc)),
             None if is_overfull => Found::damaged(&bytes[..bytes.len() - MAX_FRAME], Damage::TooLong),
             None if activity == Activity::Ongoing => None,
             None if bytes.len() < MIN_FRAME => Found::damaged(bytes, Damage::Malformed),
@@ -181,7 +134,7 @@ fn strays(bytes: &[u8]) -> usize {
 fn search(bytes: &[u8], due: Option<&Request>) -> Option<(usize, Frame)> {
     (0..bytes.len()).find_map(|start| {
         let rest = &bytes[start..];
-        let known = whole(rest, due).filter(|frame| follows_a_frame(&rest[frame.len()..]));
+        let known = whole(rest, due).filter(|frame| follows_a_frame(&rest[len_of(frame)..]));
         Some((start, known.or_else(|| (start <= strays(bytes)).then(|| by_crc(rest, due))?)?))
     })
 }

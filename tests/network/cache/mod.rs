@@ -58,6 +58,7 @@ fn a_repeated_read_is_answered_at_once_and_a_write_is_read_back_in_every_protoco
         let read: Box<dyn Frame> = match bus.name {
             RAILBUS => (net.attach(FAR, RelayModule::new(2)), (bus.read)(2)).1,
             MODBUS => (net.attach(FAR, device::Slave::new(Meter::new(Unit(2)))), (bus.read)(2)).1,
+            ASCII => (net.attach(FAR, device::Slave::new(Meter::ascii(Unit(2)))), (bus.read)(2)).1,
             _ => (net.add_pcds(FAR, [2]), Box::new(read(2, 10_000))).1,
         };
         learn(&mut net, &read);

@@ -55,6 +55,11 @@ pub fn rtu(message: &str) -> Vec<u8> {
     modbus::rtu::emit(&hex(message))
 }
 
+/// The same in Modbus ASCII.
+pub fn ascii(message: &str) -> Vec<u8> {
+    modbus::ascii::emit(&hex(message))
+}
+
 /// An IEC 101 frame, from its control byte, one byte of address and its data in hex.
 pub fn ft12(content: &str) -> Vec<u8> {
     frame_ft12(&hex(content))
@@ -72,7 +77,7 @@ pub fn dnp3(control: u8, to: u16, from: u16, data: &[u8]) -> Vec<u8> {
 
 pub fn show(bytes: &[u8]) -> String {
     match bytes {
-        [b'/' | b'A'..=b'Z', ..] => bytes.escape_ascii().to_string(),
+        [b'/' | b':' | b'A'..=b'Z', ..] => bytes.escape_ascii().to_string(),
         _ => hex::encode_upper(bytes),
     }
 }
@@ -84,6 +89,7 @@ pub enum Protocol {
     Posted,
     Railbus,
     Modbus,
+    ModbusAscii,
     Iec101,
 }
 
@@ -157,6 +163,7 @@ impl Protocol {
             "sbus-data" | "ether-sbus" => Self::Sbus(Framing::Data),
             "dcn" | "dnp3" | "raw" => Self::Posted,
             "modbus-rtu" => Self::Modbus,
+            "modbus-ascii" => Self::ModbusAscii,
             "iec101" => Self::Iec101,
             "railbus" => Self::Railbus,
             other => panic!("the simulator cannot read {other}"),
@@ -178,6 +185,7 @@ impl Protocol {
                     Telegram::Reply(reply) => Meaning::Answer(Answer::Sbus(reply)),
                 })
             }
+            Self::ModbusAscii => Self::Modbus.meaning(lead, &modbus::rtu::emit(&modbus::ascii::checked(bytes)?), due),
             Self::Modbus => {
                 let message = modbus::rtu::checked(bytes)?.to_vec();
                 let is_reply = match (message.get(1)?, message.len()) {

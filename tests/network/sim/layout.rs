@@ -12,6 +12,7 @@ pub const BREAK: &str = "sbus-break";
 pub const DCN: &str = "dcn";
 pub const RAILBUS: &str = "railbus";
 pub const MODBUS: &str = "modbus-rtu";
+pub const ASCII: &str = "modbus-ascii";
 pub const DNP3: &str = "dnp3";
 pub const IEC101: &str = "iec101";
 pub const RAW: &str = "raw";
@@ -39,7 +40,7 @@ pub fn node(id: u16) -> Layout {
 fn stations(protocol: &str, list: &str) -> String {
     match (protocol, list) {
         (RAW, _) => "stations = ['*']".into(),
-        (MODBUS, "0") => "stations = [1]".into(),
+        (MODBUS | ASCII, "0") => "stations = [1]".into(),
         _ => format!("stations = [{list}]"),
     }
 }

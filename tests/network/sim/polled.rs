@@ -1,6 +1,6 @@
 //! The same few frames in each polled protocol, for tests of the rules that they share.
 
-use super::{ACK, BREAK, DATA, Frame, IEC101, MODBUS, RAILBUS, ft12, read, rtu, value, write};
+use super::{ACK, ASCII, BREAK, DATA, Frame, IEC101, MODBUS, RAILBUS, ascii, ft12, read, rtu, value, write};
 
 pub type AnyFrame = Box<dyn Frame>;
 
@@ -29,7 +29,7 @@ const SBUS: PolledProtocol = PolledProtocol {
     value: |_, number| Box::new(value(number)),
 };
 
-pub const POLLED: [PolledProtocol; 5] = [
+pub const POLLED: [PolledProtocol; 6] = [
     SBUS,
     PolledProtocol { name: BREAK, ..SBUS },
     PolledProtocol {
@@ -45,6 +45,13 @@ pub const POLLED: [PolledProtocol; 5] = [
         ack: |unit, number| Box::new(rtu(&format!("{:02X} 06 0000 {number:04X}", unit.max(1)))),
         read: |unit| Box::new(rtu(&format!("{:02X} 03 0000 0001", unit.max(1)))),
         value: |unit, number| Box::new(rtu(&format!("{:02X} 03 02 {number:04X}", unit.max(1)))),
+    },
+    PolledProtocol {
+        name: ASCII,
+        write: |unit, number| Box::new(ascii(&format!("{:02X} 06 0000 {number:04X}", unit.max(1)))),
+        ack: |unit, number| Box::new(ascii(&format!("{:02X} 06 0000 {number:04X}", unit.max(1)))),
+        read: |unit| Box::new(ascii(&format!("{:02X} 03 0000 0001", unit.max(1)))),
+        value: |unit, number| Box::new(ascii(&format!("{:02X} 03 02 {number:04X}", unit.max(1)))),
     },
     // A command with a frame count bit may be sent again, so this one has none.
     PolledProtocol {

@@ -302,7 +302,7 @@ impl Line {
                 port.cx.wait_until(line_end).then_some(InputEnd::Silence)
             }
             PartialKind::Started if !self.unframed.follows_damage() => {
-                let may_be_typed = partial.silence > TYPING_PAUSE.max(5 * port.timing.gap);
+                let may_be_typed = partial.silence > (2 * TYPING_PAUSE).max(5 * port.timing.gap);
                 return may_be_typed && self.unframed.wait_until_slow(port, TYPING_PAUSE);
             }
             PartialKind::Started | PartialKind::Unrecognised => self
