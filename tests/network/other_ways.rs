@@ -196,6 +196,20 @@ fn a_write_whose_answer_has_missed_its_client_behind_another_write_fails_at_ever
 }
 
 #[test]
+fn a_resend_fails_if_another_masters_earlier_write_has_run_after_the_first_send() {
+    let (mut net, client, other) = (gateway(), socket(100, 0), socket(101, 0));
+    [client, other].into_iter().for_each(|client| net.tcp_connects(1, client));
+    net.mute(1);
+    net.tcp_asks(1, other, 1, &hex(OFF));
+    net.run(ms(5));
+    net.restore();
+    net.tcp_asks(1, client, 1, &hex(ON));
+    net.tcp_leaves(1, client);
+    assert_eq!(net.listen(FAR, secs(3)), [rtu(ON), rtu(OFF)]);
+    assert_eq!((ask(&mut net, socket(100, 1), ON), net.writes(FAR)), (Said::Message(1, hex(NO_RESPONSE)), 2));
+}
+
+#[test]
 fn a_clients_resend_to_the_centres_next_run_runs_once() {
     let mut net = gateway();
     leave_a_write(&mut net);

@@ -274,10 +274,8 @@ impl Endpoint for Port {
     }
 
     fn observe(&mut self, _cx: &mut Context, observation: &Observation) {
-        if let (PortShape::Listener(listener), Observation::Asked(call, _)) = (&mut self.shape, observation)
-            && call.bus == self.setup.config.bus
-        {
-            listener.note_call(&self.setup, call);
+        if let PortShape::Listener(listener) = &mut self.shape {
+            listener.observe(&self.setup, observation);
         }
     }
 }

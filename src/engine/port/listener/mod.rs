@@ -11,6 +11,7 @@ mod clients;
 mod connections;
 mod endings;
 mod numbering;
+mod pending_writes;
 mod replies;
 mod requests;
 mod resends;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use clients::Clients;
 use connections::{Connections, Habit, LastUse};
 use numbering::Numberings;
+use pending_writes::PendingWrites;
 use replies::{answer, excuse};
 use requests::{Requests, SendKey, Since};
 
@@ -31,7 +33,7 @@ use super::handler::Handler;
 use super::jobs::Jobs;
 use super::series::{MissedWrite, Series, SeriesState, is_stale};
 use crate::config::Transport;
-use crate::engine::call::{Call, Conclusion, Draft, EndpointId, Master};
+use crate::engine::call::{Call, Conclusion, Draft, EndpointId, Master, Observation};
 use crate::engine::event::{Direction, FrameDrop, LocalOutcome};
 use crate::engine::input_time::InputTime;
 use crate::engine::interface::DriverInput;
@@ -49,6 +51,7 @@ pub struct Listener {
     clients: Clients,
     numberings: Numberings,
     requests: Requests,
+    pending_writes: PendingWrites,
     /// The writes that have not run and that their clients may resend, by their addresses.
     missed: Recent<(IpAddr, MissedWrite), 64>,
     calls: Calls,
@@ -65,6 +68,7 @@ impl Listener {
             clients: Clients::default(),
             numberings: Numberings::default(),
             requests: Requests::default(),
+            pending_writes: PendingWrites::default(),
             missed: Recent::default(),
             calls: Calls::default(),
             unacknowledged: Vec::new(),
@@ -75,17 +79,27 @@ impl Listener {
     pub fn succeed(&mut self, old: &mut Self) {
         self.requests = mem::take(&mut old.requests);
         self.requests.outlive_port();
+        self.pending_writes = mem::take(&mut old.pending_writes);
     }
 
-    /// Notes a call for this port's bus, from whichever endpoint.
-    pub fn note_call(&mut self, port: &PortSetup, call: &Call) {
-        if self.requests.has_writes()
-            && let Some(write) = call.request().filter(|request| request.effect == Effect::Write)
-        {
-            let is_own = call.id.origin == EndpointId::Port(port.driver);
-            let client = if let (Master::Client(client), true) = (call.master, is_own) { Some(client) } else { None };
-            self.requests.note_write(&port.config, call, &write, client);
+    /// Follows the writes on this port's bus, from whichever endpoint.
+    pub fn observe(&mut self, port: &PortSetup, observation: &Observation) {
+        match *observation {
+            Observation::Asked(call, legs) if call.bus == port.config.bus => self.note_call(port, call, legs.len()),
+            Observation::Finished(conclusion, _) => self.pending_writes.note_finished(conclusion),
+            _ => {}
         }
+    }
+
+    fn note_call(&mut self, port: &PortSetup, call: &Call, legs: usize) {
+        let Some(write) = call.request().filter(|request| request.effect == Effect::Write) else { return };
+        let is_own = call.id.origin == EndpointId::Port(port.driver);
+        let client = if let (Master::Client(client), true) = (call.master, is_own) { Some(client) } else { None };
+        self.requests.note_write(&port.config, call, &write, client);
+        if let Some(known) = self.requests.get_mut(call.id).filter(|_| self.pending_writes.may_undo(call, &write)) {
+            known.since = known.since.max(Since::AnotherWrite);
+        }
+        self.pending_writes.add(call, write, legs);
     }
 
     /// Takes the messages that `bytes` complete. The connection is closed once the next cannot be found.

@@ -8,10 +8,11 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use super::pending_writes::can_undo;
 use crate::config::PortConfig;
 use crate::engine::call::{Call, CallId};
 use crate::engine::port::series::{Resend, Series, SeriesState};
-use crate::protocol::{Addressee, Effect, Replies, Request, Transaction};
+use crate::protocol::{Effect, Replies, Request, Transaction};
 
 /// How many reads and how many writes are remembered. They are counted apart, so that no rate of
 /// polling makes the port forget a write and run its resend.
@@ -47,7 +48,7 @@ pub struct ClientSeries {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Since {
     Nothing,
-    /// Another write has gone to its station. An acknowledgement would now say what is no longer true, and
+    /// Another write may reach its station after it. An acknowledgement would now say what is no longer true, and
     /// running it again would undo the other, so a resend fails.
     AnotherWrite,
     /// Its own master has gone on, so the same bytes under another number are a new write.
@@ -120,9 +121,7 @@ impl Requests {
     /// `call` takes `write` to its station. `client` is its master, if that is one of this port's.
     pub fn note_write(&mut self, config: &PortConfig, call: &Call, write: &Request, client: Option<SocketAddr>) {
         for (_, known) in self.writes.iter_mut().filter(|(id, _)| **id != call.id) {
-            let earlier = &known.series.request;
-            let shares_a_station = earlier.to == write.to || [earlier.to, write.to].contains(&Addressee::Everyone);
-            if earlier == write || !shares_a_station {
+            if !can_undo(write, &known.series.request) {
                 continue;
             }
             // A client that has sent both without waiting may yet resend the first.
@@ -133,10 +132,6 @@ impl Requests {
             known.since =
                 known.since.max(if is_own && !is_pipelined { Since::MasterWentOn } else { Since::AnotherWrite });
         }
-    }
-
-    pub fn has_writes(&self) -> bool {
-        !self.writes.is_empty()
     }
 
     /// The sends of `client` that are known by their number.
