@@ -188,3 +188,13 @@ fn resends_that_are_read_together_do_not_give_the_next_poll_an_old_answer() {
 fn complaints_about_the_master(net: &Network) -> usize {
     net.port_events(1, |event| matches!(event, PortEvent::Master(_)))
 }
+
+#[test]
+fn news_of_a_delivery_that_has_waited_in_a_stall_does_not_lengthen_the_next_frames_life() {
+    let mut net = pair(RAW);
+    net.hold(2);
+    net.cross(NEAR, FAR, "first");
+    net.send(NEAR, "second");
+    net.stall(1, secs(10), |net| net.release(2));
+    net.expect_silence(FAR, secs(5));
+}

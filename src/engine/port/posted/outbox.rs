@@ -39,11 +39,16 @@ pub struct Outboxes(BTreeMap<EndpointId, Outbox>);
 #[derive(Default)]
 struct Outbox {
     waiting: VecDeque<Post>,
-    /// The calls and their costs.
-    open: Vec<(CallId, usize)>,
+    open: Vec<OpenPost>,
     /// The times and costs of the latest deliveries.
     delivered: VecDeque<(Instant, usize)>,
     last_delivery: Option<Instant>,
+}
+
+struct OpenPost {
+    call: CallId,
+    cost: usize,
+    expires: Instant,
 }
 
 impl Outboxes {
@@ -57,10 +62,11 @@ impl Outboxes {
 
     pub fn conclude(&mut self, now: Instant, call: CallId, outcome: &Outcome) {
         for outbox in self.0.values_mut() {
-            let ended = outbox.open.extract_if(.., |(open, _)| *open == call).next();
-            if let (Some((_, cost)), Outcome::Delivered) = (ended, outcome) {
+            let ended = outbox.open.extract_if(.., |open| open.call == call).next();
+            if let (Some(OpenPost { cost, expires, .. }), Outcome::Delivered) = (ended, outcome) {
                 outbox.delivered.push_back((now, cost));
-                outbox.last_delivery = Some(now);
+                // After a stall the news can be old, but no frame is delivered after it has expired.
+                outbox.last_delivery = outbox.last_delivery.max(Some(now.min(expires)));
             }
         }
     }
@@ -86,8 +92,9 @@ impl Outbox {
             let (expires, cost) = ((turn + life).min(heard + life * MOST_LIVES), OVERHEAD + post.draft.payload.len());
             if port.cx.wait_until(expires) {
                 port.report_drop(FrameDrop::Expired, post.station);
-            } else if self.open.is_empty() || cost + self.open.iter().map(|(_, cost)| cost).sum::<usize>() <= window {
-                self.open.push((calls.make_of(port, endpoint, post.draft, post.station, heard..expires), cost));
+            } else if self.open.is_empty() || cost + self.open.iter().map(|open| open.cost).sum::<usize>() <= window {
+                let call = calls.make_of(port, endpoint, post.draft, post.station, heard..expires);
+                self.open.push(OpenPost { call, cost, expires });
             } else {
                 return self.waiting.push_front(post);
             }
