@@ -100,6 +100,13 @@ impl Engine {
         if is_owed { EarlierRun::MayBeOwedAReply } else { EarlierRun::WasOwedNothing }
     }
 
+    /// Whether `config` can come into force without closing a port that waits for the answer to a SLAVE+ write.
+    /// Such a write would have to run again.
+    pub fn is_ready_for(&self, config: &Config) -> bool {
+        let mut delivering = self.endpoints.ports.iter().filter(|port| port.is_delivering_stored_write());
+        delivering.all(|port| config.ports.iter().any(|new| port.can_become(new)))
+    }
+
     /// Ports, links and peers whose settings are the same carry on undisturbed.
     pub fn reconfigure(&mut self, now: Instant, config: &Config) {
         self.set_time(now);

@@ -1,6 +1,6 @@
 //! The event loop: it feeds the engine, and carries out what the engine decides.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::future::poll_fn;
 use std::io;
 use std::ops::ControlFlow;
@@ -32,6 +32,8 @@ const REQUESTS: usize = 16;
 const SIGHTINGS: usize = 1024;
 /// A device that takes longer to open does not hold up the start.
 const START_PATIENCE: Duration = Duration::from_secs(3);
+/// The longest that a reload waits for a device to answer a SLAVE+ write.
+const RELOAD_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Node {
     id: NodeId,
@@ -49,10 +51,19 @@ pub struct Node {
     orders: HashMap<Ticket, oneshot::Sender<Verdict>>,
     tickets: u64,
     exchanges: Exchanges,
+    reloads: VecDeque<Reload>,
     /// Set for the engine's deadline.
     alarm: Pin<Box<Sleep>>,
     samples: Interval,
     survey: Survey,
+}
+
+/// A config that waits until the engine is ready for it.
+struct Reload {
+    config: Box<Config>,
+    check: LinkCheck,
+    caller: oneshot::Sender<Result<(), String>>,
+    latest: Instant,
 }
 
 enum Turn {
@@ -81,6 +92,7 @@ impl Node {
             orders: HashMap::new(),
             tickets: 0,
             exchanges: Exchanges::default(),
+            reloads: VecDeque::new(),
             alarm: Box::pin(tokio::time::sleep(Duration::ZERO)),
             samples: tokio::time::interval(Telemetry::SAMPLE_INTERVAL),
             survey: Survey::default(),
@@ -172,6 +184,7 @@ impl Node {
             }
             is_busy = true;
         }
+        is_busy |= self.reload_if_ready();
         if self.samples.poll_tick(cx).is_ready() {
             self.begin_sample();
             is_busy = true;
@@ -229,7 +242,9 @@ impl Node {
                 self.orders.insert(Ticket(self.tickets), caller);
                 self.input(Input::Order(Ticket(self.tickets), order));
             }
-            LoopRequest::Reconfigure(config, check, caller) => answer(caller, self.reload(now, &config, check)),
+            LoopRequest::Reconfigure(config, check, caller) => {
+                self.reloads.push_back(Reload { config, check, caller, latest: now + RELOAD_PATIENCE });
+            }
             LoopRequest::Notice(notice) => self.telemetry.notice(now, notice),
             LoopRequest::Lend(port, caller) => {
                 answer(caller, self.drivers.lend(port, &mut self.reports));
@@ -258,6 +273,15 @@ impl Node {
         let has_inputs = !inputs.is_empty();
         inputs.into_iter().for_each(|input| self.input(input));
         has_inputs
+    }
+
+    /// Returns whether a reload was made or refused.
+    fn reload_if_ready(&mut self) -> bool {
+        let is_ready = |reload: &Reload| self.engine.is_ready_for(&reload.config) || Instant::now() >= reload.latest;
+        let ready = if self.reloads.front().is_some_and(is_ready) { self.reloads.pop_front() } else { None };
+        let Some(Reload { config, check, caller, .. }) = ready else { return false };
+        answer(caller, self.reload(Instant::now(), &config, check));
+        true
     }
 
     fn reload(&mut self, now: Instant, config: &Config, check: LinkCheck) -> Result<(), String> {

@@ -255,3 +255,13 @@ fn a_write_reaches_an_ethernet_pcd() {
     net.drain_spools(secs(1));
     assert_eq!(net.take_ether(address(50)).len(), 1);
 }
+
+#[test]
+fn a_reload_at_the_receiver_waits_for_the_ack_of_the_write_that_is_on_its_wire() {
+    let mut net = Network::start([centre(DATA), site(DATA).with("mode = 'slave-plus'")]);
+    net.add_slaves(NEAR, [0], &Slave { answer_time: ms(100), ..Slave::default() });
+    net.cross(FAR, NEAR, &write(0, 1));
+    net.reload(&centre(DATA).with("low_latency = false"));
+    net.drain_spools(secs(60));
+    assert_eq!(net.writes(NEAR), 1);
+}

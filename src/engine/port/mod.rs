@@ -127,6 +127,15 @@ impl Port {
         self
     }
 
+    /// Whether a SLAVE+ write has gone to a device, whose answer may still come.
+    pub fn is_delivering_stored_write(&self) -> bool {
+        match &self.shape {
+            PortShape::Polled(bus) => bus.is_delivering_stored_write(),
+            PortShape::Connection(connection) => connection.is_delivering_stored_write(),
+            PortShape::Posted(_) | PortShape::Listener(_) => false,
+        }
+    }
+
     /// The port leaves the config.
     pub fn retire(&mut self, cx: &mut Context) {
         self.input(cx, cx.now.into(), DriverInput::Closed);

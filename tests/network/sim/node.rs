@@ -122,9 +122,11 @@ impl Network {
         self.boot(id);
     }
 
+    /// Waits until the engine is ready for it, as the event loop does.
     pub fn reload(&mut self, layout: &Layout) {
         let config = layout.config();
         let id = config.id.0;
+        self.run_until(secs(5), |net| net.nodes[&id].engine.as_ref().is_none_or(|engine| engine.is_ready_for(&config)));
         if config != self.nodes[&id].config {
             self.disturb(id, "is reloaded");
         }

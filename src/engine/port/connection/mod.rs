@@ -25,7 +25,7 @@ use crate::engine::event::{Direction, FrameDrop};
 use crate::engine::input_time::InputTime;
 use crate::engine::interface::DriverInput;
 use crate::protocol::{Addressee, Effect, Envelope, Frame, Replies, Transaction};
-use crate::wire::link::{Failure, Outcome};
+use crate::wire::link::{Class, Failure, Outcome};
 
 /// A broadcast has a TCP connection to itself for this long, or until the device answers it. So it has
 /// left before it counts as delivered, and before the next request can have the connection aborted.
@@ -54,6 +54,10 @@ impl Connection {
             attempt: None,
             quiet_since: None,
         }
+    }
+
+    pub fn is_delivering_stored_write(&self) -> bool {
+        self.attempt.as_ref().is_some_and(|attempt| matches!(attempt.job.call.class, Class::StoredWrite(_)))
     }
 
     pub fn queued(&self) -> usize {

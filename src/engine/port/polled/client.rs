@@ -18,7 +18,7 @@ use crate::engine::port::queue::Job;
 use crate::engine::port::series::life_of_post;
 use crate::engine::recent::Recent;
 use crate::protocol::{Due, Effect, Fit, Masters, Polled, Repeat, Replies, Request, Wait};
-use crate::wire::link::{Failure, Outcome};
+use crate::wire::link::{Class, Failure, Outcome};
 
 /// How long after its request a reply that names its station is still recognised.
 const RESULT_WINDOW: Duration = Duration::from_secs(30);
@@ -107,6 +107,10 @@ impl Client {
 
     pub fn awaited(&self) -> Option<&Request> {
         self.owed.as_ref().map(|owed| &owed.request)
+    }
+
+    pub fn is_delivering_stored_write(&self) -> bool {
+        self.attempt.as_ref().is_some_and(|(attempt, _)| matches!(attempt.job.call.class, Class::StoredWrite(_)))
     }
 
     pub fn due(&self, masters: Masters) -> Option<Due<'_>> {

@@ -69,6 +69,10 @@ impl PolledBus {
         self.client.owed_until()
     }
 
+    pub fn is_delivering_stored_write(&self) -> bool {
+        self.client.is_delivering_stored_write()
+    }
+
     pub fn queued(&self) -> usize {
         self.client.jobs.queue.len()
     }
