@@ -210,6 +210,19 @@ fn a_resend_fails_if_another_masters_earlier_write_has_run_after_the_first_send(
 }
 
 #[test]
+fn a_resend_fails_while_another_masters_broadcast_may_still_wait_at_a_port_of_the_site() {
+    let mut net = gateway();
+    // With both open at once, the two clients have lanes of their own.
+    for (client, request) in [(socket(100, 9), "02 03 0000 0001"), (socket(101, 0), "00 06 0001 0000")] {
+        net.tcp_connects(1, client);
+        net.tcp_asks(1, client, 1, &hex(request));
+    }
+    net.run(ms(500));
+    leave_a_write(&mut net);
+    assert_eq!(ask(&mut net, socket(100, 1), ON), Said::Message(1, hex(NO_RESPONSE)));
+}
+
+#[test]
 fn a_clients_resend_to_the_centres_next_run_runs_once() {
     let mut net = gateway();
     leave_a_write(&mut net);

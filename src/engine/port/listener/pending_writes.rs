@@ -29,9 +29,10 @@ impl PendingWrites {
         self.0.push(PendingWrite { call: call.id, lane: call.lane, request: write, expires: call.expires, legs });
     }
 
-    /// A write that was cancelled or interrupted may still be on its way, until it expires.
+    /// A write that was cancelled or interrupted may still be on its way, until it expires. So may a broadcast,
+    /// which a site reports as delivered once the first of its ports has sent it.
     pub fn note_finished(&mut self, Conclusion { call, outcome, .. }: &Conclusion) {
-        if !matches!(outcome, Outcome::Failed(Failure::Overtaken | Failure::Interrupted))
+        if !matches!(outcome, Outcome::Delivered | Outcome::Failed(Failure::Overtaken | Failure::Interrupted))
             && let Some(write) = self.0.iter_mut().find(|write| write.call == *call)
         {
             write.legs = write.legs.saturating_sub(1);
