@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{ConfigFile, block_on, interruption, remote};
@@ -35,6 +36,10 @@ impl Args {
         let config = stored.config.clone();
         logging::init();
         tracing::info!("farbus {} starts as node {}", env!("CARGO_PKG_VERSION"), config.id);
+
+        // Each client of a listener takes a descriptor, and the usual soft limit is less than one port may have.
+        let limit = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 
         let state_dir = config.state_dir.clone();
         let node = Node::start(config).await?;

@@ -14,11 +14,13 @@ mod plausibility;
 mod port;
 mod profiles;
 pub mod push;
+mod renumber;
 mod salvage;
 mod serial;
 mod stations;
 mod stored;
 mod text;
+mod transport;
 mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -31,9 +33,7 @@ pub use duty::{DutyCycle, DutyLimit};
 pub use key::{Key, Security};
 pub use link::{LinkConfig, LinkKind, MAX_MESH_DELAY, RadioConfig, RadioMode, Redundancy, UdpConfig};
 pub use peer::{Authority, BackupKey, HopConfig, PathConfig, PeerConfig};
-#[allow(deprecated)]
-pub use port::PortKind;
-pub use port::{Access, MasterTiming, Mode, NumberCheck, PortConfig, Transport, UnsafeRepeats};
+pub use port::{Access, MasterTiming, Mode, NumberCheck, PortConfig, UnsafeRepeats};
 pub use profiles::{PROFILES, Profile};
 pub use serial::{
     BreakMethod, Breaks, DataBits, Direction, Echo, FlowControl, Latency, Level, Marks, Parity, Rts, SerialLine,
@@ -42,6 +42,9 @@ pub use serial::{
 pub use stations::{Stations, Unclaimed};
 pub use stored::{Origin, Stored};
 use text::Text;
+#[allow(deprecated)]
+pub use transport::PortKind;
+pub use transport::{RemoteLine, Transport};
 pub use values::{Host, Name, reaches};
 
 pub use crate::protocol::Timing;
@@ -174,6 +177,7 @@ impl Config {
         settings::distinct(&ports, "name", config.ports.iter().map(|port| Some(port.name.clone())))?;
         settings::distinct(&links, "name", config.links.iter().map(|link| Some(link.name.clone())))?;
         config.peers = peer::read_all(&peers, &config, &mut claims)?;
+        renumber::check_against_peers(&ports, &config)?;
         link::check_keys(&links, &config)?;
         config.check_devices(&[&ports[..], &links[..]].concat())?;
         port::warn_of_dead_ends(&ports, &config);

@@ -4,24 +4,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ipnet::IpNet;
-
 use super::stations::Claims;
-use super::{CacheConfig, Config, Host, Name, SerialLine, Stations, Unclaimed, cache, serial, values};
-use crate::protocol::{
-    self, Framing, LineDefaults, NetworkDefaults, Protocol, Request, SerialFormat, Shape, Socket, Speed, Timing,
-};
+use super::transport::{self, RemoteLine, Transport};
+use super::{CacheConfig, Config, Host, Name, SerialLine, Stations, Unclaimed, cache, renumber, serial, values};
+use crate::protocol::{self, Framing, Protocol, Renumbering, Request, SerialFormat, Socket, Speed, Timing};
 use crate::settings::{Fault, Table, Value};
 use crate::wire::{BusId, Family};
-
-const COMMON: &[&str] = &["name", "protocol", "bus", "suppress"];
-const ASKING: &[&str] = &["stations", "timeout", "repeats"];
-const ASKED: &[&str] = &["master_timeout", "master_sends", "read_only"];
-const LINE: &[&str] = &["turnaround", "gap"];
-const POLLED: &[&str] = &["guard", "check_numbers"];
-const POSTED: &[&str] = &["stations", "timeout"];
-const LISTEN: &[&str] = &["listen", "allow"];
-const CONNECT: &[&str] = &["connect", "connect_delay", "turnaround", "read_only"];
 
 const DEFAULT_SPOOL_LIMIT: usize = 10_000;
 /// What a PCD and most other masters do.
@@ -34,6 +22,7 @@ pub struct PortConfig {
     pub bus: BusId,
     /// `None`: whatever is sent to this node and belongs to no other port.
     pub stations: Option<Stations>,
+    pub renumber: Renumbering,
     pub timing: Timing,
     /// The wait between connecting to a device and the first request.
     pub(crate) connect_delay: Duration,
@@ -46,26 +35,8 @@ pub struct PortConfig {
     pub unsafe_repeats: UnsafeRepeats,
     pub framing: Framing,
     pub transport: Transport,
+    pub(crate) remote_line: RemoteLine,
 }
-
-/// How a port's bytes move.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Transport {
-    Serial(SerialLine),
-    /// An empty `allow` admits everyone.
-    Listen {
-        socket: Socket,
-        listen: SocketAddr,
-        allow: Vec<IpNet>,
-    },
-    Connect {
-        socket: Socket,
-        host: Host,
-    },
-}
-
-#[deprecated = "renamed"]
-pub type PortKind = Transport;
 
 /// How a master sends a request that is not answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -113,17 +84,13 @@ pub enum UnsafeRepeats {
 impl PortConfig {
     /// A port with its protocol's defaults, which takes every station.
     pub fn new(name: Name, protocol: &'static Protocol, framing: Framing, transport: Transport) -> Self {
-        let timing = match &transport {
-            Transport::Serial(line) => protocol.on_line.as_ref().map(|defaults| (defaults.timing)(speed(line))),
-            // A network has no transmitter that must switch off first.
-            _ => (protocol.on_network).map(|defaults| Timing { turnaround: Duration::ZERO, ..(defaults.timing)() }),
-        };
         Self {
             name,
             protocol,
             bus: BusId::first(protocol.family),
             stations: None,
-            timing: timing.unwrap_or_default(),
+            renumber: Renumbering::default(),
+            timing: default_timing(protocol, &transport, RemoteLine::default()),
             connect_delay: Duration::ZERO,
             master: None,
             cache: None,
@@ -133,6 +100,7 @@ impl PortConfig {
             unsafe_repeats: UnsafeRepeats::default(),
             framing,
             transport,
+            remote_line: RemoteLine::default(),
         }
     }
 
@@ -165,7 +133,8 @@ impl PortConfig {
 
     /// Whether `request` would leave a device at a speed that this port's line does not have.
     pub(crate) fn strands_device(&self, request: &Request) -> bool {
-        self.format().zip(self.line()).is_some_and(|(format, line)| format.strands_device(request, line.baud))
+        let baud = self.line().map(|line| line.baud).or(self.remote_line.baud);
+        !self.has_only_masters() && self.format().is_some_and(|format| format.strands_device(request, baud))
     }
 
     pub fn has_spool(&self) -> bool {
@@ -176,6 +145,17 @@ impl PortConfig {
         self.protocol.name
     }
 
+    /// Whether its clients ask and never answer. On a posted bus, a client may as well be a device.
+    pub(crate) fn has_only_masters(&self) -> bool {
+        self.listen().is_some() && self.family().polled().is_some()
+    }
+
+    /// Whether `allow` lets a client at this address in.
+    pub(crate) fn admits(&self, client: IpAddr) -> bool {
+        let Transport::Listen { allow, .. } = &self.transport else { return true };
+        allow.is_empty() || allow.iter().any(|network| network.contains(&client))
+    }
+
     /// Whether the port takes the stations that no other port lists.
     pub fn is_catch_all(&self) -> bool {
         self.listen().is_none()
@@ -184,17 +164,17 @@ impl PortConfig {
 }
 
 pub fn read(table: &Table, claims: &mut Claims) -> Result<PortConfig, Fault> {
-    let shared = [COMMON, ASKING, ASKED, LINE, POLLED, LISTEN, CONNECT, cache::KEYS, serial::KEYS, serial::RS485_KEYS];
-    table.allow(&shared.into_iter().chain(protocol::all().map(|protocol| protocol.keys)).collect::<Vec<_>>())?;
+    transport::check_keys(table)?;
     let name = values::name(&table.require("name", "name = \"pcd\"")?)?;
     let protocol = protocol(&table.require("protocol", "protocol = \"sbus-data\"")?)?;
-    let transport = transport(table, protocol)?;
+    let (transport, remote_line) = (transport::read(table, protocol)?, transport::remote_line(table)?);
     let default = PortConfig::new(name, protocol, (protocol.framing)(table)?, transport);
     let bus = table.read("bus", |value| bus(value, protocol.family))?.unwrap_or(default.bus);
-    Ok(PortConfig {
+    let port = PortConfig {
         bus,
         stations: table.read("stations", |value| claims.read(value, bus, &format!("port \"{}\"", default.name)))?,
-        timing: timing(table, default.timing)?,
+        timing: timing(table, default_timing(protocol, &default.transport, remote_line))?,
+        remote_line,
         connect_delay: table.read("connect_delay", |value| value.duration("0ms", "60s"))?.unwrap_or_default(),
         master: master(table)?,
         cache: cache::read(table, protocol.family)?,
@@ -203,7 +183,8 @@ pub fn read(table: &Table, claims: &mut Claims) -> Result<PortConfig, Fault> {
         numbers: numbers(table)?,
         unsafe_repeats: table.switch("repeat_writes", UnsafeRepeats::On, UnsafeRepeats::Off)?,
         ..default
-    })
+    };
+    Ok(PortConfig { renumber: renumber::read(table, &port, claims)?, ..port })
 }
 
 fn protocol(value: &Value) -> Result<&'static Protocol, Fault> {
@@ -213,31 +194,19 @@ fn protocol(value: &Value) -> Result<&'static Protocol, Fault> {
     value.choice(&protocol::all().map(|protocol| (protocol.name, protocol)).collect::<Vec<_>>())
 }
 
-/// `device`, `listen` or `connect` chooses it, among those that the protocol may have.
-fn transport(table: &Table, protocol: &Protocol) -> Result<Transport, Fault> {
-    if table.get("connect").is_none() {
-        table.forbid(&["connect_delay"], "this is for a port with `connect`, which opens a TCP connection")?;
-    }
-    let names_a_socket = table.get("listen").or(table.get("connect")).is_some();
-    match (&protocol.on_line, &protocol.on_network) {
-        (_, Some(defaults)) if names_a_socket => network(table, protocol, defaults),
-        (Some(defaults), _) => line(table, protocol, defaults),
-        (None, _) => Err(neither_or_both(table, protocol)),
-    }
-}
-
-fn line(table: &Table, protocol: &Protocol, defaults: &LineDefaults) -> Result<Transport, Fault> {
-    let of_shape: &[&[&str]] = match protocol.family.rules().shape() {
-        Shape::Polled(_) => &[ASKING, ASKED, POLLED, cache::keys(protocol.family)],
-        Shape::Posted(_) => &[POSTED],
+fn default_timing(protocol: &Protocol, transport: &Transport, remote_line: RemoteLine) -> Timing {
+    let on_line = |line: &SerialLine| {
+        let speed = Speed { baud: line.baud, character: line.line_time(1) };
+        protocol.on_line.as_ref().map_or_else(Timing::default, |defaults| (defaults.timing)(speed))
     };
-    let of_line = [COMMON, LINE, serial::KEYS, serial::RS485_KEYS];
-    table.allow_for(protocol.title, &[&of_line, of_shape, &[protocol.keys]].concat())?;
-    Ok(Transport::Serial(serial::read_for(table, protocol.title, defaults.data_bits, defaults.parity)?))
-}
-
-fn speed(line: &SerialLine) -> Speed {
-    Speed { baud: line.baud, character: line.line_time(1) }
+    match (transport, protocol.on_network) {
+        (Transport::Serial(line), _) => on_line(line),
+        // A network has no transmitter that must switch off first.
+        (_, Some(defaults)) => Timing { turnaround: Duration::ZERO, ..(defaults.timing)() },
+        (_, None) => {
+            on_line(&SerialLine::new(Default::default(), remote_line.baud.unwrap_or(serial::DEFAULT_BAUD))).over_tcp()
+        }
+    }
 }
 
 fn timing(table: &Table, default: Timing) -> Result<Timing, Fault> {
@@ -281,54 +250,6 @@ fn numbers(table: &Table) -> Result<NumberCheck, Fault> {
         value.warn("with this off, a late reply can reach the master as another station's value");
     }
     Ok(numbers)
-}
-
-fn network(table: &Table, protocol: &Protocol, defaults: &NetworkDefaults) -> Result<Transport, Fault> {
-    let (title, NetworkDefaults { socket, device, .. }) = (protocol.title, *defaults);
-    match (table.get("listen"), table.get("connect")) {
-        (Some(value), None) => {
-            table.forbid(&["turnaround"], "this is for a port with `device` or `connect`; clients need no pause")?;
-            table.allow_for(
-                &format!("{title} with `listen`"),
-                &[COMMON, LISTEN, ASKED, cache::keys(protocol.family), protocol.keys],
-            )?;
-            let listen = values::socket_address(&value)?;
-            let allow = table.read("allow", networks)?.unwrap_or_default();
-            if allow.is_empty() && !listen.ip().is_loopback() {
-                value.warn(format!(
-                    "anyone who can reach {listen} can command the stations; list the clients in `allow`"
-                ));
-            }
-            Ok(Transport::Listen { socket, listen, allow })
-        }
-        (None, Some(value)) => {
-            if socket == Socket::Udp {
-                table.forbid(&["connect_delay"], &format!("{title} uses UDP, which has no connection to wait for"))?;
-            }
-            table.allow_for(&format!("{title} with `connect`"), &[COMMON, ASKING, CONNECT, protocol.keys])?;
-            if let Some(value) = table.get("read_only").filter(|value| matches!(value.boolean(), Ok(true))) {
-                value.warn(format!(
-                    "this does not shield the {device}; set it on the ports where masters and clients are heard"
-                ));
-            }
-            Ok(Transport::Connect { socket, host: values::host(&value)? })
-        }
-        _ => Err(neither_or_both(table, protocol)),
-    }
-}
-
-fn neither_or_both(table: &Table, protocol: &Protocol) -> Fault {
-    let (title, device) = (protocol.title, protocol.device());
-    table.fault(format!("{title} has either `listen`, for clients, or `connect`, for an Ethernet {device}"))
-}
-
-fn networks(value: &Value) -> Result<Vec<IpNet>, Fault> {
-    let what = "an address or a network, like \"192.0.2.7\" or \"192.0.2.0/24\"";
-    let items = value.list("[\"192.0.2.7\", \"198.51.100.0/24\"]")?;
-    if items.is_empty() {
-        return Err(value.fault("an empty list would admit nobody; list the clients, or leave the key out"));
-    }
-    items.iter().map(|item| item.parsed::<IpAddr>(what).map(IpNet::from).or_else(|_| item.parsed(what))).collect()
 }
 
 /// Warns of ports that no frame can leave or reach.

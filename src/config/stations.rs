@@ -59,16 +59,30 @@ impl Claims {
                 continue;
             }
             for address in addresses(&item, bus.family())? {
-                if let Some(other) = self.0.insert((bus, address), owner.into()) {
-                    let station = address.text(bus.family());
-                    return Err(item.fault(format!(
-                        "station {station} overlaps with the stations of {other}; list each station of bus {bus} once"
-                    )));
-                }
+                self.claim(&item, bus, address, owner)?;
                 stations.listed.insert(address);
             }
         }
         Ok(stations)
+    }
+
+    /// `item` says that `owner` has the station `address`.
+    pub fn claim(&mut self, item: &Value, bus: BusId, address: Address, owner: &str) -> Result<(), Fault> {
+        let Some(other) = self.0.insert((bus, address), owner.into()) else { return Ok(()) };
+        let (family, station) = (bus.family(), address.text(bus.family()));
+        let is_free = |number: &u16| !self.0.contains_key(&(bus, Address(*number)));
+        let numbers = family.rules().notation().numbers.clone();
+        let spare = numbers.clone().skip(usize::from(address.0) + 10).chain(numbers).find(is_free);
+        let cure = spare.filter(|_| family.rules().addressing().is_some() && other != owner).map(|spare| {
+            format!(
+                ". If two devices have this number, list one as {spare}, \
+                 and put renumber = {{ {spare} = {station} }} on the port that it is wired to"
+            )
+        });
+        Err(item.fault(format!(
+            "station {station} overlaps with the stations of {other}; list each station of bus {bus} once{}",
+            cure.unwrap_or_default()
+        )))
     }
 }
 

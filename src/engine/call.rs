@@ -127,6 +127,11 @@ impl Draft {
 }
 
 impl Call {
+    /// Its master, if that is a client of `port`.
+    pub fn client_of(&self, port: EndpointId) -> Option<SocketAddr> {
+        if let (Master::Client(client), true) = (self.master, self.id.origin == port) { Some(client) } else { None }
+    }
+
     /// What its payload asks of a device, unless it is for something else.
     pub fn request(&self) -> Option<Request> {
         let to = match self.destination {
@@ -193,4 +198,6 @@ pub enum Observation<'a> {
     /// The spool of this port now holds writes for these stations, and for no others.
     Spooled(DriverId, Vec<(BusId, Address)>),
     Restarted(NodeId),
+    /// A port's `renumber` has changed, so the stations of this bus may now be other devices.
+    Renumbered(BusId),
 }

@@ -125,11 +125,11 @@ impl Endpoints {
         let mut slots = Slot::all().filter(|slot| !taken.contains(slot));
         for config in &config.ports {
             let port = match kept.iter().position(|port| port.can_become(config)) {
-                Some(at) => kept.swap_remove(at).reconfigured(config),
+                Some(at) => kept.swap_remove(at).reconfigured(cx, config),
                 None => {
                     let mut port = Port::new(cx, self.last_driver.advance(), slots.next().unwrap_or_default(), config);
                     if let Some(old) = gone.iter_mut().find(|old| port.succeeds(old)) {
-                        port.succeed(cx.now, old);
+                        port.succeed(cx, old);
                     }
                     // Whatever its name and path, it may have the line of a port that was retired, now or a reload ago.
                     if let Some(until) = self.owed_until {

@@ -72,12 +72,44 @@ pub enum DriverInput {
     Connected(SocketAddr),
     /// That connection has ended, or could not be made.
     HungUp(SocketAddr),
+    /// Whether the other end of that connection takes what it is sent.
+    Room(SocketAddr, Room),
     /// On a UDP link.
     Packet(Flow, Vec<u8>),
     /// What an earlier run was told to [`Output::Remember`] for this link.
     LastHeard(NodeId, Flow),
     /// The system would not take a frame or a datagram.
     Unsent,
+}
+
+impl DriverInput {
+    /// The other end of the TCP connection that it concerns.
+    pub(crate) fn connection(&self) -> Option<SocketAddr> {
+        match *self {
+            Self::Stream(remote, _) | Self::Connected(remote) | Self::HungUp(remote) | Self::Room(remote, _) => {
+                Some(remote)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// A TCP connection starts with room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Room {
+    #[default]
+    Free,
+    /// The driver holds bytes that the system would not take. It ends the connection if many more follow.
+    Full,
+}
+
+/// Whether a driver reads a TCP connection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Reading {
+    #[default]
+    On,
+    /// The bytes wait in the system's buffers, so that TCP slows their sender.
+    Paused,
 }
 
 #[derive(Debug)]
@@ -101,7 +133,8 @@ pub enum Output {
     /// Opens a TCP connection in place of the port's last one.
     Connect(DriverId, SocketAddr),
     /// The system is to end that connection if what is sent on it stays unacknowledged for this long.
-    DeliverWithin(DriverId, Duration),
+    DeliverWithin(DriverId, SocketAddr, Duration),
+    Reading(DriverId, SocketAddr, Reading),
     /// Closes one, or stops opening it. No [`DriverInput::HungUp`] follows.
     HangUp(DriverId, SocketAddr),
     /// For a UDP link.

@@ -21,13 +21,16 @@ impl Slot {
     }
 }
 
-/// Tells apart the clients of one listener that have requests open.
+/// Tells apart the clients of one listener. There are fewer numbers than clients, so some may share a lane,
+/// and with it their turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClientNumber(u8);
 
 impl ClientNumber {
-    pub fn all() -> impl Iterator<Item = Self> {
-        (0..=u8::MAX).map(Self)
+    pub fn least_used(in_use: impl Iterator<Item = Self>) -> Self {
+        let mut users = [0_usize; 1 << u8::BITS];
+        in_use.for_each(|Self(number)| users[usize::from(number)] += 1);
+        Self((0..=u8::MAX).min_by_key(|&number| users[usize::from(number)]).unwrap_or_default())
     }
 }
 

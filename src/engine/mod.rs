@@ -207,7 +207,7 @@ impl Engine {
     }
 
     fn resolved(&mut self, host: &Host, addresses: &[SocketAddr]) {
-        self.endpoints.ports.iter_mut().for_each(|port| port.resolved(host, addresses));
+        self.endpoints.ports.iter_mut().for_each(|port| port.resolved(&mut self.cx, host, addresses));
         self.endpoints.net.resolved(&mut self.cx, host, addresses);
     }
 

@@ -187,6 +187,9 @@ impl Endpoint for ResentWrites {
             Observation::Written(bus, ref written) => self.note_written(bus, written),
             Observation::Finished(conclusion, _) => self.note_finished(cx, conclusion),
             Observation::Restarted(peer) => self.note_restart(peer),
+            Observation::Renumbered(bus) => {
+                self.0.iter_mut().filter(|write| write.first.bus == bus).for_each(|it| it.since = Since::AnotherWrite);
+            }
             Observation::Sent(..) | Observation::Spooled(..) => {}
         }
     }

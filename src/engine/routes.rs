@@ -32,6 +32,9 @@ struct Bus {
     populated: Vec<EndpointId>,
     /// The ports that have clients instead of a line, and so no local traffic.
     listeners: Vec<EndpointId>,
+    /// The listeners of a posted bus that have no `stations`. They take the addresses that their clients have used,
+    /// and those that have no other place.
+    open_listeners: Vec<EndpointId>,
     learned: HashMap<Address, Learned>,
 }
 
@@ -52,10 +55,18 @@ impl Routes {
         if port.is_catch_all() {
             bus.catch_all.get_or_insert(endpoint);
         }
+        bus.listeners.extend(port.listen().map(|_| endpoint));
+        bus.listed.extend(port.renumber.pairs().map(|(plant, _)| (plant, endpoint)));
         match &port.stations {
-            _ if port.listen().is_some() => bus.listeners.push(endpoint),
+            _ if port.has_only_masters() => {}
             Some(stations) => bus.add(endpoint, stations),
-            None => bus.populated.push(endpoint),
+            None => {
+                bus.populated.push(endpoint);
+                bus.open_listeners.extend(port.listen().map(|_| endpoint));
+            }
+        }
+        if !port.renumber.is_empty() && !bus.populated.contains(&endpoint) {
+            bus.populated.push(endpoint);
         }
     }
 
@@ -114,7 +125,9 @@ impl Routes {
 
     /// The device at `address` has spoken from `endpoint`.
     pub fn learn(&mut self, bus: BusId, address: Address, endpoint: EndpointId) {
-        if let Some(bus) = self.buses.get_mut(&bus).filter(|bus| !bus.wild.is_empty()) {
+        if let Some(bus) =
+            self.buses.get_mut(&bus).filter(|bus| !(bus.wild.is_empty() && bus.open_listeners.is_empty()))
+        {
             bus.learned.insert(address, Learned { endpoint, unanswered_since: None });
         }
     }
@@ -146,16 +159,25 @@ impl Bus {
     }
 
     fn locate(&self, now: Instant, origin: EndpointId, address: Address) -> Vec<EndpointId> {
-        match (origin, self.listed.get(&address)) {
-            (EndpointId::Peer(_) | EndpointId::Cache, None | Some(EndpointId::Peer(_))) => {
-                self.catch_all.into_iter().collect()
-            }
-            (_, Some(&endpoint)) => vec![endpoint],
-            (_, None) if origin == EndpointId::Operator || self.listeners.contains(&origin) => {
-                self.catch_all.into_iter().collect()
-            }
-            (_, None) => self.recall(now, origin, address).map_or_else(|| self.wild.clone(), |endpoint| vec![endpoint]),
+        let is_from_afar = matches!(origin, EndpointId::Peer(_) | EndpointId::Cache);
+        let last_heard = self.learned.get(&address).map(|learned| learned.endpoint);
+        let listed = self.listed.get(&address).copied().filter(|listed| !(is_from_afar && listed.peer().is_some()));
+        if let Some(endpoint) = listed.or(last_heard.filter(|endpoint| self.open_listeners.contains(endpoint))) {
+            return vec![endpoint];
         }
+        let open_listener = self.open_listeners.iter().copied().find(|&listener| listener != origin);
+        let is_local = last_heard == Some(origin);
+        let endpoint = match origin {
+            EndpointId::Port(_) if !self.wild.iter().all(|&wild| wild == origin) => {
+                return self.recall(now, origin, address).map_or_else(|| self.wild.clone(), |endpoint| vec![endpoint]);
+            }
+            EndpointId::Port(_) if !self.listeners.contains(&origin) => open_listener.filter(|_| !is_local),
+            _ => self
+                .catch_all
+                .or(open_listener)
+                .or_else(|| self.wild.iter().copied().find(|it| self.listeners.contains(it))),
+        };
+        endpoint.into_iter().collect()
     }
 
     fn recall(&self, now: Instant, origin: EndpointId, address: Address) -> Option<EndpointId> {

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::time::{Interval, MissedTickBehavior, Sleep};
 
-use super::driver::{self, AddressBook, Drivers, Report, Resolver, Unsent};
+use super::driver::{self, AddressBook, Drivers, Hitch, Report, Resolver};
 use super::exchanges::Exchanges;
 use super::handle::{Handle, LinkCheck, LoopRequest, Sighting};
 use super::stall::StallWatch;
@@ -205,7 +205,12 @@ impl Node {
 
     /// The runtime notices new input only between turns, and not while they are busy. A stall can fall in one.
     fn put_buses_first(&mut self) {
-        self.reports.splice(..0, self.drivers.catch_up());
+        let unread = self.drivers.catch_up(self.stalls.stamp(Instant::now()));
+        // A connection's bytes must keep their order, so what a driver has just read from one stays ahead.
+        let is_of_a_connection =
+            |report: &Report| matches!(report, Report::Input(Input::Driver(_, input)) if input.connection().is_some());
+        let at = self.reports.iter().rposition(is_of_a_connection).map_or(0, |last| last + 1);
+        self.reports.splice(at..at, unread);
     }
 
     fn poll_alarm(&mut self, cx: &mut Context) -> Poll<()> {
@@ -323,8 +328,8 @@ impl Node {
 
     fn flush(&mut self) {
         while let Some(output) = self.engine.poll_output() {
-            if let Err(Unsent(driver)) = self.carry_out(output) {
-                self.engine.handle(Instant::now(), Input::Driver(driver, DriverInput::Unsent));
+            if let Err(Hitch(driver, input)) = self.carry_out(output) {
+                self.engine.handle(Instant::now(), Input::Driver(driver, input));
             }
         }
         let now = Instant::now();
@@ -336,14 +341,15 @@ impl Node {
         }
     }
 
-    fn carry_out(&mut self, output: Output) -> Result<(), Unsent> {
+    fn carry_out(&mut self, output: Output) -> Result<(), Hitch> {
         match output {
             Output::Write(driver, lead, bytes) => self.drivers.write(driver, lead, bytes)?,
             Output::Datagram(driver, to, bytes) | Output::Stream(driver, to, bytes) => {
                 self.drivers.send(driver, to, &bytes)?
             }
             Output::Connect(driver, to) => self.drivers.connect(driver, to),
-            Output::DeliverWithin(driver, limit) => self.drivers.deliver_within(driver, limit),
+            Output::DeliverWithin(driver, to, limit) => self.drivers.deliver_within(driver, to, limit),
+            Output::Reading(driver, from, reading) => self.drivers.set_reading(driver, from, reading),
             Output::HangUp(driver, on) => self.drivers.hang_up(driver, on),
             Output::Packet(driver, flow, bytes) => self.drivers.send_in(driver, flow, &bytes)?,
             Output::Remember(link, peer, flow) => self.address_book.note(link, peer, flow),

@@ -85,12 +85,27 @@ impl Rules for Dnp3 {
         Some(self::request(&dnp3::Frame::new(test, request.to.station()?, kept.source, &[])?))
     }
 
+    fn addressing(&self) -> Option<&'static dyn Addressing> {
+        Some(&Self)
+    }
+
     fn describe(&self, request: &Request) -> String {
         frame(request).map(|frame| frame.to_string()).unwrap_or_default()
     }
 
     fn capture(&self) -> Option<&'static dyn CaptureFormat> {
         Some(&Service::Tcp(dnp3::DEFAULT_PORT))
+    }
+}
+
+/// The control byte comes first, then the destination and the source.
+impl Addressing for Dnp3 {
+    fn set_destination(&self, payload: &mut [u8], address: Address) {
+        overwrite(payload, 1, &address.0.to_le_bytes());
+    }
+
+    fn set_source(&self, payload: &mut [u8], address: Address) {
+        overwrite(payload, 3, &address.0.to_le_bytes());
     }
 }
 
@@ -105,6 +120,14 @@ impl Posted for Dnp3 {
 
     fn self_address(&self) -> Option<Address> {
         Some(SELF_ADDRESS)
+    }
+
+    fn tells_clients_apart(&self) -> bool {
+        true
+    }
+
+    fn may_be_full_duplex(&self) -> bool {
+        true
     }
 
     fn segmented(&self) -> Option<&'static dyn Segmented> {

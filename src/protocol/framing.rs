@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::{Frame, Request, Timing};
 use crate::wire::link::Failure;
 pub use crate::wire::sbus::Masters;
-use crate::wire::{Activity, Damage, Found, PartialFrame, only_strays};
+use crate::wire::{Activity, Address, Damage, Found, PartialFrame, only_strays};
 
 /// A shorter frame, such as a lone ACK, is also how other frames begin.
 const SHORTEST_DISTINCT: usize = 4;
@@ -83,13 +83,23 @@ pub trait SerialFormat: Comparable + Debug + Send + Sync {
         timing.turnaround
     }
 
+    /// Whether `frame` was cut off for its length alone, so that the next one must follow it with no silence.
+    fn is_cut(&self, _frame: &[u8]) -> bool {
+        false
+    }
+
+    /// Whether its frames can name `station`, which is one that the family has.
+    fn has_room_for(&self, _station: Address) -> bool {
+        true
+    }
+
     /// Whether the address and the length of `request` fit this port's frames.
     fn can_carry(&self, _request: &Request) -> bool {
         true
     }
 
-    /// Whether `request` would leave a device at another speed than `baud`, which is its line's.
-    fn strands_device(&self, _request: &Request, _baud: u32) -> bool {
+    /// Whether `request` would leave a device at another speed than its line's, which is `baud` if it is known.
+    fn strands_device(&self, _request: &Request, _baud: Option<u32>) -> bool {
         false
     }
 }

@@ -155,12 +155,27 @@ impl Rules for Iec101 {
         &["address_bytes = 1", "address_bytes = 2"]
     }
 
+    fn addressing(&self) -> Option<&'static dyn Addressing> {
+        Some(&Self)
+    }
+
     fn describe(&self, request: &Request) -> String {
         text(&request.payload).unwrap_or_default()
     }
 
     fn capture(&self) -> Option<&'static dyn CaptureFormat> {
         Some(&Service::Tcp(CAPTURE_PORT))
+    }
+}
+
+/// In both directions, the station's link address follows the control byte.
+impl Addressing for Iec101 {
+    fn set_destination(&self, payload: &mut [u8], address: Address) {
+        overwrite(payload, 1, &address.0.to_le_bytes());
+    }
+
+    fn set_source(&self, payload: &mut [u8], address: Address) {
+        self.set_destination(payload, address);
     }
 }
 
@@ -179,6 +194,10 @@ impl Polled for Iec101 {
     fn replier(&self, reply: &[u8]) -> Option<Address> {
         let iec101::Frame::Addressed(reply) = iec101::Frame::from_payload(reply)? else { return None };
         Some(reply.address)
+    }
+
+    fn has_one_master(&self) -> bool {
+        true
     }
 
     /// A master asks a dead station for its status, or resets its link, once in each round of polls.
@@ -211,6 +230,10 @@ impl SerialFormat for AddressSize {
 
     fn has_checksum(&self) -> bool {
         true
+    }
+
+    fn has_room_for(&self, station: Address) -> bool {
+        *self == Self::Two || station.0 < u8::MAX.into()
     }
 
     fn can_carry(&self, request: &Request) -> bool {

@@ -137,12 +137,27 @@ impl Rules for Modbus {
             .then_some("Modbus TCP")
     }
 
+    fn addressing(&self) -> Option<&'static dyn Addressing> {
+        Some(&Self)
+    }
+
     fn describe(&self, request: &Request) -> String {
         message(request).map(|asked| asked.to_string()).unwrap_or_default()
     }
 
     fn capture(&self) -> Option<&'static dyn CaptureFormat> {
         Some(&Self)
+    }
+}
+
+/// In both directions, the unit comes first.
+impl Addressing for Modbus {
+    fn set_destination(&self, payload: &mut [u8], address: Address) {
+        overwrite(payload, 0, &[address.0 as u8]);
+    }
+
+    fn set_source(&self, payload: &mut [u8], address: Address) {
+        self.set_destination(payload, address);
     }
 }
 

@@ -163,12 +163,12 @@ impl SerialFormat for Format {
         Box::new(railbus::Scanner::default())
     }
 
-    fn strands_device(&self, request: &Request, baud: u32) -> bool {
+    fn strands_device(&self, request: &Request, baud: Option<u32>) -> bool {
         let Some(Kind::Write { register: SPEED_REGISTER, value }) = packet(request).map(|packet| packet.kind) else {
             return false;
         };
         let speed = if value == 0 { DEFAULT_BAUD } else { value };
-        speed != baud && self.0 == SpeedChange::Refused
+        Some(speed) != baud && self.0 == SpeedChange::Refused
     }
 }
 

@@ -73,6 +73,14 @@ impl Posted for Raw {
     fn answer_window(&self, _command: &Request) -> Duration {
         Duration::ZERO
     }
+
+    fn may_be_full_duplex(&self) -> bool {
+        true
+    }
+
+    fn may_slow_its_sender(&self) -> bool {
+        true
+    }
 }
 
 impl SerialFormat for Raw {
@@ -83,6 +91,10 @@ impl SerialFormat for Raw {
     /// A reply may be a copy of its request, or begin like one.
     fn is_distinct(&self, _frame: &[u8]) -> bool {
         false
+    }
+
+    fn is_cut(&self, frame: &[u8]) -> bool {
+        frame.len() == raw::MAX_FRAME
     }
 
     fn spacing(&self, timing: &Timing) -> Duration {

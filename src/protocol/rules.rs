@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Addressee, BusFrame, Content, DataTable, Notation, Protocol, Request, Segmented, Timing, Transaction};
+use super::{
+    Addressee, Addressing, BusFrame, Content, DataTable, Notation, Protocol, Request, Segmented, Timing, Transaction,
+};
 use crate::wire::Address;
 
 pub trait Rules: Sync {
@@ -42,6 +44,11 @@ pub trait Rules: Sync {
 
     /// The address that any master may send from, unless a list has it.
     fn master_address(&self) -> Option<Address> {
+        None
+    }
+
+    /// Where its payloads name a device, if a port may have `renumber`.
+    fn addressing(&self) -> Option<&'static dyn Addressing> {
         None
     }
 
@@ -93,6 +100,11 @@ pub trait Polled: Sync {
     /// Whether a master that waits for the reply to one could take the answer to the other for it.
     fn misleads_master(&self, _a: &Request, _b: &Request) -> bool {
         true
+    }
+
+    /// Whether a station counts its master's frames, so that a port can have only one master.
+    fn has_one_master(&self) -> bool {
+        false
     }
 
     /// Whether masters may send `request` only once to a silent station, though they repeat others.
@@ -160,6 +172,21 @@ pub trait Posted: Sync {
 
     fn segmented(&self) -> Option<&'static dyn Segmented> {
         None
+    }
+
+    /// Whether its frames name both ends, so that a port can have several TCP clients at once.
+    fn tells_clients_apart(&self) -> bool {
+        false
+    }
+
+    /// Whether it is also used on lines that carry both directions at once.
+    fn may_be_full_duplex(&self) -> bool {
+        false
+    }
+
+    /// Whether its bytes may wait in a TCP sender's buffer, where they do not expire.
+    fn may_slow_its_sender(&self) -> bool {
+        false
     }
 
     fn life(&self) -> Life {

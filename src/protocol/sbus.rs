@@ -96,6 +96,13 @@ pub fn objection_to(name: &str) -> Option<&'static str> {
     )
 }
 
+/// Why `protocol` cannot travel over TCP, although it is a serial one.
+pub(crate) fn objection_to_tcp(protocol: &Protocol) -> Option<&'static str> {
+    (protocol == self::protocol(sbus::Framing::Break)).then_some(
+        "a break cannot travel over TCP; set the PCDs to data mode and use protocol = \"sbus-data\", or use `device`",
+    )
+}
+
 pub fn request(command: &Command) -> Request {
     let to = match command.station() {
         Station::BROADCAST => Addressee::Everyone,
@@ -157,6 +164,10 @@ impl Rules for Sbus {
         (request.to != Addressee::Everyone).then(|| morse::emit_reply(&Reply::NAK))
     }
 
+    fn addressing(&self) -> Option<&'static dyn Addressing> {
+        Some(&Self)
+    }
+
     fn describe(&self, request: &Request) -> String {
         command(request).map(|command| command.to_string()).unwrap_or_default()
     }
@@ -164,6 +175,13 @@ impl Rules for Sbus {
     fn capture(&self) -> Option<&'static dyn CaptureFormat> {
         Some(&Ether)
     }
+}
+
+/// The station travels beside the payload, and a reply names none.
+impl Addressing for Sbus {
+    fn set_destination(&self, _payload: &mut [u8], _address: Address) {}
+
+    fn set_source(&self, _payload: &mut [u8], _address: Address) {}
 }
 
 impl Polled for Sbus {

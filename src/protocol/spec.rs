@@ -17,9 +17,9 @@ pub struct Protocol {
     pub keys: &'static [&'static str],
     /// Reads those of its `keys` that the frames depend on.
     pub framing: fn(&Table) -> Result<Framing, Fault>,
-    /// `None` if a port with `device` may not have it.
+    /// `None` unless its frames are those of a serial line. Such frames travel over TCP too.
     pub on_line: Option<LineDefaults>,
-    /// `None` if a port with `listen` or `connect` may not have it.
+    /// `None` unless it is made for a network.
     pub on_network: Option<NetworkDefaults>,
 }
 
@@ -117,6 +117,13 @@ impl Timing {
     /// For frames whose life counts from their turn. Their senders retry, and a control must not run late.
     pub fn for_bursts(speed: Speed) -> Self {
         Self { suppress: Duration::from_secs(3), ..Self::for_speed(speed) }
+    }
+
+    /// The defaults for the same frames over TCP. A serial server needs time to pass on the request and the reply,
+    /// the guard allows for one lost segment, and there is no transmitter that must switch off.
+    pub(crate) fn over_tcp(self) -> Self {
+        let timeout = Duration::from_secs(1).max(2 * self.timeout);
+        Self { timeout, guard: Duration::from_millis(250), turnaround: Duration::ZERO, ..self }
     }
 
     /// The defaults for a line. Below 9600 baud they are those that Saia recommends.

@@ -119,6 +119,7 @@ impl Endpoint for Cache {
                 _ => {}
             },
             Observation::Written(bus, ref write) => self.site.note_write(cx, bus, write.to),
+            Observation::Renumbered(bus) => self.site.note_write(cx, bus, crate::protocol::Addressee::Everyone),
             Observation::Spooled(port, ref stations) => self.centre.note_spooled(port, stations),
             Observation::Restarted(peer) => {
                 self.centre.peer_restarted(cx, peer);

@@ -31,6 +31,8 @@ pub enum PortEvent {
     Frame {
         direction: Direction,
         station: Option<StationId>,
+        /// What the port calls that station, if it renumbers it. `frame` has the plant's number, and `bytes` this one.
+        own_number: Option<Address>,
         frame: BusFrame,
         bytes: Vec<u8>,
     },
@@ -209,6 +211,10 @@ pub enum FrameDrop {
     TooManyClients,
     #[error("it came while the node was not running, and its master may have given it up")]
     Stale,
+    #[error("no client is connected that it could be for")]
+    NoClient,
+    #[error("it has a number that `renumber` has given to another device")]
+    Renumbered,
 }
 
 impl FrameDrop {

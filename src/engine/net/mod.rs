@@ -219,7 +219,7 @@ impl Net {
             }
             DriverInput::Unsent => link.report_drop(cx, PacketDrop::Unsent, self.us),
             DriverInput::Break | DriverInput::Datagram(..) | DriverInput::LastHeard(..) => {}
-            DriverInput::Stream(..) | DriverInput::Connected(_) | DriverInput::HungUp(_) => {}
+            DriverInput::Stream(..) | DriverInput::Connected(_) | DriverInput::HungUp(_) | DriverInput::Room(..) => {}
         }
     }
 

@@ -25,6 +25,8 @@ use crate::wire::link::{
 
 /// How many requests of one lane are under way for one station, and how many the peer may not have yet.
 const WINDOW: usize = 8;
+/// The same for posted frames that go straight over UDP, where they may come at a line's full speed.
+const POSTED_WINDOW: usize = 32;
 const MAX_PER_LANE: usize = 256;
 /// The first id is just short of where the 32 bits in a packet wrap. Every node then wraps in its first minutes, and
 /// a fault there cannot stay hidden.
@@ -178,10 +180,13 @@ impl Requester {
             }
         }
         let allowance = if path.is_shared(out) { ServiceTime::cautious_allowance } else { ServiceTime::allowance };
+        let is_direct = !path.is_radio(out) && path.relay().is_none();
         for lane in self.lanes.values_mut() {
             let mut position = Position::First;
             let is_readable = |request: &&mut OpenRequest| request.support(introduction) == Support::Present;
-            let (len, mut stations) = (under_way(lane), RequestsPerTarget::default());
+            let is_posted = is_direct && lane.iter().all(|request| request.call.class == Class::Post);
+            let window = if is_posted { POSTED_WINDOW } else { WINDOW };
+            let (len, mut stations) = (under_way(lane, window), RequestsPerTarget::default());
             for (at, request) in lane.iter_mut().take(len).take_while(is_readable).enumerate() {
                 // In a long lane, an admitted request behind another for the same station is not sent again, since
                 // the peer can hardly have finished it.
@@ -219,14 +224,14 @@ impl Requester {
 
 /// How many of a lane's requests may be sent. They are admitted in order, so one for a live station
 /// takes along those ahead of it that wait for a blocked port.
-fn under_way(lane: &[OpenRequest]) -> usize {
-    if lane.len() <= WINDOW {
+fn under_way(lane: &[OpenRequest], window: usize) -> usize {
+    if lane.len() <= window {
         return lane.len();
     }
     let mut stations = RequestsPerTarget::default();
-    let due = lane.iter().zip(1..).filter(|(request, _)| stations.add(request.target) <= WINDOW);
+    let due = lane.iter().zip(1..).filter(|(request, _)| stations.add(request.target) <= window);
     let admitted = lane.iter().take_while(|request| request.is_admitted()).count();
-    due.fold(0, |_, (_, len)| len).min(admitted + WINDOW)
+    due.fold(0, |_, (_, len)| len).min(admitted + window)
 }
 
 #[derive(Default)]

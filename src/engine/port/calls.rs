@@ -83,6 +83,15 @@ impl Calls {
         draft.into_call(id, owner, port.config.bus, life)
     }
 
+    /// Whether an outcome of `call` would be of interest here.
+    pub fn knows(&self, call: CallId) -> bool {
+        self.open.contains_key(&call) || self.given_up.iter().any(|(given_up, _)| *given_up == call)
+    }
+
+    pub fn has_open_ones(&self) -> bool {
+        !self.open.is_empty()
+    }
+
     pub fn abandon(&mut self, port: &mut PortContext, call: CallId) {
         if let Some(made) = self.open.remove(&call) {
             made.report_ending(port, None, Ending::Abandoned);

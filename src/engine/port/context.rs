@@ -1,6 +1,7 @@
 //! What every part of a port is handed: the engine's context, and which port it is.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use crate::config::{Access, PortConfig, Timing};
 use crate::engine::call::{Destination, EndpointId};
@@ -84,6 +85,11 @@ impl PortContext<'_> {
     pub fn send_to(&mut self, to: SocketAddr, bytes: Vec<u8>) {
         let output = if self.config.has_connections() { Output::Stream } else { Output::Datagram };
         self.cx.outputs.push_back(output(self.driver, to, bytes));
+    }
+
+    /// The system is to end the TCP connection with `to` if what is sent on it is not delivered in time.
+    pub fn deliver_within(&mut self, to: SocketAddr, limit: Duration) {
+        self.cx.outputs.push_back(Output::DeliverWithin(self.driver, to, limit));
     }
 
     pub fn connect(&mut self, to: SocketAddr) {

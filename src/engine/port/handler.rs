@@ -1,10 +1,14 @@
 //! What each shape of port does in its own way.
 
+use std::net::SocketAddr;
+
 use super::context::PortContext;
 use super::jobs::Jobs;
+use super::line::Line;
 use crate::engine::call::{Call, CallId, Conclusion};
 use crate::engine::input_time::InputTime;
 use crate::engine::interface::DriverInput;
+use crate::protocol::Request;
 use crate::wire::link::Failure;
 
 /// Every input is followed by [`Self::advance`].
@@ -20,6 +24,22 @@ pub trait Handler {
 
     /// The calls that it serves; `None` if it has only masters.
     fn jobs(&mut self) -> Option<&mut Jobs>;
+
+    /// The lines that carry its serial frames.
+    fn lines(&mut self) -> Vec<&mut Line> {
+        Vec::new()
+    }
+
+    /// The clients that are connected to it over TCP.
+    fn clients(&self) -> Vec<SocketAddr> {
+        Vec::new()
+    }
+
+    /// `call`, from whichever endpoint, takes `write` to a station of this port's bus.
+    fn note_write(&mut self, _port: &PortContext, _call: &Call, _write: &Request) {}
+
+    /// Another master's earlier write may yet run after the one that `call` takes to its station.
+    fn note_may_be_undone(&mut self, _call: CallId) {}
 
     /// The system would not take the last frame.
     fn unsent(&mut self, _port: &mut PortContext) {}

@@ -6,7 +6,7 @@ use super::read_only::{Screen, Verdict};
 use crate::config::Access;
 use crate::engine::call::{Call, CallId};
 use crate::engine::event::{Ending, FrameDrop, PortEvent};
-use crate::protocol::{Addressee, Request};
+use crate::protocol::{Addressee, Effect, Request};
 use crate::wire::Address;
 use crate::wire::link::{Class, Failure, Outcome};
 
@@ -21,10 +21,16 @@ pub struct Jobs {
 impl Jobs {
     /// Puts `call`, which is for `to`, into the queue, or ends it at once.
     pub fn admit(&mut self, port: &mut PortContext, mut call: Call, to: Addressee) {
-        let fits_framing = |request: &_| port.config.format().is_none_or(|format| format.can_carry(request));
+        let (format, renumber) = (port.config.format(), &port.config.renumber);
+        let fits_framing =
+            |request: &_| format.is_none_or(|it| it.can_carry(&renumber.outward(port.family(), request)));
         let Some(mut request) = port.rules().request(to, &call.payload).filter(fits_framing) else {
             return port.refuse(&call, Failure::Malformed);
         };
+        if request.effect != Effect::Report && to.station().is_some_and(|station| renumber.hides(station)) {
+            port.drop_request(FrameDrop::Renumbered, &request);
+            return port.cx.finish(call.id, port.endpoint, Outcome::Failed(Failure::NoRoute));
+        }
         if port.cx.routes.access(call.id.origin) == Access::ReadOnly {
             match self.screen.judge(port, Some(call.id), &request) {
                 Verdict::Pass => {}

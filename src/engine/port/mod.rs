@@ -2,23 +2,26 @@
 //!
 //! A port is a server to the masters on it, and a client of the devices there. How it is either
 //! depends on its framing and its family's shape, and not on the protocol. Serial frames make it
-//! [`polled`] or [`posted`], and numbered messages a [`listener`] or a [`connection`].
+//! [`polled`] or [`posted`] on any transport, and numbered messages a [`listener`] or a [`connection`].
 
 mod attempt;
 pub(super) mod calls;
 mod connection;
+mod connections;
 pub(super) mod context;
 mod handler;
 mod input;
 mod jobs;
 mod line;
 mod listener;
+mod pending_writes;
 mod polled;
 mod posted;
 mod queue;
 mod read_only;
 mod report;
 mod series;
+mod stream;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -28,8 +31,9 @@ use context::{PortContext, PortSetup};
 use handler::Handler;
 use line::Line;
 use listener::Listener;
-use polled::PolledBus;
-use posted::PostedBus;
+use pending_writes::PendingWrites;
+use polled::{PolledBus, TcpMasters};
+use posted::{Lines, PostedBus};
 
 use super::call::{Call, CallId, Conclusion, Destination, EndpointId, Observation};
 use super::context::Context;
@@ -41,7 +45,7 @@ use super::lanes::Slot;
 use super::snapshot::{Health, PortSnapshot};
 use super::timers::Part;
 use crate::config::{Host, PortConfig, Timing};
-use crate::protocol::{Addressee, Framing, Shape};
+use crate::protocol::{Addressee, Effect, Framing, Shape};
 use crate::wire::link::Failure;
 
 /// The longest that a port leaves a line alone on which no reply is owed to this node. A master on that
@@ -52,10 +56,13 @@ pub struct Port {
     setup: PortSetup,
     health: Health,
     shape: PortShape,
+    /// Only a listener follows them.
+    pending_writes: PendingWrites,
 }
 
 enum PortShape {
     Polled(Box<PolledBus>),
+    TcpMasters(Box<TcpMasters>),
     Posted(Box<PostedBus>),
     Listener(Box<Listener>),
     Connection(Box<Connection>),
@@ -65,17 +72,10 @@ impl PortShape {
     fn handler(&mut self) -> &mut dyn Handler {
         match self {
             Self::Polled(bus) => &mut **bus,
+            Self::TcpMasters(masters) => &mut **masters,
             Self::Posted(bus) => &mut **bus,
             Self::Listener(listener) => &mut **listener,
             Self::Connection(connection) => &mut **connection,
-        }
-    }
-
-    fn line(&mut self) -> Option<&mut Line> {
-        match self {
-            Self::Polled(bus) => Some(&mut bus.line),
-            Self::Posted(bus) => Some(&mut bus.line),
-            Self::Listener(_) | Self::Connection(_) => None,
         }
     }
 }
@@ -85,10 +85,14 @@ impl Port {
     pub fn new(cx: &mut Context, driver: DriverId, slot: Slot, config: &PortConfig) -> Self {
         let shape = match (&config.framing, config.connect()) {
             (Framing::Serial(format), _) => {
-                let line = Line::new(cx.now, format, config.line().map(Into::into).unwrap_or_default());
-                match config.family().rules().shape() {
-                    Shape::Polled(rules) => PortShape::Polled(Box::new(PolledBus::new(line, rules))),
-                    Shape::Posted(rules) => PortShape::Posted(Box::new(PostedBus::new(line, rules))),
+                let line = config.listen().is_none().then(|| Line::new(cx, config, format));
+                match (config.family().rules().shape(), line) {
+                    (Shape::Polled(rules), Some(line)) => PortShape::Polled(Box::new(PolledBus::new(line, rules))),
+                    (Shape::Polled(rules), None) => PortShape::TcpMasters(Box::new(TcpMasters::new(rules))),
+                    (Shape::Posted(rules), line) => {
+                        let lines = line.map_or_else(|| Lines::of_listener(rules), |line| Lines::One(Box::new(line)));
+                        PortShape::Posted(Box::new(PostedBus::new(lines, rules)))
+                    }
                 }
             }
             (Framing::Numbered(envelope), None) => PortShape::Listener(Box::new(Listener::new(envelope))),
@@ -96,7 +100,8 @@ impl Port {
                 PortShape::Connection(Box::new(Connection::new(cx, config, host, envelope)))
             }
         };
-        Self { setup: PortSetup { driver, slot, config: config.clone() }, health: Health::Down, shape }
+        let setup = PortSetup { driver, slot, config: config.clone() };
+        Self { setup, health: Health::Down, shape, pending_writes: PendingWrites::default() }
     }
 
     pub fn setup(&self) -> &PortSetup {
@@ -114,16 +119,24 @@ impl Port {
     /// Whether `new` needs no other driver or spool. Everything else can change under way.
     pub fn can_become(&self, new: &PortConfig) -> bool {
         let old = self.config();
-        let needs = |port: &PortConfig| (port.bus, port.protocol, port.listen(), port.has_spool());
+        let needs = |port: &PortConfig| (port.bus, port.protocol, port.listen(), port.has_spool(), port.remote_line);
         (&old.name, old.line(), old.connect(), needs(old)) == (&new.name, new.line(), new.connect(), needs(new))
+            && old.renumber == new.renumber
             && (old.format().is_some() || old.framing == new.framing)
     }
 
-    pub fn reconfigured(mut self, config: &PortConfig) -> Self {
-        if let Some((line, format)) = self.shape.line().zip(config.format()) {
-            line.set_format(format);
-        }
+    pub fn reconfigured(mut self, cx: &mut Context, config: &PortConfig) -> Self {
         self.setup.config = config.clone();
+        let (handler, mut port) = self.parts(cx);
+        if let Some(format) = config.format() {
+            handler.lines().into_iter().for_each(|line| line.set_format(format));
+        }
+        for client in handler.clients().into_iter().filter(|client| !config.admits(client.ip())) {
+            port.report_drop(FrameDrop::NotAllowed, None);
+            port.hang_up(client);
+            let now = port.cx.now.into();
+            handler.hear(&mut port, now, DriverInput::HungUp(client));
+        }
         self
     }
 
@@ -149,17 +162,22 @@ impl Port {
     }
 
     /// Takes over from a port that a reload has retired: its echo, and the writes that may have run.
-    pub fn succeed(&mut self, now: Instant, old: &mut Self) {
-        self.inherit_line(now, EarlierRun::WasOwedNothing);
+    pub fn succeed(&mut self, cx: &mut Context, old: &mut Self) {
+        self.inherit_line(cx.now, EarlierRun::WasOwedNothing);
+        if self.config().renumber != old.config().renumber {
+            cx.tell(Observation::Renumbered(old.config().bus));
+        }
+        self.pending_writes = std::mem::take(&mut old.pending_writes);
         let path = |port: &Self| port.config().line().map(|line| line.device.clone());
-        if path(self) == path(old)
-            && let Some((line, old)) = self.shape.line().zip(old.shape.line())
+        if path(self).is_some_and(|own| Some(own) == path(old))
+            && let Some((line, old)) = self.shape.handler().lines().pop().zip(old.shape.handler().lines().pop())
         {
             line.succeed(old);
         }
         match (&mut self.shape, &mut old.shape) {
             _ if self.setup.config.family() != old.setup.config.family() => {}
             (PortShape::Polled(new), PortShape::Polled(old)) => new.succeed(old),
+            (PortShape::TcpMasters(new), PortShape::TcpMasters(old)) => new.succeed(old),
             (PortShape::Listener(new), PortShape::Listener(old)) => new.succeed(old),
             _ => {}
         }
@@ -190,6 +208,7 @@ impl Port {
     pub fn snapshot(&self) -> PortSnapshot {
         let (queued, master) = match &self.shape {
             PortShape::Polled(bus) => (bus.queued(), bus.measured_master()),
+            PortShape::TcpMasters(masters) => (0, masters.measured_master()),
             PortShape::Posted(bus) => (bus.queued(), None),
             PortShape::Connection(connection) => (connection.queued(), None),
             PortShape::Listener(_) => (0, None),
@@ -202,7 +221,10 @@ impl Port {
 impl Port {
     pub fn input(&mut self, cx: &mut Context, stamp: InputTime, input: DriverInput) {
         match (input, self.health) {
-            (DriverInput::Opened, _) => self.health = Health::Up,
+            (DriverInput::Opened, _) => {
+                self.health = Health::Up;
+                cx.timers.wake(Part::Port(self.setup.driver));
+            }
             (_, Health::Down) => {}
             (DriverInput::Closed, Health::Up) => {
                 self.health = Health::Down;
@@ -217,6 +239,13 @@ impl Port {
                 port.report_drop(FrameDrop::PortDown, None);
                 handler.unsent(port);
             }
+            (DriverInput::Datagram(from, _) | DriverInput::Connected(from), _) if !self.config().admits(from.ip()) => {
+                let (_, port) = &mut self.parts(cx);
+                port.report_drop(FrameDrop::NotAllowed, None);
+                if port.config.has_connections() {
+                    port.hang_up(from);
+                }
+            }
             (input, Health::Up) => {
                 let (handler, port) = &mut self.wake(cx);
                 handler.hear(port, stamp, input);
@@ -224,13 +253,22 @@ impl Port {
         }
     }
 
-    pub fn resolved(&mut self, host: &Host, addresses: &[SocketAddr]) {
+    pub fn resolved(&mut self, cx: &mut Context, host: &Host, addresses: &[SocketAddr]) {
+        if self.config().connect() != Some(host) {
+            return;
+        }
         if let PortShape::Connection(connection) = &mut self.shape {
             connection.resolved(host, addresses);
         }
+        let (handler, _) = self.wake(cx);
+        handler.lines().into_iter().for_each(|line| line.resolved(host, addresses));
     }
 
     pub fn advance(&mut self, cx: &mut Context) {
+        // There is no driver yet that could open a connection.
+        if self.health == Health::Down && self.config().connect().is_some() {
+            return;
+        }
         let (handler, port) = &mut self.parts(cx);
         if let Some(jobs) = handler.jobs() {
             jobs.refuse_expired(port);
@@ -239,6 +277,18 @@ impl Port {
         if let Some(expiry) = handler.jobs().and_then(|jobs| jobs.queue.next_expiry()) {
             port.cx.wake_at(expiry);
         }
+    }
+
+    /// Follows the writes on a listener's bus, from whichever endpoint. `call` is given to so many `legs`.
+    fn note_call(&mut self, cx: &mut Context, call: &Call, legs: usize) {
+        let Some(write) = call.request().filter(|request| request.effect == Effect::Write) else { return };
+        let may_be_undone = self.pending_writes.may_undo(call, &write);
+        let (handler, port) = self.parts(cx);
+        handler.note_write(&port, call, &write);
+        if may_be_undone {
+            handler.note_may_be_undone(call.id);
+        }
+        self.pending_writes.add(call, write, legs);
     }
 
     fn parts<'a>(&'a mut self, cx: &'a mut Context) -> (&'a mut dyn Handler, PortContext<'a>) {
@@ -282,9 +332,12 @@ impl Endpoint for Port {
         handler.conclude(port, conclusion);
     }
 
-    fn observe(&mut self, _cx: &mut Context, observation: &Observation) {
-        if let PortShape::Listener(listener) = &mut self.shape {
-            listener.observe(&self.setup, observation);
+    fn observe(&mut self, cx: &mut Context, observation: &Observation) {
+        match *observation {
+            _ if !self.config().has_only_masters() => {}
+            Observation::Asked(call, legs) if call.bus == self.config().bus => self.note_call(cx, call, legs.len()),
+            Observation::Finished(conclusion, _) => self.pending_writes.note_finished(conclusion),
+            _ => {}
         }
     }
 }

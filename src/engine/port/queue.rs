@@ -91,6 +91,11 @@ impl Queue {
         self.turns.iter().map(VecDeque::len).sum()
     }
 
+    /// The jobs of the master of `job`, in their order.
+    pub fn of_master(&self, job: &Job) -> impl Iterator<Item = &Job> {
+        self.list_of(job).into_iter().flat_map(|at| &self.turns[at])
+    }
+
     pub fn note_silence(&mut self, now: Instant, station: Address) {
         self.failed.retain(|_, at| now < *at + FAILURE_MEMORY);
         self.failed.insert(station, now);

@@ -137,19 +137,19 @@ impl Screen {
         }
     }
 
-    /// Takes the oldest refusal that is due and that `may_go`, which is told since when. One waits while its master
+    /// Takes the oldest refusal that is due and that `may_go`. One waits while its master
     /// is receiving a response, because a new message would make the master discard that.
     pub fn take_refusal(
         &mut self,
         port: &mut PortContext,
-        mut may_go: impl FnMut(&mut PortContext, &Refusal, Instant) -> bool,
+        mut may_go: impl FnMut(&mut PortContext, &Refusal) -> bool,
     ) -> Option<Refusal> {
         let life = port.timing.suppress;
         let oldest = self.refusals.iter().rev().find(|refusal| {
             let mut responses = self.responses.iter().filter(|(latest, _)| latest.to == refusal.frame.to);
-            refusal.due.is_some_and(|due| {
-                responses.all(|(_, passed)| port.cx.wait_until(*passed + life)) && may_go(port, refusal, due)
-            })
+            refusal.due.is_some()
+                && responses.all(|(_, passed)| port.cx.wait_until(*passed + life))
+                && may_go(port, refusal)
         })?;
         let (asker, frame) = (oldest.asker, oldest.frame.clone());
         self.refusals.take(|refusal| refusal.due.is_some() && refusal.asker == asker && refusal.frame == frame)

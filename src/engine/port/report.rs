@@ -22,17 +22,24 @@ impl PortContext<'_> {
     }
 
     pub fn report_request(&mut self, direction: Direction, request: &Request, bytes: Vec<u8>) {
-        let (station, frame) =
-            (self.station(self.reported_address(request)), BusFrame::of_request(self.family(), request));
-        self.report(PortEvent::Frame { direction, station, frame, bytes });
+        self.report_frame(
+            direction,
+            self.reported_address(request),
+            BusFrame::of_request(self.family(), request),
+            bytes,
+        );
         if request.effect == Effect::Write {
             self.cx.tell(Observation::Written(self.config.bus, request.clone()));
         }
     }
 
     pub fn report_reply(&mut self, direction: Direction, station: Option<Address>, reply: &[u8], bytes: Vec<u8>) {
-        let (station, frame) = (self.station(station), BusFrame::of_reply(self.family(), reply));
-        self.report(PortEvent::Frame { direction, station, frame, bytes });
+        self.report_frame(direction, station, BusFrame::of_reply(self.family(), reply), bytes);
+    }
+
+    fn report_frame(&mut self, direction: Direction, station: Option<Address>, frame: BusFrame, bytes: Vec<u8>) {
+        let own_number = station.and_then(|station| self.config.renumber.own(station));
+        self.report(PortEvent::Frame { direction, station: self.station(station), own_number, frame, bytes });
     }
 
     /// `request` has stayed on this port.

@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::context::PortContext;
+use super::pending_writes::can_undo;
 use crate::config::{MasterTiming, PortConfig};
 use crate::engine::call::{CallId, Conclusion};
 use crate::engine::event::FrameDrop;
@@ -52,6 +53,7 @@ pub struct Series {
     pub request: Request,
     pub state: SeriesState,
     pub attention: Attention,
+    pub since: Since,
     /// The last call that was made for it.
     pub call: Option<CallId>,
     /// Replies that follow the first, or have overtaken it.
@@ -97,6 +99,17 @@ pub enum Attention {
     Away,
 }
 
+/// What has followed a write, in the order of how much that says.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Since {
+    Nothing,
+    /// Another write may reach its station after it. An acknowledgement would now say what is no longer true, and
+    /// running it again would undo the other, so a resend fails.
+    AnotherWrite,
+    /// Its own master has gone on, so the same bytes under another number, or on another connection, are a new write.
+    MasterWentOn,
+}
+
 /// When a reply may go to the master.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ReplySlot {
@@ -113,6 +126,7 @@ impl Series {
             request,
             state: SeriesState::Local,
             attention: Attention::Listening,
+            since: Since::Nothing,
             call: None,
             further: VecDeque::new(),
             send_by: None,
@@ -158,6 +172,18 @@ impl Series {
     pub fn leave_in_doubt(&mut self) {
         let is_harmless = self.request.effect == Effect::Read || self.request.repeat == Repeat::Numbered;
         self.state = SeriesState::Unanswered(if is_harmless { Resend::AsksAgain } else { Resend::Suppressed });
+    }
+
+    /// `write` has been made after this request. If it is another one for the same station, it means `since`.
+    pub fn note_write(&mut self, write: &Request, since: Since) {
+        if can_undo(write, &self.request) {
+            self.since = self.since.max(since);
+        }
+    }
+
+    /// Another master's earlier write may yet run after this one.
+    pub fn note_may_be_undone(&mut self) {
+        self.since = self.since.max(Since::AnotherWrite);
     }
 
     /// Its call, if that is under way, has ended with the port that made it.

@@ -27,7 +27,8 @@ use udp::{Binding, Udp};
 
 use crate::config::{LinkConfig, LinkKind, Name, Transport, UdpConfig};
 use crate::engine::Engine;
-use crate::engine::interface::{DriverConfig, DriverId, DriverInput, Flow, Input};
+use crate::engine::input_time::InputTime;
+use crate::engine::interface::{DriverConfig, DriverId, DriverInput, Flow, Input, Reading};
 use crate::protocol::{Lead, Socket};
 use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
@@ -45,10 +46,16 @@ pub enum Report {
     SpoolLocked(PathBuf),
 }
 
-/// This device had no room for a frame or a datagram, which is lost as it could be on the way.
-pub struct Unsent(pub DriverId);
+/// What a driver has to say at once about what it was given to send: that it is lost, or that it waits.
+pub struct Hitch(pub DriverId, pub DriverInput);
 
-/// Speaks for one device or spool.
+impl Hitch {
+    fn unsent(driver: DriverId) -> Self {
+        Self(driver, DriverInput::Unsent)
+    }
+}
+
+/// Speaks for one driver or spool.
 struct Reporter {
     driver: DriverId,
     part: Part,
@@ -92,11 +99,11 @@ fn notice(part: Part, condition: Result<(), String>) -> Notice {
 
 struct Driver {
     reporter: Reporter,
-    channel: Channel,
+    medium: Medium,
     spool: Option<Spool>,
 }
 
-enum Channel {
+enum Medium {
     Serial(Serial),
     Udp(Udp),
     Tcp(Tcp),
@@ -159,11 +166,11 @@ impl Drivers {
 
     /// Adds what driver number `index` has heard to `reports`. It has more only if it adds something.
     pub fn poll(&mut self, index: usize, cx: &mut Context, reports: &mut Vec<Report>) {
-        let Some(Driver { reporter, channel, spool }) = self.running.get_mut(index) else { return };
-        match channel {
-            Channel::Serial(serial) => serial.poll(cx, reporter, reports),
-            Channel::Udp(udp) => udp.poll(cx, reporter, reports),
-            Channel::Tcp(tcp) => tcp.poll(cx, reporter, reports),
+        let Some(Driver { reporter, medium, spool }) = self.running.get_mut(index) else { return };
+        match medium {
+            Medium::Serial(serial) => serial.poll(cx, reporter, reports),
+            Medium::Udp(udp) => udp.poll(cx, reporter, reports),
+            Medium::Tcp(tcp) => tcp.poll(cx, reporter, reports),
         }
         if let Some(spool) = spool {
             spool.poll(cx, reports);
@@ -172,16 +179,19 @@ impl Drivers {
 
     pub fn is_serial_bus(&self, index: usize) -> bool {
         let is_bus =
-            |driver: &Driver| matches!((&driver.channel, &driver.reporter.part), (Channel::Serial(_), Part::Port(_)));
+            |driver: &Driver| matches!((&driver.medium, &driver.reporter.part), (Medium::Serial(_), Part::Port(_)));
         self.running.get(index).is_some_and(is_bus)
     }
 
-    /// What the serial buses have heard since the runtime last asked the kernel.
-    pub fn catch_up(&mut self) -> Vec<Report> {
+    /// What the buses have heard since the runtime last asked the kernel. A port may have a thousand TCP connections,
+    /// so those are read only after a stall.
+    pub fn catch_up(&mut self, stamp: InputTime) -> Vec<Report> {
         let mut reports = Vec::new();
-        for Driver { reporter, channel, .. } in &mut self.running {
-            if let (Channel::Serial(serial), Part::Port(_)) = (channel, &reporter.part) {
-                serial.catch_up(reporter, &mut reports);
+        for Driver { reporter, medium, .. } in &mut self.running {
+            match (medium, &reporter.part) {
+                (Medium::Serial(serial), Part::Port(_)) => serial.catch_up(reporter, &mut reports),
+                (Medium::Tcp(tcp), _) if !stamp.is_exact() => tcp.catch_up(reporter, &mut reports),
+                _ => {}
             }
         }
         reports
@@ -191,7 +201,7 @@ impl Drivers {
     pub fn lend(&mut self, port: Name, reports: &mut Vec<Report>) -> Option<Loan> {
         let part = Part::Port(port);
         match self.running.iter_mut().find(|driver| driver.reporter.part == part)? {
-            Driver { reporter, channel: Channel::Serial(serial), .. } => serial.lend(reporter, reports),
+            Driver { reporter, medium: Medium::Serial(serial), .. } => serial.lend(reporter, reports),
             _ => None,
         }
     }
@@ -202,42 +212,50 @@ impl Drivers {
         self.running.iter().all(has_tried)
     }
 
-    pub fn write(&mut self, id: DriverId, lead: Lead, bytes: Vec<u8>) -> Result<(), Unsent> {
+    pub fn write(&mut self, id: DriverId, lead: Lead, bytes: Vec<u8>) -> Result<(), Hitch> {
         match self.find(id) {
-            Some(Driver { channel: Channel::Serial(serial), .. }) => serial.write(lead, bytes).ok_or(Unsent(id)),
-            _ => Err(Unsent(id)),
+            Some(Driver { medium: Medium::Serial(serial), .. }) => serial.write(lead, bytes).ok_or(Hitch::unsent(id)),
+            _ => Err(Hitch::unsent(id)),
         }
     }
 
-    pub fn send(&mut self, id: DriverId, to: SocketAddr, bytes: &[u8]) -> Result<(), Unsent> {
+    pub fn send(&mut self, id: DriverId, to: SocketAddr, bytes: &[u8]) -> Result<(), Hitch> {
         match self.find(id) {
-            Some(Driver { channel: Channel::Udp(udp), .. }) => udp.send(to, bytes).ok_or(Unsent(id)),
-            Some(Driver { channel: Channel::Tcp(tcp), .. }) => tcp.send(to, bytes).ok_or(Unsent(id)),
-            _ => Err(Unsent(id)),
+            Some(Driver { medium: Medium::Udp(udp), .. }) => udp.send(to, bytes).ok_or(Hitch::unsent(id)),
+            Some(Driver { medium: Medium::Tcp(tcp), .. }) => {
+                tcp.send(to, bytes).map_or(Ok(()), |input| Err(Hitch(id, input)))
+            }
+            _ => Err(Hitch::unsent(id)),
         }
     }
 
-    pub fn send_in(&mut self, id: DriverId, flow: Flow, bytes: &[u8]) -> Result<(), Unsent> {
+    pub fn send_in(&mut self, id: DriverId, flow: Flow, bytes: &[u8]) -> Result<(), Hitch> {
         match self.find(id) {
-            Some(Driver { channel: Channel::Udp(udp), .. }) => udp.send_in(flow, bytes).ok_or(Unsent(id)),
-            _ => Err(Unsent(id)),
+            Some(Driver { medium: Medium::Udp(udp), .. }) => udp.send_in(flow, bytes).ok_or(Hitch::unsent(id)),
+            _ => Err(Hitch::unsent(id)),
         }
     }
 
     pub fn connect(&mut self, id: DriverId, to: SocketAddr) {
-        if let Some(Driver { channel: Channel::Tcp(tcp), .. }) = self.find(id) {
+        if let Some(tcp) = self.tcp(id) {
             tcp.connect(to);
         }
     }
 
-    pub fn deliver_within(&mut self, id: DriverId, limit: Duration) {
-        if let Some(Driver { channel: Channel::Tcp(tcp), .. }) = self.find(id) {
-            tcp.deliver_within(limit);
+    pub fn deliver_within(&mut self, id: DriverId, to: SocketAddr, limit: Duration) {
+        if let Some(connection) = self.tcp(id).and_then(|tcp| tcp.connection(to)) {
+            connection.deliver_within(limit);
+        }
+    }
+
+    pub fn set_reading(&mut self, id: DriverId, from: SocketAddr, reading: Reading) {
+        if let Some(connection) = self.tcp(id).and_then(|tcp| tcp.connection(from)) {
+            connection.set_reading(reading);
         }
     }
 
     pub fn hang_up(&mut self, id: DriverId, on: SocketAddr) {
-        if let Some(Driver { channel: Channel::Tcp(tcp), .. }) = self.find(id) {
+        if let Some(tcp) = self.tcp(id) {
             tcp.hang_up(on);
         }
     }
@@ -252,6 +270,10 @@ impl Drivers {
         retire(self.running).await;
     }
 
+    fn tcp(&mut self, id: DriverId) -> Option<&mut Tcp> {
+        if let Medium::Tcp(tcp) = &mut self.find(id)?.medium { Some(tcp) } else { None }
+    }
+
     fn find(&mut self, id: DriverId) -> Option<&mut Driver> {
         self.running.iter_mut().find(|driver| driver.reporter.driver == id)
     }
@@ -259,22 +281,22 @@ impl Drivers {
 
 impl Driver {
     fn new(id: DriverId, config: DriverConfig, state_dir: &Path, gate: Gate) -> Self {
-        let serial = |line| Channel::Serial(Serial::new(line, gate.clone()));
-        let udp = |binding| Channel::Udp(Udp::new(binding));
+        let serial = |line| Medium::Serial(Serial::new(line, gate.clone()));
+        let udp = |binding| Medium::Udp(Udp::new(binding));
         match config {
             DriverConfig::Port(port) => Self {
                 reporter: Reporter::new(id, Part::Port(port.name.clone())),
-                channel: match &port.transport {
+                medium: match &port.transport {
                     Transport::Serial(line) => serial(line),
                     Transport::Listen { socket: Socket::Udp, listen, .. } => udp(Binding::Listener(*listen)),
                     Transport::Connect { socket: Socket::Udp, host } => udp(Binding::Client(host.clone())),
-                    Transport::Listen { .. } | Transport::Connect { .. } => Channel::Tcp(Tcp::new(port.listen())),
+                    Transport::Listen { .. } | Transport::Connect { .. } => Medium::Tcp(Tcp::new(port)),
                 },
                 spool: port.has_spool().then(|| Spool::new(id, state_dir, &port.name, gate.clone())),
             },
             DriverConfig::Link(link) => Self {
                 reporter: Reporter::new(id, Part::Link(link.name.clone())),
-                channel: match &link.kind {
+                medium: match &link.kind {
                     LinkKind::Udp(config) => udp(Binding::Link(config.clone())),
                     LinkKind::Xbee(radio) => serial(&radio.line),
                 },
@@ -287,8 +309,8 @@ impl Driver {
 /// Sockets close at once. The rest has closed when the future ends.
 fn retire(drivers: Vec<Driver>) -> impl Future<Output = ()> {
     let mut closing = JoinSet::new();
-    for Driver { channel, spool, .. } in drivers {
-        if let Channel::Serial(serial) = channel {
+    for Driver { medium, spool, .. } in drivers {
+        if let Medium::Serial(serial) = medium {
             closing.spawn(serial.close());
         }
         if let Some(spool) = spool {

@@ -3,6 +3,7 @@
 use crate::protocol::Shape;
 use crate::protocol::points::Dialect;
 use crate::telemetry::ledger::Port;
+use crate::wire::Address;
 
 fn dialect(port: &Port) -> Option<Dialect> {
     Dialect::of(port.bus?.family())
@@ -40,6 +41,10 @@ pub fn ask_its_port(port: &Port, is_at_a_site: bool) -> String {
 
 /// What to check when nothing at all comes from a device on this port.
 pub fn for_silence(port: &Port) -> String {
+    if port.is_behind_a_server() {
+        return "Check its power, wiring and address, the serial server's speed and parity, and the port's `protocol`."
+            .into();
+    }
     if port.line.is_none() {
         return "Check its power, its network and its station number, and the port's `connect`.".into();
     }
@@ -49,8 +54,16 @@ pub fn for_silence(port: &Port) -> String {
 
 /// What to check when only damaged frames come from a device on this port.
 pub fn for_damage(port: &Port) -> &'static str {
+    if port.is_behind_a_server() {
+        return "Check the serial server's speed and parity, that it is in raw TCP mode, and this port's `protocol`.";
+    }
     if port.line.is_none() {
         return "Check that the device at `connect` speaks this port's `protocol`.";
     }
     "Look for two devices with one address, and check the port's `baud` and `parity`, and the termination."
+}
+
+/// What to add to the name of a station whose device has another number on this port.
+pub fn own_number(port: &Port, station: Address) -> String {
+    port.renumber.own(station).map(|own| format!(" (own number {})", own.0)).unwrap_or_default()
 }

@@ -16,7 +16,7 @@ use crate::telemetry::subject::Subject;
 pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &PortEvent) {
     let Some(counts) = ledger.ports.get(port) else { return };
     let subject = |station| Subject::Station(port.clone(), ledger.labels.of(station));
-    let at = |station| site(ledger, counts, station).map(|peer| format!(" at {peer}")).unwrap_or_default();
+    let at = |station| place_of(ledger, counts, station);
     // A late reply comes only after its station has been reported as silent.
     if let Some((station, _)) = counts.symptom_in(faults.now, event)
         && faults.stands(subject(station), Kind::Out)
@@ -121,7 +121,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
 /// Why a station that has been asked is not up, as far as this port can tell.
 fn of_outage(ledger: &Ledger, port: &Port, station: StationId) -> String {
     let site = site(ledger, port, station);
-    let at = site.map(|peer| format!(" at {peer}")).unwrap_or_default();
+    let at = place_of(ledger, port, station);
     let is_elsewhere = port.last_asked.is_none() || site.is_some();
     let (what, advice) = match port.stations.get(&ledger.labels.of(station)).and_then(|it| it.symptom()) {
         Some(Symptom::Unreached) => {
@@ -144,9 +144,9 @@ fn of_outage(ledger: &Ledger, port: &Port, station: StationId) -> String {
 }
 
 fn of_wrong_reply(port: &Port) -> &'static str {
-    match port.connect {
-        Some(_) => "Compare the request and the reply in `farbus monitor`.",
-        None => "Look for two devices with one address, or one slower than `timeout`.",
+    match port.line {
+        None => "Compare the request and the reply in `farbus monitor`.",
+        Some(_) => "Look for two devices with one address, or one slower than `timeout`.",
     }
 }
 
@@ -183,6 +183,11 @@ pub fn forget_symptoms(faults: &mut Reporter, port: &Name, station: StationLabel
     for kind in [Kind::GaveUp, Kind::Frame(FrameDrop::Expired)] {
         faults.forget(Subject::Station(port.clone(), station), kind);
     }
+}
+
+/// What follows the name of a station: its site, or the number that it has on this port.
+fn place_of(ledger: &Ledger, port: &Port, station: StationId) -> String {
+    site(ledger, port, station).map_or_else(|| advice::own_number(port, station.address), |peer| format!(" at {peer}"))
 }
 
 /// The peer that lists the station, or else the one that its last request went to.
@@ -247,7 +252,13 @@ pub fn diagnose_unreadable(faults: &mut Reporter, name: &Name, port: &Port) -> O
         (Some(Cause::Other(Variant { protocol, .. })), None) => {
             let (area, sender) =
                 if port.connect.is_some() { (Area::Device, "device") } else { (Area::Master, "client") };
-            (area, format!("gets {} frames, but is set to {own}. Set the {sender} to {own}.", protocol.name))
+            let other = protocol.name;
+            let or_here = if crate::protocol::sbus::objection_to_tcp(protocol).is_none() {
+                format!(", or this port to `protocol = \"{other}\"`")
+            } else {
+                String::new()
+            };
+            (area, format!("gets {other} frames, but is set to {own}. Set the {sender} to {own}{or_here}."))
         }
         (Some(Cause::NotCarried(other)), _) => (
             Area::Master,
@@ -301,7 +312,9 @@ fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
         }
         Interrupted => (Area::Link, "If it was a write, read the value back."),
         Busy => (Area::Master, "Poll less often."),
-        NoRoute if port.connect.is_some() => (Area::Device, "A port with `connect` takes no requests from its device."),
+        NoRoute if port.connect.is_some() && !port.is_behind_a_server() => {
+            (Area::Device, "A port with `connect` takes no requests from its device.")
+        }
         NoRoute => (Area::Node, "Add it to `stations` of its site's [[peer]], and check `bus`."),
         NotAllowed if port.connect.is_some() => (Area::Device, "It is not from the address in `connect`."),
         NotAllowed => (Area::Master, "If the client is yours, add its address to `allow`."),
@@ -309,8 +322,16 @@ fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
         SpoolFull => (Area::Node, "The PCD got a NAK. See what waits with `farbus spool`."),
         SpoolFailed => (Area::Node, "The PCD got a NAK. Check the disk under `state_dir`."),
         SpeedChange => (Area::Master, "Set `allow_speed_change` if it is meant."),
+        Echo if port.line.is_none() => {
+            (Area::Device, "The other end returns what it is sent. Set `echo = true` on this port.")
+        }
         Echo => (Area::Wire, "The adapter hears itself. Set `echo = true` on this port."),
         TooManyClients => (Area::Master, "Look for a client that opens connections and does not close them."),
+        NoClient => (Area::Master, "Check that the master or device is connected, and that it reads what it is sent."),
+        Renumbered => (
+            Area::Node,
+            "Compare this port's `renumber` with the devices' own numbers, and with `stations` at the centre.",
+        ),
         Stale => (Area::Node, "Look for swapping, overload or a pause of this box."),
         PeerReadOnly | WrongSender => (Area::Link, "Find the peer with `farbus monitor`, and check its `stations`."),
     })

@@ -9,7 +9,7 @@ use crate::config::{Host, Name, PortConfig, SerialLine};
 use crate::engine::event::{
     CacheMiss, Direction, Ending, FrameDrop, LocalOutcome, MasterTrouble, PortEvent, StationId,
 };
-use crate::protocol::{BusFrame, Effect, Replies, Role, Shape};
+use crate::protocol::{BusFrame, Effect, Renumbering, Replies, Role, Shape};
 use crate::telemetry::counts::{Counts, Flow};
 use crate::telemetry::samples::{MINUTE, push_within};
 use crate::telemetry::stations::{Labels, Miss, Station, StationLabel, Symptom};
@@ -28,6 +28,9 @@ pub struct Port {
     pub line: Option<SerialLine>,
     /// The device on a network that this port asks.
     pub connect: Option<Host>,
+    /// Whether the port carries the frames of a serial line, on whichever transport.
+    has_serial_frames: bool,
+    pub renumber: Renumbering,
     pub flow: Flow,
     pub last_in: Option<Instant>,
     pub last_out: Option<Instant>,
@@ -73,6 +76,7 @@ impl Port {
         }
         (self.protocol, self.bus, self.line) = (config.protocol(), Some(config.bus), config.line().cloned());
         (self.connect, self.timeout) = (config.connect().cloned(), config.timing.timeout);
+        (self.has_serial_frames, self.renumber) = (config.format().is_some(), config.renumber.clone());
         self.unrouted.values_mut().for_each(|station| station.misses = None);
     }
 
@@ -94,7 +98,7 @@ impl Port {
             None => {}
         }
         match event {
-            PortEvent::Frame { direction, bytes, frame, station } => {
+            PortEvent::Frame { direction, bytes, frame, station, .. } => {
                 self.flow.add(*direction, bytes);
                 if *direction == Direction::In {
                     self.damage.hear_good_frame(now);
@@ -223,6 +227,11 @@ impl Port {
         self.unrouted.retain(|_, seen| seen.has_answered || seen.misses.is_some_and(|misses| misses.is_recent(now)));
         self.damage.sample();
         push_within(&mut self.request_counts, MINUTE, RequestCount::default());
+    }
+
+    /// Whether the port's devices are likely to be on the line of a serial server.
+    pub fn is_behind_a_server(&self) -> bool {
+        self.has_serial_frames && self.connect.is_some()
     }
 
     pub fn last_minute(&self) -> impl Iterator<Item = RequestCount> {

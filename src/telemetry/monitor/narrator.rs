@@ -61,8 +61,11 @@ impl Narrator {
     fn on_port(&mut self, port: &Name, event: &PortEvent, line: impl Fn(String) -> Line) -> Option<Line> {
         let about = |station: Option<StationId>, what: String| Line { station, ..line(of_station(station, what)) };
         Some(match event {
-            PortEvent::Frame { direction, station, frame, bytes } => {
+            PortEvent::Frame { direction, station, own_number, frame, bytes } => {
                 let mut meaning = self.of_frame(port, *station, frame);
+                if let Some(own) = own_number {
+                    meaning += &format!(" (own number {})", own.0);
+                }
                 if let Some(age) = self.cached.remove(port).filter(|_| *direction == Direction::Out) {
                     meaning += &format!(" (from the cache, {:.1} s old)", age.as_secs_f64());
                 }

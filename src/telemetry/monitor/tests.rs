@@ -25,7 +25,7 @@ fn frame(port: &str, number: u8, telegram: Telegram) -> Event {
     let direction = if matches!(telegram, Telegram::Command(_)) { Direction::In } else { Direction::Out };
     let (bytes, frame) =
         (Framing::Break.emit(&telegram), BusFrame::of(Family::Sbus, &crate::protocol::sbus::frame(&telegram)));
-    Event::Port(name(port), PortEvent::Frame { direction, station: station(number), frame, bytes })
+    Event::Port(name(port), PortEvent::Frame { own_number: None, direction, station: station(number), frame, bytes })
 }
 
 fn read(port: &str, number: u8, register: u8) -> Event {

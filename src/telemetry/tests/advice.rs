@@ -10,7 +10,13 @@ use crate::wire::link::Failure;
 /// Each way in which a port can see `station` fail, as the events that it repeats.
 fn troubles(protocol: &Protocol, station: StationId, peer: Option<Name>) -> Vec<Vec<PortEvent>> {
     let frame = BusFrame::of_request(protocol.family, &Request::new(Addressee::Station(station.address), &[]));
-    let sent = PortEvent::Frame { direction: Direction::Out, station: Some(station), frame, bytes: Vec::new() };
+    let sent = PortEvent::Frame {
+        own_number: None,
+        direction: Direction::Out,
+        station: Some(station),
+        frame,
+        bytes: Vec::new(),
+    };
     let asked = PortEvent::Asked { station, ending: Ending::Failed(Failure::Silent) };
     let fail = PortEvent::WireLinkFail { station };
     let mut troubles = vec![

@@ -188,7 +188,7 @@ fn a_dnp3_outstation_that_is_read_and_never_speaks_is_a_fault_until_it_does() {
     let frame = |bench: &mut Bench, direction, control, [to, from]: [u16; 2], function| {
         let frame = dnp3::Frame::new(control, Address(to), Address(from), &[0xC0, 0xC0, function]).unwrap();
         let frame = BusFrame::of_request(Family::Dnp3, &crate::protocol::dnp3::request(&frame));
-        bench.port("dnp3", PortEvent::Frame { direction, station: None, frame, bytes: Vec::new() });
+        bench.port("dnp3", PortEvent::Frame { own_number: None, direction, station: None, frame, bytes: Vec::new() });
     };
     let station = StationId { family: Family::Dnp3, address: Address(1024) };
     for _ in 0..5 {

@@ -99,7 +99,10 @@ fn a_packet_from_a_dcn_station_is_its_last_answer() {
     for (packet, last_answer) in [(b"/0007:PING:XX\r", None), (b"/0700:PONG:XX\r", Some(0))] {
         let frame =
             BusFrame::of_request(Family::Dcn, &crate::protocol::dcn::request(&crate::wire::dcn::Line::parse(packet)));
-        bench.port("dcn", PortEvent::Frame { direction: Direction::In, station: None, frame, bytes: packet.into() });
+        bench.port(
+            "dcn",
+            PortEvent::Frame { own_number: None, direction: Direction::In, station: None, frame, bytes: packet.into() },
+        );
         assert_eq!(bench.status().stations[0].last_answer_seconds, last_answer);
     }
 }

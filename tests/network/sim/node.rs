@@ -334,7 +334,7 @@ impl Network {
                 _ => panic!("node {id} sent a packet through something that is not a UDP link"),
             },
             Output::Connect(_, to) => self.node_says(id, to, Said::Connect),
-            Output::DeliverWithin(..) => {}
+            Output::DeliverWithin(..) | Output::Reading(..) => {}
             Output::HangUp(_, on) => self.node_says(id, on, Said::HangUp),
             Output::Remember(_, peer, flow) => self.remember(id, peer, flow),
             Output::Store(device, record) => self.store(id, device, record),

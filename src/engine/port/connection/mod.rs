@@ -1,17 +1,15 @@
 //! A device on a network, asked one thing at a time.
 //!
 //! Its replies name their requests by [`numbering`], so a late one needs no guard. TCP would deliver a
-//! write however late, so the [`stream`] is aborted when a write on it ends without a reply.
+//! write however late, so the [`Stream`] is aborted when a write on it ends without a reply.
 
 mod numbering;
-mod stream;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use numbering::{Cause, Numbering};
-use stream::Stream;
 
 use super::attempt::Attempt;
 use super::context::PortContext;
@@ -19,6 +17,7 @@ use super::handler::Handler;
 use super::input::InputBuffer;
 use super::jobs::Jobs;
 use super::queue::Job;
+use super::stream::Stream;
 use crate::config::{Host, PortConfig};
 use crate::engine::context::Context;
 use crate::engine::event::{Direction, FrameDrop};
@@ -96,7 +95,8 @@ impl Connection {
 
     /// While the host's name has no address, nothing leaves, and the device looks silent.
     fn send(&mut self, port: &mut PortContext, job: &Job) {
-        let bytes = self.envelope.emit_request(self.numbering.current(), &job.request);
+        let request = port.config.renumber.outward(port.family(), &job.request);
+        let bytes = self.envelope.emit_request(self.numbering.current(), &request);
         if self.stream.send(port, &bytes, job.call.expires) {
             port.report_request(Direction::Out, &job.request, bytes);
         }

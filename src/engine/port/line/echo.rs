@@ -61,7 +61,7 @@ enum Knowledge {
     Detected,
     #[default]
     None,
-    /// A frame of ours has not come back.
+    /// A frame of ours has not come back, or the line is a TCP client's.
     Absent,
 }
 
@@ -84,6 +84,16 @@ impl EchoFilter {
     pub fn new(echo: Echo) -> Self {
         let knowledge = if echo == Echo::Heard { Knowledge::Configured } else { Knowledge::None };
         Self { knowledge, ..Self::default() }
+    }
+
+    /// A TCP client may repeat a write the moment that it has the reply, and hardly any has an echo.
+    pub fn for_client(echo: Echo) -> Self {
+        let knowledge = if echo == Echo::Heard { Knowledge::Configured } else { Knowledge::Absent };
+        Self { knowledge, ..Self::default() }
+    }
+
+    pub fn has_echo(&self) -> bool {
+        self.knowledge.has_echo()
     }
 
     /// The adapter that comes back may be another, so only what is safe to believe of it is kept.
@@ -127,6 +137,10 @@ impl EchoFilter {
 
     pub fn is_certain_to_come(&self, now: Instant) -> bool {
         self.knowledge.has_echo() && !self.awaited.is_empty() && !self.is_over(now)
+    }
+
+    pub fn holds_input(&self) -> bool {
+        !self.held.bytes.is_empty()
     }
 
     /// Whether what is held back is more likely the start of another device's frame.

@@ -1,32 +1,41 @@
-//! A half-duplex line: the frames that others put on it, and when it is free for ours.
+//! A line that carries serial frames: those that others put on it, and when it is free for ours.
 //!
-//! These rules know their transport only by its [`LineTiming`].
+//! These rules know their transport only by its [`LineTiming`] and its [`Outlet`].
 
 mod bursts;
 mod echo;
 mod noise;
+mod outlet;
+mod sending;
 mod timing;
 
-use std::mem;
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bursts::Bursts;
-use echo::{EchoFilter, Likeness};
+use echo::EchoFilter;
 use noise::{SHORTEST_FRAME, Unframed};
-use timing::LineTiming;
+pub use outlet::Loss;
+use outlet::{Arrival, Outlet};
+use sending::LastSent;
+pub use sending::{Spacing, Urgency};
+pub use timing::LineTiming;
+use timing::Medium;
 
 use super::context::PortContext;
 use super::input::InputBuffer;
-use crate::engine::event::{Direction, FrameDrop, PortEvent};
+use crate::config::{Host, PortConfig};
+use crate::engine::context::Context;
+use crate::engine::event::{FrameDrop, PortEvent};
 use crate::engine::input_time::InputTime;
-use crate::engine::interface::{DriverInput, Output};
-use crate::protocol::{Due, Flaw, Frame, Framer, Lead, Partial, PartialKind, Request, SerialFormat};
-use crate::wire::{Activity, Address, Damage, Found, only_strays};
+use crate::engine::interface::{DriverInput, Reading};
+use crate::protocol::{Due, Flaw, Frame, Framer, Partial, PartialKind, SerialFormat};
+use crate::wire::{Activity, Damage, Found, only_strays};
 
-/// How long a frame that is being typed keeps us off the line.
-const TYPING_PAUSE: Duration = Duration::from_secs(1);
+/// Over TCP, the rest of a frame may take this long to follow its start, as when a segment is lost.
+const SEGMENT_PATIENCE: Duration = Duration::from_secs(2);
 /// A frame that noise has followed for this many times `gap` is too old to act on.
 const STALE_AFTER: u32 = 5;
 const MAY_HIDE_A_FRAME: Traffic = Traffic::Damaged(Flaw::Damaged(Damage::Malformed));
@@ -34,6 +43,9 @@ const MAY_HIDE_A_FRAME: Traffic = Traffic::Damaged(Flaw::Damaged(Damage::Malform
 pub struct Line {
     pub timing: LineTiming,
     format: Arc<dyn SerialFormat>,
+    outlet: Outlet,
+    /// What has happened to the connection, until the port has been told.
+    loss: Option<Loss>,
     /// What others have sent, and the framer has not used up.
     input: InputBuffer,
     framer: Box<dyn Framer>,
@@ -49,8 +61,11 @@ pub struct Line {
     last_signal: Instant,
     /// The same for the last byte that an idle line does not make by itself.
     last_disturbed: Instant,
+    /// When the first byte after the last pause of `gap` was read.
+    busy_since: Instant,
     /// When our own last frame will have left.
     sending_until: Instant,
+    last_sent: LastSent,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,31 +84,52 @@ pub enum Traffic {
     Frame(Frame, InputTime, Vec<u8>),
     /// Damaged, and long enough to have been a frame. It has been counted.
     Damaged(Flaw),
-}
-
-/// Whether to wait for a line end that a whole frame may still get.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    Normal,
-    Overdue,
+    /// Nothing more comes on this connection.
+    Lost(Loss),
 }
 
 impl Line {
-    pub fn new(now: Instant, format: &Arc<dyn SerialFormat>, timing: LineTiming) -> Self {
+    /// The line of a port with `device` or `connect`.
+    pub fn new(cx: &mut Context, config: &PortConfig, format: &Arc<dyn SerialFormat>) -> Self {
+        let timing = LineTiming::of(config);
+        Self::with(cx.now, format, timing, Outlet::of(cx, config), EchoFilter::new(timing.echo))
+    }
+
+    /// The line of one client of a port with `listen`, if that port carries serial frames.
+    pub fn to_client(port: &PortContext, client: SocketAddr) -> Option<Self> {
+        let (format, timing) = (port.config.format()?, LineTiming::of(port.config));
+        Some(Self::with(port.cx.now, format, timing, Outlet::to_client(client), EchoFilter::for_client(timing.echo)))
+    }
+
+    fn with(
+        now: Instant,
+        format: &Arc<dyn SerialFormat>,
+        timing: LineTiming,
+        outlet: Outlet,
+        echo: EchoFilter,
+    ) -> Self {
         Self {
             timing,
             format: format.clone(),
+            outlet,
+            loss: None,
             input: InputBuffer::default(),
             framer: format.framer(),
-            echo: EchoFilter::new(timing.echo),
+            echo,
             unframed: Unframed::new(now),
             searched: None,
             ending: None,
             last_heard: now,
             last_signal: now,
             last_disturbed: now,
+            busy_since: now,
             sending_until: now,
+            last_sent: LastSent::Whole,
         }
+    }
+
+    pub fn resolved(&mut self, host: &Host, addresses: &[SocketAddr]) {
+        self.outlet.resolved(host, addresses);
     }
 
     pub fn format(&self) -> &dyn SerialFormat {
@@ -106,10 +142,25 @@ impl Line {
         }
     }
 
+    /// Forgets what was half heard.
     pub fn hang_up(&mut self, now: Instant) {
-        let closed = mem::replace(self, Self::new(now, &self.format, self.timing));
-        self.echo = closed.echo;
-        self.echo.hang_up(now, closed.sending_until);
+        self.echo.hang_up(now, self.sending_until);
+        (self.input, self.framer, self.unframed) = (InputBuffer::default(), self.format.framer(), Unframed::new(now));
+        (self.searched, self.ending) = (None, None);
+        (self.last_heard, self.last_signal, self.busy_since, self.sending_until) = (now, now, now, now);
+    }
+
+    /// Ends the connection to a server, so that a frame which the kernel still holds cannot arrive late.
+    pub fn abort(&mut self, port: &mut PortContext) {
+        if let Some(loss) = self.outlet.abort(port) {
+            self.loss = Some(loss);
+            port.advance_again();
+        }
+    }
+
+    /// Whether its frames can be held up by a connection that this node has opened.
+    pub fn is_dialled(&self) -> bool {
+        self.timing.medium == Medium::Tcp && !self.outlet.is_client()
     }
 
     /// `old` had the same adapter, so a frame that it has sent may still come back.
@@ -121,24 +172,52 @@ impl Line {
 /// Receiving. Call [`Self::next`] until it returns `None` after each of the others.
 impl Line {
     pub fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
-        match input {
-            DriverInput::Bytes(bytes) => {
+        match self.outlet.hear(port, input) {
+            Some(Arrival::Bytes(bytes)) => {
                 if let Some((stamp, foreign)) = self.echo.filter(port, stamp, bytes) {
                     self.push(port, stamp, &foreign);
                 }
             }
-            DriverInput::Break if !self.echo.is_certain_to_come(port.cx.now) => self.ending = Some(InputEnd::Break),
-            _ => {}
+            Some(Arrival::Break) if !self.echo.is_certain_to_come(port.cx.now) => self.ending = Some(InputEnd::Break),
+            // What has come before the end of a connection is all that there will be, so it need not wait for silence.
+            Some(Arrival::Loss(loss)) => (self.loss, self.ending) = (Some(loss), Some(InputEnd::Silence)),
+            Some(Arrival::Break) | None => {}
         }
     }
 
-    /// Notices silence.
-    pub fn watch_time(&mut self, port: &mut PortContext) {
+    /// Has TCP slow the sender, or let it go on.
+    pub fn set_reading(&mut self, port: &mut PortContext, reading: Reading) {
+        if (self.outlet.reading(), reading) == (Reading::Paused, Reading::On) {
+            // The time in which nothing was read is no silence on the line.
+            self.last_heard = port.cx.now;
+            port.advance_again();
+        }
+        self.outlet.set_reading(port, reading);
+    }
+
+    /// Whether [`Self::next`] may give something, now or when time has passed.
+    pub fn has_input(&self) -> bool {
+        !self.input.bytes().is_empty() || self.echo.holds_input() || self.loss.is_some()
+    }
+
+    /// Since when input has come with no pause, if a frame is under way.
+    pub fn receiving_since(&self) -> Option<Instant> {
+        (!self.input.bytes().is_empty()).then_some(self.busy_since)
+    }
+
+    /// When the input that has led up to the last frame began.
+    pub fn busy_since(&self) -> Instant {
+        self.busy_since
+    }
+
+    /// Notices silence, and keeps the connection to a server open.
+    pub fn watch_time(&mut self, port: &mut PortContext, due: Option<Due>) {
+        self.loss = self.loss.or_else(|| self.outlet.watch_time(port));
         if let Some((stamp, bytes)) = self.echo.release(port) {
             self.push(port, stamp, &bytes);
             // The silence after these bytes may have lasted long enough already.
             port.advance_again();
-        } else if self.partial(port).is_some_and(|partial| port.cx.wait_until(self.last_heard + partial.silence)) {
+        } else if self.wait_until_silent(port, due) {
             self.ending = Some(InputEnd::Silence);
         } else if let Some(since) = self.bursts().and_then(|bursts| bursts.followed_by_noise_since())
             && port.cx.wait_until(since + port.timing.gap)
@@ -147,7 +226,25 @@ impl Line {
         }
     }
 
+    /// Waits until silence has ended the input that is no frame yet.
+    fn wait_until_silent(&self, port: &mut PortContext, due: Option<Due>) -> bool {
+        let Some(partial) = self.partial(port).filter(|_| self.outlet.reading() == Reading::On) else { return false };
+        let may_go_on = || {
+            (self.timing.medium, partial.kind) == (Medium::Tcp, PartialKind::Started)
+                && self.format.frames(self.input.bytes(), due).all(|(frame, _)| frame.is_err())
+        };
+        port.cx.wait_until(self.last_heard + partial.silence)
+            && (!may_go_on() || port.cx.wait_until(self.last_heard + SEGMENT_PATIENCE))
+    }
+
+    /// The frames have the plant's numbers, and so has the request that is `due`.
     pub fn next(&mut self, port: &mut PortContext, due: Option<Due>) -> Option<Traffic> {
+        let asked = due.map(|due| port.config.renumber.outward(port.family(), due.request));
+        let due = due.zip(asked.as_deref()).map(|(due, request)| Due { request, ..due });
+        self.next_in_input(port, due).or_else(|| self.loss.take().map(Traffic::Lost))
+    }
+
+    fn next_in_input(&mut self, port: &mut PortContext, due: Option<Due>) -> Option<Traffic> {
         let may_be_in_noise = match self.ending {
             Some(InputEnd::NoiseAfterBurst | InputEnd::Noise) => true,
             Some(InputEnd::Silence) => self.bursts().is_some_and(|bursts| bursts.reads_only_in_parts(due)),
@@ -232,7 +329,13 @@ impl Line {
             return None;
         }
         // Another device has got a whole frame through, so ours has left, whatever the clock says.
-        self.sending_until = self.sending_until.min(port.cx.now);
+        if self.last_sent == LastSent::Whole {
+            self.sending_until = self.sending_until.min(port.cx.now);
+        }
+        let Some(frame) = port.config.renumber.inward(port.family(), frame) else {
+            port.report(PortEvent::Dropped { reason: FrameDrop::Renumbered, station: None, bytes });
+            return Some(MAY_HIDE_A_FRAME);
+        };
         Some(Traffic::Frame(frame, stamp, bytes))
     }
 
@@ -259,6 +362,9 @@ impl Line {
 
     fn push(&mut self, port: &PortContext, stamp: InputTime, bytes: &[u8]) {
         if !bytes.is_empty() {
+            if stamp.earliest >= self.last_heard + port.timing.gap {
+                self.busy_since = stamp.latest;
+            }
             self.last_heard = stamp.latest;
             self.unframed.hear(stamp.latest, bytes.len(), self.timing.character, port.timing.gap);
             self.input.push(stamp, bytes);
@@ -277,7 +383,7 @@ impl Line {
         self.framer.partial(self.input.bytes(), port.timing.gap, self.timing.character)
     }
 
-    /// `None` for frames without a checksum, which cannot be told from the noise around them.
+    /// `None` for frames without a checksum, which cannot be told from the noise around them, and over TCP.
     fn bursts(&self) -> Option<Bursts<'_>> {
         let bursts = Bursts {
             input: &self.input,
@@ -285,72 +391,6 @@ impl Line {
             character: self.timing.character,
             searched: self.searched,
         };
-        self.format.has_checksum().then_some(bursts)
-    }
-}
-
-/// Sending.
-impl Line {
-    /// Waits until no frame is under way. Noise that holds this up is cut short, so call it only
-    /// when something needs the line.
-    pub fn wait_until_quiet(&mut self, port: &mut PortContext, urgency: Urgency) -> bool {
-        let Some(partial) = self.partial(port) else { return !self.echo.may_hold_a_frame() };
-        let ending = match partial.kind {
-            PartialKind::Whole if urgency == Urgency::Normal => None,
-            PartialKind::Whole => {
-                let line_end = self.last_heard + self.timing.characters(2) + port.timing.turnaround;
-                port.cx.wait_until(line_end).then_some(InputEnd::Silence)
-            }
-            PartialKind::Started if !self.unframed.follows_damage() => {
-                let may_be_typed = partial.silence > (2 * TYPING_PAUSE).max(5 * port.timing.gap);
-                return may_be_typed && self.unframed.wait_until_slow(port, TYPING_PAUSE);
-            }
-            PartialKind::Started | PartialKind::Unrecognised => self
-                .unframed
-                .wait_until_noise(port, self.last_heard, self.timing.longest_frame())
-                .then_some(InputEnd::Noise),
-        };
-        if ending.is_some() {
-            // The port reads the input that this ends before it asks again.
-            self.ending = ending;
-            port.advance_again();
-        }
-        false
-    }
-
-    /// Waits until no frame is under way, and the last one is `turnaround` ago.
-    pub fn wait_until_free(&mut self, port: &mut PortContext, urgency: Urgency) -> bool {
-        let turnaround = port.timing.turnaround;
-        let after_noise = self.last_heard + turnaround.min(self.timing.characters(2));
-        let after_ours = self.sending_until + self.format.spacing(&port.timing);
-        self.wait_until_quiet(port, urgency)
-            && port.cx.wait_until(after_noise.max(after_ours).max(self.last_signal + turnaround))
-    }
-
-    /// Returns when the last byte will have left.
-    pub fn send_request(&mut self, port: &mut PortContext, request: &Request) -> Instant {
-        let (lead, bytes) = self.format.emit_request(request);
-        port.report_request(Direction::Out, request, bytes.clone());
-        let likeness = if self.format.is_distinct(&bytes) { Likeness::Nothing } else { Likeness::Reply };
-        self.send(port, lead, bytes, likeness)
-    }
-
-    /// Returns when the last byte will have left.
-    pub fn send_reply(&mut self, port: &mut PortContext, station: Option<Address>, reply: &[u8]) -> Instant {
-        let bytes = self.format.emit_reply(reply);
-        port.report_reply(Direction::Out, station, reply, bytes.clone());
-        let likeness = match bytes.len() {
-            _ if self.format.is_distinct(&bytes) => Likeness::Nothing,
-            SHORTEST_FRAME.. if !only_strays(&bytes) => Likeness::Request,
-            _ => Likeness::Reply,
-        };
-        self.send(port, Lead::Nothing, bytes, likeness)
-    }
-
-    fn send(&mut self, port: &mut PortContext, lead: Lead, bytes: Vec<u8>, likeness: Likeness) -> Instant {
-        self.sending_until = self.sending_until.max(port.cx.now) + self.timing.frame(lead, bytes.len());
-        self.echo.expect(port, &bytes, likeness, self.sending_until);
-        port.cx.outputs.push_back(Output::Write(port.driver, lead, bytes));
-        self.sending_until
+        (self.format.has_checksum() && self.timing.medium != Medium::Tcp).then_some(bursts)
     }
 }

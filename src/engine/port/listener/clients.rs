@@ -1,6 +1,6 @@
 //! The clients that have requests open: the lane of each, and how many more it may ask.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use crate::engine::lanes::ClientNumber;
@@ -21,10 +21,6 @@ struct Client {
 }
 
 impl Clients {
-    pub fn is_waiting(&self, client: &SocketAddr) -> bool {
-        self.0.contains_key(client)
-    }
-
     /// The client's lane, if there is room for one more request from it to `station`.
     ///
     /// A client that has connected anew keeps its lane, so that it cannot overtake a write that it left open.
@@ -34,9 +30,10 @@ impl Clients {
         station: Addressee,
         has_left: impl Fn(&SocketAddr) -> bool,
     ) -> Option<ClientNumber> {
-        if !self.is_waiting(&address) {
+        if !self.0.contains_key(&address) {
             let earlier = self.0.iter().find(|(other, _)| other.ip() == address.ip() && has_left(other));
-            let lane = earlier.map(|(_, client)| client.lane).or_else(|| self.free_lane())?;
+            let unused = || ClientNumber::least_used(self.0.values().map(|client| client.lane));
+            let lane = earlier.map_or_else(unused, |(_, client)| client.lane);
             self.0.insert(address, Client { lane, open: Vec::new() });
         }
         let client = self.0.get_mut(&address)?;
@@ -60,10 +57,5 @@ impl Clients {
         if client.open.is_empty() {
             self.0.remove(&address);
         }
-    }
-
-    fn free_lane(&self) -> Option<ClientNumber> {
-        let taken: BTreeSet<_> = self.0.values().map(|client| client.lane).collect();
-        ClientNumber::all().find(|lane| !taken.contains(lane))
     }
 }

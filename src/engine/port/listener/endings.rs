@@ -4,15 +4,14 @@ use std::mem;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::Listener;
-use super::connections::Habit;
 use super::replies::{answer, broadcast_pause, excuse};
-use super::requests::{SendKey, Since};
+use super::requests::SendKey;
+use super::{Habit, Listener};
 use crate::config::PortConfig;
 use crate::engine::call::{CallId, Conclusion};
 use crate::engine::input_time::InputTime;
 use crate::engine::port::context::PortContext;
-use crate::engine::port::series::{Attention, ReplySlot, Resend, SeriesState};
+use crate::engine::port::series::{Attention, ReplySlot, Resend, SeriesState, Since};
 use crate::wire::link::{Failure, Outcome};
 
 impl Listener {
@@ -72,7 +71,7 @@ impl Listener {
             )
         });
         let is_too_late = known.series.reply_slot(port.config, now, Default::default()) == ReplySlot::NextSend;
-        let is_kept = is_too_late && known.awaits_resend(port.config) && known.since == Since::Nothing;
+        let is_kept = is_too_late && known.awaits_resend(port.config) && known.series.since == Since::Nothing;
         let (sends, request): (Vec<_>, _) = (known.sends().map(|(key, _)| key).collect(), &known.series.request);
         for &key in &sends {
             match (&known.series.state, &conclusion.outcome) {

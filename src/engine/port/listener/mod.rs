@@ -8,10 +8,8 @@
 //! one. So the port acknowledges it, after a pause in which a client that does not wait has gone on.
 
 mod clients;
-mod connections;
 mod endings;
 mod numbering;
-mod pending_writes;
 mod replies;
 mod requests;
 mod resends;
@@ -21,25 +19,24 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use clients::Clients;
-use connections::{Connections, Habit, LastUse};
 use numbering::Numberings;
-use pending_writes::PendingWrites;
 use replies::{answer, excuse};
-use requests::{Requests, SendKey, Since};
+use requests::{Requests, SendKey};
 
 use super::calls::{Calls, Timeliness};
-use super::context::{PortContext, PortSetup};
+use super::connections::Connections;
+use super::context::PortContext;
 use super::handler::Handler;
+use super::input::InputBuffer;
 use super::jobs::Jobs;
-use super::series::{MissedWrite, Series, SeriesState, is_stale};
-use crate::config::Transport;
-use crate::engine::call::{Call, Conclusion, Draft, EndpointId, Master, Observation};
+use super::series::{MissedWrite, Series, SeriesState, Since, is_stale};
+use crate::engine::call::{Call, CallId, Conclusion, Draft, Master};
 use crate::engine::event::{Direction, FrameDrop, LocalOutcome};
 use crate::engine::input_time::InputTime;
 use crate::engine::interface::DriverInput;
 use crate::engine::lanes::{ClientNumber, LaneOwner};
 use crate::engine::recent::Recent;
-use crate::protocol::{Effect, Envelope, Frame, Request};
+use crate::protocol::{Envelope, Frame, Request};
 use crate::wire::link::{Class, Failure, Outcome};
 
 const MAX_OPEN: usize = 4096;
@@ -47,16 +44,30 @@ const MAX_OPEN: usize = 4096;
 pub struct Listener {
     envelope: Arc<dyn Envelope>,
     /// There is none over UDP.
-    connections: Connections,
+    connections: Connections<ClientConnection>,
     clients: Clients,
     numberings: Numberings,
     requests: Requests,
-    pending_writes: PendingWrites,
     /// The writes that have not run and that their clients may resend, by their addresses.
     missed: Recent<(IpAddr, MissedWrite), 64>,
     calls: Calls,
     /// The broadcasts that have ended, while it is not known whether their clients wait for them.
     unacknowledged: Vec<Conclusion>,
+}
+
+#[derive(Default)]
+struct ClientConnection {
+    input: InputBuffer,
+    habit: Habit,
+}
+
+/// How a client has asked so far.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Habit {
+    #[default]
+    OneAtATime,
+    /// It has had several requests open at once, and so tells replies apart by their numbers.
+    Pipelines,
 }
 
 /// What clients send.
@@ -68,7 +79,6 @@ impl Listener {
             clients: Clients::default(),
             numberings: Numberings::default(),
             requests: Requests::default(),
-            pending_writes: PendingWrites::default(),
             missed: Recent::default(),
             calls: Calls::default(),
             unacknowledged: Vec::new(),
@@ -79,27 +89,11 @@ impl Listener {
     pub fn succeed(&mut self, old: &mut Self) {
         self.requests = mem::take(&mut old.requests);
         self.requests.outlive_port();
-        self.pending_writes = mem::take(&mut old.pending_writes);
     }
 
-    /// Follows the writes on this port's bus, from whichever endpoint.
-    pub fn observe(&mut self, port: &PortSetup, observation: &Observation) {
-        match *observation {
-            Observation::Asked(call, legs) if call.bus == port.config.bus => self.note_call(port, call, legs.len()),
-            Observation::Finished(conclusion, _) => self.pending_writes.note_finished(conclusion),
-            _ => {}
-        }
-    }
-
-    fn note_call(&mut self, port: &PortSetup, call: &Call, legs: usize) {
-        let Some(write) = call.request().filter(|request| request.effect == Effect::Write) else { return };
-        let is_own = call.id.origin == EndpointId::Port(port.driver);
-        let client = if let (Master::Client(client), true) = (call.master, is_own) { Some(client) } else { None };
-        self.requests.note_write(&port.config, call, &write, client);
-        if let Some(known) = self.requests.get_mut(call.id).filter(|_| self.pending_writes.may_undo(call, &write)) {
-            known.since = known.since.max(Since::AnotherWrite);
-        }
-        self.pending_writes.add(call, write, legs);
+    fn disconnect(&mut self, port: &mut PortContext, client: SocketAddr) {
+        port.hang_up(client);
+        self.lose_connection(port, client);
     }
 
     /// Takes the messages that `bytes` complete. The connection is closed once the next cannot be found.
@@ -109,14 +103,13 @@ impl Listener {
         while let Some(connection) = self.connections.get_mut(client) {
             match connection.input.take_message(&*self.envelope) {
                 Ok(Some((stamp, message))) => {
-                    connection.last_use = LastUse::Asked(port.cx.now);
+                    self.connections.note_frame(port.cx.now, client);
                     self.hear_message(port, client, stamp, message);
                 }
                 Ok(None) => return,
                 Err(damage) => {
                     port.report_damage(damage.into(), connection.input.take_all());
-                    port.hang_up(client);
-                    self.lose_connection(port, client);
+                    self.disconnect(port, client);
                 }
             }
         }
@@ -178,7 +171,7 @@ impl Listener {
         for key in self.requests.sends_of(client) {
             match self.requests.by_number(key) {
                 Some((_, known)) if known.is_broadcast() => {
-                    known.since = Since::MasterWentOn;
+                    known.series.since = Since::MasterWentOn;
                     self.requests.detach(key);
                 }
                 _ => connection.habit = Habit::Pipelines,
@@ -217,16 +210,12 @@ impl Listener {
 impl Handler for Listener {
     fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
         match input {
-            DriverInput::Datagram(from, _) if !is_allowed(port, from) => port.report_drop(FrameDrop::NotAllowed, None),
-            DriverInput::Connected(from) | DriverInput::Stream(from, _) if !is_allowed(port, from) => {
-                port.report_drop(FrameDrop::NotAllowed, None);
-                port.hang_up(from);
-                self.lose_connection(port, from);
-            }
             DriverInput::Datagram(from, bytes) => self.hear_message(port, from, stamp, bytes),
             DriverInput::Stream(from, bytes) => self.hear_stream(port, from, stamp, &bytes),
             DriverInput::Connected(client) => {
-                self.connections.admit(port, client, |other| self.clients.is_waiting(other))
+                if let Some(displaced) = self.connections.admit(port, client, ClientConnection::default()) {
+                    self.disconnect(port, displaced);
+                }
             }
             DriverInput::HungUp(client) => self.lose_connection(port, client),
             _ => {}
@@ -239,7 +228,23 @@ impl Handler for Listener {
 
     fn advance(&mut self, port: &mut PortContext) {
         self.answer_broadcasts(port);
-        self.connections.close_idle(port, |client| self.clients.is_waiting(client));
+        while let Some(client) = self.connections.wait_until_idle(port) {
+            self.disconnect(port, client);
+        }
+    }
+
+    fn clients(&self) -> Vec<SocketAddr> {
+        self.connections.clients()
+    }
+
+    fn note_write(&mut self, port: &PortContext, call: &Call, write: &Request) {
+        self.requests.note_write(port.config, call, write, call.client_of(port.endpoint));
+    }
+
+    fn note_may_be_undone(&mut self, call: CallId) {
+        if let Some(known) = self.requests.get_mut(call) {
+            known.series.note_may_be_undone();
+        }
     }
 
     fn jobs(&mut self) -> Option<&mut Jobs> {
@@ -256,9 +261,4 @@ impl Handler for Listener {
             (Timeliness::Late, _) => {}
         }
     }
-}
-
-fn is_allowed(port: &PortContext, client: SocketAddr) -> bool {
-    let Transport::Listen { allow, .. } = &port.config.transport else { return false };
-    allow.is_empty() || allow.iter().any(|network| network.contains(&client.ip()))
 }

@@ -8,10 +8,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::pending_writes::can_undo;
 use crate::config::PortConfig;
 use crate::engine::call::{Call, CallId};
-use crate::engine::port::series::{Resend, Series, SeriesState};
+use crate::engine::port::series::{Resend, Series, SeriesState, Since};
 use crate::protocol::{Effect, Replies, Request, Transaction};
 
 /// How many reads and how many writes are remembered. They are counted apart, so that no rate of
@@ -38,21 +37,9 @@ pub struct ClientSeries {
     /// The client whose room its call takes.
     pub client: SocketAddr,
     pub last_send: SendKey,
-    pub since: Since,
     /// The sends that are known by their number, and when each came. There is none while a client
     /// connects anew to resend.
     sends: Vec<(SendKey, Instant)>,
-}
-
-/// What has followed a write, in the order of how much that says.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Since {
-    Nothing,
-    /// Another write may reach its station after it. An acknowledgement would now say what is no longer true, and
-    /// running it again would undo the other, so a resend fails.
-    AnotherWrite,
-    /// Its own master has gone on, so the same bytes under another number are a new write.
-    MasterWentOn,
 }
 
 impl ClientSeries {
@@ -75,7 +62,7 @@ impl ClientSeries {
         let is_awaited = !self.is_broadcast() || config.has_connections();
         config.master.is_some_and(|master| master.sends > 1)
             && is_awaited
-            && self.since != Since::MasterWentOn
+            && self.series.since != Since::MasterWentOn
             && request.effect != Effect::Read
             && match state {
                 SeriesState::Forwarded | SeriesState::Answering(_) => true,
@@ -88,10 +75,7 @@ impl ClientSeries {
 impl Requests {
     pub fn insert(&mut self, call: CallId, key: SendKey, series: Series) {
         let list = if series.request.effect == Effect::Read { &mut self.reads } else { &mut self.writes };
-        list.insert(
-            call,
-            ClientSeries { series, client: key.client, last_send: key, since: Since::Nothing, sends: Vec::new() },
-        );
+        list.insert(call, ClientSeries { series, client: key.client, last_send: key, sends: Vec::new() });
     }
 
     pub fn get_mut(&mut self, call: CallId) -> Option<&mut ClientSeries> {
@@ -121,16 +105,13 @@ impl Requests {
     /// `call` takes `write` to its station. `client` is its master, if that is one of this port's.
     pub fn note_write(&mut self, config: &PortConfig, call: &Call, write: &Request, client: Option<SocketAddr>) {
         for (_, known) in self.writes.iter_mut().filter(|(id, _)| **id != call.id) {
-            if !can_undo(write, &known.series.request) {
-                continue;
-            }
             // A client that has sent both without waiting may yet resend the first.
             let is_pipelined = client == Some(known.last_send.client)
                 && known.is_open()
                 && !known.series.is_resend_due(config, call.heard);
             let is_own = client.is_some_and(|client| client.ip() == known.last_send.client.ip());
-            known.since =
-                known.since.max(if is_own && !is_pipelined { Since::MasterWentOn } else { Since::AnotherWrite });
+            let since = if is_own && !is_pipelined { Since::MasterWentOn } else { Since::AnotherWrite };
+            known.series.note_write(write, since);
         }
     }
 

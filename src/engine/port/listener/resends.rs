@@ -5,12 +5,12 @@ use std::net::SocketAddr;
 use super::Listener;
 use super::numbering::{NumberUse, Numbering};
 use super::replies::{answer, broadcast_pause, excuse};
-use super::requests::{SendKey, Since};
+use super::requests::SendKey;
 use crate::config::PortConfig;
 use crate::engine::call::CallId;
 use crate::engine::input_time::InputTime;
 use crate::engine::port::context::PortContext;
-use crate::engine::port::series::{MissedWrite, Resend, SeriesState};
+use crate::engine::port::series::{MissedWrite, Resend, SeriesState, Since};
 use crate::protocol::{Effect, Request};
 use crate::wire::link::Failure;
 
@@ -48,7 +48,7 @@ impl Listener {
             }
             _ if request.effect == Effect::Read || numbering == Numbering::Constant => return false,
             SeriesState::Answering(reply) | SeriesState::Answered { reply, .. } => {
-                if known.since == Since::Nothing {
+                if series.since == Since::Nothing {
                     answer(&*self.envelope, port, key, request, reply);
                     series.state = SeriesState::Answered { reply: reply.clone(), left: now };
                 }
@@ -70,8 +70,8 @@ impl Listener {
         known.series.count_resend(stamp.into());
         known.last_send = key;
         let is_over = !known.is_open();
-        let is_joined = known.is_open() && known.since == Since::Nothing;
-        match (&known.series.state, known.since) {
+        let is_joined = known.is_open() && known.series.since == Since::Nothing;
+        match (&known.series.state, known.series.since) {
             (SeriesState::Forwarded, Since::Nothing) => {}
             (SeriesState::Answering(reply), Since::Nothing) => {
                 answer(&*self.envelope, port, key, &known.series.request, reply);

@@ -307,6 +307,13 @@ impl Client {
             self.leave(attempt.job.request, Recipient::Nobody, port.cx.now);
             return None;
         }
+        // TCP would deliver a write however late, so its connection ends when it does.
+        let must_not_linger = line.is_dialled()
+            && (attempt.job.request.effect, attempt.job.request.replies) == (Effect::Write, Replies::One);
+        if must_not_linger && (self.jobs.is_cancelled(&attempt.job) || port.cx.wait_until(attempt.job.call.expires)) {
+            line.abort(port);
+            return Some(attempt);
+        }
         // Input that never ends must not keep the attempt open for ever.
         let latest = attempt.job.call.expires.max(attempt.answer_by + line.timing.longest_frame());
         let has_timed_out = (port.cx.wait_until(attempt.answer_by) || self.wait_until_in_vain(port, &attempt))
@@ -319,6 +326,9 @@ impl Client {
             port.cx.wake_at(attempt.last_repeat(port));
             return Some(attempt);
         };
+        if must_not_linger {
+            line.abort(port);
+        }
         let (call, guard) = (&attempt.job.call, attempt.guard(port));
         let recipient = if outcome == Outcome::Delivered { Recipient::Caller(call.id) } else { Recipient::Nobody };
         self.jobs.finish(port, call, outcome);
@@ -427,12 +437,12 @@ impl Client {
     /// Sends the request that is wanted.
     pub fn send(&mut self, port: &mut PortContext, line: &mut Line) {
         let attempt = if let Some((mut attempt, _)) = self.attempt.take() {
-            let left = line.send_request(port, &attempt.job.request);
+            let left = line.send_request(port, &attempt.job.request, attempt.job.call.expires);
             attempt.repeated(port, left);
             attempt
         } else {
             let Some(job) = self.jobs.queue.pop(port.cx.now) else { return };
-            let left = line.send_request(port, &job.request);
+            let left = line.send_request(port, &job.request, job.call.expires);
             port.learn_route(job.request.from, job.call.id.origin);
             if job.request.replies == Replies::None {
                 self.hold(left + self.rules.pause_after_post(&port.timing));

@@ -1,12 +1,14 @@
-//! A serial bus on which a master asks and one device replies.
+//! A bus of serial frames on which a master asks and one device replies.
 //!
 //! The port is symmetric. Its [`Server`] stands in for remote stations before a master on this
 //! line, and its [`Client`] is a master on behalf of remote ones. This file hands each frame to
-//! the one that it concerns, and decides which of them may speak.
+//! the one that it concerns, and decides which of them may speak. A port with `listen` has only
+//! servers, one for each connection, and those are its [`TcpMasters`].
 
 mod background;
 mod client;
 mod contention;
+mod masters;
 mod meter;
 mod server;
 
@@ -15,12 +17,13 @@ use std::time::{Duration, Instant};
 use background::Background;
 use client::{Claim, Client};
 use contention::{Contention, Risk, Turn};
-use server::{Answerer, Estimate, Server};
+pub use masters::TcpMasters;
+use server::{Answerer, Estimate, Seat, Server};
 
 use super::context::PortContext;
 use super::handler::Handler;
 use super::jobs::Jobs;
-use super::line::{Line, Traffic, Urgency};
+use super::line::{Line, Loss, Traffic, Urgency};
 use super::series::{Sending, is_stale};
 use crate::engine::call::{Call, CallId, Conclusion};
 use crate::engine::event::{Direction, FrameDrop, MasterMeasurement};
@@ -33,7 +36,7 @@ const MASTER_MEMORY: Duration = Duration::from_secs(60);
 
 pub struct PolledBus {
     rules: &'static dyn Polled,
-    pub line: Line,
+    line: Line,
     server: Server,
     client: Client,
     contention: Contention,
@@ -46,7 +49,7 @@ impl PolledBus {
         Self {
             rules,
             line,
-            server: Server::new(rules),
+            server: Server::new(rules, Seat::Line),
             client: Client::new(rules),
             contention: Contention::default(),
             master_heard: None,
@@ -95,6 +98,8 @@ impl PolledBus {
             match traffic {
                 Traffic::Frame(Frame::Request(request), stamp, bytes) => self.take_request(port, request, stamp, bytes),
                 Traffic::Frame(Frame::Reply(reply), stamp, bytes) => self.take_reply(port, &reply, stamp, bytes),
+                Traffic::Lost(Loss::Ended) => self.hang_up(port),
+                Traffic::Lost(Loss::NotMade) => self.client.jobs.refuse_all(port),
                 Traffic::Damaged(Flaw::DamagedReply(_)) if self.client.awaited().is_some() => self.server.disturb(),
                 // With no reply due, the damage may be in the very byte that says it is one.
                 Traffic::Damaged(_) => {
@@ -215,7 +220,7 @@ impl Handler for PolledBus {
     }
 
     fn advance(&mut self, port: &mut PortContext) {
-        self.line.watch_time(port);
+        self.line.watch_time(port, self.client.due(self.masters(port)));
         self.read_frames(port);
         self.client.watch_time(port, &mut self.line);
         self.server.watch_time(port);
@@ -229,6 +234,10 @@ impl Handler for PolledBus {
             self.client.yield_to_master(port, left);
         }
         self.speak(port);
+    }
+
+    fn lines(&mut self) -> Vec<&mut Line> {
+        vec![&mut self.line]
     }
 
     fn unsent(&mut self, port: &mut PortContext) {

@@ -3,20 +3,21 @@
 //! A master has one request open, and its next one closes it. Only the answer to the open request
 //! reaches the line, which is all that keeps one station's value from passing for another's.
 
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::meter::Meter;
 use crate::config::NumberCheck;
-use crate::engine::call::{Call, CallId, Conclusion, Draft};
+use crate::engine::call::{Call, CallId, Conclusion, Draft, Master};
 use crate::engine::event::{FrameDrop, LocalOutcome, MasterMeasurement, MasterTrouble, PortEvent};
 use crate::engine::input_time::InputTime;
-use crate::engine::lanes::LaneOwner;
+use crate::engine::lanes::{ClientNumber, LaneOwner};
 use crate::engine::port::calls::{Calls, Timeliness};
 use crate::engine::port::context::PortContext;
 use crate::engine::port::line::{Line, Urgency};
 use crate::engine::port::read_only;
 use crate::engine::port::series::{
-    Attention, MissedWrite, ReplySlot, Resend, Sending, Series, SeriesState, life_of_post,
+    Attention, MissedWrite, ReplySlot, Resend, Sending, Series, SeriesState, Since, life_of_post,
 };
 use crate::protocol::{Addressee, Effect, Fit, Lead, Polled, Replies, Request, Wait};
 use crate::wire::link::{Class, Failure, Outcome};
@@ -25,6 +26,7 @@ const MAX_FURTHER_REPLIES: usize = 4;
 
 pub struct Server {
     rules: &'static dyn Polled,
+    pub seat: Seat,
     pub calls: Calls,
     series: Option<Series>,
     /// The master's last request, if that was too old to be taken.
@@ -32,6 +34,32 @@ pub struct Server {
     meter: Meter,
     /// A write that gives a device a new address, after which routes are learned anew.
     readdressing: Option<CallId>,
+}
+
+/// Where the master is.
+#[derive(Clone, Copy)]
+pub enum Seat {
+    /// On the port's one line.
+    Line,
+    /// At the other end of one of the port's connections.
+    Client(SocketAddr, ClientNumber),
+}
+
+impl Seat {
+    pub fn client(self) -> Option<(SocketAddr, ClientNumber)> {
+        if let Self::Client(client, number) = self { Some((client, number)) } else { None }
+    }
+
+    fn lane(self, port: &PortContext) -> LaneOwner {
+        self.client().map_or(LaneOwner::Line(port.slot), |(_, number)| LaneOwner::Client(port.slot, number))
+    }
+
+    fn draft(self, request: &Request, class: Class) -> Draft {
+        let Some((client, _)) = self.client() else { return Draft::of(request, class) };
+        // Clients may share a lane, so the poll of one must not replace another's.
+        let class = if class == Class::Poll { Class::Query } else { class };
+        Draft { master: Master::Client(client), ..Draft::of(request, class) }
+    }
 }
 
 /// Who may answer a request.
@@ -51,8 +79,16 @@ pub enum Estimate {
 
 /// What the master does.
 impl Server {
-    pub fn new(rules: &'static dyn Polled) -> Self {
-        Self { rules, calls: Calls::default(), series: None, missed: None, meter: Meter::default(), readdressing: None }
+    pub fn new(rules: &'static dyn Polled, seat: Seat) -> Self {
+        Self {
+            rules,
+            seat,
+            calls: Calls::default(),
+            series: None,
+            missed: None,
+            meter: Meter::default(),
+            readdressing: None,
+        }
     }
 
     pub fn hear(&mut self, port: &mut PortContext, request: &Request, send: Sending) -> Answerer {
@@ -178,7 +214,7 @@ impl Server {
             return port.drop_request(FrameDrop::ReadOnly, request);
         }
         let (station, life) = (port.reported_address(request), life_of_post(port.config, stamp));
-        self.calls.make(port, LaneOwner::Line(port.slot), Draft::of(request, Class::Post), station, life);
+        self.calls.make(port, self.seat.lane(port), self.seat.draft(request, Class::Post), station, life);
     }
 
     fn forward(&mut self, port: &mut PortContext, series: &mut Series) {
@@ -204,8 +240,9 @@ impl Server {
                 _ => Class::Poll,
             };
             let (station, life) = (port.reported_address(request), series.life(port.config));
-            let draft = Draft { resent_by: series.resent_by(port.config, None), ..Draft::of(request, class) };
-            series.call = Some(self.calls.make(port, LaneOwner::Line(port.slot), draft, station, life));
+            let resent_by = series.resent_by(port.config, self.seat.client().map(|(client, _)| client.ip()));
+            let draft = Draft { resent_by, ..self.seat.draft(request, class) };
+            series.call = Some(self.calls.make(port, self.seat.lane(port), draft, station, life));
             if port.rules().changes_an_address(request) {
                 self.readdressing = series.call;
             }
@@ -214,7 +251,7 @@ impl Server {
     }
 
     /// The master has moved on.
-    fn close(&mut self, port: &mut PortContext) {
+    pub fn close(&mut self, port: &mut PortContext) {
         let Some(Series { request, state, call, attention, .. }) = self.series.take() else { return };
         match (state, call) {
             (SeriesState::Forwarded, Some(call)) if request.wait == Wait::Always => self.calls.abandon(port, call),
@@ -224,6 +261,87 @@ impl Server {
             (SeriesState::Answering(_), _) => port.drop_request(FrameDrop::LateReply, &request),
             _ => {}
         }
+    }
+}
+
+/// A master that resends on a new connection.
+impl Server {
+    /// The master has hung up. Its call ends too, unless the port's keys say that it will send again.
+    pub fn leave(&mut self, port: &mut PortContext) {
+        self.mute();
+        if let Some(series) = &mut self.series
+            && let (SeriesState::Forwarded, Wait::Always, Some(call)) =
+                (&series.state, series.request.wait, series.call)
+            && !series.has_sends_left(port.config)
+        {
+            self.calls.abandon(port, call);
+            series.leave_in_doubt();
+        }
+    }
+
+    /// Whether `request`, from this master's host but on another connection, is a resend of its own.
+    pub fn awaits(&self, port: &PortContext, request: &Request) -> bool {
+        let (now, config) = (port.cx.now, port.config);
+        let is_resent = |series: &Series| {
+            let is_undelivered = matches!(
+                series.state,
+                SeriesState::Forwarded | SeriesState::Answering(_) | SeriesState::Unanswered(Resend::Suppressed)
+            );
+            // Another program on that host may well make the same read, and must not take this one's away.
+            let is_own = match request.effect {
+                Effect::Read => series.attention == Attention::Away && config.master.is_some(),
+                _ => series.is_resend_due(config, now) && series.since != Since::MasterWentOn,
+            };
+            series.request == *request
+                && is_undelivered
+                && is_own
+                && now < series.recognised_until(config)
+                && (config.master.is_none() || series.has_sends_left(config))
+        };
+        self.series.as_ref().is_some_and(is_resent)
+            || self.missed.as_ref().is_some_and(|missed| missed.beginning(config, request, now.into()).is_some())
+    }
+
+    /// The master is now at `client`, and is about to resend.
+    pub fn resume(&mut self, port: &mut PortContext, client: SocketAddr) {
+        self.meter.discard();
+        if let Seat::Client(address, _) = &mut self.seat {
+            *address = client;
+        }
+        if let Some(series) = self.series.as_mut().filter(|series| series.since == Since::AnotherWrite) {
+            if let Some(call) = series.call.take() {
+                self.calls.abandon(port, call);
+            }
+            series.leave_in_doubt();
+        }
+    }
+
+    /// `call` takes `write` to its station, which means `since` for an earlier request.
+    pub fn note_write(&mut self, call: CallId, write: &Request, since: Since) {
+        if let Some(series) = self.series.as_mut().filter(|series| series.call.is_some_and(|own| own != call)) {
+            series.note_write(write, since);
+        }
+    }
+
+    pub fn note_may_be_undone(&mut self, call: CallId) {
+        if let Some(series) = self.series.as_mut().filter(|series| series.call == Some(call)) {
+            series.note_may_be_undone();
+        }
+    }
+
+    /// Whether a master that has hung up is still worth remembering.
+    pub fn is_of_use(&self, port: &PortContext) -> bool {
+        let is_open = |series: &Series| {
+            !matches!(series.state, SeriesState::Local | SeriesState::Answered { .. })
+                && port.cx.now < series.recognised_until(port.config)
+        };
+        self.calls.has_open_ones()
+            || self.series.as_ref().is_some_and(is_open)
+            || self.missed.as_ref().is_some_and(|missed| self.awaits(port, &missed.request))
+    }
+
+    pub fn has_made(&self, call: CallId) -> bool {
+        self.calls.knows(call) || self.series.as_ref().is_some_and(|series| series.call == Some(call))
     }
 }
 

@@ -1,21 +1,26 @@
-//! A serial bus on which any device may speak at any time, and each frame has a destination.
+//! A bus of serial frames on which any device may speak at any time, and each frame has a destination.
 //!
 //! A toggle must never run twice, so every frame is posted once and in order, and nothing is
 //! repeated or suppressed. A frame waits for a quiet line, and briefly for an answer that is likely.
 
 mod bounce;
+mod duplex;
+mod lines;
 mod outbox;
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bounce::Bounces;
+use duplex::{Duplex, Progress};
+pub use lines::Lines;
 use outbox::{Outboxes, Post};
 
 use super::calls::{Calls, Timeliness};
 use super::context::PortContext;
 use super::handler::Handler;
 use super::jobs::Jobs;
-use super::line::{Line, Traffic, Urgency};
+use super::line::{Line, LineTiming, Loss, Spacing, Traffic, Urgency};
 use super::queue::Job;
 use super::read_only::{Refusal, Screen, Verdict};
 use super::series::{is_stale, life_of_post};
@@ -23,12 +28,12 @@ use crate::config::Access;
 use crate::engine::call::{CallId, Conclusion, Destination, Draft, EndpointId};
 use crate::engine::event::{Direction, FrameDrop};
 use crate::engine::input_time::InputTime;
-use crate::engine::interface::DriverInput;
+use crate::engine::interface::{DriverInput, Reading};
 use crate::engine::lanes::LaneOwner;
 use crate::engine::recent::Recent;
 use crate::protocol::{Addressee, Effect, Frame, Lead, Life, Posted, Replies, Request};
 use crate::wire::Address;
-use crate::wire::link::Outcome;
+use crate::wire::link::{Failure, Outcome};
 
 /// How long a device gets to begin its answer, unless it is known to need more or to send none.
 const USUAL_ANSWER: Duration = Duration::from_millis(300);
@@ -37,9 +42,13 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// After this long, a frame no longer waits for line ends that may not come.
 const OVERDUE: Duration = Duration::from_millis(200);
 
+/// A master that has this many frames waiting sends a stream, and waits for no answer between them.
+const STREAM: usize = 4;
+
 pub struct PostedBus {
     rules: &'static dyn Posted,
-    pub line: Line,
+    lines: Lines,
+    duplex: Duplex,
     calls: Calls,
     jobs: Jobs,
     /// The commands on this line that may still be answered.
@@ -76,10 +85,11 @@ enum Habit {
 }
 
 impl PostedBus {
-    pub fn new(line: Line, rules: &'static dyn Posted) -> Self {
+    pub fn new(lines: Lines, rules: &'static dyn Posted) -> Self {
         Self {
             rules,
-            line,
+            lines,
+            duplex: Duplex::default(),
             calls: Calls::default(),
             jobs: Jobs::default(),
             commands: Recent::default(),
@@ -95,21 +105,33 @@ impl PostedBus {
     }
 
     fn read_frames(&mut self, port: &mut PortContext) {
-        while let Some(traffic) = self.line.next(port, None) {
-            let Traffic::Frame(Frame::Request(request), stamp, bytes) = traffic else { continue };
-            let began =
-                stamp.latest.checked_sub(self.line.timing.frame(Lead::Nothing, bytes.len())).unwrap_or(stamp.latest);
-            if request.from.is_none() && self.bounces.hear(began, &request.payload) {
-                port.report_drop(FrameDrop::Echo, None);
-                continue;
+        while let Some(traffic) = self.lines.next(port) {
+            match traffic {
+                Traffic::Frame(Frame::Request(request), stamp, bytes) => self.take_frame(port, request, stamp, bytes),
+                Traffic::Lost(Loss::Ended) => self.hang_up(port),
+                Traffic::Lost(Loss::NotMade) => self.jobs.refuse_all(port),
+                Traffic::Frame(Frame::Reply(_), ..) | Traffic::Damaged(_) => {}
             }
-            self.commands.retain(|command| port.cx.now < command.until);
-            port.report_request(Direction::In, &request, bytes);
-            match request.to {
-                _ if is_stale(port, &request, stamp) => port.drop_request(FrameDrop::Stale, &request),
-                Addressee::LastCaller => self.take_text(port, &request, stamp),
-                Addressee::Station(_) | Addressee::Everyone => self.take(port, &request, stamp),
-            }
+        }
+    }
+
+    fn take_frame(&mut self, port: &mut PortContext, request: Request, stamp: InputTime, bytes: Vec<u8>) {
+        let took = LineTiming::of(port.config).frame(Lead::Nothing, bytes.len());
+        let began = stamp.latest.checked_sub(took).unwrap_or(stamp.latest);
+        if let Some(line) = self.lines.only().filter(|_| self.rules.may_be_full_duplex()) {
+            let progress =
+                if self.rules.is_continued(&request) { Progress::WithinMessage } else { Progress::PastMessage };
+            self.duplex.hear(port.cx.now, line, request.from, began, progress);
+        }
+        if request.from.is_none() && self.bounces.hear(began, &request.payload) {
+            return port.report_drop(FrameDrop::Echo, None);
+        }
+        self.commands.retain(|command| port.cx.now < command.until);
+        port.report_request(Direction::In, &request, bytes);
+        match request.to {
+            _ if is_stale(port, &request, stamp) => port.drop_request(FrameDrop::Stale, &request),
+            Addressee::LastCaller => self.take_text(port, &request, stamp),
+            Addressee::Station(_) | Addressee::Everyone => self.take(port, &request, stamp),
         }
     }
 
@@ -169,12 +191,12 @@ impl PostedBus {
 
     /// Sends the refusals of `read_only` that are due, each the way that its request came.
     fn send_refusals(&mut self, port: &mut PortContext) {
-        while let Some(Refusal { asker, frame, .. }) = self.jobs.screen.take_refusal(port, |port, refusal, due| {
-            refusal.asker.is_some() || wait_for_line(&mut self.line, port, due)
+        while let Some(Refusal { asker, frame, .. }) = self.jobs.screen.take_refusal(port, |port, refusal| {
+            refusal.asker.is_some() || self.lines.only().is_none_or(|line| line.wait_until_free(port, Urgency::Normal))
         }) {
             match asker {
                 Some(call) => self.post_back(port, call, &frame, frame.from, port.cx.now.into()),
-                None => _ = self.line.send_request(port, &frame),
+                None => _ = self.lines.send(port, self.rules, &frame, port.cx.now + port.timing.suppress),
             }
         }
     }
@@ -261,16 +283,28 @@ impl PostedBus {
         self.awaited = Some(Awaited { since, patience, silent: request.to.station() });
     }
 
-    /// Waits until a job that was `queued` then may be sent.
-    fn wait_for_turn(&mut self, port: &mut PortContext, queued: Instant) -> bool {
-        if let Some(awaited) = &self.awaited {
-            let share = LONGEST_WAIT / self.jobs.queue.len().max(1) as u32;
-            let patience = awaited.patience.min(port.timing.timeout).min(share);
-            if !port.cx.wait_until((awaited.since + patience).min(queued + LONGEST_WAIT)) {
+    /// Waits until the next job may be sent.
+    fn wait_for_turn(&mut self, port: &mut PortContext) -> bool {
+        let queue = &self.jobs.queue;
+        let Some(job) = queue.peek(port.cx.now) else { return false };
+        let Some(line) = self.lines.only() else { return true };
+        // Only frames that show their own end can follow each other with no silence.
+        let is_stream = self.rules.segmented().is_some()
+            && queue.of_master(job).take_while(|next| next.request.to == job.request.to).count() >= STREAM;
+        if !self.duplex.wait_until_full(port, line) {
+            if let Some(awaited) = self.awaited.as_ref().filter(|_| !is_stream) {
+                let share = LONGEST_WAIT / queue.len() as u32;
+                let patience = awaited.patience.min(port.timing.timeout).min(share);
+                if !port.cx.wait_until((awaited.since + patience).min(job.since + LONGEST_WAIT)) {
+                    return false;
+                }
+            }
+            let urgency = if port.cx.wait_until(job.since + OVERDUE) { Urgency::Overdue } else { Urgency::Normal };
+            if !line.wait_until_clear(port, urgency) {
                 return false;
             }
         }
-        wait_for_line(&mut self.line, port, queued)
+        line.wait_until_sent(port, if is_stream { Spacing::None } else { Spacing::Usual })
     }
 
     fn send(&mut self, port: &mut PortContext, Job { call, request, .. }: &Job) {
@@ -279,7 +313,11 @@ impl PostedBus {
             self.habits.push((device, Habit::NeverAnswered));
         }
         let request = &self.jobs.screen.pass_on(port, request);
-        let left = self.line.send_request(port, request);
+        let Some(left) = self.lines.send(port, self.rules, request, call.expires) else {
+            port.drop_request(FrameDrop::NoClient, request);
+            return port.cx.finish(call.id, port.endpoint, Outcome::Failed(Failure::PortDown));
+        };
+        self.duplex.note_sent(port.cx.now);
         self.bounces.sent(&request.payload, left);
         self.commands.retain(|command| port.cx.now < command.until);
         if self.is_command(request) {
@@ -298,32 +336,28 @@ impl PostedBus {
     }
 }
 
-/// Waits until the line is free for a frame that was `queued` then.
-fn wait_for_line(line: &mut Line, port: &mut PortContext, queued: Instant) -> bool {
-    let urgency = if port.cx.wait_until(queued + OVERDUE) { Urgency::Overdue } else { Urgency::Normal };
-    line.wait_until_free(port, urgency)
-}
-
 impl Handler for PostedBus {
     fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
-        self.line.hear(port, stamp, input);
+        self.lines.hear(port, stamp, input);
         self.read_frames(port);
     }
 
     fn hang_up(&mut self, port: &mut PortContext) {
-        self.line.hang_up(port.cx.now);
+        self.lines.hang_up(port.cx.now);
         // The rest of a packet that the gap cuts would pass for a plain answer to one of these.
         self.commands.clear();
         self.jobs.screen = Screen::default();
     }
 
     fn advance(&mut self, port: &mut PortContext) {
-        self.line.watch_time(port);
+        self.lines.watch_time(port);
         self.read_frames(port);
         self.send_refusals(port);
         self.outboxes.advance(port, &mut self.calls);
-        while let Some(queued) = self.jobs.queue.peek(port.cx.now).map(|job| job.since)
-            && self.wait_for_turn(port, queued)
+        if let Some(line) = self.lines.only().filter(|_| self.rules.may_slow_its_sender()) {
+            line.set_reading(port, if self.outboxes.is_backed_up() { Reading::Paused } else { Reading::On });
+        }
+        while self.wait_for_turn(port)
             && let Some(job) = self.jobs.queue.pop(port.cx.now)
         {
             self.send(port, &job);
@@ -333,6 +367,14 @@ impl Handler for PostedBus {
 
     fn jobs(&mut self) -> Option<&mut Jobs> {
         Some(&mut self.jobs)
+    }
+
+    fn lines(&mut self) -> Vec<&mut Line> {
+        self.lines.all()
+    }
+
+    fn clients(&self) -> Vec<SocketAddr> {
+        self.lines.clients()
     }
 
     fn conclude(&mut self, port: &mut PortContext, conclusion: Conclusion) {

@@ -20,6 +20,8 @@ const LEAST_WINDOW: usize = 300;
 /// What a frame costs beyond its payload, in bytes.
 const OVERHEAD: usize = 32;
 const MAX_WAITING: usize = 256;
+/// A TCP sender that may be slowed is slowed while frames of this cost wait.
+const BACKLOG: usize = 2048;
 /// However well the frames ahead of it move, a frame waits no longer than this many lives.
 const MOST_LIVES: u32 = 10;
 
@@ -43,6 +45,21 @@ struct Outbox {
     /// The times and costs of the latest deliveries.
     delivered: VecDeque<(Instant, usize)>,
     last_delivery: Option<Instant>,
+    movement: Movement,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Movement {
+    #[default]
+    Moving,
+    /// The last frame that has ended was not delivered.
+    Stuck,
+}
+
+impl Post {
+    fn cost(&self) -> usize {
+        OVERHEAD + self.draft.payload.len()
+    }
 }
 
 struct OpenPost {
@@ -63,18 +80,31 @@ impl Outboxes {
     pub fn conclude(&mut self, now: Instant, call: CallId, outcome: &Outcome) {
         for outbox in self.0.values_mut() {
             let ended = outbox.open.extract_if(.., |open| open.call == call).next();
-            if let (Some(OpenPost { cost, expires, .. }), Outcome::Delivered) = (ended, outcome) {
-                outbox.delivered.push_back((now, cost));
-                // After a stall the news can be old, but no frame is delivered after it has expired.
-                outbox.last_delivery = outbox.last_delivery.max(Some(now.min(expires)));
+            match (ended, outcome) {
+                (Some(OpenPost { cost, expires, .. }), Outcome::Delivered) => {
+                    outbox.delivered.push_back((now, cost));
+                    // After a stall the news can be old, but no frame is delivered after it has expired.
+                    outbox.last_delivery = outbox.last_delivery.max(Some(now.min(expires)));
+                    outbox.movement = Movement::Moving;
+                }
+                (Some(_), _) => outbox.movement = Movement::Stuck,
+                (None, _) => {}
             }
         }
+    }
+
+    /// Whether frames come faster than they are delivered. Those for a dead site do not count: they must be
+    /// read so that they expire, and must not hold up the others.
+    pub fn is_backed_up(&self) -> bool {
+        let mut moving = self.0.values().filter(|outbox| outbox.movement == Movement::Moving);
+        moving.any(|outbox| outbox.waiting.iter().map(Post::cost).sum::<usize>() >= BACKLOG)
     }
 
     pub fn advance(&mut self, port: &mut PortContext, calls: &mut Calls) {
         self.0.retain(|&endpoint, outbox| {
             outbox.advance(port, calls, endpoint);
-            !(outbox.waiting.is_empty() && outbox.open.is_empty() && outbox.delivered.is_empty())
+            let is_empty = outbox.waiting.is_empty() && outbox.open.is_empty() && outbox.delivered.is_empty();
+            !is_empty || outbox.movement == Movement::Stuck && port.config.has_connections()
         });
     }
 }
@@ -89,7 +119,7 @@ impl Outbox {
             let heard = heard.earliest;
             let turn =
                 heard + self.last_delivery.map_or(Duration::ZERO, |at| at.saturating_duration_since(post.heard.latest));
-            let (expires, cost) = ((turn + life).min(heard + life * MOST_LIVES), OVERHEAD + post.draft.payload.len());
+            let (expires, cost) = ((turn + life).min(heard + life * MOST_LIVES), post.cost());
             if port.cx.wait_until(expires) {
                 port.report_drop(FrameDrop::Expired, post.station);
             } else if self.open.is_empty() || cost + self.open.iter().map(|open| open.cost).sum::<usize>() <= window {

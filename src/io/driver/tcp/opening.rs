@@ -1,6 +1,4 @@
-//! TCP, for a port with `listen` or `connect`.
-//!
-//! The engine finds the frames in each stream, and decides who may connect, how many, and for how long.
+//! Where a port's TCP connections come from: its listening socket, or its calls to a server.
 
 use std::io;
 use std::net::SocketAddr;
@@ -9,32 +7,23 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::{Domain, SockRef, Socket, Type};
-use tokio::io::{AsyncRead, ReadBuf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{Sleep, sleep};
 
-use super::{RETRY, Report, Reporter};
 use crate::engine::host::canonical;
 use crate::engine::interface::DriverInput;
+use crate::io::driver::{RETRY, Report, Reporter};
 use crate::io::task::BoxFuture;
 
-/// What one connection may bring in one turn of the event loop.
-const READ_SIZE: usize = 512;
-/// The only queue for output. A client that leaves this much unread is cut off.
-const SEND_BUFFER: usize = 64 << 10;
-const BACKLOG: i32 = 128;
+/// After a restart, all the clients that a port takes may call at once.
+const BACKLOG: i32 = 1024;
 
-pub struct Tcp {
-    role: Role,
-    connections: Vec<Connection>,
-}
-
-enum Role {
+pub enum Role {
     Server { address: SocketAddr, listener: Option<TcpListener>, pause: Option<Pin<Box<Sleep>>> },
     Client(Dialling),
 }
 
-enum Dialling {
+pub enum Dialling {
     NotReported,
     Idle,
     Busy(SocketAddr, BoxFuture<io::Result<TcpStream>>),
@@ -42,73 +31,30 @@ enum Dialling {
     TimedOut(SocketAddr),
 }
 
-struct Connection {
-    remote: SocketAddr,
-    /// `None` once a write has failed.
-    stream: Option<TcpStream>,
-}
-
-impl Tcp {
+impl Role {
     /// A client, unless it has an address to listen on.
     pub fn new(listen: Option<SocketAddr>) -> Self {
-        let server = |address| Role::Server { address, listener: None, pause: None };
-        Self { role: listen.map_or(Role::Client(Dialling::NotReported), server), connections: Vec::new() }
+        listen.map_or(Self::Client(Dialling::NotReported), |address| Self::Server {
+            address,
+            listener: None,
+            pause: None,
+        })
     }
 
-    pub(super) fn poll(&mut self, cx: &mut Context, reporter: &mut Reporter, reports: &mut Vec<Report>) {
-        self.connections.retain_mut(|connection| {
-            let Poll::Ready(read) = connection.poll_read(cx) else { return true };
-            let (remote, is_open) = (connection.remote, read.is_some());
-            reporter
-                .input(reports, read.map_or(DriverInput::HungUp(remote), |bytes| DriverInput::Stream(remote, bytes)));
-            is_open
-        });
-        let Poll::Ready((remote, stream)) = self.role.poll_stream(cx, reporter, reports) else { return };
-        // A client can reach two of the box's addresses from one port, and the engine knows it by that port.
-        if self.connections.extract_if(.., |connection| connection.remote == remote).count() > 0 {
-            reporter.input(reports, DriverInput::HungUp(remote));
-        }
-        let _ = (stream.set_nodelay(true), SockRef::from(&stream).set_send_buffer_size(SEND_BUFFER));
-        self.connections.push(Connection { remote, stream: Some(stream) });
-        reporter.input(reports, DriverInput::Connected(remote));
-    }
-
-    /// `None` if the bytes are lost, and with them the connection.
-    pub fn send(&mut self, to: SocketAddr, bytes: &[u8]) -> Option<()> {
-        let stream = &mut self.connections.iter_mut().find(|connection| connection.remote == to)?.stream;
-        stream.take_if(|stream| {
-            SockRef::from(&*stream).send_with_flags(bytes, libc::MSG_NOSIGNAL).ok() != Some(bytes.len())
-        });
-        stream.as_ref().map(drop)
-    }
-
-    pub fn connect(&mut self, to: SocketAddr) {
-        if let Role::Client(dialling) = &mut self.role {
-            self.connections.clear();
+    pub fn dial(&mut self, to: SocketAddr) {
+        if let Self::Client(dialling) = self {
             *dialling = Dialling::Busy(to, Box::pin(dial(to)));
         }
     }
 
-    /// The engine aborts a connection in time by itself. This limit also holds while the node is stalled.
-    pub fn deliver_within(&mut self, limit: Duration) {
-        // The kernel counts in milliseconds, and takes zero for no limit.
-        let limit = limit.max(Duration::from_millis(1));
-        for Connection { stream, .. } in &mut self.connections {
-            stream.take_if(|stream| SockRef::from(&*stream).set_tcp_user_timeout(Some(limit)).is_err());
+    pub fn stop_dialling(&mut self, to: SocketAddr) {
+        if let Self::Client(dialling @ Dialling::Busy(..)) = self {
+            *dialling = Dialling::TimedOut(to);
         }
     }
 
-    pub fn hang_up(&mut self, on: SocketAddr) {
-        self.connections.retain(|connection| connection.remote != on);
-        if let Role::Client(dialling @ Dialling::Busy(..)) = &mut self.role {
-            *dialling = Dialling::TimedOut(on);
-        }
-    }
-}
-
-impl Role {
     /// The next new connection.
-    fn poll_stream(
+    pub(in crate::io::driver) fn poll_stream(
         &mut self,
         cx: &mut Context,
         reporter: &mut Reporter,
@@ -166,17 +112,6 @@ impl Role {
                 Poll::Pending
             }
         }
-    }
-}
-
-impl Connection {
-    /// `None` once the connection has ended.
-    fn poll_read(&mut self, cx: &mut Context) -> Poll<Option<Vec<u8>>> {
-        let Some(stream) = &mut self.stream else { return Poll::Ready(None) };
-        let mut room = [0; READ_SIZE];
-        let mut read = ReadBuf::new(&mut room);
-        let is_open = ready!(Pin::new(stream).poll_read(cx, &mut read)).is_ok() && !read.filled().is_empty();
-        Poll::Ready(is_open.then(|| read.filled().to_vec()))
     }
 }
 

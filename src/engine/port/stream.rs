@@ -6,11 +6,10 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use super::context::PortContext;
 use crate::config::{Host, PortConfig};
 use crate::engine::context::Context;
 use crate::engine::host::ResolvedHost;
-use crate::engine::interface::Output;
-use crate::engine::port::context::PortContext;
 
 /// Some devices hang up after each reply, and a request that met that would be lost. So the first
 /// reply on a connection is followed by this much time in which to do it.
@@ -32,7 +31,6 @@ pub struct Stream {
     fruitless: u8,
 }
 
-/// The connection is opened when there is something to ask.
 enum State {
     /// The protocol is carried in datagrams.
     NotNeeded,
@@ -50,8 +48,9 @@ struct Open {
     last_reply: Option<Instant>,
     /// The timeouts since the last reply.
     timeouts: u8,
-    /// The shortest life among the requests that were sent since the last reply. The kernel may still hold any of them.
-    shortest_life: Duration,
+    /// The shortest life among the frames that the kernel may still hold, and until when it may hold one of those
+    /// that live less than the port's timeout.
+    short_lived: Option<(Duration, Instant)>,
 }
 
 /// What the device is known to do on a new connection.
@@ -113,6 +112,10 @@ impl Stream {
         false
     }
 
+    pub fn is_closed(&self) -> bool {
+        matches!(self.state, State::Closed)
+    }
+
     pub fn is_opening(&self) -> bool {
         matches!(self.state, State::Opening(..))
     }
@@ -126,8 +129,7 @@ impl Stream {
         if self.is_opening() && self.remote() == Some(remote) {
             let least = if self.fruitless >= FRUITLESS { START_TIME } else { Duration::ZERO };
             let (since, ready) = (port.cx.now, port.cx.now + port.config.connect_delay.max(least));
-            self.state =
-                State::Open(Open { remote, since, ready, last_reply: None, timeouts: 0, shortest_life: Duration::MAX });
+            self.state = State::Open(Open { remote, since, ready, last_reply: None, timeouts: 0, short_lived: None });
         }
     }
 
@@ -136,9 +138,13 @@ impl Stream {
     pub fn send(&mut self, port: &mut PortContext, bytes: &[u8], expires: Instant) -> bool {
         let Some(address) = self.address() else { return false };
         if let State::Open(open) = &mut self.state {
-            let life = port.timing.timeout.min(expires.saturating_duration_since(port.cx.now));
-            open.shortest_life = open.shortest_life.min(life);
-            port.cx.outputs.push_back(Output::DeliverWithin(port.driver, open.shortest_life));
+            let (now, life) = (port.cx.now, expires.saturating_duration_since(port.cx.now));
+            open.short_lived.take_if(|(_, until)| *until <= now);
+            if life < port.timing.timeout {
+                let (shortest, until) = open.short_lived.unwrap_or((life, expires));
+                open.short_lived = Some((shortest.min(life), until.max(expires)));
+            }
+            port.deliver_within(address, open.short_lived.map_or(port.timing.timeout, |(shortest, _)| shortest));
         }
         port.send_to(address, bytes.to_vec());
         true
@@ -153,7 +159,7 @@ impl Stream {
                 self.start = Start::Slow;
             }
         }
-        (open.timeouts, open.shortest_life, self.fruitless) = (0, Duration::MAX, 0);
+        (open.timeouts, self.fruitless) = (0, 0);
     }
 
     pub fn note_timeout(&mut self, port: &mut PortContext) {
