@@ -193,13 +193,17 @@ fn connections_are_bounded_in_number_and_in_idle_time() {
     let mut net = gateway("allow = ['10.0.0.0/24']");
     net.tcp_connects(1, address(300));
     assert_eq!(net.next_said(address(300)), Said::HangUp);
-    net.tcp_asks(1, client(0), 1, &hex("09 03 0000 0001"));
-    net.next_said(client(0));
-    for number in 1..=64 {
+    for number in 0..1024 {
         net.run(ms(1));
         net.tcp_connects(1, client(number));
     }
-    assert_eq!([0, 1, 2].map(|number| net.take_said(client(number))), [vec![], vec![Said::HangUp], vec![]]);
+    net.tcp_asks(1, client(0), 1, &hex("09 03 0000 0001"));
+    net.next_said(client(0));
+    net.tcp_connects(1, client(1024));
+    net.tcp_connects(1, client(1025));
+    let cut_off =
+        |net: &mut Network| (0..=1025).filter(|&it| net.take_said(client(it)) == [Said::HangUp]).collect::<Vec<_>>();
+    assert_eq!(cut_off(&mut net), [1, 2], "those that have been silent longest make room");
     net.run(secs(599));
     assert_eq!(net.take_said(client(0)), []);
     net.run(secs(2));

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use crate::engine::lanes::ClientNumber;
+use crate::engine::port::connections::MAX_CONNECTIONS;
 use crate::protocol::Addressee;
 
 /// Counted for each station, so that a dead site takes no room from a live one.
@@ -31,6 +32,10 @@ impl Clients {
         has_left: impl Fn(&SocketAddr) -> bool,
     ) -> Option<ClientNumber> {
         if !self.0.contains_key(&address) {
+            // Over UDP there are no connections, so nothing else limits the clients.
+            if self.0.len() == MAX_CONNECTIONS {
+                return None;
+            }
             let earlier = self.0.iter().find(|(other, _)| other.ip() == address.ip() && has_left(other));
             let unused = || ClientNumber::least_used(self.0.values().map(|client| client.lane));
             let lane = earlier.map_or_else(unused, |(_, client)| client.lane);
