@@ -190,9 +190,9 @@ fn a_client_that_hangs_up_takes_back_all_but_its_broadcast() {
 
 #[test]
 fn connections_are_bounded_in_number_and_in_idle_time() {
-    let mut net = gateway("allow = ['10.0.0.0/24']");
-    net.tcp_connects(1, address(300));
-    assert_eq!(net.next_said(address(300)), Said::HangUp);
+    let mut net = gateway("allow = ['10.0.0.0/20']");
+    net.tcp_connects(1, address(5000));
+    assert_eq!(net.next_said(address(5000)), Said::HangUp);
     for number in 0..1024 {
         net.run(ms(1));
         net.tcp_connects(1, client(number));
