@@ -145,7 +145,7 @@ impl Port {
         match &self.shape {
             PortShape::Polled(bus) => bus.is_delivering_stored_write(),
             PortShape::Connection(connection) => connection.is_delivering_stored_write(),
-            PortShape::Posted(_) | PortShape::Listener(_) => false,
+            PortShape::TcpMasters(_) | PortShape::Posted(_) | PortShape::Listener(_) => false,
         }
     }
 
