@@ -1,9 +1,10 @@
-"""opendnp3 on a pty, for .ci/telecontrol. The master is 1000 and the outstation 300.
+"""opendnp3 on a pty or loopback, for .ci/telecontrol and .ci/streams. The master is 1000 and the outstation 300.
 
-    dnp3_peer.py outstation DEVICE      takes `set POINT VALUE` and `operations`
-    dnp3_peer.py master DEVICE          takes `value POINT`, `points`, `select`, `direct`,
+    dnp3_peer.py outstation PLACE       takes `set POINT VALUE` and `operations`
+    dnp3_peer.py master PLACE           takes `value POINT`, `points`, `select`, `direct`,
                                         `long` (a read of several segments) and `responses`
 
+PLACE is the path of a serial device, or a TCP port at which the outstation listens and the master calls.
 Analog input n starts at n, and there are so many that an integrity poll needs several fragments.
 """
 
@@ -14,6 +15,7 @@ import sys
 import opendnp3 as dnp3
 
 MASTER, OUTSTATION, POINTS = 1000, 300, 150
+LOOPBACK = "127.0.0.1"
 PATIENCE = dnp3.TimeDuration.Seconds(20)
 
 
@@ -112,10 +114,21 @@ def master(channel):
     return station, commands, application
 
 
-def run(role, device):
-    settings, manager, listener = dnp3.SerialSettings(), dnp3.DNP3Manager(1), Quiet()
-    settings.deviceName, settings.baud = device, 115200
-    channel = manager.AddSerial(role, dnp3.LogLevels(0), dnp3.ChannelRetry.Default(), settings, listener)
+def open_channel(manager, role, place, listener):
+    levels, retry = dnp3.LogLevels(0), dnp3.ChannelRetry.Default()
+    if not place.isdigit():
+        settings = dnp3.SerialSettings()
+        settings.deviceName, settings.baud = place, 115200
+        return manager.AddSerial(role, levels, retry, settings, listener)
+    endpoint = dnp3.IPEndpoint(LOOPBACK, int(place))
+    if role == "master":
+        return manager.AddTCPClient(role, levels, retry, [endpoint], LOOPBACK, listener)
+    return manager.AddTCPServer(role, levels, dnp3.ServerAcceptMode.CloseExisting, endpoint, listener)
+
+
+def run(role, place):
+    manager, listener = dnp3.DNP3Manager(1), Quiet()
+    channel = open_channel(manager, role, place, listener)
     # The library does not keep the application alive.
     station, commands, _application = {"master": master, "outstation": outstation}[role](channel)
     station.Enable()

@@ -1,17 +1,19 @@
-"""pymodbus on loopback or a pty, for .ci/modbus.
+"""pymodbus on loopback or a pty, for .ci/modbus and .ci/streams.
 
-    modbus_peer.py server PLACE     units 2 and 3, whose register n starts at 100 times the unit plus n
-    modbus_peer.py client PLACE
+    modbus_peer.py server PLACE [FRAMING]    units 2 and 3, whose register n starts at 100 times the unit plus n
+    modbus_peer.py client PLACE [FRAMING]
 
-PLACE is a TCP port or the path of a serial device. The server answers each line of input with the
-number of writes that it has received. The client takes `METHOD UNIT ARGUMENT...`, with the
-arguments in JSON, and prints the values read, "ok", or the exception's code.
+PLACE is a TCP port or the path of a serial device. FRAMING is "rtu" or "ascii", and without it the
+usual one for that place. The server answers each line of input with the number of writes that it
+has received. The client takes `METHOD UNIT ARGUMENT...`, with the arguments in JSON, and prints the
+values read, "ok", or the exception's code.
 """
 
 import asyncio
 import json
 import sys
 
+from pymodbus import FramerType
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
@@ -27,7 +29,7 @@ def device(unit):
     return SimDevice(unit, (*bits, *words))
 
 
-async def serve(place):
+async def serve(place, framing):
     writes = []
 
     def count(is_sending, pdu):
@@ -35,7 +37,7 @@ async def serve(place):
             writes.append(pdu)
         return pdu
 
-    options = {"context": [device(2), device(3)], "trace_pdu": count}
+    options = {"context": [device(2), device(3)], "trace_pdu": count, **framing}
     if place.isdigit():
         server = ModbusTcpServer(address=(LOOPBACK, int(place)), **options)
     else:
@@ -46,8 +48,8 @@ async def serve(place):
         print(len(writes), flush=True)
 
 
-def ask(place):
-    options = {"timeout": 20, "retries": 0}
+def ask(place, framing):
+    options = {"timeout": 20, "retries": 0, **framing}
     if place.isdigit():
         client = ModbusTcpClient(LOOPBACK, port=int(place), **options)
     else:
@@ -63,8 +65,9 @@ def ask(place):
             print(json.dumps(reply.registers or reply.bits) if method.startswith("read") else "ok", flush=True)
 
 
-role, where = sys.argv[1:]
+role, where, *named = sys.argv[1:]
+framer = {"framer": FramerType(named[0])} if named else {}
 if role == "server":
-    asyncio.run(serve(where))
+    asyncio.run(serve(where, framer))
 else:
-    ask(where)
+    ask(where, framer)
