@@ -101,7 +101,10 @@ impl Way {
                 let config = self.config.load(Keys::Skip).context("without --device, the node's config is needed")?;
                 let name = self.straight.port.as_ref().map_or_else(|| only_serial_port(&config, self.bus), Ok)?;
                 let port = configured_port(&config, name)?;
-                ensure!(port.line().is_some(), "port \"{name}\" has no serial device");
+                ensure!(
+                    port.line().is_some(),
+                    "port \"{name}\" is on a network, so it has no speed or parity to find here"
+                );
                 (port, borrow(&config.state_dir, name)?)
             }
         };
@@ -114,7 +117,17 @@ impl Way {
     pub fn open(self, dialects: &[Dialect]) -> anyhow::Result<Bus> {
         let mut port = match (&self.straight.device, &self.straight.port) {
             (Some(device), _) => self.straight.port_on(device, dialects[0].family().rules().protocols()[0].name)?,
-            (None, Some(name)) => configured_port(&self.config.load(Keys::Skip)?, name)?,
+            (None, Some(name)) => {
+                let config = self.config.load(Keys::Skip)?;
+                let port = configured_port(&config, name)?;
+                // Nothing locks a serial server, and its line would have two masters.
+                if port.connect().is_some() && port.format().is_some() && control::status(&config.state_dir).is_ok() {
+                    bail!(
+                        "the node is running, and has the line of port \"{name}\"; leave out --port to ask through it"
+                    );
+                }
+                port
+            }
             (None, None) => {
                 let config = self.config.load(Keys::Skip).context("without --device, the node's config is needed")?;
                 let (id, dialect) = choose_bus(&config, dialects, self.bus)?;
@@ -209,7 +222,12 @@ impl Bus {
         // A node would wait for the device to appear. Here the user wants to know what is wrong.
         if let Some(line) = port.line() {
             tty::open_blocking(line, Duration::ZERO).map_err(|error| {
-                let hint = if matches!(error, tty::OpenError::InUse) { IN_USE } else { "" };
+                let is_address = line.device.to_str().is_some_and(|text| text.parse::<Host>().is_ok());
+                let hint = match error {
+                    tty::OpenError::InUse => IN_USE,
+                    tty::OpenError::Missing if is_address => NOT_A_DEVICE,
+                    _ => "",
+                };
                 anyhow!("cannot open {}: {error}{hint}", line.device.display())
             })?;
         }
@@ -238,12 +256,18 @@ impl Bus {
                     _ => bail!("{failure}{doubt}; check its station number, {}", place.things_to_check()),
                 }
             }
+            Verdict::Failed(Failure::PortDown) => bail!(self.place_of(to.station()).cause_of_outage()),
             Verdict::Failed(Failure::NoRoute) => match to.station().and_then(|station| self.peer_with(station)) {
                 Some(peer) => bail!(
                     "peer \"{peer}\" takes no requests for it; check `protocol`, `bus` and `stations` of the [[port]] \
                      there, and that its release carries this protocol"
                 ),
-                None => Err(Failure::NoRoute.into()),
+                None => match self.renumbered().find(|&(_, own)| to == Addressee::Station(own)) {
+                    Some((station, own)) => {
+                        bail!("the device with the number {} is station {} in the plant", own.0, station.0)
+                    }
+                    None => Err(Failure::NoRoute.into()),
+                },
             },
             other => Err(unwanted(other)),
         }
@@ -262,9 +286,19 @@ impl Bus {
 
     /// The stations that the config lists.
     pub fn listed(&self) -> impl Iterator<Item = Address> {
-        let of_ports = self.config.ports.iter().filter(|port| port.bus == self.id).flat_map(|port| &port.stations);
+        let of_ports = self.ports().flat_map(|port| &port.stations);
         let of_peers = self.config.peers.iter().filter_map(|peer| peer.stations.get(&self.id));
-        of_ports.chain(of_peers).flat_map(|stations| stations.listed.iter().copied())
+        let listed = of_ports.chain(of_peers).flat_map(|stations| stations.listed.iter().copied());
+        listed.chain(self.renumbered().map(|(station, _)| station))
+    }
+
+    /// The stations that this node's ports renumber, each with its device's own number.
+    pub fn renumbered(&self) -> impl Iterator<Item = (Address, Address)> {
+        self.ports().flat_map(|port| port.renumber.pairs())
+    }
+
+    fn ports(&self) -> impl Iterator<Item = &PortConfig> {
+        self.config.ports.iter().filter(|port| port.bus == self.id)
     }
 
     pub fn peer_with(&self, station: Address) -> Option<&Name> {
@@ -277,11 +311,11 @@ impl Bus {
         if let Some(peer) = station.and_then(|station| self.peer_with(station)) {
             return Place::Peer(peer);
         }
-        let ports = || self.config.ports.iter().filter(|port| port.bus == self.id);
-        let lists_it = |port: &&PortConfig| {
-            port.stations.as_ref().zip(station).is_some_and(|(list, station)| list.listed.contains(&station))
+        let has_it = |port: &&PortConfig| {
+            let is_listed = |station| port.stations.as_ref().is_some_and(|list| list.listed.contains(&station));
+            station.is_some_and(|station| is_listed(station) || port.renumber.own(station).is_some())
         };
-        let port = ports().find(lists_it).or_else(|| ports().find(|port| port.is_catch_all()));
+        let port = self.ports().find(has_it).or_else(|| self.ports().find(|port| port.is_catch_all()));
         match port.map(|port| &port.transport) {
             Some(Transport::Serial(_)) => Place::Line,
             Some(Transport::Connect { host, .. }) if port.is_some_and(|port| port.format().is_some()) => {
@@ -325,6 +359,16 @@ impl Place<'_> {
         }
     }
 
+    /// For a request whose port is down.
+    pub fn cause_of_outage(self) -> String {
+        match self {
+            Self::SerialServer(host) | Self::Ethernet(host) => {
+                format!("{}: {host} cannot be reached", Failure::PortDown)
+            }
+            Self::Line | Self::Peer(_) | Self::Unknown => Failure::PortDown.to_string(),
+        }
+    }
+
     /// For a request that has expired.
     pub fn cause_of_delay(self) -> String {
         match self {
@@ -346,6 +390,7 @@ impl Drop for Bus {
 }
 
 const IN_USE: &str = "; if that is a farbus node, leave out --device and --port to ask through it";
+const NOT_A_DEVICE: &str = " For a network address, give a port with `connect` in a config, and name it with --port";
 
 /// The error for a verdict that is not the one hoped for.
 pub fn unwanted(verdict: Verdict) -> anyhow::Error {

@@ -62,6 +62,8 @@ fn summary(config: &Config) -> impl Iterator<Item = String> {
 fn port(port: &PortConfig) -> String {
     let place = match &port.transport {
         Transport::Serial(line) => device(line),
+        Transport::Listen { listen, .. } if port.format().is_some() => format!("over TCP for clients on {listen}"),
+        Transport::Connect { host, .. } if port.format().is_some() => format!("over TCP to {host}"),
         Transport::Listen { listen, .. } => format!("for clients on {listen}"),
         Transport::Connect { host, .. } => format!("to the {} at {host}", port.protocol.device()),
     };
@@ -69,13 +71,18 @@ fn port(port: &PortConfig) -> String {
     if port.has_spool() {
         facts.push("SLAVE+".into());
     }
-    if port.access == Access::ReadOnly && port.connect().is_none() {
+    if !port.renumber.is_empty() {
+        let pairs = port.renumber.pairs().map(|(station, own)| format!("{} as {}", own.0, station.0));
+        facts.push(format!("renumbers {}", pairs.collect::<Vec<_>>().join(" and ")));
+    }
+    facts.extend(port.remote_line.baud.map(|baud| format!("a line at {baud} baud behind it")));
+    if port.access == Access::ReadOnly && (port.connect().is_none() || port.format().is_some()) {
         facts.push("read only".into());
     }
     if !port.connect_delay.is_zero() {
         facts.push(format!("a pause of {} ms after connecting", port.connect_delay.as_millis()));
     }
-    if port.connect().is_some() && !port.timing.turnaround.is_zero() {
+    if port.connect().is_some() && port.format().is_none() && !port.timing.turnaround.is_zero() {
         facts.push(format!("a pause of {} ms after each reply", port.timing.turnaround.as_millis()));
     }
     facts.extend(port.master.map(|master| format!("a master at {} ms x {}", master.timeout.as_millis(), master.sends)));

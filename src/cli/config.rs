@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::remote::{self, ManagedPeer};
+use super::sites::numbering;
 use super::{ConfigFile, edit};
 use crate::config::edit::{Document, Setting};
 use crate::config::{Config, Keys, Name};
@@ -32,7 +33,7 @@ enum Action {
     ///
     /// With --at, the changed config is pushed.
     Set {
-        /// Like port.baud=19200 or peer.pump-house.stations=2,10-19; an empty value removes the key
+        /// Like port.baud=19200, port.renumber=11=1,12=2 or peer.pump-house.stations=2,10-19; an empty value removes the key
         #[arg(value_name = "TABLE[.NAME].KEY=VALUE", required = true)]
         settings: Vec<Setting>,
         /// The peer whose config to change
@@ -81,11 +82,11 @@ impl Args {
                 let peer = ManagedPeer::find(&self.config, &at)?;
                 let mut document = Document::parse(&peer.config_text()?)?;
                 settings.iter().try_for_each(|setting| document.set(setting))?;
-                push(&peer, document.to_string(), &trial)
+                push(&self.config, &peer, document.to_string(), &trial)
             }
             Action::Push { file, at, trial } => {
                 let text = Config::text_to_keep(&file)?;
-                push(&ManagedPeer::find(&self.config, &at)?, text, &trial)
+                push(&self.config, &ManagedPeer::find(&self.config, &at)?, text, &trial)
             }
         }
     }
@@ -100,7 +101,8 @@ fn show(config: &ConfigFile) -> anyhow::Result<()> {
     Ok(io::stdout().write_all(crate::text::printable_lines(&text).as_bytes())?)
 }
 
-fn push(peer: &ManagedPeer, text: String, trial: &Trial) -> anyhow::Result<()> {
-    peer.push(text, trial.confirm_within.unwrap_or(USUAL_TRIAL))?;
+fn push(file: &ConfigFile, peer: &ManagedPeer, text: String, trial: &Trial) -> anyhow::Result<()> {
+    peer.push(text.clone(), trial.confirm_within.unwrap_or(USUAL_TRIAL))?;
+    numbering::follow_push(file, &peer.name, &text)?;
     Ok(writeln!(io::stdout(), "peer \"{}\" runs with the new config, and keeps it", peer.name)?)
 }

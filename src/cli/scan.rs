@@ -71,7 +71,9 @@ impl Args {
             match (result, peer) {
                 (Ok(identity), _) => {
                     tally.answered += 1;
-                    let place = peer.map(|peer| format!(" at {peer}")).unwrap_or_default();
+                    let own = bus.renumbered().find(|&(renumbered, _)| renumbered == station);
+                    let own = own.map(|(_, own)| format!(" (own number {})", own.0));
+                    let place = peer.map(|peer| format!(" at {peer}")).or(own).unwrap_or_default();
                     bar.suspend(|| writeln!(io::stdout(), "station {}{place}: {identity}", station.0))?;
                 }
                 (Err(Failure::Silent), _) => {
@@ -83,6 +85,7 @@ impl Args {
                     silent_peers.extend(peer);
                     tally.miss(station, bus.place_of(Some(station)).cause_of_delay());
                 }
+                (Err(Failure::PortDown), _) => tally.miss(station, bus.place_of(Some(station)).cause_of_outage()),
                 (Err(failure), _) => tally.miss(station, failure.to_string()),
             }
             bar.inc(1);

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, TableLike, Value};
 
+use super::enrol::numbering::{self, Numbering};
 use crate::wire::NodeId;
 
 #[derive(Debug, thiserror::Error)]
@@ -17,6 +18,8 @@ pub enum Error {
     NoSuchTable(Section, String, String),
     #[error("say which {0}, as in {0}.NAME.{1}; the config has {2}")]
     WhichTable(Section, String, String),
+    #[error(transparent)]
+    Numbering(#[from] numbering::Error),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, strum::IntoStaticStr)]
@@ -54,6 +57,7 @@ impl FromStr for Setting {
         let value = match value.trim() {
             "" => None,
             list if key == "stations" && !list.starts_with('{') => Some(station_list(list).into()),
+            pairs if key == numbering::PORT_KEY => Some(Numbering::parse(pairs)?.table().into()),
             name if key == "name" && !name.starts_with(['"', '\'']) => Some(name.into()),
             other => Some(value_of(other)),
         };

@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
+use super::enrol::numbering;
 use super::stations::Claims;
 use super::{Access, Config, Host, Key, Keys, LinkConfig, Name, Security, Stations, key, link, values};
 use crate::settings::{self, Fault, Table, Value};
 use crate::wire::{Address, BusId, NodeId};
 
-const PEER: &[&str] = &["id", "name", "stations", "backup", "read_only", "manage"];
+const PEER: &[&str] = &["id", "name", "stations", "backup", "read_only", "manage", numbering::PEER_KEY];
 const PATH: &[&str] = &["link", "address", "key_file", "key_salt", "keepalive", "via"];
 const RELAYED_KEEPALIVE: Duration = Duration::from_secs(60);
 
@@ -191,6 +192,7 @@ impl Reader<'_> {
             }
         }
         let stations = table.read("stations", |value| self.stations(value, &format!("peer \"{name}\""), claims))?;
+        table.read(numbering::PEER_KEY, numbering::check_remembered)?;
         let access = table.switch("read_only", Access::ReadOnly, Access::ReadWrite)?;
         let authority = table.switch("manage", Authority::Manager, Authority::None)?;
         Ok(PeerConfig {

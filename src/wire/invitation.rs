@@ -2,6 +2,9 @@
 //!
 //! After `farbus1` comes base32 of a length (2 bytes), that much compressed JSON, and a CRC-32.
 //! It has only letters and digits, so a double click selects it and no program takes it for markup.
+//!
+//! Release 0.2 ignores what it does not know. So an invitation that it would misread has its JSON inside another
+//! object, in which 0.2 finds none of its fields, and asks for an upgrade.
 
 use data_encoding::BASE32_NOPAD;
 use serde::{Deserialize, Serialize};
@@ -63,6 +66,17 @@ pub struct Bus {
     pub at_centre: Option<String>,
 }
 
+impl Bus {
+    pub(crate) fn setting(&self, key: &str) -> Option<&str> {
+        self.port.iter().find(|(known, _)| known == key).map(|(_, value)| value.as_str())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Extended<T> {
+    extended: T,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("this is not an invitation; paste the line that `farbus invite` printed, which begins with \"farbus1\"")]
@@ -78,9 +92,20 @@ pub enum Error {
 }
 
 impl Invitation {
+    /// The key or protocol in it that release 0.2 does not have, if there is one.
+    pub(crate) fn extension(&self) -> Option<&'static str> {
+        let bus = self.bus.as_ref()?;
+        ["renumber", "modbus-ascii", "data_bits"]
+            .into_iter()
+            .find(|&name| bus.protocol == name || bus.setting(name).is_some())
+    }
+
     /// `None` if it is longer than any line that could be pasted.
     pub fn emit(&self) -> Option<String> {
-        let body = compressed::emit(self);
+        let body = match self.extension() {
+            Some(_) => compressed::emit(&Extended { extended: self }),
+            None => compressed::emit(self),
+        };
         let length = u16::try_from(body.len()).ok()?.to_be_bytes();
         let bytes = [&length[..], &body, &codec::crc32(&[&length, &body])].concat();
         Some(format!("{NAME}{VERSION}{}", BASE32_NOPAD.encode(&bytes).to_lowercase()))
@@ -115,7 +140,10 @@ impl Invitation {
         let all = bytes(LENGTH + usize::from(u16::from_be_bytes(length)) + CRC)?;
         let (checked, _) =
             all.split_last_chunk().filter(|(rest, crc)| **crc == codec::crc32(&[rest])).ok_or(Error::Damaged)?;
-        compressed::parse(checked.get(LENGTH..).unwrap_or_default()).ok_or(Error::Later)
+        let body = checked.get(LENGTH..).unwrap_or_default();
+        compressed::parse(body)
+            .or_else(|| compressed::parse(body).map(|Extended { extended }| extended))
+            .ok_or(Error::Later)
     }
 }
 

@@ -8,6 +8,7 @@ mod rig;
 mod commissioning;
 mod demo;
 mod detect;
+mod enrolment;
 mod ethernet_devices;
 mod given_up;
 mod management;

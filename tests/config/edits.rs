@@ -37,6 +37,27 @@ fn a_setting_changes_its_value_and_nothing_around_it() {
 }
 
 #[test]
+fn a_numbering_is_set_as_people_type_it() {
+    let expected = Ok(with(PORT, "renumber = { 11 = 1, 12 = 2 }"));
+    for typed in ["11=1,12=2", "12 = 2; 11 = 01", "11-12=1-2", "11–12 = 1–2", "{ 11 = 1, \"12\" = 2 }", "0x0B=1 12=2,"]
+    {
+        assert_eq!(changed(CENTRE, &[&format!("port.renumber={typed}")]), expected, "{typed}");
+    }
+    for (typed, complaint) in [
+        ("11", "is not like 11=1"),
+        ("11=1,12", "is not like 11=1"),
+        ("11:1", "is not like 11=1"),
+        ("11->1", "is not like 11=1"),
+        ("11=1=2", "is not like 11=1"),
+        ("11=", "is not like 11=1"),
+        ("11-19=1", "ambiguous"),
+        ("11=1,11=2", "ambiguous"),
+    ] {
+        assert!(changed(CENTRE, &[&format!("port.renumber={typed}")]).unwrap_err().contains(complaint), "{typed}");
+    }
+}
+
+#[test]
 fn a_setting_that_names_no_table_says_which_there_are() {
     let two = with(PEER, "[[peer]]\nid = 3\nvia = 2");
     assert!(changed(&two, &["peer.via=4"]).unwrap_err().ends_with("pump-house, node-3"));

@@ -56,6 +56,27 @@ fn what_is_wrong_with_it_is_named() {
     }
 }
 
+#[test]
+fn what_release_0_2_would_misread_is_not_in_the_form_that_it_reads() {
+    let is_in_first_form = |invitation: &Invitation| {
+        let line = invitation.emit().unwrap();
+        assert_eq!(Invitation::parse(&line).as_ref(), Ok(invitation));
+        let bytes = data_encoding::BASE32_NOPAD.decode(line["farbus1".len()..].to_uppercase().as_bytes()).unwrap();
+        let json = miniz_oxide::inflate::decompress_to_vec(&bytes[2..bytes.len() - 4]).unwrap();
+        serde_json::from_slice::<Invitation>(&json).is_ok()
+    };
+    for (protocol, key, value, is_read) in [
+        ("modbus-rtu", "baud", "9600", true),
+        ("modbus-rtu", "renumber", "{ 11 = 1 }", false),
+        ("modbus-ascii", "baud", "9600", false),
+        ("raw", "data_bits", "7", false),
+    ] {
+        let bus =
+            Bus { protocol: protocol.into(), port: vec![(key.into(), value.into())], ..pump_house().bus.unwrap() };
+        assert_eq!(is_in_first_form(&Invitation { bus: Some(bus), ..pump_house() }), is_read, "{protocol}, {key}");
+    }
+}
+
 fn invitations() -> impl Strategy<Value = Invitation> {
     let party = || (any::<u16>(), ".{0,64}").prop_map(|(id, name)| Party(NodeId(id), name));
     let secret = || any::<[u8; 32]>().prop_map(Secret);

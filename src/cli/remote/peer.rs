@@ -1,7 +1,7 @@
 //! A peer that this node manages, as a command reaches it through the running node.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use anyhow::{Context as _, anyhow, bail, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::cli::{ConfigFile, peer_called};
-use crate::config::{Keys, Name};
+use crate::config::{Config, DEFAULT_PATH, Keys, Name};
 use crate::engine::net::management::interface::{MAX_MANAGEMENT_MESSAGE, ManagementFailure, Progress};
 use crate::io::control;
 use crate::text::printable;
@@ -91,13 +91,20 @@ impl ManagedPeer {
         let id = PushId(getrandom::u64().context("the system gives no random numbers")?);
         self.ask(&Request::Confirm(id), PATIENCE)?.map_err(|failure| self.failed(failure))?;
 
-        let (push, began) = (Request::Push { id, text, seconds: within.as_secs().try_into()? }, Instant::now());
+        let (push, began) =
+            (Request::Push { id, text: text.clone(), seconds: within.as_secs().try_into()? }, Instant::now());
         let deadline = match self.ask(&push, within + RETURN)? {
             Ok(Response::OnTrial { warnings }) => {
                 for warning in warnings {
                     self.bar.suspend(|| writeln!(io::stderr(), "warning: {}", printable(&warning)))?;
                 }
                 Instant::now() + within + RETURN
+            }
+            Ok(Response::Refused(why)) if is_too_old(&why, &text) => {
+                bail!(
+                    "nothing was changed: peer \"{}\" is too old for this config; upgrade farbus there. It says: {why}",
+                    self.name
+                )
             }
             Ok(other) => return Err(self.unwanted(other).context("nothing was changed")),
             Err(failure) if failure.leaves_doubt() => (began + within + RETURN).max(Instant::now() + PATIENCE),
@@ -168,5 +175,26 @@ impl ManagedPeer {
             Response::Refused(why) => anyhow!("peer \"{}\" refuses: {why}", self.name),
             _ => anyhow!("peer \"{}\" gives an answer that does not fit", self.name),
         }
+    }
+}
+
+/// Whether a peer has refused `text` for a key or a value that it does not know, and this release does.
+fn is_too_old(refusal: &str, text: &str) -> bool {
+    ["has no such key", "expected one of"].iter().any(|words| refusal.contains(words))
+        && Config::parse(text, Path::new(DEFAULT_PATH), Keys::Skip).is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_is_too_old_only_if_it_does_not_know_what_this_release_does() {
+        let port = "[node]\nid = 2\n[[port]]\nname = 'p'\ndevice = '/dev/p'\nprotocol = 'modbus-ascii'\n";
+        let unknown_key = "`data_bits`: [[port]] has no such key; its keys are name, protocol";
+        assert!(is_too_old("`protocol`: expected one of \"sbus-data\", not \"modbus-ascii\"", port));
+        assert!(is_too_old(unknown_key, &format!("{port}data_bits = 8")));
+        assert!(!is_too_old(unknown_key, &format!("{port}databits = 8")));
+        assert!(!is_too_old("a push cannot change `state_dir`", port));
     }
 }

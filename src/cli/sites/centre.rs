@@ -24,10 +24,10 @@ pub struct Options {
     /// The serial adapter on the master's bus
     #[arg(short, long, value_name = "PATH")]
     device: Option<PathBuf>,
-    /// Instead: where to listen for masters on a network, like 0.0.0.0:5050
+    /// Instead: where to listen for masters on a network, like 0.0.0.0:5050; a serial protocol then travels over TCP
     #[arg(long, value_name = "ADDRESS:PORT", conflicts_with_all = ["device", "baud"])]
     clients: Option<SocketAddr>,
-    /// The master's protocol [default: sbus-data]
+    /// The master's protocol [default with --device: sbus-data]
     #[arg(long, value_parser = protocol)]
     protocol: Option<&'static Protocol>,
     /// The speed of the master's bus, and of the sites' unless they say otherwise
@@ -56,6 +56,9 @@ pub fn draft(options: Options, path: &Path) -> anyhow::Result<(String, Vec<Strin
         options;
     let master = match (device, clients) {
         (Some(path), _) => Master::Device(device::lasting_name(&path)?),
+        (None, Some(_)) if named.is_none() => {
+            bail!("say with --protocol what the clients speak, like modbus-tcp, ether-sbus or dnp3")
+        }
         (None, Some(listen)) => Master::Clients(listen),
         _ => bail!("name the adapter on the master's bus with --device, or say where to listen with --clients"),
     };

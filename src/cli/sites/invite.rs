@@ -5,11 +5,12 @@ use std::io::{self, Write};
 use anyhow::{Context as _, bail, ensure};
 
 use super::relay::Relay;
-use super::{protocol, say};
+use super::{numbering, protocol, say};
 use crate::cli::edit::Edit;
 use crate::cli::{ConfigFile, peer_called};
-use crate::config::edit::{id_in, station_list, text_in};
+use crate::config::edit::{id_in, text_in};
 use crate::config::enrol::entry::{self, Neighbour, Route};
+use crate::config::enrol::site;
 use crate::config::{Config, Key, Keys, Name, PathConfig, PeerConfig, PortConfig};
 use crate::protocol::Protocol;
 use crate::wire::NodeId;
@@ -24,6 +25,9 @@ pub struct Args {
     /// What to call the site
     name: Name,
     /// The stations at the site, like 2,10-19; leave it out for a site that only relays
+    ///
+    /// If another site has the same numbers, renumber them: with 11=1,12=2 or 11-12=1-2, the site's devices 1 and 2
+    /// are stations 11 and 12 to the master. This works for S-Bus, Modbus, DNP3 and IEC 101.
     #[arg(long, value_name = "LIST", num_args = 1..)]
     stations: Vec<String>,
     /// Where the site calls this node, or its relay, over UDP; leave it out for a radio
@@ -44,7 +48,7 @@ pub struct Args {
     /// The site's protocol, if it is not that port's
     #[arg(long, value_parser = protocol)]
     protocol: Option<&'static Protocol>,
-    /// Give a site that exists a new key; the old one stops working at once
+    /// Give a site that exists a new key; the old one stops working at once. It keeps its numbering
     #[arg(long)]
     replace: bool,
     #[command(flatten)]
@@ -90,12 +94,15 @@ impl Args {
         let site = Party(id, name.to_string());
         let Reach { way, backup, relay, doubt } = reach;
         let only_relays = bus.is_none();
-        let line =
-            Invitation { site, centre: party(&config), key: Secret(*key.bytes()), relay, way, backup, bus }.emit();
-        let line = line.context("the invitation would be too long; write the stations as ranges")?;
+        let invitation =
+            Invitation { site, centre: party(&config), key: Secret(*key.bytes()), relay, way, backup, bus };
+        let line = invitation.emit().context("the invitation would be too long; write the stations as ranges")?;
 
         edit.write_key(&key_file, key);
         edit.check()?;
+        if invitation.extension().is_some() {
+            site::rehearse(&invitation).context("nothing was changed")?;
+        }
         let exposed = old.map(|old| exposed_with(&edit, old)).unwrap_or_default();
         relays.iter().try_for_each(Relay::push)?;
         edit.finish()?;
@@ -103,6 +110,12 @@ impl Args {
             say(format_args!("warning: the old box also held keys of {}; use --replace for each", exposed.join(", ")))?;
         }
         doubt.iter().try_for_each(|doubt| say(format_args!("warning: the site may not get through: {doubt}")))?;
+        numbering::explain(&invitation)?;
+        if let Some(extension) = invitation.extension() {
+            say(format_args!(
+                "The site needs a newer release than 0.2, which has no {extension} and refuses this line."
+            ))?;
+        }
         if only_relays {
             say("It has no --stations, so it can only relay. To give it some, invite it again with --replace.")?;
         }
@@ -176,11 +189,8 @@ impl Args {
                 && old.is_none_or(|old| old.stations.contains_key(&port.bus))
         };
         let port = centre.port(self.port.as_ref(), fits)?;
-        if !self.stations.is_empty() {
-            let stations = station_list(&self.stations.join(","));
-            ensure!(!stations.is_empty(), "--stations lists none; give them like 2,10-19");
-            centre.set_stations(id, port.bus, stations);
-        }
+        let typed = Some(self.stations.join(" ")).filter(|_| !self.stations.is_empty());
+        centre.number_stations(id, port.bus, typed.as_deref()).context("nothing was changed")?;
         Ok(centre.bus(id, port, self.protocol)?)
     }
 }

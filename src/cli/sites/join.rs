@@ -9,7 +9,7 @@ use std::process::Command;
 use anyhow::{Context as _, anyhow, bail, ensure};
 use zeroize::Zeroizing;
 
-use super::{device, protocol, say};
+use super::{device, numbering, protocol, say};
 use crate::cli::ConfigFile;
 use crate::cli::edit::{self, unwritable};
 use crate::config::edit::{Document, Setting, text_in};
@@ -46,10 +46,13 @@ struct Options {
     /// The serial adapter on the site's bus
     #[arg(short, long, value_name = "PATH")]
     device: Option<PathBuf>,
-    /// Instead: the address of an Ethernet device
-    #[arg(long, value_name = "HOST:PORT", value_parser = host, conflicts_with_all = ["device", "baud"])]
+    /// Instead: the address of an Ethernet device, or of a serial server
+    ///
+    /// For S-Bus and Modbus RTU this means Ether-S-Bus and Modbus TCP. For a serial server, add --protocol sbus-data or
+    /// --protocol modbus-rtu.
+    #[arg(long, value_name = "HOST:PORT", value_parser = host, conflicts_with = "device")]
     connect: Option<Host>,
-    /// The speed of the bus, if it is not the centre's
+    /// The speed of the bus, if it is not the centre's; with --connect, that behind the serial server
     #[arg(long)]
     baud: Option<u32>,
     /// The protocol, if it is not the invitation's, like sbus-break for sbus-data
@@ -109,6 +112,10 @@ impl Args {
         say(format_args!("Wrote {}: this box is \"{name}\", node {id}.", path.display()))?;
         if let Some(bus) = &invitation.bus {
             say(format_args!("The centre will ask it for the stations {}.", bus.stations))?;
+        }
+        numbering::explain(&invitation)?;
+        for (port, host) in config.ports.iter().filter_map(|port| Some((port, port.connect()?))) {
+            say(format_args!("It speaks {} to {host}.", port.protocol()))?;
         }
         start(path)
     }
@@ -199,6 +206,7 @@ fn take_keys(file: &ConfigFile, invitation: &Invitation) -> anyhow::Result<()> {
     };
     keys.into_iter().try_for_each(|(path, key)| edit::write_key(&path, &key.into(), &file.path))?;
     say("Took the new key, and kept the config.")?;
+    numbering::warn_if_other(invitation, &stored.config)?;
     match control::reload(&stored.config.state_dir) {
         Ok(result) => result.map(drop).map_err(crate::cli::reload::refused),
         Err(_) => start(&file.path),

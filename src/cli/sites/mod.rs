@@ -4,6 +4,7 @@ pub mod centre;
 mod device;
 pub mod invite;
 pub mod join;
+pub mod numbering;
 mod relay;
 pub mod remove;
 

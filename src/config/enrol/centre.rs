@@ -29,17 +29,13 @@ pub enum Master {
 impl Centre {
     pub fn config(self) -> Result<Document, Error> {
         let name = self.protocol.name;
-        let place = match (self.master, is_serial(self.protocol)) {
-            (Master::Device(device), true) => ("device", value(device)),
-            (Master::Clients(listen), false) => ("listen", value(listen.to_string())),
-            (_, true) => {
-                return Err(unfit(format!("{name} is a serial protocol; name the master's adapter with --device")));
-            }
-            (_, false) => {
+        let (place, has_only_a_master) = match self.master {
+            Master::Device(_) if !is_serial(self.protocol) => {
                 return Err(unfit(format!("{name} is a network protocol; say where to listen with --clients")));
             }
+            Master::Device(device) => (("device", value(device)), is_polled(self.protocol)),
+            Master::Clients(listen) => (("listen", value(listen.to_string())), false),
         };
-        let has_only_a_master = is_serial(self.protocol) && is_polled(self.protocol);
         let port = table([
             ("name", value("master")),
             ("protocol", value(name)),

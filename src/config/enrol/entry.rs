@@ -4,12 +4,13 @@ use std::net::IpAddr;
 
 use toml_edit::{Array, InlineTable, Table, TableLike, Value};
 
+use super::numbering::{self, Numbering, SiteNumbering, numbers_in};
 use super::{Error, bare, is_polled, is_serial, number, settings_of, table, unfit, value};
 use crate::config::edit::{Document, Section, id_in, put};
-use crate::config::{Config, Host, LinkConfig, Name, PortConfig, plausibility};
+use crate::config::{Config, Host, LinkConfig, Name, PortConfig, Stations, plausibility};
 use crate::protocol::{Protocol, Wildcard};
 use crate::wire::invitation::{Bus, Way};
-use crate::wire::{BusId, NodeId};
+use crate::wire::{Address, BusId, NodeId};
 
 /// Those of a port that every device on the bus shares, beside its protocol's own.
 const OF_THE_BUS: &[&str] = &["bus", "baud", "parity", "stop_bits", "gap"];
@@ -111,13 +112,64 @@ impl<'a> Neighbour<'a> {
         }
     }
 
+    /// Lists the stations that have been `typed`, if any, and remembers how the site renumbers them. A station that
+    /// is typed without an `=` keeps the numbering that it had.
+    pub(crate) fn number_stations(&mut self, id: NodeId, bus: BusId, typed: Option<&str>) -> Result<(), Error> {
+        let (list, wanted) = match typed {
+            Some(typed) => Numbering::with_list(typed)?,
+            None => (self.listed(id, bus).cloned().unwrap_or_default(), Numbering::default()),
+        };
+        if !wanted.is_empty() && !can_renumber(bus) {
+            let title = bus.family().rules().notation().title;
+            return Err(unfit(format!("{title} cannot be renumbered; only S-Bus, Modbus, DNP3 and IEC 101 can")));
+        }
+        let mut site = SiteNumbering::remembered(self.document, id);
+        site.set(bus, wanted.completed(&site.on(bus), &list)?);
+        if typed.is_some() {
+            if list.is_empty() {
+                return Err(unfit("--stations lists none; give them like 2,10-19"));
+            }
+            self.check_overlap(id, bus, &list)?;
+            self.set_stations(id, bus, list);
+        }
+        site.remember(self.document, id);
+        Ok(())
+    }
+
+    /// Refuses a station that is somebody else's, with a number that is free.
+    fn check_overlap(&self, id: NodeId, bus: BusId, list: &Array) -> Result<(), Error> {
+        let ports = self.config.ports.iter().filter(|port| port.bus == bus);
+        let ports = ports.filter_map(|port| Some(("port", &port.name, port.stations.as_ref()?)));
+        let peers = self.config.peers.iter().filter(|peer| peer.id != id);
+        let peers = peers.filter_map(|peer| Some(("peer", &peer.name, peer.stations.get(&bus)?)));
+        let owners: Vec<(_, _, &Stations)> = ports.chain(peers).collect();
+        let owner_of = |number| owners.iter().find(|(.., stations)| stations.listed.contains(&Address(number)));
+        let taken = numbers_in(list).find_map(|number| Some((number, owner_of(number)?)));
+        let Some((number, (kind, name, _))) = taken.filter(|_| can_renumber(bus)) else { return Ok(()) };
+        let numbers = bus.family().rules().notation().numbers.clone();
+        let mut candidates = (number..=*numbers.end()).step_by(10).chain(numbers);
+        let free = candidates.find(|&other| owner_of(other).is_none() && !numbers_in(list).any(|it| it == other));
+        let cure = free.map(|free| {
+            format!("; to renumber this site's device {number} as station {free}, write {free}={number} in --stations")
+        });
+        Err(unfit(format!(
+            "station {number} overlaps with the stations of {kind} \"{name}\"{}",
+            cure.unwrap_or_default()
+        )))
+    }
+
+    fn listed(&self, id: NodeId, bus: BusId) -> Option<&Array> {
+        let lists = self.document.peer(id)?.get("stations")?;
+        lists.as_array().or_else(|| lists.get(bus.to_string())?.as_array())
+    }
+
     /// The port whose bus the site is on: the one with this name, or one of the only bus that `fits`.
     pub fn port(&self, name: Option<&Name>, fits: impl Fn(&PortConfig) -> bool) -> Result<&'a PortConfig, Error> {
         let ports = &self.config.ports;
         let found: Vec<_> =
             ports.iter().filter(|port| name.map_or_else(|| fits(port), |name| port.name == *name)).collect();
         let names = || ports.iter().map(|port| port.name.as_str()).collect::<Vec<_>>().join(", ");
-        match found.iter().copied().min_by_key(|port| !is_serial(port.protocol)) {
+        match found.iter().copied().min_by_key(|port| (port.line().is_none(), !is_serial(port.protocol))) {
             Some(port) if found.iter().all(|other| other.bus == port.bus) => Ok(port),
             _ if ports.is_empty() => Err(unfit("there is no [[port]] here, so nobody could ask those stations")),
             _ => Err(unfit(format!("say with --port which of these has the site's bus: {}", names()))),
@@ -140,22 +192,30 @@ impl<'a> Neighbour<'a> {
                 port.name, port.protocol.name, protocol.name
             )));
         }
-        let listed = self.document.peer(id).and_then(|peer| peer.get("stations"));
-        let listed =
-            listed.and_then(|lists| if lists.is_array() { Some(lists) } else { lists.get(port.bus.to_string()) });
-        let Some(stations) = listed.and_then(|list| list.as_value()).map(bare) else { return Ok(None) };
+        let Some(stations) = self.listed(id, port.bus).map(|list| bare(&list.clone().into())) else { return Ok(None) };
         let empty = Table::new();
         let table = self.document.named(Section::Port, port.name.as_str()).unwrap_or(&empty);
+        let usual_size = protocol.on_line.as_ref().and_then(|line| line.data_bits.first());
+        let has_unusual_size = port.line().is_some_and(|line| Some(&line.data_bits) != usual_size);
         let is_shared = |key: &str| match is_serial(protocol) {
-            true if key == "data_bits" => protocol == port.protocol && protocol.fits_seven_bits(),
+            true if key == "data_bits" => protocol == port.protocol && has_unusual_size,
+            // A stream has other pauses than a line.
+            true if key == "gap" => port.line().is_some(),
             true => OF_THE_BUS.contains(&key) || protocol == port.protocol && protocol.keys.contains(&key),
             false => key == "bus",
         };
         let own = table.get("stations").and_then(|list| list.as_value()).map(bare).filter(|list| list != "[]");
         let speaks_unasked = !is_polled(protocol) && family.rules().notation().wildcard == Wildcard::Allowed;
         let at_centre = own.or_else(|| speaks_unasked.then(|| "[\"*\"]".into()));
-        Ok(Some(Bus { protocol: protocol.name.into(), port: settings_of(table, is_shared), stations, at_centre }))
+        let mut settings = settings_of(table, is_shared);
+        let numbering = Some(SiteNumbering::remembered(self.document, id).on(port.bus)).filter(|it| !it.is_empty());
+        settings.extend(numbering.map(|numbering| (numbering::PORT_KEY.into(), numbering.table().to_string())));
+        Ok(Some(Bus { protocol: protocol.name.into(), port: settings, stations, at_centre }))
     }
+}
+
+fn can_renumber(bus: BusId) -> bool {
+    bus.family().rules().addressing().is_some()
 }
 
 /// `last` and the relays before it, beginning with this node's neighbour.

@@ -2,6 +2,7 @@
 
 pub mod centre;
 pub mod entry;
+pub(crate) mod numbering;
 pub mod site;
 
 use toml_edit::{Table, TableLike, Value};
@@ -39,6 +40,8 @@ const OF_THE_BOX: &[&str] = &[
 pub enum Error {
     #[error(transparent)]
     Edit(#[from] edit::Error),
+    #[error(transparent)]
+    Numbering(#[from] numbering::Error),
     /// The options do not fit the config or the invitation.
     #[error("{0}")]
     Unfit(String),

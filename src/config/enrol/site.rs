@@ -1,12 +1,14 @@
 //! A site's config, from its invitation.
 
 use std::net::SocketAddr;
+use std::path::Path;
 
 use toml_edit::{Table, Value};
 
+use super::numbering;
 use super::{Error, RADIO, UDP, document, is_polled, is_serial, number, protocol_named, table, unfit, value, with};
 use crate::config::edit::{Document, Section, Setting, put, value_of};
-use crate::config::{Authority, Host};
+use crate::config::{Authority, Config, DEFAULT_PATH, Host, Keys};
 use crate::protocol::Protocol;
 use crate::wire::invitation::{Bus, Invitation, Party, Way};
 
@@ -29,6 +31,22 @@ pub struct Site {
 pub enum Devices {
     Serial(String),
     Network(Host),
+}
+
+/// Fails if a site could not run with what `invitation` says, whatever its hardware is.
+pub(crate) fn rehearse(invitation: &Invitation) -> Result<(), Error> {
+    let site = Site {
+        devices: invitation.bus.as_ref().map(|_| Devices::Serial("/dev/ttyUSB0".into())),
+        protocol: None,
+        baud: None,
+        radio: Some("/dev/ttyUSB1".into()),
+        listen: None,
+        state_dir: None,
+        centre: Authority::None,
+        changes: Vec::new(),
+    };
+    let config = Config::parse(&site.config(invitation)?.to_string(), Path::new(DEFAULT_PATH), Keys::Skip);
+    config.map(drop).map_err(|remark| unfit(format!("the site would refuse its config: {}", remark.message)))
 }
 
 impl Site {
@@ -78,19 +96,34 @@ impl Site {
             Devices::Serial(device) => (("device", value(device)), true),
             Devices::Network(host) => (("connect", value(host.to_string())), false),
         };
-        let fits = |protocol: &&Protocol| protocol.family == invited.family && is_serial(protocol) == wants_serial;
+        let mut relatives = invited.family.rules().protocols().iter();
         let protocol = match self.protocol {
-            Some(protocol) => Some(protocol).filter(fits),
-            None => [invited].into_iter().chain(invited.family.rules().protocols()).find(fits),
+            Some(named) => {
+                Some(named).filter(|_| named.family == invited.family && (is_serial(named) || !wants_serial))
+            }
+            None if wants_serial => [invited].into_iter().chain(relatives).find(|protocol| is_serial(protocol)),
+            // Text comes only from a serial line, so the address is that of a serial server.
+            None if invited.fits_seven_bits() => Some(invited),
+            None => relatives.find(|protocol| !is_serial(protocol)).or(Some(invited)),
         };
         let protocol = protocol.ok_or_else(|| {
             unfit(format!("the centre has {}, which cannot be joined to that protocol or kind of device", invited.name))
         })?;
-        let is_common = |key: &str| key == "bus" || wants_serial && ["baud", "parity", "stop_bits"].contains(&key);
-        let settings = bus.port.iter().filter(|(key, _)| protocol == invited || is_common(key)).cloned().collect();
+        let applies = |key: &str| match key {
+            "bus" | numbering::PORT_KEY => true,
+            "baud" | "parity" | "stop_bits" => wants_serial,
+            _ => protocol == invited && (wants_serial || protocol.keys.contains(&key)),
+        };
+        let settings = bus.port.iter().filter(|(key, _)| applies(key)).cloned().collect();
         let mut port = with(table([("name", value("bus")), ("protocol", value(protocol.name)), place]), &settings);
         if let Some(baud) = self.baud {
-            put(&mut port, "baud", i64::from(baud));
+            if !is_serial(protocol) {
+                return Err(unfit(format!(
+                    "{} has no speed; leave out --baud, or name a serial protocol with --protocol",
+                    protocol.name
+                )));
+            }
+            put(&mut port, if wants_serial { "baud" } else { "remote_baud" }, i64::from(baud));
         }
         // A polled port takes whatever the centre sends, so a further station needs no change here.
         // Where devices speak unasked, the list keeps what they say to each other off the link.
