@@ -66,12 +66,6 @@ struct Reload {
     latest: Instant,
 }
 
-enum Turn {
-    Busy,
-    Idle,
-    Last,
-}
-
 impl Node {
     /// Spawns the loop and its drivers on the current runtime. Returns once every port and link has been tried.
     pub async fn start(config: Config) -> io::Result<Handle> {
@@ -144,27 +138,21 @@ impl Node {
     }
 
     async fn run(mut self) {
-        poll_fn(|cx| {
-            loop {
-                match self.turn(cx) {
-                    Turn::Busy => {}
-                    Turn::Idle => return Poll::Pending,
-                    Turn::Last => return Poll::Ready(()),
-                }
-            }
-        })
-        .await;
+        // The runtime looks for new input only when this task yields, so a flood on one socket must not keep it running.
+        while poll_fn(|cx| self.turn(cx)).await.is_continue() {
+            tokio::task::yield_now().await;
+        }
         self.engine.shut_down(Instant::now());
         self.flush();
         self.drivers.stop().await;
         state_dir::note_stop(&self.state_dir, self.engine.as_earlier_run());
     }
 
-    /// Gives every source one chance, so that a flood on one starves no other.
+    /// Gives every source one chance, so that a flood on one starves no other. It is pending if none had anything.
     ///
     /// The buses go first and the timers last. After a stall of this process, an answer from the
     /// link must find that the master has moved on, and silence must not be taken for the line's.
-    fn turn(&mut self, cx: &mut Context) -> Turn {
+    fn turn(&mut self, cx: &mut Context) -> Poll<ControlFlow<()>> {
         let mut is_busy = self.withdraw_abandoned();
         for index in 0..self.drivers.count() {
             self.drivers.poll(index, cx, &mut self.reports);
@@ -180,7 +168,7 @@ impl Node {
         is_busy |= self.take_reports();
         if let Poll::Ready(request) = self.requests.poll_recv(cx) {
             if request.is_none_or(|request| self.take_request(request).is_break()) {
-                return Turn::Last;
+                return Poll::Ready(ControlFlow::Break(()));
             }
             is_busy = true;
         }
@@ -200,10 +188,10 @@ impl Node {
             self.flush();
             is_busy = true;
         }
-        if is_busy { Turn::Busy } else { Turn::Idle }
+        if is_busy { Poll::Ready(ControlFlow::Continue(())) } else { Poll::Pending }
     }
 
-    /// The runtime notices new input only between turns, and not while they are busy. A stall can fall in one.
+    /// The runtime notices new input only between turns, and a stall can fall in one.
     fn put_buses_first(&mut self) {
         let unread = self.drivers.catch_up(self.stalls.stamp(Instant::now()));
         // A connection's bytes must keep their order, so what a driver has just read from one stays ahead.

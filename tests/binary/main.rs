@@ -22,4 +22,5 @@ mod sites;
 mod spool;
 mod stalls;
 mod status;
+mod streams;
 mod xbee;

@@ -8,7 +8,7 @@ use farbus::sim::device::Model;
 use farbus::wire::modbus::rtu;
 use farbus::wire::modbus::tcp::Packet;
 use farbus::wire::sbus::Framing;
-use rustix::process::Signal;
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 
 use crate::rig::{Bus, Node, PATIENCE, Process, Rig, fails, farbus, free_address, succeeds, wait_for};
 
@@ -120,17 +120,19 @@ fn idle_connections_make_room_and_strangers_take_none() {
     let rig = Rig::new();
     let (node, bus, address) = gateway(&rig, "allow = ['127.0.0.1']");
     let (_meter, mut good) = (bus.attach(Model::Meter, &[2]), End::connect(address));
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
+    let mut idle: Vec<_> = (0..1023).map(|_| End::connect(address)).collect();
+    idle[1022].poll();
     good.poll();
-    let mut idle: Vec<_> = (0..70).map(|_| End::connect(address)).collect();
+    End::connect(address).poll();
     idle[0].expect_end();
-    idle[69].poll();
     good.poll();
 
     node.edit("allow = ['127.0.0.1']", "allow = ['127.0.0.2']");
     node.process().signal(Signal::HUP);
     node.process().expect_line("reloaded");
     End::connect(address).expect_end();
-    good.send(&packet(9, "02 03 0007 0001"));
     good.expect_end();
 }
 

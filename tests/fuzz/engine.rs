@@ -27,8 +27,26 @@ const BEHIND: u16 = 10;
 const REPORTER: &str = "reporter";
 const MEMORY_CEILING: u64 = 1 << 20;
 
+/// How the victim's ports are reached, but for those of S-Bus.
+#[derive(Clone, Copy)]
+enum Transport {
+    Serial,
+    Listen,
+    Connect,
+}
+
+impl Layout {
+    fn on_transport(self, transport: Transport, protocol: &str) -> Self {
+        match transport {
+            Transport::Serial => self.port(protocol, protocol),
+            Transport::Listen => self.listener(protocol, protocol),
+            Transport::Connect => self.dialler(protocol, protocol),
+        }
+    }
+}
+
 /// A node with every kind of port, link and path. The rogue has station 0 on each bus.
-fn victim(rng: &mut Rng) -> Layout {
+fn victim(rng: &mut Rng, transport: Transport) -> Layout {
     let rogue = "backup = { link = 'radio' }\nstations = { sbus = [0], dcn = [0, '*'], railbus = [0, '*'], \
         modbus = [3], dnp3 = [0, '*'], iec101 = [0], raw = ['*'] }";
     (node(VICTIM).udp().radio().peer(1).caller(ROGUE).with(rogue).peer_via(BEHIND, ROGUE))
@@ -36,12 +54,13 @@ fn victim(rng: &mut Rng) -> Layout {
         .with(pick(rng, &["", "echo = true", "repeats = 0\nguard = '0ms'"]))
         .port(REPORTER, pick(rng, &[DATA, BREAK]))
         .with("stations = [4]\nmode = 'slave-plus'\nspool_limit = 3")
-        .port(DCN, DCN)
-        .port(RAILBUS, RAILBUS)
-        .port(MODBUS, MODBUS)
-        .port(DNP3, DNP3)
-        .port(IEC101, IEC101)
-        .port(RAW, RAW)
+        .on_transport(transport, DCN)
+        .on_transport(transport, RAILBUS)
+        .on_transport(transport, MODBUS)
+        .on_transport(transport, DNP3)
+        .with(pick(rng, &["", "renumber = { 1 = 2, 2 = 5 }"]))
+        .on_transport(transport, IEC101)
+        .on_transport(transport, RAW)
         .modbus_tcp("listen = '0.0.0.0:502'")
         .ether("scada")
         .with("listen = '0.0.0.0:5050'\ncache = '5s'")
@@ -231,14 +250,15 @@ fn the_engine_behind_authentication() {
             // The checker cannot read every odd frame that the node stores and acknowledges.
             .waiving(Promise::AcknowledgedIsDelivered);
         net.add(&centre(DATA).insecure());
-        net.add(&victim(rng));
+        let transport = pick(rng, &[Transport::Serial, Transport::Listen, Transport::Connect]);
+        net.add(&victim(rng, transport));
         net.add_pcds(FAR, [2]);
         let (mut rogue, mut tickets) = (Rogue::default(), Vec::new());
         rogue.initiate(rng, &mut net);
         for _ in 0..rng.usize(..600) {
             match rng.u8(..100) {
                 0 => rogue.initiate(rng, &mut net),
-                1 => net.reload(&victim(rng)),
+                1 => net.reload(&victim(rng, transport)),
                 2 => {
                     let wire = pick(rng, &[FAR, REPORTER, DCN, RAILBUS, MODBUS, DNP3, IEC101, RAW]);
                     net.unplug(wire);

@@ -166,3 +166,13 @@ fn a_writes_result_finds_its_master_while_another_bus_is_polled_fast() {
     net.poll_all("poller", Master::new([2], Work::Writes, 100));
     net.cross(FAR, NEAR, "RP02I010000001000\r\n");
 }
+
+#[test]
+fn a_write_whose_reply_was_damaged_does_not_run_again_at_its_resend() {
+    let (mut net, write) = (pair(RAILBUS), "RP02W000000000900");
+    net.cross(NEAR, FAR, write);
+    net.send(FAR, "R#02I000000000900\r\n");
+    net.run(secs(1));
+    net.send(NEAR, write);
+    net.expect_silence(FAR, secs(1));
+}

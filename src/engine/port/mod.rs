@@ -213,7 +213,12 @@ impl Port {
             PortShape::Connection(connection) => (connection.queued(), None),
             PortShape::Listener(_) => (0, None),
         };
-        PortSnapshot { name: self.config().name.clone(), health: self.health, queued, master, spool: None, cache: None }
+        let health = match &self.shape {
+            PortShape::Polled(bus) if bus.is_unreachable() => Health::Down,
+            PortShape::Posted(bus) if bus.is_unreachable() => Health::Down,
+            _ => self.health,
+        };
+        PortSnapshot { name: self.config().name.clone(), health, queued, master, spool: None, cache: None }
     }
 }
 

@@ -48,9 +48,9 @@ struct Open {
     last_reply: Option<Instant>,
     /// The timeouts since the last reply.
     timeouts: u8,
-    /// The shortest life among the frames that the kernel may still hold, and until when it may hold one of those
-    /// that live less than the port's timeout.
-    short_lived: Option<(Duration, Instant)>,
+    /// The lives of the frames that the kernel may still hold, and when each ends. One that is outlasted by a frame
+    /// with a life no longer than its own is left out.
+    held: Vec<(Duration, Instant)>,
 }
 
 /// What the device is known to do on a new connection.
@@ -129,7 +129,7 @@ impl Stream {
         if self.is_opening() && self.remote() == Some(remote) {
             let least = if self.fruitless >= FRUITLESS { START_TIME } else { Duration::ZERO };
             let (since, ready) = (port.cx.now, port.cx.now + port.config.connect_delay.max(least));
-            self.state = State::Open(Open { remote, since, ready, last_reply: None, timeouts: 0, short_lived: None });
+            self.state = State::Open(Open { remote, since, ready, last_reply: None, timeouts: 0, held: Vec::new() });
         }
     }
 
@@ -139,15 +139,19 @@ impl Stream {
         let Some(address) = self.address() else { return false };
         if let State::Open(open) = &mut self.state {
             let (now, life) = (port.cx.now, expires.saturating_duration_since(port.cx.now));
-            open.short_lived.take_if(|(_, until)| *until <= now);
-            if life < port.timing.timeout {
-                let (shortest, until) = open.short_lived.unwrap_or((life, expires));
-                open.short_lived = Some((shortest.min(life), until.max(expires)));
-            }
-            port.deliver_within(address, open.short_lived.map_or(port.timing.timeout, |(shortest, _)| shortest));
+            open.held.retain(|&(other, ends)| now < ends && (other < life || ends > expires));
+            open.held.push((life, expires));
+            port.deliver_within(address, open.held.iter().map(|&(life, _)| life).fold(life, Duration::min));
         }
         port.send_to(address, bytes.to_vec());
         true
+    }
+
+    /// The next frame goes on with the last, and what the kernel holds of them is to live as long as that one.
+    pub fn note_continuation(&mut self) {
+        if let State::Open(open) = &mut self.state {
+            open.held.clear();
+        }
     }
 
     /// Any reply shows that the connection works, even a late or a wrong one.

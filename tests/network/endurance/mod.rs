@@ -52,6 +52,13 @@ fn no_promise_breaks_under_every_fault_at_once() {
 }
 
 #[test]
+fn no_promise_breaks_with_buses_over_tcp_and_renumbered_devices() {
+    let mut tally = Tally::default();
+    endure(plants::of_seed(5), Restarts::Frequent, SHORT_RUN / 2, &mut tally);
+    assert!(tally.total().answered > tally.total().made * 3 / 4);
+}
+
+#[test]
 fn no_promise_breaks_on_a_crowded_channel() {
     let (seed, mut tally) = (setting("FARBUS_SEED").unwrap_or(1), Tally::default());
     endure(plants::crowded_channel(seed), Restarts::Frequent, 500, &mut tally);

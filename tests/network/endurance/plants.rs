@@ -11,6 +11,7 @@ use crate::sim::*;
 
 const SECOND_MASTER: &str = "second-master";
 const GUEST: &str = "guest";
+const TOOL: &str = "tool";
 const VIEWER: &str = "viewer";
 const REPORTER: &str = "reporter";
 const ARCHIVE: &str = "archive";
@@ -41,7 +42,8 @@ pub fn unreliable() -> Slave {
 ///
 /// Every other protocol has a master at node 6 and its devices at node 2, which also has a meter on
 /// Ethernet. Node 1 has two Ether-S-Bus clients and an operator. Node 6 has two Modbus TCP clients, and
-/// a Modbus master on a port with `read_only`.
+/// a Modbus master on a port with `read_only`. In half of the plants, some of those masters and devices are reached
+/// over TCP, and some devices are renumbered.
 fn every_protocol(seed: u64) -> Plant {
     let mut rng = Rng::with_seed(!seed);
     let cache = if seed % 4 < 2 { format!("cache = '{}s'", rng.u8(2..=30)) } else { String::new() };
@@ -60,6 +62,7 @@ fn every_protocol(seed: u64) -> Plant {
 
     let echoing = [NEAR, FAR, THIRD, REPORTER, ARCHIVE, GPIO, RELAYS, METERS, OUTSTATIONS, RTUS];
     let echoing: Vec<_> = echoing.into_iter().filter(|_| rng.u8(..3) == 0).collect();
+    let mut wiring = Wiring { rng: Rng::with_seed(seed), unusual: if seed % 8 < 4 { 0 } else { 50 } };
     let mut mode = || if rng.u8(..4) == 0 { BREAK } else { DATA };
     let backed_up = |id, peer| node(id).udp().radio().peer(peer).with("backup = { link = 'radio' }");
     let centre = (backed_up(1, 2).with("stations = [2, 3]").peer(4).peer_via(3, 4).with("stations = [4]").caller(5))
@@ -72,34 +75,40 @@ fn every_protocol(seed: u64) -> Plant {
     let site =
         (backed_up(2, 1).peer(6).with("stations = { dnp3 = [1], raw = ['*'] }").peer(7).with("read_only = true"))
             .modbus_tcp(&format!("connect = '{}'\nstations = [4]", address(98)))
-            .port(METERS, MODBUS)
+            .devices(&mut wiring, METERS, MODBUS, "750ms")
             // Only the config can tell an echo from the reply to a Modbus write.
-            .with(format!("stations = [2, 3]\necho = {}", echoing.contains(&METERS)))
-            .port(OUTSTATIONS, DNP3)
-            .port(RTUS, IEC101)
-            .port(INSTRUMENTS, RAW)
-            .port(GPIO, DCN)
-            .port(RELAYS, RAILBUS)
-            .port(FAR, mode());
+            .with(format!("stations = [2, 3]\necho = {}\n{}", echoing.contains(&METERS), wiring.numbers()))
+            .devices(&mut wiring, OUTSTATIONS, DNP3, "300ms")
+            .with(wiring.numbers())
+            .devices(&mut wiring, RTUS, IEC101, "300ms")
+            .with(wiring.numbers())
+            .devices(&mut wiring, INSTRUMENTS, RAW, "300ms")
+            .devices(&mut wiring, GPIO, DCN, "300ms")
+            .devices(&mut wiring, RELAYS, RAILBUS, "300ms")
+            .port(FAR, mode())
+            .with(wiring.numbers());
     let second_centre = (node(6).udp().peer(2))
         .with("stations = { sbus = [2, 3], dcn = [2], railbus = [2], modbus = [2, 3, 4], dnp3 = [2], iec101 = [2, 3], raw = ['*'] }")
         .modbus_tcp(&format!("listen = '0.0.0.0:502'\n{tcp_keys}\n{cache}"))
 .port(VIEWER, MODBUS).with("stations = []\nread_only = true")
-        .port(MODBUS, MODBUS)
-        .with(format!("stations = []\n{}\n{cache}", keys(&modbus)))
-        .port(IEC101, IEC101)
+        .masters(&mut wiring, MODBUS, "stations = []")
+        .with(format!("{}\n{cache}", keys(&modbus)))
+        .masters(&mut wiring, IEC101, "")
         .with(keys(&iec101))
-        .port(RAILBUS, RAILBUS)
+        .masters(&mut wiring, RAILBUS, "")
         .with(keys(&railbus))
-        .port(DNP3, DNP3)
-        .port(RAW, RAW)
-        .port(DCN, DCN)
+        .masters(&mut wiring, DNP3, "")
+        .masters(&mut wiring, RAW, "")
+        .masters(&mut wiring, DCN, "")
         .port(SECOND_MASTER, mode())
         .with("suppress = '2s'");
     let layouts = [
         centre,
         site,
-        node(3).udp().peer(4).peer_via(1, 4).port(THIRD, mode()),
+        match mode() {
+            DATA => node(3).udp().peer(4).peer_via(1, 4).devices(&mut wiring, THIRD, DATA, "300ms"),
+            _ => node(3).udp().peer(4).peer_via(1, 4).port(THIRD, BREAK),
+        },
         node(4).udp().with("rekey = '5min'").peer(1).peer(3).port("unused", DATA),
         node(5).udp().peer(1).with("stations = [0]").port(REPORTER, mode()).with("mode = 'slave-plus'"),
         second_centre,
@@ -119,6 +128,13 @@ fn every_protocol(seed: u64) -> Plant {
     plant.add_reporter(5, REPORTER, ms(250));
     plant.add_master("S-Bus", NEAR, sbus);
     plant.add_master("S-Bus", SECOND_MASTER, Master { timeout: ms(900), ..mixed(&[2, 3]) });
+    if plant.net.is_over_tcp(MODBUS) {
+        plant.net.add_stream_client(MODBUS, TOOL, ip(201));
+        if modbus.manner == Manner::Fixed {
+            plant.net.socket(TOOL).role = SocketRole::Reconnecting;
+        }
+        plant.add_master("Modbus RTU over TCP", TOOL, Master { work: Work::Mixed, pause: ms(300), ..modbus.clone() });
+    }
     plant.add_master("Modbus RTU", MODBUS, modbus);
     plant.add_master("Railbus", RAILBUS, railbus);
     plant.add_master("IEC 101", IEC101, iec101);
@@ -131,6 +147,42 @@ fn every_protocol(seed: u64) -> Plant {
     ether.into_iter().chain(tcp).for_each(|client| plant.net.add_client(client));
     plant.operator = Some((1, vec![2, 3, 4]));
     plant
+}
+
+/// Chooses how each port is reached, apart from the plant's other chances.
+struct Wiring {
+    rng: Rng,
+    /// In a hundred.
+    unusual: u8,
+}
+
+impl Wiring {
+    fn is_unusual(&mut self) -> bool {
+        self.rng.u8(..100) < self.unusual
+    }
+
+    fn numbers(&mut self) -> &'static str {
+        if self.is_unusual() { "renumber = { 2 = 12, 3 = 2 }" } else { "" }
+    }
+}
+
+impl Layout {
+    /// A port for the masters of `protocol`. `on_wire` are the keys that it has unless it is a listener.
+    fn masters(self, wiring: &mut Wiring, protocol: &str, on_wire: &str) -> Self {
+        if wiring.is_unusual() {
+            self.listener(protocol, protocol)
+        } else {
+            self.port(protocol, protocol).with(on_wire)
+        }
+    }
+
+    /// A port with devices. Behind a serial server it keeps the `timeout` of a wire, around which the devices are late.
+    fn devices(self, wiring: &mut Wiring, name: &str, protocol: &str, timeout: &str) -> Self {
+        if !wiring.is_unusual() {
+            return self.port(name, protocol);
+        }
+        self.dialler(name, protocol).with(format!("remote_baud = 9600\ntimeout = '{timeout}'"))
+    }
 }
 
 /// Two clients of one port, whose keys describe both. The first pipelines.

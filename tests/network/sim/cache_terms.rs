@@ -166,6 +166,12 @@ impl CacheTerms {
     }
 
     /// A node that starts afresh does not know what its masters were shown.
+    /// `node` has been stalled `since` then, so it hears only now the writes that were made meanwhile.
+    pub fn resumed(&mut self, since: Instant, now: Instant, node: u16) {
+        let writes = self.buses.values_mut().flat_map(|bus| bus.heard.values_mut());
+        writes.filter(|(at, heard)| *at == node && *heard >= since).for_each(|(_, heard)| *heard = now);
+    }
+
     pub fn forget_masters(&mut self, node: u16) {
         self.buses
             .values_mut()

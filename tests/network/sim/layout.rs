@@ -100,6 +100,22 @@ impl Layout {
         self.with(format!("[[port]]\nname = '{name}'\ndevice = '{name}'\nprotocol = '{protocol}'"))
     }
 
+    /// A port that takes serial frames from clients. The first of those is on the wire of the same name.
+    pub fn listener(self, name: &str, protocol: &str) -> Self {
+        let port = self.next_tcp_port();
+        self.with(format!("[[port]]\nname = '{name}'\nlisten = '0.0.0.0:{port}'\nprotocol = '{protocol}'"))
+    }
+
+    /// A port that calls a serial server, whose wire has the same name.
+    pub fn dialler(self, name: &str, protocol: &str) -> Self {
+        let server = SocketAddr::new(ip(97), self.next_tcp_port());
+        self.with(format!("[[port]]\nname = '{name}'\nconnect = '{server}'\nprotocol = '{protocol}'"))
+    }
+
+    fn next_tcp_port(&self) -> u16 {
+        4001 + self.text.matches("[[port]]").count() as u16
+    }
+
     pub fn ether(self, name: &str) -> Self {
         self.with(format!("[[port]]\nname = '{name}'\nprotocol = 'ether-sbus'"))
     }

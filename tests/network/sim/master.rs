@@ -8,7 +8,7 @@ use farbus::wire::sbus::Reply;
 use super::promises::fits;
 use super::wire::{self, Talker};
 use super::work::Due;
-use super::{Answer, Meaning, Network, Request, Step, Work, ms, secs};
+use super::{Answer, Meaning, Network, Request, SocketRole, Step, Work, ms, secs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Manner {
@@ -159,10 +159,14 @@ impl Network {
             Open { frame, request, due, since: now, sends: 0 }
         });
         open.sends += 1;
+        let reconnects = open.sends > 1 && wire.socket.as_ref().is_some_and(|it| it.role == SocketRole::Reconnecting);
         let (frame, mut wait) = (open.frame.clone(), master.plan.timeout);
         if matches!(open.due, Due::Nothing) {
             (master.open, wait) = (None, pause);
             master.score.broadcasts += 1;
+        }
+        if reconnects {
+            self.hang_up_on_node(index);
         }
         let time = self.transmit(index, Talker::Master, frame, None);
         self.rest_master(index, time.end + wait);

@@ -14,11 +14,13 @@ mod frames;
 mod layout;
 mod master;
 mod node;
+mod numbers;
 mod operator;
 mod polled;
 mod promises;
 mod radios;
 mod script;
+mod serial_tcp;
 mod slave;
 mod stall;
 mod tcp;
@@ -43,8 +45,9 @@ pub use self::{
     layout::*,
     master::*,
     node::name,
-    polled::POLLED,
+    polled::{POLLED, PolledProtocol},
     promises::{Excuse, Excuses, Promise},
+    serial_tcp::{SocketRole, SocketState},
     slave::Slave,
     tcp::Said,
     udp::Datagram,

@@ -10,7 +10,7 @@ use farbus::telemetry::{Status, Telemetry};
 
 use super::clock::Clock;
 use super::disk::Disk;
-use super::promises::{Attachment, Rules};
+use super::promises::Rules;
 use super::radios::Radio;
 use super::stall::Backlog;
 use super::tcp::{Role, Said};
@@ -315,6 +315,7 @@ impl Network {
 
     fn carry_out(&mut self, id: u16, output: Output) {
         let node = &self.nodes[&id];
+        let ends_in_a_wire = |device| matches!(node.drivers.get(&device), Some(Driver::Wire(_)));
         match output {
             Output::Write(device, lead, bytes) => match node.drivers.get(&device) {
                 Some(&Driver::Wire(wire)) => self.node_writes(wire, lead, bytes),
@@ -326,6 +327,7 @@ impl Network {
                 _ => panic!("node {id} sent a datagram through something that is not a UDP socket"),
             },
             Output::Stream(device, to, bytes) => match node.drivers.get(&device) {
+                Some(Driver::Wire(_)) => self.node_streams(id, device, to, bytes),
                 Some(&Driver::Tcp { role, rules }) => self.node_sends_tcp(role, &rules, to, &bytes),
                 _ => panic!("node {id} wrote to something that is not a TCP connection"),
             },
@@ -333,8 +335,11 @@ impl Network {
                 Some(&Driver::Udp { port }) => self.send_packet(id, port, flow, bytes),
                 _ => panic!("node {id} sent a packet through something that is not a UDP link"),
             },
+            Output::Connect(device, to) if ends_in_a_wire(device) => self.node_dials(id, device, to),
+            Output::HangUp(device, on) if ends_in_a_wire(device) => self.node_hangs_up(id, device, on),
+            Output::Reading(device, from, reading) => self.node_reads(id, device, from, reading),
             Output::Connect(_, to) => self.node_says(id, to, Said::Connect),
-            Output::DeliverWithin(..) | Output::Reading(..) => {}
+            Output::DeliverWithin(..) => {}
             Output::HangUp(_, on) => self.node_says(id, on, Said::HangUp),
             Output::Remember(_, peer, flow) => self.remember(id, peer, flow),
             Output::Store(device, record) => self.store(id, device, record),
@@ -374,6 +379,7 @@ impl Network {
     fn start_driver(&mut self, id: u16, device: DriverId, config: DriverConfig) -> Driver {
         match config {
             DriverConfig::Port(port) => match port.transport {
+                _ if port.format().is_some() => Driver::Wire(self.connect(id, device, port)),
                 _ if port.has_connections() => {
                     let role = if port.listen().is_some() { Role::Listens } else { Role::Connects };
                     Driver::Tcp { role, rules: Rules::of(id, port) }
@@ -382,7 +388,7 @@ impl Network {
                 Transport::Connect { .. } => {
                     Driver::Ether { port: self.rng.u16(FIRST_EPHEMERAL_PORT..), rules: Rules::of(id, port) }
                 }
-                _ => Driver::Wire(self.connect(id, device, port)),
+                Transport::Serial(_) => unreachable!("a serial line has serial frames"),
             },
             DriverConfig::Link(link) => match &link.kind {
                 LinkKind::Udp(udp) => Driver::Udp { port: udp.listen.port() },
@@ -396,8 +402,7 @@ impl Network {
 
     fn stop_driver(&mut self, driver: &Driver) {
         if let Driver::Wire(wire) = *driver {
-            self.wires[wire].device = None;
-            self.promises.incidents.reopened(self.now, Attachment::Wire(wire));
+            self.disconnect(wire);
         }
     }
 

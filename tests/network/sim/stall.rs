@@ -103,6 +103,7 @@ impl Network {
         self.trace.note(self.now, || Note::Act(id, "runs again"));
         self.promises.incidents.stalls.end(self.now, id);
         let mut backlog = self.node(id).backlog.take().expect("a stalled node");
+        self.promises.cache.resumed(self.now - (self.time_at(id) - backlog.since), self.now, id);
         let is_noticed = self.time_at(id) - backlog.since > LONGEST_PAUSE;
         self.node(id).catching_up_since = is_noticed.then_some(backlog.since);
         loop {

@@ -1,6 +1,7 @@
 //! A half-duplex serial bus with one node on it. Bytes take time, and talkers can collide.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -12,7 +13,9 @@ use farbus::wire::Family;
 use farbus::wire::sbus::{Command, Framing, Reply};
 
 use super::master::Polling;
+use super::numbers::Numbers;
 use super::promises::{Attachment, Rules};
+use super::serial_tcp::{Socket, SocketState};
 use super::slave::{Slave, SlavePcd};
 use super::trace::Note;
 use super::{Frame, Layout, Meaning, NAK, Network, Protocol, Records, Request, advance};
@@ -50,6 +53,8 @@ pub(super) enum Step {
     Late(usize, Vec<u8>, Option<Request>),
     Master,
     Noise(Vec<u8>),
+    /// The node may go on reading its connection.
+    Read,
 }
 
 /// A whole frame from the node.
@@ -94,7 +99,13 @@ pub struct Wire {
     pub habits: Option<Slave>,
     /// How often two talkers have met.
     pub collisions: usize,
+    /// Whether each talker has its own pair of wires, as on RS-232, so that frames never meet.
+    pub is_full_duplex: bool,
     name: Rc<str>,
+    port: PortConfig,
+    numbers: Numbers,
+    /// Present if it is reached over TCP.
+    pub(super) socket: Option<Socket>,
     line: SerialLine,
     pub(super) protocol: Protocol,
     pub(super) rules: Rules,
@@ -110,15 +121,25 @@ pub struct Wire {
     devices: Vec<(Box<dyn Device>, Option<Instant>)>,
 }
 
+/// A serial server has a line at 9600 baud.
+fn line_of(port: &PortConfig) -> SerialLine {
+    port.line().cloned().unwrap_or_else(|| SerialLine::new(Default::default(), 9600))
+}
+
 impl Wire {
-    fn new(port: &PortConfig, line: &SerialLine, rules: Rules) -> Self {
+    fn new(port: &PortConfig, name: &str, rules: Rules) -> Self {
+        let line = &line_of(port);
         Self {
-            char_time: line.line_time(1),
+            char_time: if port.listen().is_some() { Duration::ZERO } else { line.line_time(1) },
+            is_full_duplex: false,
+            port: port.clone(),
+            numbers: Numbers::of(port),
+            socket: Socket::of(port),
             break_seen: if line.breaks.marks == Marks::On { BreakSeen::AsMark } else { BreakSeen::AsZero },
             echo: line.echo,
             habits: None,
             collisions: 0,
-            name: port.name.as_str().into(),
+            name: name.into(),
             line: line.clone(),
             protocol: Protocol::of(port),
             rules,
@@ -136,7 +157,11 @@ impl Wire {
 
     fn meaning(&self, talker: Talker, lead: Lead, bytes: &[u8]) -> Option<Meaning> {
         let due = self.asked.as_ref().filter(|(asker, _)| *asker != talker);
-        self.protocol.meaning(lead, bytes, due.map(|(_, request)| request))
+        self.protocol.meaning(lead, &self.in_plant(lead, bytes), due.map(|(_, request)| request))
+    }
+
+    fn in_plant(&self, lead: Lead, frame: &[u8]) -> Vec<u8> {
+        self.numbers.in_plant(self.rules.bus.family(), self.protocol, lead, frame)
     }
 
     /// The end of a frame that is under way, if its first byte is across so that others can know of it.
@@ -144,7 +169,8 @@ impl Wire {
         let is_known = |frame: &&Transmission| {
             // A node's adapter may not report the break.
             let noticed = if listener == Talker::Node { frame.first_bit } else { frame.time.start };
-            ![listener, Talker::Noise].contains(&frame.talker)
+            !self.is_full_duplex
+                && ![listener, Talker::Noise].contains(&frame.talker)
                 && noticed + self.char_time < now
                 && frame.clashes.is_empty()
         };
@@ -196,6 +222,10 @@ impl Network {
 
     pub fn unplug(&mut self, name: &str) {
         let index = self.wire_index(name);
+        if self.wires[index].socket.is_some() {
+            self.set_reach(index, SocketState::Unreachable);
+            return self.tell_of_hang_up(index);
+        }
         let wire = &mut self.wires[index];
         wire.unplugged = wire.device.take();
         if let (id, Some(device)) = (wire.rules.node, wire.unplugged) {
@@ -207,6 +237,9 @@ impl Network {
 
     pub fn plug_in(&mut self, name: &str) {
         let index = self.wire_index(name);
+        if self.wires[index].socket.is_some() {
+            return self.set_reach(index, SocketState::Closed);
+        }
         let wire = &mut self.wires[index];
         if let (id, Some(device)) = (wire.rules.node, wire.unplugged.take()) {
             wire.device = Some(device);
@@ -214,6 +247,21 @@ impl Network {
             self.promises.replugged(self.now, Attachment::Wire(index), &wire.rules);
             self.input(id, Input::Driver(device, DriverInput::Opened));
         }
+    }
+
+    /// The network cable of a client or a serial server is pulled out, or comes back.
+    fn set_reach(&mut self, index: usize, state: SocketState) {
+        let wire = &mut self.wires[index];
+        wire.socket.iter_mut().for_each(|socket| socket.state = state);
+        self.promises.replugged(self.now, Attachment::Wire(index), &wire.rules);
+    }
+
+    /// Gives the listener on the wire `port` a further client at `host`, on a wire with this `name`.
+    pub fn add_stream_client(&mut self, port: &str, name: &str, host: IpAddr) {
+        let (first, index) = (&self.wires[self.wire_index(port)], self.wires.len());
+        let socket = Some(Socket::client(host, index));
+        self.wires.push(Wire { socket, device: first.device, ..Wire::new(&first.port, name, first.rules) });
+        self.wire_names.insert(name.into(), index);
     }
 
     /// Has the checker judge this wire by its port in `layout`, and not by the node's own config.
@@ -252,16 +300,27 @@ impl Network {
 
     /// Connects a port to the wire of its name, on which the other talkers stay as they were.
     pub(super) fn connect(&mut self, id: u16, device: DriverId, port: &PortConfig) -> usize {
-        let (line, rules) = (port.line().expect("a serial port"), Rules::of(id, port));
+        let rules = Rules::of(id, port);
         let index = *self.wire_names.entry(port.name.to_string()).or_insert(self.wires.len());
         if index == self.wires.len() {
-            self.wires.push(Wire::new(port, line, rules));
+            self.wires.push(Wire::new(port, port.name.as_str(), rules));
         }
-        let wire = &mut self.wires[index];
-        (wire.device, wire.unplugged) = (Some(device), None);
-        (wire.rules, wire.protocol, wire.line) = (rules, Protocol::of(port), line.clone());
-        self.promises.incidents.reopened(self.now, Attachment::Wire(index));
+        for (index, wire) in self.wires.iter_mut().enumerate().filter(|(_, wire)| wire.port.name == port.name) {
+            (wire.device, wire.unplugged, wire.numbers) = (Some(device), None, Numbers::of(port));
+            (wire.rules, wire.protocol, wire.line) = (rules, Protocol::of(port), line_of(port));
+            self.promises.incidents.reopened(self.now, Attachment::Wire(index));
+        }
         index
+    }
+
+    /// The port on this wire has stopped.
+    pub(super) fn disconnect(&mut self, index: usize) {
+        let port = self.wires[index].port.name.clone();
+        for (index, wire) in self.wires.iter_mut().enumerate().filter(|(_, wire)| wire.port.name == port) {
+            wire.device = None;
+            wire.socket.iter_mut().for_each(Socket::close);
+            self.promises.incidents.reopened(self.now, Attachment::Wire(index));
+        }
     }
 
     pub(super) fn node_writes(&mut self, index: usize, lead: Lead, bytes: Vec<u8>) {
@@ -292,7 +351,7 @@ impl Network {
         let first_bit = start + wire.char_time * break_chars;
         let time = start..first_bit + wire.char_time * bytes.len() as u32;
         let mut clashes = Vec::new();
-        for other in wire.active.iter_mut().filter(|other| overlap(&other.time, &time)) {
+        for other in wire.active.iter_mut().filter(|other| !wire.is_full_duplex && overlap(&other.time, &time)) {
             other.clashes.push((talker, time.clone()));
             clashes.push((other.talker, other.time.clone()));
             wire.collisions += 1;
@@ -355,19 +414,23 @@ impl Network {
             Step::Late(device, bytes, cause) => {
                 self.transmit(index, Talker::Device(device), (Lead::Nothing, bytes), cause);
             }
+            Step::Read => self.let_node_read(index),
             Step::Master => self.wake_master(index),
             Step::Noise(bytes) => _ = self.transmit(index, Talker::Noise, (Lead::Nothing, bytes), None),
         }
     }
 
     fn tell_node(&mut self, index: usize, input: DriverInput) {
-        if let Some(device) = self.wires[index].device {
-            self.input(self.wires[index].rules.node, Input::Driver(device, input));
+        match (input, &self.wires[index]) {
+            (DriverInput::Bytes(bytes), Wire { socket: Some(_), .. }) => self.stream_to_node(index, bytes),
+            (input, &Wire { device: Some(device), rules, .. }) => self.input(rules.node, Input::Driver(device, input)),
+            _ => {}
         }
     }
 
     fn device_speaks(&mut self, index: usize, device: usize, bytes: Vec<u8>) {
         let wire = &self.wires[index];
+        let bytes = wire.numbers.on_wire(wire.rules.bus.family(), wire.protocol, &bytes);
         let cause = wire.habits.as_ref().and(wire.asked.as_ref()).map(|(_, request)| request.clone());
         match wire.habits.as_ref().and_then(|habits| habits.lateness(&mut self.rng)) {
             Some(delay) => {
@@ -396,7 +459,7 @@ impl Network {
         };
         let is_intact = frame.clash(frame.first_bit..frame.time.end).is_none() || is_spared();
         let sent = match &frame.cause {
-            Some(cause) => wire.protocol.meaning(frame.lead, &frame.bytes, Some(cause)),
+            Some(cause) => wire.protocol.meaning(frame.lead, &wire.in_plant(frame.lead, &frame.bytes), Some(cause)),
             None => wire.meaning(frame.talker, frame.lead, &frame.bytes),
         };
         let (meaning, sent) = if is_intact { (sent, None) } else { (None, sent) };
@@ -430,7 +493,8 @@ impl Network {
             if self.wires[index].habits.as_ref().is_some_and(|habits| self.rng.f64() < habits.deaf) {
                 continue;
             }
-            self.wires[index].devices[number].0.hear(self.now, &frame.bytes);
+            let heard = self.wires[index].in_plant(frame.lead, &frame.bytes);
+            self.wires[index].devices[number].0.hear(self.now, &heard);
             self.watch_device(index, number);
         }
         match meaning {

@@ -97,7 +97,7 @@ impl Connection {
     fn send(&mut self, port: &mut PortContext, job: &Job) {
         let request = port.config.renumber.outward(port.family(), &job.request);
         let bytes = self.envelope.emit_request(self.numbering.current(), &request);
-        if self.stream.send(port, &bytes, job.call.expires) {
+        if self.stream.send(port, &bytes, job.call.expires.min(port.cx.now + port.timing.timeout)) {
             port.report_request(Direction::Out, &job.request, bytes);
         }
     }

@@ -61,6 +61,8 @@ pub struct Line {
     last_signal: Instant,
     /// The same for the last byte that an idle line does not make by itself.
     last_disturbed: Instant,
+    /// When the last intact frame was read.
+    last_frame: Instant,
     /// When the first byte after the last pause of `gap` was read.
     busy_since: Instant,
     /// When our own last frame will have left.
@@ -122,6 +124,7 @@ impl Line {
             last_heard: now,
             last_signal: now,
             last_disturbed: now,
+            last_frame: now,
             busy_since: now,
             sending_until: now,
             last_sent: LastSent::Whole,
@@ -156,6 +159,11 @@ impl Line {
             self.loss = Some(loss);
             port.advance_again();
         }
+    }
+
+    /// Whether the last call to its server has failed.
+    pub fn is_unreachable(&self) -> bool {
+        self.outlet.is_unreachable()
     }
 
     /// Whether its frames can be held up by a connection that this node has opened.
@@ -212,7 +220,7 @@ impl Line {
 
     /// Notices silence, and keeps the connection to a server open.
     pub fn watch_time(&mut self, port: &mut PortContext, due: Option<Due>) {
-        self.loss = self.loss.or_else(|| self.outlet.watch_time(port));
+        self.loss = self.outlet.watch_time(port).or(self.loss);
         if let Some((stamp, bytes)) = self.echo.release(port) {
             self.push(port, stamp, &bytes);
             // The silence after these bytes may have lasted long enough already.
@@ -230,8 +238,12 @@ impl Line {
     fn wait_until_silent(&self, port: &mut PortContext, due: Option<Due>) -> bool {
         let Some(partial) = self.partial(port).filter(|_| self.outlet.reading() == Reading::On) else { return false };
         let may_go_on = || {
-            (self.timing.medium, partial.kind) == (Medium::Tcp, PartialKind::Started)
-                && self.format.frames(self.input.bytes(), due).all(|(frame, _)| frame.is_err())
+            let input = self.input.bytes();
+            let may_be_a_start =
+                partial.kind == PartialKind::Started || input.len() < SHORTEST_FRAME && !only_strays(input);
+            self.timing.medium == Medium::Tcp
+                && may_be_a_start
+                && self.format.frames(input, due).all(|(frame, _)| frame.is_err())
         };
         port.cx.wait_until(self.last_heard + partial.silence)
             && (!may_go_on() || port.cx.wait_until(self.last_heard + SEGMENT_PATIENCE))
@@ -324,7 +336,7 @@ impl Line {
             return Some(MAY_HIDE_A_FRAME);
         }
         self.unframed.end();
-        self.last_signal = self.last_heard;
+        (self.last_signal, self.last_frame) = (self.last_heard, self.last_heard);
         if self.echo.claim_frame(port, &bytes, stamp.latest) {
             return None;
         }
@@ -362,7 +374,7 @@ impl Line {
 
     fn push(&mut self, port: &PortContext, stamp: InputTime, bytes: &[u8]) {
         if !bytes.is_empty() {
-            if stamp.earliest >= self.last_heard + port.timing.gap {
+            if stamp.latest >= self.last_heard + port.timing.gap {
                 self.busy_since = stamp.latest;
             }
             self.last_heard = stamp.latest;
@@ -377,6 +389,11 @@ impl Line {
     /// Whether anything has come after `moment` that may have spoiled or hidden a reply, which can be one byte long.
     pub fn is_disturbed_since(&self, moment: Instant) -> bool {
         self.last_disturbed > moment
+    }
+
+    /// The same, and the last of those bytes were no frame.
+    pub fn is_damaged_since(&self, moment: Instant) -> bool {
+        self.is_disturbed_since(moment.max(self.last_frame))
     }
 
     fn partial(&self, port: &PortContext) -> Option<Partial> {

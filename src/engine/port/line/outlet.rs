@@ -18,6 +18,8 @@ pub struct Outlet {
     far_end: FarEnd,
     room: Room,
     reading: Reading,
+    /// How the last connection has ended, until there is another.
+    loss: Option<Loss>,
 }
 
 enum FarEnd {
@@ -56,7 +58,7 @@ impl Outlet {
     }
 
     fn to(far_end: FarEnd) -> Self {
-        Self { far_end, room: Room::Free, reading: Reading::On }
+        Self { far_end, room: Room::Free, reading: Reading::On, loss: None }
     }
 
     pub fn resolved(&mut self, host: &Host, addresses: &[SocketAddr]) {
@@ -67,6 +69,10 @@ impl Outlet {
 
     pub fn is_client(&self) -> bool {
         matches!(self.far_end, FarEnd::Client(_))
+    }
+
+    pub fn is_unreachable(&self) -> bool {
+        self.loss == Some(Loss::NotMade)
     }
 
     fn remote(&self) -> Option<SocketAddr> {
@@ -89,7 +95,10 @@ impl Outlet {
             }
             (DriverInput::Bytes(bytes) | DriverInput::Stream(_, bytes), _) => return Some(Arrival::Bytes(bytes)),
             (DriverInput::HungUp(_), _) => return Some(Arrival::Loss(self.lose(port))),
-            (DriverInput::Connected(remote), FarEnd::Server { stream, .. }) => stream.connected(port, remote),
+            (DriverInput::Connected(remote), FarEnd::Server { stream, .. }) => {
+                stream.connected(port, remote);
+                self.loss = None;
+            }
             (DriverInput::Room(_, room), _) => self.room = room,
             _ => {}
         }
@@ -101,7 +110,7 @@ impl Outlet {
         let FarEnd::Server { stream, .. } = &mut self.far_end else { return Loss::Ended };
         let loss = if stream.is_opening() { Loss::NotMade } else { Loss::Ended };
         stream.lose(port);
-        loss
+        *self.loss.insert(loss)
     }
 
     /// Ends the connection to a server, and with it whatever the kernel has not delivered.
@@ -153,6 +162,13 @@ impl Outlet {
             FarEnd::Server { stream, .. } => {
                 stream.send(port, &bytes, expires.unwrap_or(port.cx.now + port.timing.timeout));
             }
+        }
+    }
+
+    /// The next frame goes on with the last one.
+    pub fn note_continuation(&mut self) {
+        if let FarEnd::Server { stream, .. } = &mut self.far_end {
+            stream.note_continuation();
         }
     }
 

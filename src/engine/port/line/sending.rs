@@ -131,6 +131,9 @@ impl Line {
     ) -> Instant {
         self.sending_until = self.sending_until.max(port.cx.now) + self.timing.frame(lead, bytes.len());
         self.echo.expect(port, &bytes, likeness, self.sending_until);
+        if self.last_sent == LastSent::Cut {
+            self.outlet.note_continuation();
+        }
         self.last_sent = if self.format.is_cut(&bytes) { LastSent::Cut } else { LastSent::Whole };
         self.outlet.send(port, lead, bytes, expires);
         self.sending_until

@@ -329,6 +329,9 @@ impl Client {
         if must_not_linger {
             line.abort(port);
         }
+        // A device that need not reply may have done so in vain. Its master then resends, which must not pass for a new write.
+        let is_reply_lost = outcome == Outcome::Delivered && line.is_damaged_since(attempt.left);
+        let outcome = if is_reply_lost { Outcome::Failed(Failure::Silent) } else { outcome };
         let (call, guard) = (&attempt.job.call, attempt.guard(port));
         let recipient = if outcome == Outcome::Delivered { Recipient::Caller(call.id) } else { Recipient::Nobody };
         self.jobs.finish(port, call, outcome);
@@ -437,12 +440,12 @@ impl Client {
     /// Sends the request that is wanted.
     pub fn send(&mut self, port: &mut PortContext, line: &mut Line) {
         let attempt = if let Some((mut attempt, _)) = self.attempt.take() {
-            let left = line.send_request(port, &attempt.job.request, attempt.job.call.expires);
+            let left = line.send_request(port, &attempt.job.request, latest_arrival(port, &attempt.job));
             attempt.repeated(port, left);
             attempt
         } else {
             let Some(job) = self.jobs.queue.pop(port.cx.now) else { return };
-            let left = line.send_request(port, &job.request, job.call.expires);
+            let left = line.send_request(port, &job.request, latest_arrival(port, &job));
             port.learn_route(job.request.from, job.call.id.origin);
             if job.request.replies == Replies::None {
                 self.hold(left + self.rules.pause_after_post(&port.timing));
@@ -459,4 +462,9 @@ impl Client {
         self.attempt = Some((attempt, Hearing::Clear));
         self.watch_time(port, line);
     }
+}
+
+/// A request that reached its device after its timeout would have its reply taken for a later one's.
+fn latest_arrival(port: &PortContext, job: &Job) -> Instant {
+    job.call.expires.min(port.cx.now + port.timing.timeout)
 }

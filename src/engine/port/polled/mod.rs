@@ -76,6 +76,10 @@ impl PolledBus {
         self.client.is_delivering_stored_write()
     }
 
+    pub fn is_unreachable(&self) -> bool {
+        self.line.is_unreachable()
+    }
+
     pub fn queued(&self) -> usize {
         self.client.jobs.queue.len()
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::engine::port::context::PortContext;
 use crate::engine::port::line::Line;
-use crate::wire::Address;
+use crate::protocol::{Posted, Request};
 
 /// A sender that goes on for less than this is waited for, however many messages it sends.
 const LONGEST_TURN: Duration = Duration::from_millis(500);
@@ -18,32 +18,51 @@ const MEMORY: Duration = Duration::from_secs(2);
 pub struct Duplex {
     run: Option<Run>,
     full_until: Option<Instant>,
+    /// The last frame has not ended its message, and the next one begins by then.
+    continued_until: Option<Instant>,
 }
 
 /// One sender's frames, with no pause and no frame of ours between them.
 struct Run {
-    sender: Option<Address>,
+    last: Request,
     since: Instant,
     progress: Progress,
 }
 
 /// How far a sender has got.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Progress {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
     WithinMessage,
     PastMessage,
 }
 
 impl Duplex {
-    /// A frame has been heard that `began` then, and with which its sender has made this `progress`.
-    pub fn hear(&mut self, now: Instant, line: &Line, sender: Option<Address>, began: Instant, progress: Progress) {
-        self.run.take_if(|run| run.sender != sender || run.since < line.busy_since());
-        let fresh = Run { sender, since: began.max(line.busy_since()), progress: Progress::WithinMessage };
-        let run = self.run.get_or_insert(fresh);
-        if run.progress == Progress::PastMessage && now >= run.since + LONGEST_TURN {
-            self.full_until = Some(now + MEMORY);
-        }
-        run.progress = run.progress.max(progress);
+    /// `frame` has been heard, and `began` then.
+    pub fn hear(&mut self, port: &PortContext, rules: &dyn Posted, line: &Line, frame: &Request, began: Instant) {
+        let (now, is_continued) = (port.cx.now, rules.is_continued(frame));
+        self.continued_until = (is_continued || line.format().is_cut(&frame.payload)).then(|| now + port.timing.gap);
+        let run = self.run.take().filter(|run| run.last.from == frame.from && run.since >= line.busy_since());
+        let since = run.as_ref().map_or(began.max(line.busy_since()), |run| run.since);
+        let is_in_one_message = rules.segmented().is_some_and(|rules| {
+            let is_first = rules.part(frame).is_some_and(|part| part.is_first);
+            run.as_ref().map_or(is_first, |run| !is_first && rules.follows(&run.last, frame))
+        });
+        let progress = match run.map(|run| run.progress) {
+            Some(Progress::PastMessage) => {
+                if now >= since + LONGEST_TURN {
+                    self.full_until = Some(now + MEMORY);
+                }
+                Progress::PastMessage
+            }
+            _ if is_continued && is_in_one_message => Progress::WithinMessage,
+            _ => Progress::PastMessage,
+        };
+        self.run = Some(Run { last: frame.clone(), since, progress });
+    }
+
+    /// Between two frames of one message, the line only seems to be free.
+    pub fn wait_for_message_end(&self, port: &mut PortContext) -> bool {
+        self.continued_until.is_none_or(|until| port.cx.wait_until(until))
     }
 
     /// Waits until a frame of ours need not wait for the input to end.

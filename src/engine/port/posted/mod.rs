@@ -12,9 +12,9 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bounce::Bounces;
-use duplex::{Duplex, Progress};
+use duplex::Duplex;
 pub use lines::Lines;
-use outbox::{Outboxes, Post};
+use outbox::{Outboxes, Part, Post};
 
 use super::calls::{Calls, Timeliness};
 use super::context::PortContext;
@@ -58,6 +58,8 @@ pub struct PostedBus {
     habits: Recent<(Address, Habit), 64>,
     outboxes: Outboxes,
     bounces: Bounces,
+    /// Since when the line had been busy, if the last frame that was heard was cut off for its length.
+    cut_run: Option<Instant>,
 }
 
 struct Command {
@@ -97,7 +99,12 @@ impl PostedBus {
             habits: Recent::default(),
             outboxes: Outboxes::default(),
             bounces: Bounces::default(),
+            cut_run: None,
         }
+    }
+
+    pub fn is_unreachable(&self) -> bool {
+        matches!(&self.lines, Lines::One(line) if line.is_unreachable())
     }
 
     pub fn queued(&self) -> usize {
@@ -119,10 +126,9 @@ impl PostedBus {
         let took = LineTiming::of(port.config).frame(Lead::Nothing, bytes.len());
         let began = stamp.latest.checked_sub(took).unwrap_or(stamp.latest);
         if let Some(line) = self.lines.only().filter(|_| self.rules.may_be_full_duplex()) {
-            let progress =
-                if self.rules.is_continued(&request) { Progress::WithinMessage } else { Progress::PastMessage };
-            self.duplex.hear(port.cx.now, line, request.from, began, progress);
+            self.duplex.hear(port, self.rules, line, &request, began);
         }
+        let part = self.follow_stream(port, &request);
         if request.from.is_none() && self.bounces.hear(began, &request.payload) {
             return port.report_drop(FrameDrop::Echo, None);
         }
@@ -131,11 +137,20 @@ impl PostedBus {
         match request.to {
             _ if is_stale(port, &request, stamp) => port.drop_request(FrameDrop::Stale, &request),
             Addressee::LastCaller => self.take_text(port, &request, stamp),
-            Addressee::Station(_) | Addressee::Everyone => self.take(port, &request, stamp),
+            Addressee::Station(_) | Addressee::Everyone => self.take(port, &request, stamp, part),
         }
     }
 
-    fn take(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime) {
+    /// Notes a frame that has been heard, and returns what it is to its sender.
+    fn follow_stream(&mut self, port: &PortContext, frame: &Request) -> Part {
+        let is_slowed = self.rules.may_slow_its_sender() && port.config.has_connections();
+        let Some(line) = self.lines.only().filter(|_| is_slowed) else { return Part::Start };
+        let goes_on = self.cut_run == Some(line.busy_since());
+        self.cut_run = line.format().is_cut(&frame.payload).then(|| line.busy_since());
+        if goes_on { Part::RestOfStream } else { Part::Start }
+    }
+
+    fn take(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime, part: Part) {
         let request = &self.jobs.screen.pass_on(port, request);
         let (now, station) = (port.cx.now, port.reported_address(request));
         port.learn_route(request.from, port.endpoint);
@@ -145,7 +160,7 @@ impl PostedBus {
             && let Some(passed) = self.screen(port, request)
         {
             let draft = Draft::post(Destination::of(passed.to), &passed.payload);
-            self.post(port, Post { draft, station, heard: stamp }, &endpoints);
+            self.post(port, Post { draft, station, heard: stamp, part }, &endpoints);
         }
         // An answer also finds a master that no list has, or has elsewhere.
         let answered = self.answered(request).map(|command| (command.call, command.to, command.sent));
@@ -211,7 +226,7 @@ impl PostedBus {
         heard: InputTime,
     ) {
         let draft = Draft::post(Destination::OriginOf(call), &frame.payload);
-        self.post(port, Post { draft, station, heard }, &[call.origin]);
+        self.post(port, Post { draft, station, heard, part: Part::Start }, &[call.origin]);
     }
 
     /// `endpoints` are those that `post` is routed to.
@@ -300,7 +315,7 @@ impl PostedBus {
                 }
             }
             let urgency = if port.cx.wait_until(job.since + OVERDUE) { Urgency::Overdue } else { Urgency::Normal };
-            if !line.wait_until_clear(port, urgency) {
+            if !(self.duplex.wait_for_message_end(port) && line.wait_until_clear(port, urgency)) {
                 return false;
             }
         }

@@ -32,6 +32,16 @@ pub struct Post {
     /// The station that reports name.
     pub station: Option<Address>,
     pub heard: InputTime,
+    pub part: Part,
+}
+
+/// What a frame is to its sender.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    Start,
+    /// It goes on with a run of bytes from a sender that TCP slows. Once the start of that run has been delivered,
+    /// the rest may have to wait long for a slow line, and dropping it would leave a hole.
+    RestOfStream,
 }
 
 /// One for each port and peer, so that a dead site holds up no other.
@@ -119,7 +129,12 @@ impl Outbox {
             let heard = heard.earliest;
             let turn =
                 heard + self.last_delivery.map_or(Duration::ZERO, |at| at.saturating_duration_since(post.heard.latest));
-            let (expires, cost) = ((turn + life).min(heard + life * MOST_LIVES), post.cost());
+            let is_flowing = self.last_delivery.is_some() && self.movement == Movement::Moving;
+            let expires = match post.part {
+                Part::RestOfStream if is_flowing => turn + life * MOST_LIVES,
+                _ => (turn + life).min(heard + life * MOST_LIVES),
+            };
+            let cost = post.cost();
             if port.cx.wait_until(expires) {
                 port.report_drop(FrameDrop::Expired, post.station);
             } else if self.open.is_empty() || cost + self.open.iter().map(|open| open.cost).sum::<usize>() <= window {

@@ -1,6 +1,7 @@
 //! Where requests and replies meet a node, and what its config allows there.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use farbus::config::{Access, CacheConfig, MasterTiming, Mode, PortConfig, Timing, UnsafeRepeats};
 use farbus::engine::Ticket;
@@ -50,6 +51,8 @@ pub struct Rules {
     pub bus: BusId,
     pub cache: Option<&'static CacheConfig>,
     pub(super) timing: Timing,
+    /// From the start of a frame until the node can have its first byte.
+    pub(super) first_byte: Duration,
     pub(super) master: Option<MasterTiming>,
     pub(super) access: Access,
     pub(super) mode: Mode,
@@ -63,6 +66,7 @@ impl Rules {
             bus: port.bus,
             cache: port.cache.clone().map(|cache| &*Box::leak(Box::new(cache))),
             timing: port.timing,
+            first_byte: port.line().map_or(Duration::ZERO, |line| line.line_time(1)),
             master: port.master,
             access: port.access,
             mode: port.mode,
@@ -76,6 +80,7 @@ impl Rules {
             bus,
             cache: None,
             timing: Timing::default(),
+            first_byte: Duration::ZERO,
             master: None,
             access: Access::ReadWrite,
             mode: Mode::MasterSlave,

@@ -229,7 +229,10 @@ impl Promises {
     fn life(&mut self, open: &Open, began: Instant, from: Attachment, rules: &Rules) -> (Instant, Option<Instant>) {
         let missed_send = &mut self.masters.entry(from).or_default().missed_send;
         // A node that is still catching up with a stall cannot date a send either.
-        match (self.incidents.stalls.has_any(rules.node, began - CATCHING_UP..open.last), *missed_send) {
+        match (
+            self.incidents.stalls.has_any(rules.node, began + rules.first_byte - CATCHING_UP..open.last),
+            *missed_send,
+        ) {
             (true, _) if open.sends == 1 && matches!(from, Attachment::Wire(_)) => {
                 *missed_send = Some(MissedSend::NoneHeardSince);
             }
