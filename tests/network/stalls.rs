@@ -198,3 +198,16 @@ fn news_of_a_delivery_that_has_waited_in_a_stall_does_not_lengthen_the_next_fram
     net.stall(1, secs(10), |net| net.release(2));
     net.expect_silence(FAR, secs(5));
 }
+
+#[test]
+fn the_answer_to_a_read_that_has_waited_is_not_given_to_the_next_poll() {
+    let mut net = Network::start([centre(DATA).with("master_timeout = '1s'\nmaster_sends = 3"), site(DATA)]);
+    net.stall(1, ms(900), |net| _ = net.send(NEAR, &read(2, 1)));
+    net.expect(FAR, &read(2, 1));
+    net.hold(2);
+    net.send(FAR, &value(1));
+    net.send(NEAR, &read(2, 1));
+    net.release(2);
+    net.expect(FAR, &read(2, 1));
+    net.cross(FAR, NEAR, &value(2));
+}

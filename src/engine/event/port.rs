@@ -213,7 +213,7 @@ pub enum FrameDrop {
     Stale,
     #[error("no client is connected that it could be for")]
     NoClient,
-    #[error("it has a number that `renumber` has given to another device")]
+    #[error("it has a number that this port's `renumber` has replaced")]
     Renumbered,
 }
 

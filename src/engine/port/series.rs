@@ -176,7 +176,7 @@ impl Series {
 
     /// `write` has been made after this request. If it is another one for the same station, it means `since`.
     pub fn note_write(&mut self, write: &Request, since: Since) {
-        if can_undo(write, &self.request) {
+        if self.request.effect != Effect::Read && can_undo(write, &self.request) {
             self.since = self.since.max(since);
         }
     }
@@ -230,7 +230,13 @@ impl Series {
         let is_open = !matches!(self.state, SeriesState::Answered { .. } | SeriesState::Promised);
         // A write with `master_timeout` is recognised by counting its sends alone.
         let is_timed = request.effect == Effect::Read || config.master.is_none();
-        if self.request != *request || !is_open || is_timed && send.end.latest >= self.recognised_until(config) {
+        // A read that has waited for a stalled node may have been its master's last send, and this the next poll.
+        let may_be_next_poll = request.effect == Effect::Read && !self.first.is_exact() && send.end.is_exact();
+        if self.request != *request
+            || !is_open
+            || may_be_next_poll
+            || is_timed && send.end.latest >= self.recognised_until(config)
+        {
             return false;
         }
         match config.master {

@@ -49,7 +49,14 @@ impl Backlog {
         if matches!(driver, Some(Driver::Udp { .. } | Driver::Ether { .. })) && queue.len() >= SOCKET_ROOM {
             return;
         }
-        match (queue.back_mut(), input) {
+        let client_of = |input: &Input| match input {
+            Input::Driver(
+                _,
+                DriverInput::Stream(client, _) | DriverInput::Connected(client) | DriverInput::HungUp(client),
+            ) => Some(*client),
+            _ => None,
+        };
+        match (queue.iter_mut().rfind(|earlier| client_of(earlier) == client_of(&input)), input) {
             // A tty keeps no trace of the pauses between its bytes.
             (Some(Input::Driver(_, DriverInput::Bytes(read))), Input::Driver(_, DriverInput::Bytes(more)))
                 if read.len() + more.len() <= READ_SIZE =>
@@ -57,10 +64,11 @@ impl Backlog {
                 read.extend(more);
             }
             // Nor does a connection.
-            (
-                Some(Input::Driver(_, DriverInput::Stream(client, read))),
-                Input::Driver(_, DriverInput::Stream(sender, more)),
-            ) if *client == sender && read.len() + more.len() <= READ_SIZE => read.extend(more),
+            (Some(Input::Driver(_, DriverInput::Stream(_, read))), Input::Driver(_, DriverInput::Stream(_, more)))
+                if read.len() + more.len() <= READ_SIZE =>
+            {
+                read.extend(more)
+            }
             (_, input) => queue.push_back(input),
         }
     }

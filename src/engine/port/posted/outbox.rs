@@ -17,6 +17,8 @@ use crate::wire::link::Outcome;
 
 /// This many bytes may always be under way, so that short frames do not wait for each other.
 const LEAST_WINDOW: usize = 300;
+/// However fast frames are delivered, no more is under way than a port that is held up can keep.
+const MOST_WINDOW: usize = 32 << 10;
 /// What a frame costs beyond its payload, in bytes.
 const OVERHEAD: usize = 32;
 const MAX_WAITING: usize = 256;
@@ -75,14 +77,21 @@ impl Post {
 struct OpenPost {
     call: CallId,
     cost: usize,
+    part: Part,
     expires: Instant,
 }
 
 impl Outboxes {
-    pub fn push(&mut self, port: &mut PortContext, endpoint: EndpointId, post: Post) {
+    pub fn push(&mut self, port: &mut PortContext, endpoint: EndpointId, mut post: Post) {
         let outbox = self.0.entry(endpoint).or_default();
         if outbox.waiting.len() == MAX_WAITING {
             return port.report_drop(FrameDrop::Busy, post.station);
+        }
+        // A pause of the sender's does not end a stream that is still being delivered.
+        if outbox.waiting.back().map(|last| last.part).or(outbox.open.last().map(|last| last.part))
+            == Some(Part::RestOfStream)
+        {
+            post.part = Part::RestOfStream;
         }
         outbox.waiting.push_back(post);
     }
@@ -123,7 +132,7 @@ impl Outbox {
     fn advance(&mut self, port: &mut PortContext, calls: &mut Calls, endpoint: EndpointId) {
         let (now, life) = (port.cx.now, port.timing.suppress);
         self.delivered.retain(|(at, _)| now < *at + life / 2);
-        let window = LEAST_WINDOW.max(self.delivered.iter().map(|(_, cost)| cost).sum());
+        let window = self.delivered.iter().map(|(_, cost)| cost).sum::<usize>().clamp(LEAST_WINDOW, MOST_WINDOW);
         while let Some(post @ Post { heard, .. }) = self.waiting.pop_front() {
             // However long it waits for its turn, a frame does not get back what a stall has taken of its life.
             let heard = heard.earliest;
@@ -139,7 +148,7 @@ impl Outbox {
                 port.report_drop(FrameDrop::Expired, post.station);
             } else if self.open.is_empty() || cost + self.open.iter().map(|open| open.cost).sum::<usize>() <= window {
                 let call = calls.make_of(port, endpoint, post.draft, post.station, heard..expires);
-                self.open.push(OpenPost { call, cost, expires });
+                self.open.push(OpenPost { call, cost, part: post.part, expires });
             } else {
                 return self.waiting.push_front(post);
             }
