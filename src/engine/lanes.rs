@@ -21,16 +21,25 @@ impl Slot {
     }
 }
 
-/// Tells apart the clients of one listener. There are fewer numbers than clients, so some may share a lane,
-/// and with it their turn.
+/// Tells apart the clients of one listener. There are fewer numbers than clients, so the first ones get
+/// a lane to themselves, and the rest share the remaining lanes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClientNumber(u8);
 
 impl ClientNumber {
+    const FIRST_SHARED: u8 = 192;
+
+    /// The number for a further client.
     pub fn least_used(in_use: impl Iterator<Item = Self>) -> Self {
         let mut users = [0_usize; 1 << u8::BITS];
         in_use.for_each(|Self(number)| users[usize::from(number)] += 1);
-        Self((0..=u8::MAX).min_by_key(|&number| users[usize::from(number)]).unwrap_or_default())
+        let users_of = |Self(number): &Self| users[usize::from(*number)];
+        let available = (0..=u8::MAX).map(Self).filter(|number| number.is_shared() || users_of(number) == 0);
+        available.min_by_key(users_of).unwrap_or(Self(u8::MAX))
+    }
+
+    pub fn is_shared(self) -> bool {
+        self.0 >= Self::FIRST_SHARED
     }
 }
 

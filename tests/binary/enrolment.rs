@@ -34,6 +34,7 @@ fn a_site_that_is_built_like_another_is_renumbered_and_keeps_that_when_it_is_rep
     let invite = |arguments: &str| centre.line(&format!("invite {arguments} {address}"));
     succeeds(invite("dam --stations 1,2"));
     fails(invite("well --stations 1,2"), "write 11=1 in --stations");
+    fails(invite("well --stations 1=3"), "write 11=3 in --stations");
 
     let invited = with_input(invite("well --stations 5, 11 = 1 12=2"), b"").success();
     let [line, notes] =

@@ -143,6 +143,20 @@ fn a_write_dies_with_a_client_that_is_not_known_to_resend() {
 }
 
 #[test]
+fn a_clients_next_request_takes_back_its_last_one_at_the_site() {
+    let mut net = with_two_clients(DATA, "");
+    net.cross(OTHER, FAR, &read(3, 1));
+    net.send(NEAR, &write(2, 1));
+    net.run(ms(50));
+    net.mute(1);
+    net.send(NEAR, &read(2, 1));
+    net.restore();
+    net.run(ms(220));
+    net.cross(FAR, OTHER, &value(1));
+    net.expect(FAR, &read(2, 1));
+}
+
+#[test]
 fn a_client_may_repeat_a_write_the_moment_it_is_answered() {
     let mut net = with_two_clients(MODBUS, "");
     let write = rtu("02 06 0001 0005");

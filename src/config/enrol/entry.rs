@@ -129,7 +129,7 @@ impl<'a> Neighbour<'a> {
             if list.is_empty() {
                 return Err(unfit("--stations lists none; give them like 2,10-19"));
             }
-            self.check_overlap(id, bus, &list)?;
+            self.check_overlap(id, bus, &list, &site.on(bus))?;
             self.set_stations(id, bus, list);
         }
         site.remember(self.document, id);
@@ -137,7 +137,7 @@ impl<'a> Neighbour<'a> {
     }
 
     /// Refuses a station that is somebody else's, with a number that is free.
-    fn check_overlap(&self, id: NodeId, bus: BusId, list: &Array) -> Result<(), Error> {
+    fn check_overlap(&self, id: NodeId, bus: BusId, list: &Array, numbering: &Numbering) -> Result<(), Error> {
         let ports = self.config.ports.iter().filter(|port| port.bus == bus);
         let ports = ports.filter_map(|port| Some(("port", &port.name, port.stations.as_ref()?)));
         let peers = self.config.peers.iter().filter(|peer| peer.id != id);
@@ -150,7 +150,8 @@ impl<'a> Neighbour<'a> {
         let mut candidates = (number..=*numbers.end()).step_by(10).chain(numbers);
         let free = candidates.find(|&other| owner_of(other).is_none() && !numbers_in(list).any(|it| it == other));
         let cure = free.map(|free| {
-            format!("; to renumber this site's device {number} as station {free}, write {free}={number} in --stations")
+            let own = numbering.own(number);
+            format!("; to renumber this site's device {own} as station {free}, write {free}={own} in --stations")
         });
         Err(unfit(format!(
             "station {number} overlaps with the stations of {kind} \"{name}\"{}",

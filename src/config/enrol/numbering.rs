@@ -34,6 +34,11 @@ pub enum Error {
 pub struct Numbering(BTreeMap<u16, u16>);
 
 impl Numbering {
+    /// The own number of the device that is `station`.
+    pub fn own(&self, station: u16) -> u16 {
+        self.0.get(&station).copied().unwrap_or(station)
+    }
+
     /// `2,11=1,20-21=3-4` as the list of the plant's numbers, and the numbering of those that have an `=`.
     pub fn with_list(text: &str) -> Result<(Array, Self), Error> {
         let text = text.replace(['{', '}', '"', '\''], " ").split('=').map(str::trim).collect::<Vec<_>>().join("=");

@@ -235,9 +235,13 @@ impl Series {
         if self.request != *request
             || !is_open
             || may_be_next_poll
-            || is_timed && send.end.latest >= self.recognised_until(config)
+            || is_timed && send.end.earliest >= self.recognised_until(config)
         {
             return false;
+        }
+        // A stall hides whether it came in time to be a resend. If it did, it must not begin a new life.
+        if is_timed && send.end.latest >= self.recognised_until(config) {
+            return true;
         }
         match config.master {
             Some(master) => self.take_counted_resend(master, send),

@@ -58,9 +58,12 @@ impl TcpMasters {
     /// A client that has connected anew keeps its lane, so that it cannot overtake a write that it left open.
     fn admit(&mut self, port: &mut PortContext, client: SocketAddr) {
         let mut earlier = self.departed.iter().filter_map(|server| server.seat.client());
-        let number = match earlier.rfind(|(other, _)| other.ip() == client.ip()) {
+        let is_free = |number: ClientNumber| {
+            number.is_shared() || self.connections.iter().all(|(_, master)| number_of(&master.server) != Some(number))
+        };
+        let number = match earlier.rfind(|&(other, number)| other.ip() == client.ip() && is_free(number)) {
             Some((_, number)) => number,
-            None => ClientNumber::least_used(self.servers().filter_map(|server| Some(server.seat.client()?.1))),
+            None => ClientNumber::least_used(self.servers().filter_map(|server| number_of(server))),
         };
         let Some(line) = Line::to_client(port, client) else { return };
         let master = TcpMaster { line, server: Server::new(self.rules, Seat::Client(client, number)) };
@@ -146,12 +149,21 @@ impl TcpMasters {
         };
         let mut server = mem::replace(found, Server::new(rules, found.seat));
         server.resume(port, client);
-        if let Some(master) = self.connections.get_mut(client) {
-            let mut replaced = mem::replace(&mut master.server, server);
-            replaced.close(port);
-            self.remember(port, replaced);
+        let (lane, Some(master)) = (number_of(&server), self.connections.get_mut(client)) else { return };
+        let mut replaced = mem::replace(&mut master.server, server);
+        // Whichever connection has had that server's lane gets the one that is now free.
+        let others =
+            self.connections.iter_mut().filter(|(other, it)| *other != client && number_of(&it.server) == lane);
+        if let Some(((other, master), free)) = others.zip(number_of(&replaced)).next() {
+            master.server.seat = Seat::Client(other, free);
         }
+        replaced.close(port);
+        self.remember(port, replaced);
     }
+}
+
+fn number_of(server: &Server) -> Option<ClientNumber> {
+    server.seat.client().map(|(_, number)| number)
 }
 
 impl Handler for TcpMasters {

@@ -55,9 +55,9 @@ impl Seat {
     }
 
     fn draft(self, request: &Request, class: Class) -> Draft {
-        let Some((client, _)) = self.client() else { return Draft::of(request, class) };
-        // Clients may share a lane, so the poll of one must not replace another's.
-        let class = if class == Class::Poll { Class::Query } else { class };
+        let Some((client, number)) = self.client() else { return Draft::of(request, class) };
+        // In a shared lane, the poll of one client must not replace another's.
+        let class = if class == Class::Poll && number.is_shared() { Class::Query } else { class };
         Draft { master: Master::Client(client), ..Draft::of(request, class) }
     }
 }
