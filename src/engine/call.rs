@@ -62,7 +62,7 @@ impl Destination {
 }
 
 /// Who waits for a call. It tells the masters of one port apart for longer than their lanes do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Master {
     /// The one master of its lane.
     Only,
@@ -189,8 +189,6 @@ pub enum Step {
 pub enum Observation<'a> {
     /// A call is about to be given to these endpoints.
     Asked(&'a Call, &'a [EndpointId]),
-    /// A call has been sent to this peer, and so can no longer be taken back.
-    Sent(CallId, NodeId),
     /// An endpoint has finished a call. That call is no longer known if the outcome is a late one.
     Finished(&'a Conclusion, Option<&'a Call>),
     /// A write has passed a port, in either direction.

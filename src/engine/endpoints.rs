@@ -93,8 +93,8 @@ impl Endpoints {
             }
             Part::Peer(id) => self.net.advance_peer(cx, id),
             Part::Link(driver) => self.net.advance_link(cx, driver),
-            Part::Subscription(driver, peer) => self.cache.centre.advance(cx, driver, peer),
-            Part::Watch(peer, lane) => self.cache.site.advance(cx, peer, lane),
+            Part::Subscription(driver, peer) => self.cache.centre.advance(cx, (driver, peer), self.net.reach(cx, peer)),
+            Part::Watch(peer, lane) => self.cache.site.advance(cx, peer, lane, self.net.reach(cx, peer)),
         }
     }
 
@@ -115,6 +115,7 @@ impl Endpoints {
         let is_kept = |port: &Port| config.ports.iter().any(|new| port.can_become(new));
         let (mut kept, mut gone): (Vec<_>, Vec<_>) = mem::take(&mut self.ports).into_iter().partition(is_kept);
         for port in &mut gone {
+            self.cache.site.revoke(cx, port.config().bus);
             port.retire(cx);
             self.owed_until = self.owed_until.max(port.owed_until());
             if let Some(spool) = self.spools.remove(&port.driver()) {

@@ -56,7 +56,7 @@ pub enum LaneOwner {
     Operator,
     /// The pulls of a port's cache.
     Pulls(Slot),
-    /// A site's notices to the caches of its centres.
+    /// A site's notices and pushes to the caches of its centres.
     Notices,
     /// The reads that a site makes for those caches.
     WatchedReads,

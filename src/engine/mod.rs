@@ -34,7 +34,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 // The tests import these from here. The crate itself imports each from the module that defines it.
-pub use cache::list::MAX_WATCHED;
+pub use cache::MAX_WATCHED;
 use context::Context;
 use endpoints::Endpoints;
 pub use event::*;

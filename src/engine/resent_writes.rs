@@ -190,7 +190,7 @@ impl Endpoint for ResentWrites {
             Observation::Renumbered(bus) => {
                 self.0.iter_mut().filter(|write| write.first.bus == bus).for_each(|it| it.since = Since::AnotherWrite);
             }
-            Observation::Sent(..) | Observation::Spooled(..) => {}
+            Observation::Spooled(..) => {}
         }
     }
 }

@@ -9,4 +9,7 @@ pub enum Safeguard {
     ReadYourWrites,
     InOrder,
     DeadIsSilent,
+    Fresh,
+    /// Without it, a node treats each peer as one whose cache knows no pushes.
+    Pushes,
 }

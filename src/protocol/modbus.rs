@@ -191,8 +191,11 @@ impl Polled for Modbus {
         Content::Values(Span::new(TABLES[first.table as usize - 1].name, first.index.into(), count))
     }
 
+    /// A register of Enron Modbus may have four bytes. Its logs have other lengths, and are no plain values.
     fn holds_values(&self, read: &Request, reply: &[u8]) -> bool {
-        Reply::parse(reply).is_some_and(|parsed| parsed.exception().is_none()) && reply.len() == read.answer_len
+        let is_wide = matches!(reply, [_, 0x03 | 0x04, _, data @ ..] if 3 + data.len() / 2 == read.answer_len);
+        Reply::parse(reply).is_some_and(|parsed| parsed.exception().is_none())
+            && (reply.len() == read.answer_len || is_wide)
     }
 
     fn describe_reply(&self, _station: Option<Address>, asked: Option<&Request>, reply: &[u8]) -> Option<String> {

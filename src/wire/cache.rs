@@ -1,8 +1,10 @@
 //! What a centre's cache and a site say to each other. `docs/maintainers/link-format.md` has the bytes.
 //!
 //! The centre pulls, one exchange at a time, and the site answers with what has changed since the
-//! last. Between pulls the site gives one notice that there is something to fetch.
+//! last. Between pulls the site pushes its changes. Pushes, patches and the edits that pace them need
+//! [`Feature::Pushes`](super::link::Feature::Pushes); without it, the site gives notice and the centre pulls.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::codec::{self, Decode, Encode};
@@ -40,6 +42,9 @@ impl Millis {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct BytesPerMinute(pub u32);
+
 /// The payload of a request to the other node's cache.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
@@ -48,8 +53,18 @@ pub enum Message {
     More,
     /// From the site, to the cache that pulls on this lane.
     Notice(Lane, News),
-    /// A notice of a change that is short enough to go with it.
+    /// A notice of a change that is short enough to go with it. Only release 0.2 sends it.
     Preview(Lane, Preview),
+    Push(Push),
+}
+
+/// A station's latest pass, with all that differs from the report on a pull.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Push {
+    pub after: PullId,
+    /// From the arrival of that pull to the moment from which the ages in the notes count back.
+    pub elapsed: Millis,
+    pub notes: Vec<Note>,
 }
 
 /// What has changed at one station since the report on a pull, up to a settled pass.
@@ -111,6 +126,14 @@ pub enum Edit {
         station: u16,
         number: PassNumber,
     },
+    /// What the site's pushes may put on the link.
+    Allow(BytesPerMinute),
+    /// The station's measurements are to leave `next` after this pull's arrival, and then once in each `period`.
+    Beat {
+        station: u16,
+        period: Millis,
+        next: Millis,
+    },
 }
 
 impl Message {
@@ -127,6 +150,10 @@ impl Message {
                 codec::put(&mut out, (3u8, lane, after, station, number));
                 values.iter().for_each(|value| codec::put(&mut out, value));
             }
+            Self::Push(Push { after, elapsed, notes }) => {
+                codec::put(&mut out, (4u8, after, elapsed));
+                notes.iter().for_each(|note| codec::put(&mut out, note));
+            }
         }
         out
     }
@@ -142,6 +169,10 @@ impl Message {
             (3, mut rest) => {
                 let (lane, after, station, number) = codec::take(&mut rest)?;
                 Some(Self::Preview(lane, Preview { after, station, number, values: take_all(rest)? }))
+            }
+            (4, mut rest) => {
+                let (after, elapsed) = codec::take(&mut rest)?;
+                Some(Self::Push(Push { after, elapsed, notes: take_all(rest)? }))
             }
             _ => None,
         }
@@ -200,6 +231,44 @@ pub enum Note {
     },
     /// The site watches as many reads as it can, and has left some out.
     Full,
+    /// A value that is given by how it differs from the last report.
+    Patch {
+        handle: Handle,
+        volatility: Volatility,
+        patch: Patch,
+    },
+}
+
+/// The runs of bytes in which a reply differs from another of the same length, each with its offset.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Patch(pub Vec<(u16, Vec<u8>)>);
+
+impl Patch {
+    /// What a run takes besides its bytes. Runs that are closer than this are joined.
+    const RUN_LEN: usize = 2;
+
+    /// `None` if `new` has another length, or is shorter than the patch.
+    pub fn between(old: &[u8], new: &[u8]) -> Option<Self> {
+        let mut runs: Vec<Range<usize>> = Vec::new();
+        for at in (0..new.len()).filter(|&at| old.get(at) != new.get(at)) {
+            match runs.last_mut() {
+                Some(run) if at <= run.end + Self::RUN_LEN => run.end = at + 1,
+                _ => runs.push(at..at + 1),
+            }
+        }
+        let len: usize = runs.iter().map(|run| run.len() + Self::RUN_LEN).sum();
+        let runs = runs.into_iter().map(|run| Some((run.start.try_into().ok()?, new[run].to_vec())));
+        runs.collect::<Option<_>>().filter(|_| old.len() == new.len() && len <= new.len()).map(Self)
+    }
+
+    /// `None` if a run does not fit into `old`.
+    pub fn apply(&self, old: &[u8]) -> Option<Vec<u8>> {
+        let mut new = old.to_vec();
+        for (offset, bytes) in &self.0 {
+            new.get_mut(usize::from(*offset)..)?.get_mut(..bytes.len())?.copy_from_slice(bytes);
+        }
+        Some(new)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]

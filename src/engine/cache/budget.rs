@@ -1,64 +1,64 @@
-//! Keeping a site's reports to what plain polling of it would put on the link.
+//! Keeping the cache's traffic with a site to what plain polling would put on the link.
 
 use std::time::{Duration, Instant};
 
-/// What a request and its answer take on a link besides their payloads, in bytes.
-pub const EXCHANGE: usize = 130;
-/// The bytes of so many scans may be spent ahead, so that an event is fetched at once.
-const SCANS_AHEAD: u32 = 10;
-/// Reports that have served no read cost this many times as much.
-const WASTE: u32 = 4;
+use crate::wire::cache::BytesPerMinute;
 
-pub struct Budget {
-    paid_until: Instant,
-    has_served: bool,
-    pub last_report: Changes,
-}
+/// What a packet takes on a link besides its payload, in bytes.
+pub const PACKET: usize = 60;
+pub const EXCHANGE: usize = 2 * PACKET;
+/// Events may run ahead of the rate by this many bytes, so that each of a burst is reported at once.
+const BURST: f64 = 2000.0;
 
-/// What a report has held.
+/// What there is to report. The greater is the more urgent.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Changes {
-    None,
-    Events,
-    /// Values that will have changed again, so that nothing is gained by spending ahead.
-    Measurements,
+pub enum Change {
+    /// Only values that keep changing have changed.
+    Measurement,
+    Event,
 }
 
-/// One scan by the master as it would be without a cache.
-#[derive(Clone, Copy, Default)]
-pub struct PlainScan {
-    /// Of all sites, until its most frequent read comes again.
-    pub takes: Duration,
-    /// For this one, with a share of each read that is made less often.
-    pub bytes: usize,
+/// A measurement waits only until the message before it is paid for, so measurements flow evenly. They do not count
+/// against the events, so they never hold one back.
+pub struct Budget {
+    pub rate: BytesPerMinute,
+    last_message: Debt,
+    events: Debt,
+}
+
+#[derive(Clone, Copy)]
+struct Debt {
+    bytes: f64,
+    at: Instant,
 }
 
 impl Budget {
     pub fn new(now: Instant) -> Self {
-        Self { paid_until: now, has_served: true, last_report: Changes::None }
+        let none = Debt { bytes: 0.0, at: now };
+        Self { rate: BytesPerMinute(u32::MAX), last_message: none, events: none }
     }
 
-    pub fn note_hit(&mut self) {
-        self.has_served = true;
+    pub fn spend(&mut self, now: Instant, change: Change, bytes: usize) {
+        self.last_message = Debt { bytes: bytes as f64, at: now };
+        if change == Change::Event {
+            let unpaid = self.events.bytes - (now - self.events.at).as_secs_f64() * self.per_second();
+            self.events = Debt { bytes: unpaid.clamp(0.0, BURST) + bytes as f64, at: now };
+        }
     }
 
-    /// No debt lasts longer than `longest`.
-    pub fn spend(&mut self, now: Instant, bytes: usize, scan: PlainScan, longest: Duration) {
-        let cost = scan.takes.mul_f64(bytes as f64 / scan.bytes.max(EXCHANGE) as f64);
-        let cost = if std::mem::take(&mut self.has_served) { cost } else { WASTE * cost };
-        self.paid_until = self.paid_until.max(now) + cost.min(longest);
+    pub fn allows_from(&self, change: Change) -> Instant {
+        let evenly = self.last_message.at + self.time_for(self.last_message.bytes);
+        match change {
+            Change::Measurement => evenly,
+            Change::Event => evenly.min(self.events.at + self.time_for(self.events.bytes - BURST)),
+        }
     }
 
-    pub fn allows_from(&self, now: Instant, scan: PlainScan) -> Instant {
-        now + self.paid_until.saturating_duration_since(now).saturating_sub(self.ahead(scan))
+    pub fn time_for(&self, bytes: f64) -> Duration {
+        Duration::from_secs_f64(bytes.max(0.0) / self.per_second())
     }
 
-    /// Whether the next pull will have to wait, and is certain to be of use.
-    pub fn paces(&self, now: Instant, scan: PlainScan) -> bool {
-        self.last_report != Changes::None && self.paid_until.max(now) + scan.takes > now + self.ahead(scan)
-    }
-
-    fn ahead(&self, scan: PlainScan) -> Duration {
-        if self.last_report == Changes::Measurements { scan.takes / 2 } else { SCANS_AHEAD * scan.takes }
+    fn per_second(&self) -> f64 {
+        f64::from(self.rate.0.max(1)) / 60.0
     }
 }

@@ -2,27 +2,19 @@
 //!
 //! The cache is the first stop of every call from a port with `cache`, so it is the same for every protocol
 //! and every kind of port. Its [`Centre`] answers a read if it may, and hands all other calls on. It learns
-//! which reads a master repeats, and has the [`Site`] of the station's node watch them.
+//! which reads a master repeats, and has the [`Site`] of the station's node watch them. The site reports when it is
+//! pulled, and pushes the changes in between.
 
+mod activity;
+mod beat;
 mod budget;
-mod cached_port;
 mod centre;
-pub(crate) mod list;
-mod order;
-mod pass;
-mod read;
-mod rounds;
 mod site;
-mod station;
-mod subscription;
-mod watch;
-mod writes;
 
-use cached_port::CachedPort;
-use centre::Centre;
+use centre::{CachedPort, Centre};
 use site::Site;
 
-use super::call::{Call, Conclusion, Destination, EndpointId, Observation, Step};
+use super::call::{Call, CallId, Conclusion, Destination, EndpointId, Observation};
 use super::context::Context;
 use super::endpoint::Endpoint;
 use super::port::context::PortSetup;
@@ -30,6 +22,9 @@ use crate::protocol::{Effect, Request};
 use crate::wire::NodeId;
 use crate::wire::cache::{Message, News};
 use crate::wire::link::{Failure, Outcome};
+
+/// Reads that one node watches, or has watched for it.
+pub const MAX_WATCHED: usize = 10_000;
 
 #[derive(Default)]
 pub struct Cache {
@@ -45,15 +40,12 @@ impl Cache {
 
     fn serve_master(&mut self, cx: &mut Context, call: Call) {
         let legs = cx.route(&call);
-        let mut answer = None;
-        match (read_in(&call), call.destination, &legs[..]) {
-            (Some(read), Destination::Device(_), &[EndpointId::Peer(peer)]) => {
-                answer = self.centre.read(cx, peer, &call, read)
+        match (read_in(&call), call.id.origin, call.destination, &legs[..]) {
+            (Some(read), EndpointId::Port(port), Destination::Device(_), &[EndpointId::Peer(peer)]) => {
+                self.centre.read(cx, (port, peer), call, read);
             }
-            (Some(read), ..) => peers(&legs).for_each(|peer| self.centre.search(cx.now, peer, &call, &read)),
-            (None, ..) => {}
+            (read, ..) => self.centre.hand_on(cx, call, legs, read),
         }
-        cx.steps.push(answer.map_or(Step::Ask(call, legs), Step::Finish));
     }
 
     /// Takes a message from the cache of `peer`.
@@ -62,11 +54,15 @@ impl Cache {
             Some(Message::Pull(pull)) => return self.site.take_pull(cx, peer, call, pull),
             Some(Message::More) => return self.site.give_more(cx, peer, call),
             Some(Message::Notice(lane, news)) => {
-                self.centre.hear_notice(cx, peer, lane, news, None);
+                self.centre.hear_notice(cx, peer, lane, news);
                 Outcome::Delivered
             }
-            Some(Message::Preview(lane, preview)) => {
-                self.centre.hear_notice(cx, peer, lane, News::Change, Some(preview));
+            Some(Message::Preview(lane, _)) => {
+                self.centre.hear_notice(cx, peer, lane, News::Change);
+                Outcome::Delivered
+            }
+            Some(Message::Push(push)) => {
+                self.centre.hear_push(cx, peer, &push);
                 Outcome::Delivered
             }
             None => Outcome::Failed(Failure::Malformed),
@@ -102,24 +98,28 @@ impl Endpoint for Cache {
         }
     }
 
+    fn cancel(&mut self, cx: &mut Context, call: CallId) {
+        self.centre.cancel(cx, call);
+    }
+
     fn conclude(&mut self, cx: &mut Context, Conclusion { call, by, outcome, .. }: Conclusion) {
-        match by {
-            EndpointId::Peer(peer) => self.centre.conclude(cx, peer, call, &outcome),
-            _ => self.site.conclude(cx, call, &outcome),
+        if let EndpointId::Peer(peer) = by {
+            self.centre.conclude(cx, peer, call, &outcome);
         }
+        self.site.conclude(cx, call, &outcome);
     }
 
     fn observe(&mut self, cx: &mut Context, observation: &Observation) {
         match *observation {
             Observation::Asked(call, legs) => self.observe_call(cx, call, legs),
-            Observation::Sent(call, peer) => self.centre.note_sent(peer, call),
             Observation::Finished(Conclusion { call: id, by, outcome, .. }, call) => match (by, call) {
                 (EndpointId::Peer(peer), _) => self.centre.finish(cx, *peer, *id, outcome),
                 (EndpointId::Port(_), Some(call)) => self.site.overhear(cx, call, outcome),
                 _ => {}
             },
             Observation::Written(bus, ref write) => self.site.note_write(cx, bus, write.to),
-            Observation::Renumbered(bus) => self.site.note_write(cx, bus, crate::protocol::Addressee::Everyone),
+            // Its port has been retired, and that has revoked the watches.
+            Observation::Renumbered(_) => {}
             Observation::Spooled(port, ref stations) => self.centre.note_spooled(port, stations),
             Observation::Restarted(peer) => {
                 self.centre.peer_restarted(cx, peer);

@@ -86,7 +86,7 @@ pub enum PortEvent {
         station: StationId,
         result: Result<Duration, CacheMiss>,
     },
-    /// A read that was waiting to go through has been answered from the cache after all.
+    /// A read that has waited for a new pass of its station has been answered from that.
     CacheCaughtUp {
         age: Duration,
     },

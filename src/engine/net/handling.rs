@@ -146,7 +146,8 @@ impl Handling {
         let (urgency, awaits) = match (request.class.plain(), request.target) {
             (Class::StoredWrite(_), _) => (Urgency::Bulk, Awaits::Outcome),
             (Class::Post, Target::Cache) => (Urgency::Bulk, Awaits::Receipt),
-            (Class::Query | Class::Probe, Target::Cache) => (Urgency::Bulk, Awaits::Outcome),
+            (class, target) if class.is_one_way(target) => (Urgency::Bulk, Awaits::Nothing),
+            (Class::Query, Target::Cache) => (Urgency::Bulk, Awaits::Outcome),
             (Class::Post, Target::Everyone) => (Urgency::Broadcast, Awaits::Receipt),
             (Class::Post, _) => (Urgency::Request, Awaits::Receipt),
             _ => (Urgency::Request, Awaits::Outcome),

@@ -25,6 +25,7 @@ mod path;
 mod paths;
 mod peer;
 mod radio;
+pub mod reach;
 mod receive;
 mod requester;
 mod responder;
@@ -51,6 +52,7 @@ use outbound::Outbound;
 use path::{Path, Way};
 use paths::Paths;
 use peer::Peer;
+use reach::{Medium, Reach, Reports};
 
 use crate::config::{Config, Host, LinkConfig, Name, PathConfig, PeerConfig};
 use crate::engine::call::{Call, CallId, Conclusion};
@@ -58,10 +60,11 @@ use crate::engine::context::Context;
 use crate::engine::endpoint::Endpoint;
 use crate::engine::event::{PacketDrop, PathRole};
 use crate::engine::interface::{DriverId, DriverInput};
+use crate::engine::safeguard::Safeguard;
 use crate::engine::snapshot::{Health, LinkSnapshot, PeerSnapshot};
 use crate::engine::timers::Part;
 use crate::wire::NodeId;
-use crate::wire::link::{HealthReport, Message, Signal};
+use crate::wire::link::{Feature, HealthReport, Message, Signal};
 
 pub struct Net {
     us: NodeId,
@@ -168,6 +171,18 @@ impl Net {
 
     pub fn find(&self, name: &Name) -> Option<NodeId> {
         self.peers.values().find(|peer| peer.clock.name == *name).map(|peer| peer.clock.id)
+    }
+
+    pub fn reach(&self, cx: &Context, id: NodeId) -> Reach {
+        let Some(peer) = self.peers.get(&id) else { return Reach::default() };
+        let path = peer.paths.active();
+        let link = path.hop().and_then(|hop| self.links.get(&hop.link));
+        let has_pushes = peer.has(Feature::Pushes) && cx.has(Safeguard::Pushes);
+        Reach {
+            reports: if has_pushes { Reports::Pushed } else { Reports::Pulled },
+            medium: if link.is_none_or(Link::is_radio) { Medium::Shared } else { Medium::Own },
+            round_trip: path.round_trip().unwrap_or_default(),
+        }
     }
 
     /// `None` if there is no such peer.

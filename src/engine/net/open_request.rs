@@ -86,6 +86,10 @@ impl OpenRequest {
         }
     }
 
+    pub fn is_one_way(&self) -> bool {
+        self.call.class.is_one_way(self.target)
+    }
+
     pub fn first_sent(&self) -> Option<Instant> {
         self.sent.map(|sent| sent.first)
     }
@@ -190,6 +194,7 @@ impl OpenRequest {
         }
         self.sent = Some(sent);
         match sent.reception {
+            _ if self.is_one_way() => position,
             Reception::Unknown => Position::After(self.id),
             Reception::Admitted => Position::BehindAdmitted,
         }

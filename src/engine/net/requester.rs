@@ -14,7 +14,7 @@ use super::outbound::Outbound;
 use super::path::{Demand, Path};
 use super::service_time::ServiceTime;
 use super::support::Support;
-use crate::engine::call::{Call, CallId, EndpointId, Observation};
+use crate::engine::call::{Call, CallId, EndpointId};
 use crate::engine::context::Context;
 use crate::engine::event::{Event, PathRole, PeerEvent};
 use crate::engine::recent::Recent;
@@ -121,11 +121,9 @@ impl Requester {
     }
 
     /// A send of request `id` has begun to leave on path `role`.
-    pub fn note_departure(&mut self, cx: &mut Context, role: PathRole, id: RequestId) {
-        let peer = self.peer;
+    pub fn note_departure(&mut self, now: Instant, role: PathRole, id: RequestId) {
         if let Some(request) = self.requests_mut().find(|request| request.id == id) {
-            request.note_departure(cx.now, role);
-            cx.tell(Observation::Sent(request.call.id, peer));
+            request.note_departure(now, role);
         }
     }
 
@@ -196,6 +194,11 @@ impl Requester {
                 }
             }
         }
+        let is_gone = |request: &OpenRequest| request.is_one_way() && request.first_sent().is_some();
+        for request in self.lanes.values_mut().flat_map(|lane| lane.extract_if(.., |request| is_gone(request))) {
+            out.cx.finish(request.call.id, EndpointId::Peer(self.peer), Outcome::Delivered);
+        }
+        self.lanes.retain(|_, lane| !lane.is_empty());
     }
 
     fn requests_mut(&mut self) -> impl Iterator<Item = &mut OpenRequest> {

@@ -84,7 +84,7 @@ impl Responder {
         let Request { id, lane, class, .. } = arrived.request;
         let number = id.widen(self.highest.unwrap_or(ORIGIN));
         if number <= self.last_admitted(lane) && cx.has(Safeguard::DuplicateDetection) {
-            return self.hear_again(&arrived);
+            return if class.is_one_way(arrived.request.target) { Ok(None) } else { self.hear_again(&arrived) };
         }
         arrived.expires.ok_or(PacketDrop::Expired)?;
         if class.plain() == Class::Poll && self.early.range((lane, number + 1)..=(lane, u64::MAX)).next().is_some() {
@@ -148,14 +148,16 @@ impl Responder {
     }
 
     fn admit(&mut self, cx: &mut Context, number: u64, Arrived { request, destination, path, at, expires }: Arrived) {
-        let Request { id, send, lane, class, bus, payload, .. } = request;
+        let Request { id, send, lane, class, bus, target, payload, .. } = request;
         let (resendable, class) =
             (if let Class::Resendable(write) = class { Some(write) } else { None }, class.plain());
         let call = cx.new_call(EndpointId::Peer(self.peer));
         self.admitted.insert(lane, number);
         let admission = Admission { id, lane, class, at, first_send: send, last_send: send, path };
-        self.working.insert(call, (admission, Interest::Awaited));
-        self.calls.note(bus, id, call);
+        if !class.is_one_way(target) {
+            self.working.insert(call, (admission, Interest::Awaited));
+            self.calls.note(bus, id, call);
+        }
         let failure = match (destination, expires) {
             _ if self.cancelled.iter().any(|cancelled| *cancelled == id) => Failure::Overtaken,
             (_, None) => Failure::Expired,

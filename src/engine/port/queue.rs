@@ -1,8 +1,8 @@
 //! The requests that wait for a port.
 //!
 //! Each master has a turn in rotation. Its requests to one station keep their order, and nothing
-//! passes its broadcast. Those for a station that has just failed wait behind all others, and
-//! those for which no master waits come last.
+//! passes its broadcast. Those for a station that has just failed wait behind all others. Those for
+//! which no master waits come last, but for the reads of failed stations.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 
 use crate::engine::call::{Call, CallId, Master};
-use crate::protocol::{Addressee, Replies, Request};
+use crate::protocol::{Addressee, Effect, Replies, Request};
 use crate::wire::Address;
 
 const MAX_PER_MASTER: usize = 256;
@@ -141,7 +141,11 @@ impl Queue {
         let live = candidates.clone().find(|(failed, _)| failed.is_none());
         let failed = || candidates.filter(|(failed, _)| failed.is_some()).min();
         let chosen = if now >= last_try + TRY_EVERY { failed().or(live) } else { live.or_else(failed) };
-        chosen.map(|(_, place)| place)
+        let is_try = |&(failed, (list, at)): &(Option<Instant>, (usize, usize))| {
+            failed.is_some() && now < last_try + TRY_EVERY && self.turns[list][at].request.effect == Effect::Read
+        };
+        let background = self.turns.iter().position(|jobs| jobs.front().is_some_and(Job::is_background));
+        chosen.map(|chosen| background.filter(|_| is_try(&chosen)).map_or(chosen.1, |list| (list, 0)))
     }
 
     fn list_of(&self, job: &Job) -> Option<usize> {

@@ -4,7 +4,7 @@ use std::mem;
 
 use super::advice;
 use crate::config::Name;
-use crate::engine::cache::list::MAX_WATCHED;
+use crate::engine::cache::MAX_WATCHED;
 use crate::engine::event::{CacheMiss, Ending, FrameDrop, MasterMeasurement, MasterTrouble, PortEvent, StationId};
 use crate::engine::snapshot::{Health, Snapshot};
 use crate::protocol::Variant;

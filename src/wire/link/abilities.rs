@@ -42,6 +42,9 @@ pub enum Feature {
     Turns = 11,
     #[strum(to_string = "management")]
     Management = 12,
+    /// A site's cache sends changes without being pulled, and only the bytes that have changed.
+    #[strum(to_string = "the cache's pushes")]
+    Pushes = 14,
 }
 
 impl From<Family> for Feature {

@@ -126,7 +126,8 @@ impl fmt::Display for Message {
                 write!(f, "introduction {}", request.id)
             }
             Self::Request(Request { target: Target::Cache, class, id, bus, .. }) => {
-                write!(f, "cache {} {id} on {bus}", if *class == Class::Post { "notice" } else { "pull" })
+                let kind = if matches!(class, Class::Post | Class::Probe) { "news" } else { "pull" };
+                write!(f, "cache {kind} {id} on {bus}")
             }
             Self::Request(Request { class, id, send: SendNumber(0), bus, .. }) => write!(f, "{class} {id} on {bus}"),
             Self::Request(Request { class, id, send, bus, .. }) => {

@@ -99,6 +99,12 @@ impl Class {
         }
     }
 
+    /// Whether a request of this class for `target` is sent once and gets no reply. That is so of a probe for the
+    /// cache, which needs [`Feature::Pushes`](super::Feature::Pushes).
+    pub(crate) fn is_one_way(self, target: Target) -> bool {
+        (self, target) == (Self::Probe, Target::Cache)
+    }
+
     /// This class for a write of `master` that was first heard `life` before its deadline.
     pub fn resendable(self, master: MasterTag, life: Duration) -> Self {
         let manner = match self {

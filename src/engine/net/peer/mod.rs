@@ -16,6 +16,7 @@ use super::path::{Demand, Path};
 use super::paths::Paths;
 use super::requester::Requester;
 use super::responder::{Arrived, Responder};
+use super::support::Support;
 use crate::config::{Access, PeerConfig};
 use crate::engine::call::{Call, CallId, Destination, EndpointId};
 use crate::engine::context::Context;
@@ -123,7 +124,7 @@ impl Peer {
         let (now, path) = (out.cx.now, self.paths.get_mut(role));
         path.note_departure(out, subject);
         match subject {
-            Subject::Request(id) => self.requester.note_departure(out.cx, role, id),
+            Subject::Request(id) => self.requester.note_departure(now, role, id),
             Subject::ManagementQuestion(id) => self.management.note_departure(now, id),
             Subject::Introduction => self.introduction.note_departure(out, path),
             Subject::Ping(_, millis) => {
@@ -338,6 +339,10 @@ impl Peer {
         }
         let unanswered: Vec<_> = self.pings.extract_if(.., |ping| out.cx.wait_until(ping.until)).collect();
         out.cx.outputs.extend(unanswered.into_iter().map(|ping| Output::Verdict(ping.ticket, Verdict::Pong(None))));
+    }
+
+    pub fn has(&self, feature: Feature) -> bool {
+        self.introduction.support(feature) == Support::Present
     }
 
     /// The shortest `keepalive` that the peer's duty cycle leaves room for.

@@ -5,11 +5,15 @@
 
 use std::time::Instant;
 
-use crate::wire::cache::{Handle, PassNumber};
+use crate::wire::cache::Handle;
+
+/// Counts the passes of one station that the centre has taken.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PassCount(pub u64);
 
 /// A place in a site's sequence of reads.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Tick(pub PassNumber, pub Handle);
+pub struct Tick(pub PassCount, pub Handle);
 
 /// The device gave a value no earlier than this.
 #[derive(Clone, Copy)]
@@ -49,10 +53,5 @@ impl NewestShown {
     /// Whether all of it had been shown by `moment`.
     pub fn is_before(&self, moment: Instant) -> bool {
         self.through.max(self.reported.map(|(_, at)| at)) <= Some(moment)
-    }
-
-    /// The site will count its passes anew.
-    pub fn forget_ticks(&mut self) {
-        self.through = self.through.max(self.reported.take().map(|(_, at)| at));
     }
 }

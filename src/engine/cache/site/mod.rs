@@ -1,13 +1,18 @@
 //! The watches that this node keeps for the caches of others.
 
+mod station;
+mod watch;
+
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::list::MAX_WATCHED;
-use super::watch::Watch;
+use watch::Watch;
+
+use super::MAX_WATCHED;
 use crate::config::MAX_PORTS;
 use crate::engine::call::{Call, CallId, EndpointId};
 use crate::engine::context::Context;
+use crate::engine::net::reach::Reach;
 use crate::engine::timers::Part;
 use crate::protocol::Addressee;
 use crate::wire::cache::{self, Edit, Pull};
@@ -39,17 +44,17 @@ impl Site {
         answer(cx, call, part);
     }
 
-    /// A port has finished one of the watches' reads.
+    /// One of the watches' reads or pushes may have ended.
     pub fn conclude(&mut self, cx: &mut Context, call: CallId, outcome: &Outcome) {
         if let Some((&(peer, lane), watch)) = self.0.iter_mut().find(|(_, watch)| watch.awaits(call)) {
-            watch.conclude(cx.now, outcome);
+            watch.conclude(cx.now, call, outcome);
             cx.timers.wake(Part::Watch(peer, lane));
         }
     }
 
     pub fn note_write(&mut self, cx: &mut Context, bus: BusId, to: Addressee) {
         for (&(peer, lane), watch) in self.0.iter_mut().filter(|(_, watch)| watch.bus == bus) {
-            watch.note_write(cx, to);
+            watch.note_write(cx.now, to);
             cx.timers.wake(Part::Watch(peer, lane));
         }
     }
@@ -63,7 +68,9 @@ impl Site {
         };
         for (&(peer, lane), watch) in self.0.iter_mut().filter(|(_, watch)| watch.bus == call.bus) {
             match outcome {
-                Outcome::Answered(reply) if !is_silent && !watch.awaits(call.id) => watch.overhear_answer(call, reply),
+                Outcome::Answered(reply) if !is_silent && !watch.awaits(call.id) => {
+                    watch.overhear_answer(address, &call.payload, reply)
+                }
                 _ if is_silent && call.id.origin != EndpointId::Cache => {
                     watch.overhear_silence(cx, address);
                     cx.timers.wake(Part::Watch(peer, lane));
@@ -79,8 +86,8 @@ impl Site {
         own.for_each(|(_, watch)| watch.expect_pull(now, call.destination.device()));
     }
 
-    pub fn advance(&mut self, cx: &mut Context, peer: NodeId, lane: Lane) {
-        if self.0.get_mut(&(peer, lane)).is_some_and(|watch| !watch.advance(cx)) {
+    pub fn advance(&mut self, cx: &mut Context, peer: NodeId, lane: Lane, reach: Reach) {
+        if self.0.get_mut(&(peer, lane)).is_some_and(|watch| !watch.advance(cx, reach)) {
             self.remove(cx, (peer, lane));
         }
     }
@@ -89,6 +96,11 @@ impl Site {
         if let Some(mut watch) = self.0.remove(&key) {
             watch.stop(cx);
         }
+    }
+
+    /// A reload has retired a port of `bus`. A station's number may now mean another device.
+    pub fn revoke(&mut self, cx: &mut Context, bus: BusId) {
+        self.0.extract_if(.., |_, watch| watch.bus == bus).for_each(|(_, mut watch)| watch.revoke(cx));
     }
 
     /// `peer` has restarted, or has left the config.

@@ -1,0 +1,68 @@
+//! Which of the values in one read's reply keep changing, and which are usually still.
+
+use std::collections::BTreeMap;
+
+use crate::protocol::Span;
+
+/// A value keeps changing if it has changed in this many of the last 16 replies.
+const RESTLESS_CHANGES: u32 = 4;
+/// A read holds a measurement if its reply has changed this many times in a row.
+const MEASUREMENT_STREAK: u8 = 4;
+
+#[derive(Default)]
+pub struct Activity {
+    latest: Option<Vec<u8>>,
+    /// For each value that has changed of late, one bit for each of the last 16 replies.
+    changes: BTreeMap<usize, u16>,
+    streak: u8,
+}
+
+impl Activity {
+    pub fn note(&mut self, span: &Span, reply: &[u8]) {
+        let Some(before) = self.latest.replace(reply.to_vec()) else { return };
+        self.streak = if before == reply { 0 } else { self.streak.saturating_add(1) };
+        self.changes.values_mut().for_each(|changes| *changes <<= 1);
+        self.changes.retain(|_, changes| *changes != 0);
+        for value in span.changed_values(&before, reply) {
+            *self.changes.entry(value).or_default() |= 1;
+        }
+    }
+
+    /// Whether the two replies differ only in values that keep changing.
+    pub fn explains(&self, span: &Span, old: &[u8], new: &[u8]) -> bool {
+        let keeps_changing = |value| self.changes.get(&value).is_some_and(|it| it.count_ones() >= RESTLESS_CHANGES);
+        old.len() == new.len() && span.changed_values(old, new).all(keeps_changing)
+    }
+
+    pub fn keeps_changing(&self) -> bool {
+        self.changes.values().any(|changes| changes.count_ones() >= RESTLESS_CHANGES)
+    }
+
+    pub fn changes_at_every_read(&self) -> bool {
+        self.streak >= MEASUREMENT_STREAK
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_still_value_is_told_from_a_measurement_beside_it() {
+        // The reply ends with the measurement, and the alarm is in the bits of `alarm`.
+        for (span, len, alarm) in
+            [(Span::new("R", 0, 2), 9, (4, 1)), (Span::new("HR", 0, 2), 7, (4, 1)), (Span::new("CO", 0, 2), 4, (3, 2))]
+        {
+            let (mut activity, mut reply) = (Activity::default(), vec![0; len]);
+            for _ in 0..=RESTLESS_CHANGES {
+                reply[len - 1] ^= 1;
+                activity.note(&span, &reply);
+            }
+            let mut next = reply.clone();
+            next[len - 1] ^= 1;
+            assert!(activity.changes_at_every_read() && activity.explains(&span, &reply, &next), "{span:?}");
+            next[alarm.0] ^= alarm.1;
+            assert!(!activity.explains(&span, &reply, &next), "{span:?}");
+        }
+    }
+}

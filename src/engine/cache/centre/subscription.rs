@@ -1,0 +1,305 @@
+//! The centre's side of the talk with one site: when to pull, and what becomes of reports and pushes.
+//!
+//! A report holds only what has changed, so after a pull whose answer has not come, both ends start afresh.
+
+use std::time::{Duration, Instant};
+
+use super::cached_port::CachedPort;
+use super::list::{EDITS_PER_PULL, List};
+use super::pace::Pace;
+use crate::engine::cache::MAX_WATCHED;
+use crate::engine::cache::budget::{Budget, Change, EXCHANGE};
+use crate::engine::call::{CallId, Destination, Draft, EndpointId, Step};
+use crate::engine::context::Context;
+use crate::engine::event::{Event, PortEvent};
+use crate::engine::lanes::LaneOwner;
+use crate::engine::net::reach::{Reach, Reports};
+use crate::wire::cache::{
+    BytesPerMinute, Edit, Message, Millis, News, Note, Notices, Part, Pull, PullId, Push, Report, Value, Volatility,
+};
+use crate::wire::link::{Class, Failure, MAX_PAYLOAD, Outcome};
+use crate::wire::{Address, NodeId};
+
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// For a site that has no cache. Its restart ends the wait.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
+/// The least that a renewal is given to get through, unless that is more than half of its time.
+const RENEWAL_MARGIN: Duration = Duration::from_secs(5);
+const LONGEST_REPORT: usize = MAX_WATCHED * MAX_PAYLOAD;
+/// A read that is watched anew has no value for a moment, so the order of the passes changes no more often than this.
+const REORDER_EVERY: Duration = Duration::from_secs(10);
+/// Two crystals differ by 200 parts in a million at most.
+const DRIFT_DIVISOR: u32 = 5000;
+
+pub struct Subscription {
+    pub list: List,
+    pub reach: Reach,
+    /// When a master last made a read of this site.
+    pub last_read: Instant,
+    peer: NodeId,
+    session: Session,
+    open_pull: Option<OpenPull>,
+    budget: Budget,
+    /// The rate that the site has been given for its pushes.
+    allowed: Option<BytesPerMinute>,
+    /// Why the next pull should come before the renewal.
+    wanted: Option<Want>,
+    next_sweep: Instant,
+    next_reorder: Instant,
+}
+
+#[derive(Clone, Copy)]
+enum Session {
+    Closed {
+        retry: Instant,
+    },
+    /// `pull` has had the last report, and left at `asked`.
+    Open {
+        pull: PullId,
+        asked: Instant,
+        renew: Instant,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Want {
+    /// A site that does not push has measurements.
+    Measurements,
+    /// The site has given notice of a change, or needs a new pace.
+    Change,
+    Silence,
+}
+
+/// A pull, until the last part of its report has come.
+struct OpenPull {
+    pull: PullId,
+    call: CallId,
+    asked: Instant,
+    idle: Duration,
+    /// What it counts as in the budget. A pull that is not optional counts as nothing.
+    charge: Option<Change>,
+    /// The stations for which it asks for a new pass.
+    refreshed: Vec<Address>,
+    /// On the link so far.
+    bytes: usize,
+    report: Vec<u8>,
+}
+
+/// When to pull.
+impl Subscription {
+    pub fn new(now: Instant, peer: NodeId) -> Self {
+        Self {
+            list: List::default(),
+            reach: Reach::default(),
+            last_read: now,
+            peer,
+            session: Session::Closed { retry: now },
+            open_pull: None,
+            budget: Budget::new(now),
+            allowed: None,
+            wanted: None,
+            next_sweep: now,
+            next_reorder: now,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.list.stations.is_empty() && self.open_pull.is_none()
+    }
+
+    pub fn awaits(&self, call: CallId) -> bool {
+        self.open_pull.as_ref().is_some_and(|open_pull| open_pull.call == call)
+    }
+
+    /// Whether the pull that is under way asks for a new pass of `station`.
+    pub fn is_refreshing(&self, station: Address) -> bool {
+        self.open_pull.as_ref().is_some_and(|open_pull| open_pull.refreshed.contains(&station))
+    }
+
+    /// Whether a pull for a new pass of `station` is under way, or will follow the one that is.
+    pub fn will_refresh(&self, now: Instant, station: Address) -> bool {
+        let is_wanted = self.list.stations.get(&station).and_then(|it| it.refresh).is_some_and(|since| since <= now);
+        self.is_refreshing(station) || is_wanted && self.open_pull.is_some()
+    }
+
+    pub fn advance(&mut self, cx: &mut Context, port: &CachedPort) {
+        if cx.now >= self.next_sweep {
+            self.sweep(cx, port);
+        }
+        cx.wake_at(self.next_sweep);
+        if self.open_pull.is_none() && self.list.counts.watched > 0 {
+            self.pull_if_due(cx, port);
+        }
+    }
+
+    fn sweep(&mut self, cx: &mut Context, port: &CachedPort) {
+        self.list.sweep(cx.now, port.rare());
+        self.next_sweep = cx.now + port.config.age / 8;
+        self.budget.rate = BytesPerMinute((60.0 * self.list.spared_rate(self.reach)) as u32);
+        // The site stops by itself when its lease ends.
+        if self.list.counts.watched == 0 && matches!(self.session, Session::Open { .. }) {
+            self.close(cx, cx.now);
+        }
+    }
+
+    fn pull_if_due(&mut self, cx: &mut Context, port: &CachedPort) {
+        let (asked, renew) = match self.session {
+            Session::Closed { retry } if cx.wait_until(retry) => return self.pull(cx, port, None),
+            Session::Closed { .. } => return,
+            Session::Open { asked, renew, .. } => (asked, renew),
+        };
+        // A renewal gains nothing until a master has read again, and must not cost more than the reads would.
+        let renew = (self.last_read > asked).then(|| renew.max(asked + self.budget.time_for(EXCHANGE as f64)));
+        let event = if self.wanted == Some(Want::Change) { Some(cx.now) } else { self.list.next_refresh() };
+        let event = event.map(|at| at.max(self.budget.allows_from(Change::Event)));
+        let measurements = (self.wanted == Some(Want::Measurements))
+            .then(|| self.budget.allows_from(Change::Measurement).max(asked + port.config.interval));
+        if self.list.has_edits() || self.wanted == Some(Want::Silence) {
+            self.pull(cx, port, None);
+        } else if event.is_some_and(|at| cx.wait_until(at)) {
+            self.pull(cx, port, Some(Change::Event));
+        } else if [renew, measurements].into_iter().flatten().any(|at| cx.wait_until(at)) {
+            self.pull(cx, port, Some(Change::Measurement));
+        }
+    }
+
+    fn pull(&mut self, cx: &mut Context, port: &CachedPort, charge: Option<Change>) {
+        let now = cx.now;
+        self.sweep(cx, port);
+        if now >= self.next_reorder && self.list.stations.values().any(|station| station.is_misordered) {
+            self.list.reorder();
+            self.next_reorder = now + REORDER_EVERY;
+        }
+        let mut edits = self.list.take_edits();
+        if let Session::Closed { .. } = self.session {
+            edits.insert(0, Edit::Open { interval: Millis::at_least(port.config.interval) });
+        }
+        if self.reach.reports == Reports::Pushed {
+            edits.extend(self.pace(port).tell(&mut self.list, &mut self.allowed, now + self.reach.round_trip));
+        }
+        let stations = self.list.stations.iter_mut();
+        let due = stations.filter_map(|(&address, station)| Some((address, station.refresh.take_if(|it| *it <= now)?)));
+        let mut refreshed = Vec::new();
+        for (address, since) in due.take(EDITS_PER_PULL) {
+            edits.push(Edit::Refresh { station: address.0, age: Millis::at_most(now - since) });
+            refreshed.push(address);
+        }
+        // The next pull for measurements will fetch the other changes too, so a notice would only add to the cost.
+        let is_paced = self.wanted.take() == Some(Want::Measurements);
+        let notices = if is_paced { Notices::OnlySilence } else { Notices::All };
+        self.wanted = is_paced.then_some(Want::Change);
+        let (idle, call) = (self.list.idle(now), cx.new_call(EndpointId::Cache));
+        let pull = PullId(call.serial);
+        // Reads wait for a refresh, so on a radio it ranks as a poll.
+        let class = if refreshed.is_empty() { Class::Query } else { Class::Poll };
+        let message = Message::Pull(Pull { id: pull, idle: Millis::at_least(idle), notices, edits });
+        let bytes = self.ask(cx, port, call, class, &message);
+        self.open_pull = Some(OpenPull { pull, call, asked: now, idle, charge, refreshed, bytes, report: Vec::new() });
+    }
+
+    /// The site may push with what the renewals leave of the budget, and with an eighth of it in any case.
+    fn pace(&self, port: &CachedPort) -> Pace {
+        let renewals = (EXCHANGE as f64 * 60.0 / (port.config.age / 2).as_secs_f64()) as u32;
+        let rate = BytesPerMinute(self.budget.rate.0.saturating_sub(renewals).max(self.budget.rate.0 / 8));
+        Pace::of(&self.list, (self.allowed, rate), port.config.interval, self.reach.round_trip)
+    }
+
+    /// Returns its cost in bytes.
+    fn ask(&self, cx: &mut Context, port: &CachedPort, id: CallId, class: Class, message: &Message) -> usize {
+        let payload = message.emit();
+        let draft = Draft { class, ..Draft::post(Destination::CacheOf(self.peer), &payload) };
+        cx.ask(draft.into_call(id, LaneOwner::Pulls(port.slot), port.bus, cx.now..cx.now + port.config.age));
+        EXCHANGE + payload.len()
+    }
+
+    /// Has the site stop at once, and not when the lease ends: a read may have been found to do harm.
+    pub fn cancel(mut self, cx: &mut Context, port: &CachedPort) {
+        self.close(cx, cx.now);
+        let edits = vec![Edit::Open { interval: Millis::at_least(port.config.interval) }];
+        let call = cx.new_call(EndpointId::Cache);
+        let pull = Pull { id: PullId(call.serial), idle: Millis::default(), notices: Notices::OnlySilence, edits };
+        self.ask(cx, port, call, Class::Query, &Message::Pull(pull));
+    }
+
+    pub fn close(&mut self, cx: &mut Context, retry: Instant) {
+        cx.steps.extend(self.open_pull.take().map(|open_pull| Step::Abandon(open_pull.call)));
+        self.list.start_over();
+        (self.session, self.wanted, self.allowed) = (Session::Closed { retry }, None, None);
+    }
+}
+
+/// What the site says.
+impl Subscription {
+    pub fn hear_notice(&mut self, news: News) {
+        self.wanted = self.wanted.max(Some(if news == News::Silence { Want::Silence } else { Want::Change }));
+    }
+
+    /// Whether a push that builds on `pull` is for this subscription, and not out of date.
+    pub fn knows(&self, pull: PullId) -> bool {
+        matches!(self.session, Session::Open { pull: last, .. } if last == pull)
+            || self.open_pull.as_ref().is_some_and(|open_pull| open_pull.pull == pull)
+    }
+
+    pub fn hear_push(&mut self, now: Instant, port: &CachedPort, push: Push) {
+        match self.session {
+            Session::Open { pull, asked, .. } if pull == push.after => {
+                // The pull arrived after it was asked, so the push was made no earlier than this.
+                let made = asked + push.elapsed.duration() - push.elapsed.duration() / DRIFT_DIVISOR;
+                self.list.take_notes(now, made.min(now), push.notes);
+                self.budget.rate = BytesPerMinute((60.0 * self.list.spared_rate(self.reach)) as u32);
+                if self.open_pull.is_none() && self.pace(port).is_urgent {
+                    self.hear_notice(News::Change);
+                }
+            }
+            // It has overtaken the report that it builds on.
+            _ => self.hear_notice(News::Change),
+        }
+    }
+
+    pub fn conclude(&mut self, cx: &mut Context, port: &CachedPort, outcome: &Outcome) {
+        let (now, Some(mut open_pull)) = (cx.now, self.open_pull.take()) else { return };
+        let part = match outcome {
+            Outcome::Answered(payload) => Part::parse(payload),
+            Outcome::Failed(Failure::NoRoute) => return self.close(cx, now + REFUSAL_MEMORY),
+            Outcome::Delivered | Outcome::Failed(_) => None,
+        };
+        match part {
+            Some(Part::Continued(bytes)) if !bytes.is_empty() && open_pull.report.len() < LONGEST_REPORT => {
+                open_pull.report.extend(bytes);
+                let call = cx.new_call(EndpointId::Cache);
+                let cost = self.ask(cx, port, call, Class::Query, &Message::More);
+                self.open_pull = Some(OpenPull { call, bytes: open_pull.bytes + cost, ..open_pull });
+            }
+            Some(Part::Last(bytes)) => {
+                open_pull.report.extend(bytes);
+                match Report::parse(&open_pull.report) {
+                    Some(report) => self.take_report(cx, port, &open_pull, report),
+                    None => self.close(cx, now + RETRY_AFTER),
+                }
+            }
+            Some(Part::NotOpen) if matches!(self.session, Session::Open { .. }) => self.close(cx, now),
+            _ => self.close(cx, now + RETRY_AFTER),
+        }
+    }
+
+    fn take_report(&mut self, cx: &mut Context, port: &CachedPort, open_pull: &OpenPull, report: Report) {
+        let (now, age, &OpenPull { pull, asked, .. }) = (cx.now, port.config.age, open_pull);
+        if report.notes.contains(&Note::Full) {
+            cx.events.push_back(Event::Port(port.name.clone(), PortEvent::CacheFull));
+        }
+        let is_measurement =
+            |note: &Note| matches!(note, Note::Value(Value { volatility: Volatility::Measurement, .. }));
+        if self.reach.reports == Reports::Pulled && report.notes.iter().any(is_measurement) {
+            self.wanted = self.wanted.filter(|want| *want == Want::Silence).or(Some(Want::Measurements));
+        }
+        self.list.take_report(now, asked, report);
+        if let Some(change) = open_pull.charge {
+            self.budget.spend(asked, change, open_pull.bytes + open_pull.report.len());
+        }
+        // In time for whichever ends first: the lease, or the life of the oldest answer.
+        let oldest = self.list.oldest_pass().map(|began| asked.saturating_duration_since(began));
+        let left = age.saturating_sub(open_pull.idle.max(oldest.unwrap_or_default()));
+        let margin = (left / 3).max(RENEWAL_MARGIN.min(left / 2));
+        self.session = Session::Open { pull, asked, renew: asked + (left - margin).max(age / 8) };
+    }
+}
