@@ -1,7 +1,7 @@
 //! What a centre's cache and a site say to each other. `docs/maintainers/link-format.md` has the bytes.
 //!
 //! The centre pulls, one exchange at a time, and the site answers with what has changed since the
-//! last. Between pulls the site pushes its changes. Pushes, patches and the edits that pace them need
+//! last. Between pulls the site pushes its changes. Pushes, patches and all that paces them need
 //! [`Feature::Pushes`](super::link::Feature::Pushes); without it, the site gives notice and the centre pulls.
 
 use std::ops::Range;
@@ -93,6 +93,8 @@ pub enum Notices {
     All,
     /// The centre will pull again soon anyway.
     OnlySilence,
+    /// The centre will pull the measurements, but not soon enough for the other changes.
+    OnlyEvents,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]

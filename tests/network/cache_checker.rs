@@ -11,7 +11,6 @@ const DATUM: u16 = 9200;
 fn scanned(told: &str, judged: &str, disabled: Option<Safeguard>, writes: u8) -> Network {
     let mut net = Network::start([centre(DATA).with(told), site(DATA)]);
     net.judge_as(NEAR, &centre(DATA).with(judged));
-    net.trust_links();
     net.delay(ms(100));
     if let Some(term) = disabled {
         net.disable(1, term);
@@ -91,16 +90,12 @@ fn an_answer_from_before_a_write_is_caught() {
     write_and_read(Some(Safeguard::ReadYourWrites));
 }
 
-/// A read of the flag goes through after each write, and can overtake the report of the datum.
+/// The read of the flag goes through, and can overtake the push of the datum.
 fn raise_flags(disabled: Option<Safeguard>) {
-    let mut net = scanned("cache = '3s'", "cache = '3s'", disabled, 0);
-    for round in 0..30 {
+    let mut net = scanned(&format!("cache = '3s'\ncache_except = ['2:R{FLAG}']"), "cache = '3s'", disabled, 0);
+    for round in 0..10 {
         net.change(FAR, 2, &[DATUM, FLAG]);
-        net.hold(2);
-        net.run(ms(900 + 37 * (round % 70)));
-        net.change(FAR, 2, &[DATUM, FLAG]);
-        net.release(2);
-        net.run(secs(3));
+        net.run(ms(3000 + 137 * round));
     }
     assert!(net.hits(1) > 100);
 }
@@ -116,8 +111,45 @@ fn data_that_is_older_than_its_flag_is_caught() {
     raise_flags(Some(Safeguard::InOrder));
 }
 
+/// One change of a still value, or a value that changes at every read.
+fn change_values(disabled: Option<Safeguard>, measurements: &'static [u16]) {
+    let mut net = scanned("cache = '30s'", "cache = '30s'", disabled, 0);
+    net.trust_links();
+    net.add_slaves(FAR, [2], &Slave { measurements, ..Slave::default() });
+    net.change(FAR, 2, &[DATUM]);
+    net.run(secs(if measurements.is_empty() { 4 } else { 12 }));
+    assert!(net.hits(1) > 100);
+}
+
+#[test]
+fn changes_and_measurements_break_no_term() {
+    change_values(None, &[]);
+    change_values(None, &[FLAG]);
+}
+
+#[test]
+#[should_panic(expected = "\"fresh\" is broken")]
+fn a_change_that_waits_for_the_next_renewal_is_caught() {
+    change_values(Some(Safeguard::Fresh), &[]);
+}
+
+#[test]
+#[should_panic(expected = "\"fresh\" is broken")]
+fn a_measurement_that_stands_still_in_the_cache_is_caught() {
+    change_values(Some(Safeguard::Fresh), &[DATUM]);
+}
+
+#[test]
+#[should_panic(expected = "\"fresh\" is broken")]
+fn a_site_that_reads_too_seldom_is_caught() {
+    let mut net = scanned("cache = '30s'\ncache_interval = '10s'", "cache = '30s'", None, 0);
+    net.trust_links();
+    net.run(secs(10));
+}
+
 fn lose_the_device(disabled: Option<Safeguard>) {
     let mut net = scanned("cache = '30s'", "cache = '30s'", disabled, 0);
+    net.trust_links();
     net.switch_off(FAR, 2);
     net.run(secs(20));
     assert!(net.score(NEAR).failed > 10);

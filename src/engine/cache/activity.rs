@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::protocol::Span;
 
-/// A value keeps changing if it has changed in this many of the last 16 replies.
+/// A value keeps changing if it has changed in this many of the last 16 replies, or in each of the first few.
 const RESTLESS_CHANGES: u32 = 4;
 /// A read holds a measurement if its reply has changed this many times in a row.
 const MEASUREMENT_STREAK: u8 = 4;
@@ -15,11 +15,14 @@ pub struct Activity {
     /// For each value that has changed of late, one bit for each of the last 16 replies.
     changes: BTreeMap<usize, u16>,
     streak: u8,
+    /// How many replies have followed the first.
+    compared: u32,
 }
 
 impl Activity {
     pub fn note(&mut self, span: &Span, reply: &[u8]) {
         let Some(before) = self.latest.replace(reply.to_vec()) else { return };
+        self.compared = self.compared.saturating_add(1);
         self.streak = if before == reply { 0 } else { self.streak.saturating_add(1) };
         self.changes.values_mut().for_each(|changes| *changes <<= 1);
         self.changes.retain(|_, changes| *changes != 0);
@@ -30,12 +33,18 @@ impl Activity {
 
     /// Whether the two replies differ only in values that keep changing.
     pub fn explains(&self, span: &Span, old: &[u8], new: &[u8]) -> bool {
-        let keeps_changing = |value| self.changes.get(&value).is_some_and(|it| it.count_ones() >= RESTLESS_CHANGES);
+        let least = self.compared.clamp(2, RESTLESS_CHANGES);
+        let keeps_changing = |value| self.changes.get(&value).is_some_and(|it| it.count_ones() >= least);
         old.len() == new.len() && span.changed_values(old, new).all(keeps_changing)
     }
 
-    pub fn keeps_changing(&self) -> bool {
-        self.changes.values().any(|changes| changes.count_ones() >= RESTLESS_CHANGES)
+    pub fn has_changed_again(&self) -> bool {
+        self.changes.values().any(|changes| changes.count_ones() > 1)
+    }
+
+    /// Like [`Self::changes_at_every_read`], but a read that is new is judged by the replies that it has had.
+    pub fn seems_to_measure(&self) -> bool {
+        u32::from(self.streak) >= self.compared.clamp(1, MEASUREMENT_STREAK.into())
     }
 
     pub fn changes_at_every_read(&self) -> bool {

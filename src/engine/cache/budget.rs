@@ -41,6 +41,8 @@ impl Budget {
     pub fn spend(&mut self, now: Instant, change: Change, bytes: usize) {
         self.last_message = Debt { bytes: bytes as f64, at: now };
         if change == Change::Event {
+            // It has carried the measurements too, and they bear half of its cost.
+            self.last_message.bytes /= 2.0;
             let unpaid = self.events.bytes - (now - self.events.at).as_secs_f64() * self.per_second();
             self.events = Debt { bytes: unpaid.clamp(0.0, BURST) + bytes as f64, at: now };
         }

@@ -145,7 +145,6 @@ impl Handling {
         let tag = |id| Tag { from, to, subject: Subject::Request(id) };
         let (urgency, awaits) = match (request.class.plain(), request.target) {
             (Class::StoredWrite(_), _) => (Urgency::Bulk, Awaits::Outcome),
-            (Class::Post, Target::Cache) => (Urgency::Bulk, Awaits::Receipt),
             (class, target) if class.is_one_way(target) => (Urgency::Bulk, Awaits::Nothing),
             (Class::Query, Target::Cache) => (Urgency::Bulk, Awaits::Outcome),
             (Class::Post, Target::Everyone) => (Urgency::Broadcast, Awaits::Receipt),
@@ -161,7 +160,9 @@ impl Handling {
         Self {
             need,
             follows: request.after.map(tag),
-            poll_lane: (request.class.plain() == Class::Poll).then_some(request.lane),
+            // A cache pulls many sites at once on one lane, so its pulls do not replace each other.
+            poll_lane: (request.class.plain() == Class::Poll && request.target != Target::Cache)
+                .then_some(request.lane),
             ..Self::new(tag(request.id), urgency, awaits)
         }
     }

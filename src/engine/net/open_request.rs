@@ -86,7 +86,13 @@ impl OpenRequest {
         }
     }
 
-    pub fn is_one_way(&self) -> bool {
+    /// Whether it gets no reply, and has left.
+    pub fn is_gone(&self, out: &Outbound, peer: &PeerClock, path: &Path) -> bool {
+        let tag = out.tag(peer.id, Subject::Request(self.id));
+        self.is_one_way() && self.sent.is_some() && !out.is_under_way(tag, path.role)
+    }
+
+    fn is_one_way(&self) -> bool {
         self.call.class.is_one_way(self.target)
     }
 

@@ -194,11 +194,11 @@ impl Requester {
                 }
             }
         }
-        let is_gone = |request: &OpenRequest| request.is_one_way() && request.first_sent().is_some();
-        for request in self.lanes.values_mut().flat_map(|lane| lane.extract_if(.., |request| is_gone(request))) {
-            out.cx.finish(request.call.id, EndpointId::Peer(self.peer), Outcome::Delivered);
+        while let Some(request) = self.lanes.values().flatten().find(|request| request.is_gone(out, peer, path)) {
+            let (id, call) = (request.id, request.call.id);
+            self.remove(out, |request| request.id == id);
+            self.finish(out.cx, call, Outcome::Delivered);
         }
-        self.lanes.retain(|_, lane| !lane.is_empty());
     }
 
     fn requests_mut(&mut self) -> impl Iterator<Item = &mut OpenRequest> {

@@ -1,6 +1,7 @@
 //! `cache` on the master's port. The checker holds every test to the terms.
 
 mod company;
+mod measurements;
 mod order;
 
 use std::time::Duration;
@@ -36,6 +37,17 @@ fn ask(net: &mut Network, request: &(impl Frame + ?Sized)) -> (Vec<u8>, bool) {
     let asked = net.send(NEAR, request);
     let reply = net.next_frame(NEAR);
     (reply.bytes, reply.start - asked < ONE_WAY)
+}
+
+fn number(reply: Reply) -> u32 {
+    let Reply::Data(data) = reply else { panic!("{reply}") };
+    u32::from_be_bytes(data[..].try_into().unwrap())
+}
+
+fn get(net: &mut Network, station: u8, register: u16) -> u32 {
+    let (reply, _) = ask(net, &read(station, register));
+    let Some(Meaning::Answer(Answer::Sbus(reply))) = net.meaning(NEAR, &reply) else { panic!("{reply:?}") };
+    number(reply)
 }
 
 fn learn(net: &mut Network, request: &(impl Frame + ?Sized)) {
@@ -112,7 +124,7 @@ fn a_change_comes_by_itself_within_a_pass() {
 }
 
 #[test]
-fn a_short_change_comes_with_its_notice() {
+fn a_change_needs_no_round_trip() {
     let mut net = cached(&format!("{CACHE}\ncache_interval = '100ms'"));
     learn(&mut net, &read(2, FLAG));
     // Only a pull can show that the site's passes are newer than the reads that went through.
@@ -127,13 +139,16 @@ fn a_short_change_comes_with_its_notice() {
 }
 
 #[test]
-fn a_read_that_crosses_the_report_after_a_write_holds_up_no_other() {
+fn the_pull_after_a_write_answers_the_read_back_and_the_reads_behind_it() {
     let mut net = cached(CACHE);
     [10_000, FLAG].into_iter().for_each(|register| learn(&mut net, &read(2, register)));
+    net.run(secs(1));
+    net.forget();
     ask(&mut net, &write(2, 7));
-    net.run(ms(150));
     assert_eq!(ask(&mut net, &read(2, 10_000)), (net.bytes(NEAR, &value(7)), false));
     assert!(ask(&mut net, &read(2, FLAG)).1);
+    net.run(secs(3));
+    assert_eq!(net.datagrams().len(), 4, "the write and one pull, with their answers");
 }
 
 #[test]

@@ -16,17 +16,6 @@ fn scada() -> Layout {
     node(1).udp().peer(2).with("stations = [2, 3]").ether("scada").with("listen = '0.0.0.0:5050'").with(CACHE)
 }
 
-fn number(reply: Reply) -> u32 {
-    let Reply::Data(data) = reply else { panic!("{reply}") };
-    u32::from_be_bytes(data[..].try_into().unwrap())
-}
-
-fn get(net: &mut Network, station: u8, register: u16) -> u32 {
-    let (reply, _) = ask(net, &read(station, register));
-    let Some(Meaning::Answer(Answer::Sbus(reply))) = net.meaning(NEAR, &reply) else { panic!("{reply:?}") };
-    number(reply)
-}
-
 fn client_gets(net: &mut Network, client: SocketAddr, sequence: u16, register: u16) -> u32 {
     net.client_asks(client, 1, sequence, &read(2, register));
     number(net.await_client_replies(client, 1).remove(0).1)

@@ -17,15 +17,19 @@ use super::{Answer, Request, ms, secs};
 
 /// For a node to find the end of a frame, and a gap for its reply.
 const REACTION: Duration = ms(150);
-/// From a device's second silence until the centre knows, on a sound link.
+/// From a device's second silence, or its answer with a change, until the centre knows, on a sound link.
 const AT_ONCE: Duration = secs(2);
-/// The centre believes it until the next report.
+/// The same for a value that keeps changing, where the link has room for one report in each pass.
+const STEADILY: Duration = secs(4);
+/// A value is usually still if it has not changed in so many answers.
+const STILL_FOR: u32 = 16;
+/// How long a read counts as a measurement after its last change. The centre believes it until the next report.
 const RESTLESS_FOR: Duration = secs(30);
 const MEMORY: Duration = secs(120);
 
 #[derive(Default)]
 pub struct CacheTerms {
-    /// The test has a sound link, so a dead device must be reported at once.
+    /// The test has a sound link, so a dead device and a change must be reported at once.
     pub is_link_sound: bool,
     buses: HashMap<BusId, Bus>,
     next_sweep: Option<Instant>,
@@ -45,6 +49,8 @@ struct Device {
     place: Option<Attachment>,
     /// For each watched read, its answers in order.
     values: HashMap<Request, Vec<Value>>,
+    /// For each watched read, and each register in its answer, how many answers ago that changed.
+    unchanged_for: HashMap<Request, Vec<u32>>,
     /// Until when each read counts as changing all the time.
     measurement: HashMap<Request, Instant>,
     /// How often it has been asked since its last answer, and when the second of those was.
@@ -57,8 +63,10 @@ struct Value {
     answer: Answer,
     first: Instant,
     last: Instant,
-    /// It binds a master only for one round of the station, which the wire does not show.
+    /// It binds a master only for one scan of the station, which the wire does not show.
     is_measurement: bool,
+    /// A register that is usually still has changed with it.
+    is_event: bool,
 }
 
 /// What one node has done for one device.
@@ -111,6 +119,14 @@ impl CacheTerms {
         let Some(device) = station(request).map(|station| bus.devices.entry(station).or_default()) else { return };
         device.silences = (0, None);
         let values = device.values.entry(request.clone()).or_default();
+        let (before, registers) = (values.last().map(|value| registers_in(&value.answer)), registers_in(answer));
+        let unchanged_for = device.unchanged_for.entry(request.clone()).or_default();
+        unchanged_for.resize(registers.len(), STILL_FOR);
+        let mut is_event = false;
+        for ((count, new), old) in unchanged_for.iter_mut().zip(registers).zip(before.unwrap_or_default()) {
+            is_event |= new != old && *count >= STILL_FOR;
+            *count = if new == old { count.saturating_add(1) } else { 0 };
+        }
         match values.last_mut() {
             Some(value) if value.answer == *answer => value.last = now,
             _ => {
@@ -119,7 +135,7 @@ impl CacheTerms {
                     device.measurement.insert(request.clone(), now + RESTLESS_FOR);
                 }
                 let is_measurement = device.measurement.get(request).is_some_and(|until| now < *until);
-                values.push(Value { answer: answer.clone(), first: now, last: now, is_measurement });
+                values.push(Value { answer: answer.clone(), first: now, last: now, is_measurement, is_event });
             }
         }
     }
@@ -140,7 +156,8 @@ impl CacheTerms {
         let device =
             self.buses.get_mut(&rules.bus).zip(station(request)).and_then(|(bus, it)| bus.devices.get_mut(&it));
         let Some(Device { values, silences, views, .. }) = device else { return false };
-        let Some(value) = values.get(request).and_then(|all| all.iter().rfind(|it| it.answer == *answer)) else {
+        let all = values.get(request).map_or(&[][..], Vec::as_slice);
+        let Some([value, newer @ ..]) = all.iter().rposition(|it| it.answer == *answer).map(|at| &all[at..]) else {
             return false;
         };
         let view = views.entry(rules.node).or_default();
@@ -158,6 +175,16 @@ impl CacheTerms {
             require(*newest <= Some(value.last), "in order", "the answer is older than one before it");
             let is_dead = silences.1.is_some_and(|since| now > since + AT_ONCE);
             require(!is_dead || !self.is_link_sound, "dead is silent", "the device has stopped answering");
+            if self.is_link_sound {
+                let is_overdue = |newer: &Value| now > newer.first + if newer.is_event { AT_ONCE } else { STEADILY };
+                require(!newer.iter().any(is_overdue), "fresh", "the site has long had a newer value");
+                let last_read = newer.last().unwrap_or(value).last;
+                require(
+                    now <= last_read + cache.interval + AT_ONCE || silences.0 > 0,
+                    "fresh",
+                    "the site has stopped reading",
+                );
+            }
         }
         if before.is_some_and(|before| before != value.first) && !value.is_measurement {
             *newest = (*newest).max(Some(value.first));
@@ -189,6 +216,7 @@ impl CacheTerms {
             heard.retain(|_, (_, at)| now < *at + MEMORY);
             for device in devices.values_mut() {
                 device.measurement.retain(|_, until| now < *until);
+                device.unchanged_for.retain(|request, _| leases.contains_key(request));
                 device.values.retain(|request, _| leases.contains_key(request));
                 device.values.values_mut().for_each(|values| values.retain(|value| now < value.last + MEMORY));
                 let shown = device.views.values_mut().flat_map(|view| view.shown.values_mut());
@@ -222,6 +250,15 @@ fn may_be_cached(cache: &CacheConfig, request: &Request) -> bool {
         Request::Iec101(_) | Request::Post(_) => return false,
     };
     station(request).is_some_and(|station| !cache.leaves_out(Address::from(station), &span))
+}
+
+fn registers_in(answer: &Answer) -> Vec<&[u8]> {
+    match answer {
+        Answer::Sbus(Reply::Data(data)) => data.chunks(4).collect(),
+        Answer::Modbus(message) => message.rchunks(2).collect(),
+        Answer::Railbus(packet) => vec![packet.bytes()],
+        Answer::Sbus(_) | Answer::Iec101(_) => Vec::new(),
+    }
 }
 
 fn is_refusal(answer: &Answer) -> bool {

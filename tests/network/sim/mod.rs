@@ -94,6 +94,7 @@ enum Records {
 }
 
 pub struct Network {
+    began: Instant,
     now: Instant,
     rng: fastrand::Rng,
     agenda: Agenda<Step>,
@@ -129,6 +130,7 @@ impl Network {
     pub fn new(seed: u64) -> Self {
         let (now, mut rng) = (Instant::now(), fastrand::Rng::with_seed(seed));
         Self {
+            began: now,
             now,
             air: Air::new(AirSettings::default(), rng.u64(..)),
             api_air: ApiAir::new(ApiAirSettings::default(), seed),
@@ -236,7 +238,8 @@ impl Network {
         self
     }
 
-    /// Has the checker insist that a dead device's values are withdrawn at once.
+    /// Has the checker insist that a dead device's values are withdrawn at once, and that no cached value is
+    /// needlessly old.
     pub fn trust_links(&mut self) {
         self.promises.cache.is_link_sound = true;
     }

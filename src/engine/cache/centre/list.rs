@@ -11,10 +11,9 @@ use super::station::{Pass, Station};
 use crate::engine::cache::MAX_WATCHED;
 use crate::engine::cache::budget::EXCHANGE;
 use crate::engine::event::CacheMiss;
-use crate::engine::net::reach::{Medium, Reach};
 use crate::protocol::{Request, Span};
 use crate::wire::Address;
-use crate::wire::cache::{Consistency, Edit, Handle, Millis, Note, Report, Value};
+use crate::wire::cache::{BytesPerMinute, Consistency, Edit, Handle, Millis, Note, Report, Value, Volatility};
 
 /// Including those that have been seen once, or are never cached.
 const MAX_KNOWN: usize = 3 * MAX_WATCHED;
@@ -84,15 +83,16 @@ impl List {
         self.stations.values().flat_map(|station| station.reads.values())
     }
 
-    /// The bytes a second that the cache keeps off the link. A read that it seldom answers counts for little. On a
-    /// shared channel, masters that would fill it count for half, since the sites must find gaps for their events.
-    pub fn spared_rate(&self, reach: Reach) -> f64 {
-        let factor = if reach.medium == Medium::Shared { 2 } else { 1 };
-        let rate = |read: &Read| {
-            let period = read.rhythm.plain_period(factor).max(reach.round_trip);
-            (EXCHANGE + read.size) as f64 / period.as_secs_f64() * f64::from(read.misses.count_zeros().max(1)) / 8.0
-        };
-        self.reads().filter(|read| read.watch.is_on()).map(rate).sum()
+    /// The bytes that the watched reads would put on the link without the cache, and the share of them that the cache
+    /// has lately answered.
+    pub fn plain_rate(&self, round_trip: Duration) -> (BytesPerMinute, f64) {
+        let (mut all, mut answered) = (0.0, 0.0);
+        for read in self.reads().filter(|read| read.watch.is_on()) {
+            let period = read.rhythm.plain_period().max(round_trip);
+            let rate = (EXCHANGE + read.size) as f64 * 60.0 / period.as_secs_f64();
+            (all, answered) = (all + rate, answered + rate * f64::from(read.misses.count_zeros()) / 8.0);
+        }
+        (BytesPerMinute(all as u32), answered / f64::max(all, 1.0))
     }
 
     /// Drops the reads that no master has made for `idle`.
@@ -233,6 +233,12 @@ impl List {
             }
             station.reads.values_mut().for_each(|read| read.base.clone_from(&read.reported));
         }
+    }
+
+    pub fn has_measurements(&self) -> bool {
+        self.reads().any(|read| {
+            read.volatility == Volatility::Measurement || read.watch.is_on() && read.activity.seems_to_measure()
+        })
     }
 
     /// When the oldest pass began that confirms any answer.

@@ -40,7 +40,7 @@ use crate::wire::{Address, BusId, NodeId};
 const BYTE_TIME: Duration = Duration::from_millis(1);
 const FRAMING: usize = 16;
 /// A read waits for a new pass of its station only if that pass takes no longer than this.
-const SHORT_PASS: Duration = Duration::from_millis(300);
+const SHORT_PASS: Duration = Duration::from_millis(150);
 
 /// A port with `cache`, and a site that its masters read.
 type Key = (DriverId, NodeId);
@@ -171,9 +171,12 @@ impl Centre {
                 station.refresh = Some(now);
             }
             let pass: Duration = station.reads.values().filter(|it| it.watch.is_on()).map(|it| bus_time(it.size)).sum();
-            let wait = reach.round_trip * 3 / 2 + SHORT_PASS;
+            let wait = reach.round_trip * 3 / 2 + 2 * SHORT_PASS;
             let last_start = call.expires.checked_sub(wait)?;
-            (pass <= SHORT_PASS || reach.medium == Medium::Shared).then_some(last_start.min(now + wait))
+            match reach.medium {
+                Medium::Own => (pass <= SHORT_PASS).then_some(last_start.min(now + wait)),
+                Medium::Shared => Some(last_start.min(now + 2 * wait)),
+            }
         });
         self.held.entry(key).or_default().push_back(HeldRead { call, read, until: until.unwrap_or(now) });
     }

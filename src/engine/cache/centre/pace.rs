@@ -3,10 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::list::{EDITS_PER_PULL, List};
+use super::station::Station;
 use crate::engine::cache::beat::Beat;
+use crate::wire::Address;
 use crate::wire::cache::{BytesPerMinute, Edit, Millis};
 
-/// A push is to arrive this long before the read, and a quarter of the round trip more.
+/// Measurements are to arrive at least this long before the read.
 const MARGIN: Duration = Duration::from_millis(50);
 
 /// What a site should be told.
@@ -28,21 +30,20 @@ impl Pace {
     ) -> Self {
         let (told, rate) = rates;
         let differs = |factor| told.is_none_or(|told| differ(told.0.into(), rate.0.into(), factor));
-        let mut pace = Self { rate: differs(1.1).then_some(rate), beats: Vec::new(), is_urgent: differs(1.5) };
-        let margin = MARGIN + round_trip / 4;
+        let mut pace = Self { rate: differs(1.15).then_some(rate), beats: Vec::new(), is_urgent: differs(2.0) };
         for (address, station) in &list.stations {
-            let Some(&(_, read)) = station.changing_reads().first() else { continue };
-            // A master that is faster than the passes has no moment that is better than another.
-            let is_slow = read.period >= interval * 9 / 10;
-            let at = read.at.checked_sub(margin + read.period / 100).unwrap_or(read.at);
-            let beat = Beat { at, period: if is_slow { read.period } else { interval } };
-            let is_new =
-                station.beat.map_or(is_slow, |told| differ(told.period.as_secs_f64(), beat.period.as_secs_f64(), 1.25));
-            if is_new || is_slow && station.beat.is_some_and(|told| told.distance(at + beat.period) > margin / 2) {
-                pace.beats.insert(if is_new { 0 } else { pace.beats.len() }, (address.0, beat));
+            let (told, wanted) = (station.beat, beat_of(station, interval, round_trip));
+            let period = |beat: Option<Beat>| beat.map_or(interval, |beat| beat.period).as_secs_f64();
+            let is_new = told.is_none() && wanted.is_some() || differ(period(told), period(wanted), 1.25);
+            let has_drifted = |(told, wanted): (Beat, Beat)| told.distance(wanted.at + wanted.period) > MARGIN;
+            if is_new || told.zip(wanted).is_some_and(has_drifted) {
+                let beat = wanted.or(told.map(|told| Beat { period: interval, ..told }));
+                pace.beats.extend(beat.map(|beat| (address.0, beat)));
                 pace.is_urgent |= is_new;
             }
         }
+        // Those that were given their beat longest ago go first.
+        pace.beats.sort_by_key(|(station, _)| list.stations[&Address(*station)].beat.map(|told| told.at));
         pace.beats.truncate(EDITS_PER_PULL);
         pace
     }
@@ -54,11 +55,19 @@ impl Pace {
         for (station, beat) in self.beats {
             let (period, next) = (Millis::at_most(beat.period), Millis::at_most(beat.time_from(back)));
             let told = Beat { at: back + next.duration(), period: period.duration() };
-            list.stations.entry(crate::wire::Address(station)).and_modify(|station| station.beat = Some(told));
+            list.stations.entry(Address(station)).and_modify(|station| station.beat = Some(told));
             edits.push(Edit::Beat { station, period, next });
         }
         edits
     }
+}
+
+/// When the station's measurements should arrive. If the master is faster than the passes, or irregular, no moment is
+/// better than another.
+pub fn beat_of(station: &Station, interval: Duration, round_trip: Duration) -> Option<Beat> {
+    let rhythm = &station.changing_reads().first()?.1.rhythm;
+    let Beat { at, period } = rhythm.beat().filter(|it| it.period >= interval * 9 / 10 && rhythm.keeps(it.period))?;
+    Some(Beat { at: at.checked_sub(MARGIN + round_trip / 4 + period / 100)?, period })
 }
 
 fn differ(a: f64, b: f64, factor: f64) -> bool {

@@ -85,7 +85,7 @@ impl Read {
     }
 
     pub fn keeps_changing(&self) -> bool {
-        self.volatility == Volatility::Measurement || self.activity.keeps_changing()
+        self.volatility == Volatility::Measurement || self.activity.has_changed_again()
     }
 
     /// When a read went through, if its answer differs from the site's. Only a later pass can tell which holds.

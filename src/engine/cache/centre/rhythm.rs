@@ -31,13 +31,19 @@ impl Rhythm {
         Some(Beat { at: self.0.iter().zip(0..).map(|((at, _), back)| *at + period * back).min()?, period })
     }
 
-    /// The mean period if the master had waited `factor` times as long as it was spared.
-    pub fn plain_period(&self, factor: u32) -> Duration {
-        let periods = self.steps().map(|((earlier, before), (later, after))| {
+    /// Whether most of the last periods, and at least two, are within a twentieth of `period`.
+    pub fn keeps(&self, period: Duration) -> bool {
+        let kept = self.steps().filter(|(earlier, later)| (later.0 - earlier.0).abs_diff(period) <= period / 20);
+        kept.count() > (self.steps().count() / 2).max(1)
+    }
+
+    /// The mean of the last two periods, if the master had not been spared its waiting.
+    pub fn plain_period(&self) -> Duration {
+        let periods = self.steps().take(2).map(|((earlier, before), (later, after))| {
             let spared = if before.master == after.master { after.time - before.time } else { Duration::ZERO };
-            *later - *earlier + factor * spared
+            *later - *earlier + spared
         });
-        (periods.sum::<Duration>() / self.steps().count().max(1) as u32).max(SHORTEST_PERIOD)
+        (periods.sum::<Duration>() / self.steps().count().clamp(1, 2) as u32).max(SHORTEST_PERIOD)
     }
 
     fn steps(&self) -> impl Iterator<Item = (&(Instant, Spared), &(Instant, Spared))> {

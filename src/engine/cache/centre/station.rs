@@ -146,6 +146,9 @@ impl Station {
         self.show(answered, master, payload, &through.reply, Since { at: answered, tick: None });
         let Some(read) = self.reads.get_mut(payload) else { return };
         read.size = payload.len() + through.reply.len();
+        if let Some(span) = &read.span {
+            read.activity.note(span, &through.reply);
+        }
         if !read.watch.is_on() {
             read.watch = if is_value { Watch::No } else { Watch::Refused };
         }
@@ -202,12 +205,13 @@ impl Station {
 
     /// The most frequent of the reads that keep changing, in the order in which the master seems to scan them. A
     /// wrong order costs time, and breaks no term.
-    pub fn changing_reads(&self) -> Vec<(Handle, Beat)> {
+    pub fn changing_reads(&self) -> Vec<(Handle, &Read)> {
         let changing = self.reads.values().filter(|read| read.keeps_changing());
-        let mut reads: Vec<_> =
-            changing.filter_map(|it| Some((it.last_answered, it.watch.handle()?, it.rhythm.beat()?))).collect();
-        let period = reads.iter().map(|(.., beat)| beat.period).min().unwrap_or_default();
-        reads.retain(|(.., beat)| beat.period <= period * 3 / 2);
+        let mut reads: Vec<_> = changing
+            .filter_map(|it| Some((it.last_answered, it.watch.handle()?, (it.rhythm.beat()?.period, it))))
+            .collect();
+        let period = reads.iter().map(|(.., (period, _))| *period).min().unwrap_or_default();
+        reads.retain(|(.., (own, _))| *own <= period * 3 / 2);
         reads.sort_unstable_by_key(|&(answered, handle, _)| (answered, handle));
         let first_handle = reads.iter().map(|(_, handle, _)| *handle).min();
         // The scan starts after the longest pause, if that is clearly longer than the one before the site's first read.
@@ -219,7 +223,7 @@ impl Station {
         };
         let start = (0..reads.len()).max_by_key(pause_before).unwrap_or(0);
         reads.rotate_left(start);
-        reads.into_iter().map(|(_, handle, beat)| (handle, beat)).collect()
+        reads.into_iter().map(|(_, handle, (_, read))| (handle, read)).collect()
     }
 }
 

@@ -6,16 +6,16 @@ use std::time::{Duration, Instant};
 
 use super::cached_port::CachedPort;
 use super::list::{EDITS_PER_PULL, List};
-use super::pace::Pace;
+use super::pace::{self, Pace};
 use crate::engine::cache::MAX_WATCHED;
 use crate::engine::cache::budget::{Budget, Change, EXCHANGE};
 use crate::engine::call::{CallId, Destination, Draft, EndpointId, Step};
 use crate::engine::context::Context;
 use crate::engine::event::{Event, PortEvent};
 use crate::engine::lanes::LaneOwner;
-use crate::engine::net::reach::{Reach, Reports};
+use crate::engine::net::reach::{Medium, Reach, Reports};
 use crate::wire::cache::{
-    BytesPerMinute, Edit, Message, Millis, News, Note, Notices, Part, Pull, PullId, Push, Report, Value, Volatility,
+    BytesPerMinute, Edit, Message, Millis, News, Note, Notices, Part, Pull, PullId, Push, Report,
 };
 use crate::wire::link::{Class, Failure, MAX_PAYLOAD, Outcome};
 use crate::wire::{Address, NodeId};
@@ -28,6 +28,14 @@ const RENEWAL_MARGIN: Duration = Duration::from_secs(5);
 const LONGEST_REPORT: usize = MAX_WATCHED * MAX_PAYLOAD;
 /// A read that is watched anew has no value for a moment, so the order of the passes changes no more often than this.
 const REORDER_EVERY: Duration = Duration::from_secs(10);
+/// A new read waits for this many round trips, in which the master may make others.
+const BATCH_ROUND_TRIPS: u32 = 4;
+/// If pulls are further apart than this, a site gets an event through sooner by itself, even on a busy radio.
+const RARE_PULLS: Duration = Duration::from_secs(5);
+/// The masters' habits are looked at at least this often.
+const LONGEST_SWEEP: Duration = Duration::from_secs(3);
+/// A radio's packet takes the same air time with this many bytes of payload as with none.
+const FREE_ON_RADIO: usize = 20;
 /// Two crystals differ by 200 parts in a million at most.
 const DRIFT_DIVISOR: u32 = 5000;
 
@@ -42,8 +50,11 @@ pub struct Subscription {
     budget: Budget,
     /// The rate that the site has been given for its pushes.
     allowed: Option<BytesPerMinute>,
-    /// Why the next pull should come before the renewal.
-    wanted: Option<Want>,
+    /// What the site has given notice of.
+    news: Option<News>,
+    /// If the site has measurements and does not push them: when the last pull left, and when the next is due.
+    steady: Option<(Instant, Instant)>,
+    edits_due: Option<Instant>,
     next_sweep: Instant,
     next_reorder: Instant,
 }
@@ -53,21 +64,12 @@ enum Session {
     Closed {
         retry: Instant,
     },
-    /// `pull` has had the last report, and left at `asked`.
+    /// `pull` has had the last report, and left at `asked`. The next is due between the two moments of `renew`.
     Open {
         pull: PullId,
         asked: Instant,
-        renew: Instant,
+        renew: (Instant, Instant),
     },
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Want {
-    /// A site that does not push has measurements.
-    Measurements,
-    /// The site has given notice of a change, or needs a new pace.
-    Change,
-    Silence,
 }
 
 /// A pull, until the last part of its report has come.
@@ -76,6 +78,7 @@ struct OpenPull {
     call: CallId,
     asked: Instant,
     idle: Duration,
+    notices: Notices,
     /// What it counts as in the budget. A pull that is not optional counts as nothing.
     charge: Option<Change>,
     /// The stations for which it asks for a new pass.
@@ -97,7 +100,9 @@ impl Subscription {
             open_pull: None,
             budget: Budget::new(now),
             allowed: None,
-            wanted: None,
+            news: None,
+            steady: None,
+            edits_due: None,
             next_sweep: now,
             next_reorder: now,
         }
@@ -134,31 +139,41 @@ impl Subscription {
 
     fn sweep(&mut self, cx: &mut Context, port: &CachedPort) {
         self.list.sweep(cx.now, port.rare());
-        self.next_sweep = cx.now + port.config.age / 8;
-        self.budget.rate = BytesPerMinute((60.0 * self.list.spared_rate(self.reach)) as u32);
+        self.next_sweep = cx.now + LONGEST_SWEEP.min(port.config.age / 8);
+        self.update_rate();
+        self.steady = self.steady.map(|(last, due)| (last, due.min(self.steady_after(last, port))));
         // The site stops by itself when its lease ends.
         if self.list.counts.watched == 0 && matches!(self.session, Session::Open { .. }) {
             self.close(cx, cx.now);
         }
     }
 
+    /// Pulls and pushes that serve no read only add to its cost, so the budget shrinks to a quarter at the least.
+    fn update_rate(&mut self) {
+        let (plain, answered) = self.list.plain_rate(self.reach.round_trip);
+        self.budget.rate = BytesPerMinute((f64::from(plain.0) * answered.max(0.25)) as u32);
+    }
+
     fn pull_if_due(&mut self, cx: &mut Context, port: &CachedPort) {
-        let (asked, renew) = match self.session {
-            Session::Closed { retry } if cx.wait_until(retry) => return self.pull(cx, port, None),
+        // New reads come in groups, and one pull is enough for each group.
+        let edits_due = || cx.now + BATCH_ROUND_TRIPS * self.reach.round_trip;
+        self.edits_due = self.list.has_edits().then(|| self.edits_due.unwrap_or_else(edits_due));
+        let has_edits = self.edits_due.is_some_and(|due| cx.wait_until(due));
+        let (asked, (earliest, latest)) = match self.session {
+            Session::Closed { retry } if has_edits && cx.wait_until(retry) => return self.pull(cx, port, None),
             Session::Closed { .. } => return,
             Session::Open { asked, renew, .. } => (asked, renew),
         };
-        // A renewal gains nothing until a master has read again, and must not cost more than the reads would.
-        let renew = (self.last_read > asked).then(|| renew.max(asked + self.budget.time_for(EXCHANGE as f64)));
-        let event = if self.wanted == Some(Want::Change) { Some(cx.now) } else { self.list.next_refresh() };
+        // A renewal gains nothing until a master has read again, and should cost no more than the reads would.
+        let affordable = asked + self.budget.time_for(EXCHANGE as f64);
+        let renew = (self.last_read > asked).then(|| affordable.min(latest).max(earliest));
+        let event = self.news.map(|_| cx.now).or(self.list.next_refresh());
         let event = event.map(|at| at.max(self.budget.allows_from(Change::Event)));
-        let measurements = (self.wanted == Some(Want::Measurements))
-            .then(|| self.budget.allows_from(Change::Measurement).max(asked + port.config.interval));
-        if self.list.has_edits() || self.wanted == Some(Want::Silence) {
+        if has_edits || self.news == Some(News::Silence) {
             self.pull(cx, port, None);
         } else if event.is_some_and(|at| cx.wait_until(at)) {
             self.pull(cx, port, Some(Change::Event));
-        } else if [renew, measurements].into_iter().flatten().any(|at| cx.wait_until(at)) {
+        } else if [renew, self.steady.map(|(_, due)| due)].into_iter().flatten().any(|at| cx.wait_until(at)) {
             self.pull(cx, port, Some(Change::Measurement));
         }
     }
@@ -174,7 +189,7 @@ impl Subscription {
         if let Session::Closed { .. } = self.session {
             edits.insert(0, Edit::Open { interval: Millis::at_least(port.config.interval) });
         }
-        if self.reach.reports == Reports::Pushed {
+        if self.reach.reports == Reports::Pushed && self.notices() != Notices::OnlySilence {
             edits.extend(self.pace(port).tell(&mut self.list, &mut self.allowed, now + self.reach.round_trip));
         }
         let stations = self.list.stations.iter_mut();
@@ -184,17 +199,43 @@ impl Subscription {
             edits.push(Edit::Refresh { station: address.0, age: Millis::at_most(now - since) });
             refreshed.push(address);
         }
-        // The next pull for measurements will fetch the other changes too, so a notice would only add to the cost.
-        let is_paced = self.wanted.take() == Some(Want::Measurements);
-        let notices = if is_paced { Notices::OnlySilence } else { Notices::All };
-        self.wanted = is_paced.then_some(Want::Change);
+        let notices = self.notices();
+        self.news = None;
         let (idle, call) = (self.list.idle(now), cx.new_call(EndpointId::Cache));
         let pull = PullId(call.serial);
         // Reads wait for a refresh, so on a radio it ranks as a poll.
         let class = if refreshed.is_empty() { Class::Query } else { Class::Poll };
         let message = Message::Pull(Pull { id: pull, idle: Millis::at_least(idle), notices, edits });
         let bytes = self.ask(cx, port, call, class, &message);
-        self.open_pull = Some(OpenPull { pull, call, asked: now, idle, charge, refreshed, bytes, report: Vec::new() });
+        self.open_pull =
+            Some(OpenPull { pull, call, asked: now, idle, notices, charge, refreshed, bytes, report: Vec::new() });
+    }
+
+    /// Whether the site has measurements that must be pulled. On a radio that is cheaper than a push, for which the
+    /// site would first have to get a turn.
+    fn is_pulled_steadily(&self) -> bool {
+        (self.reach.reports == Reports::Pulled || self.reach.medium == Medium::Shared) && self.list.has_measurements()
+    }
+
+    /// A steady pull fetches the other changes too, so the site sends those by itself only if that gains time.
+    fn notices(&self) -> Notices {
+        let is_rare = self.budget.time_for(EXCHANGE as f64) > RARE_PULLS && self.reach.reports == Reports::Pushed;
+        match (self.is_pulled_steadily(), is_rare) {
+            (false, _) => Notices::All,
+            (true, true) => Notices::OnlyEvents,
+            (true, false) => Notices::OnlySilence,
+        }
+    }
+
+    /// When the next steady pull should follow one that left at `asked`: just before a regular master reads.
+    fn steady_after(&self, asked: Instant, port: &CachedPort) -> Instant {
+        let (interval, round_trip) = (port.config.interval, self.reach.round_trip);
+        let due = self.budget.allows_from(Change::Measurement).max(asked + interval);
+        let beats = self.list.stations.values().filter_map(|station| pace::beat_of(station, interval, round_trip));
+        beats.min_by_key(|beat| beat.period).map_or(due, |beat| {
+            let from = due - (due - asked).min(beat.period) / 4;
+            from + beat.time_from(from + round_trip)
+        })
     }
 
     /// The site may push with what the renewals leave of the budget, and with an eighth of it in any case.
@@ -224,14 +265,15 @@ impl Subscription {
     pub fn close(&mut self, cx: &mut Context, retry: Instant) {
         cx.steps.extend(self.open_pull.take().map(|open_pull| Step::Abandon(open_pull.call)));
         self.list.start_over();
-        (self.session, self.wanted, self.allowed) = (Session::Closed { retry }, None, None);
+        self.edits_due = Some(retry);
+        (self.session, self.news, self.steady, self.allowed) = (Session::Closed { retry }, None, None, None);
     }
 }
 
 /// What the site says.
 impl Subscription {
     pub fn hear_notice(&mut self, news: News) {
-        self.wanted = self.wanted.max(Some(if news == News::Silence { Want::Silence } else { Want::Change }));
+        self.news = self.news.max(Some(news));
     }
 
     /// Whether a push that builds on `pull` is for this subscription, and not out of date.
@@ -246,8 +288,11 @@ impl Subscription {
                 // The pull arrived after it was asked, so the push was made no earlier than this.
                 let made = asked + push.elapsed.duration() - push.elapsed.duration() / DRIFT_DIVISOR;
                 self.list.take_notes(now, made.min(now), push.notes);
-                self.budget.rate = BytesPerMinute((60.0 * self.list.spared_rate(self.reach)) as u32);
-                if self.open_pull.is_none() && self.pace(port).is_urgent {
+                self.update_rate();
+                if self.open_pull.is_none()
+                    && self.steady.is_none()
+                    && (self.is_pulled_steadily() || self.pace(port).is_urgent)
+                {
                     self.hear_notice(News::Change);
                 }
             }
@@ -287,19 +332,21 @@ impl Subscription {
         if report.notes.contains(&Note::Full) {
             cx.events.push_back(Event::Port(port.name.clone(), PortEvent::CacheFull));
         }
-        let is_measurement =
-            |note: &Note| matches!(note, Note::Value(Value { volatility: Volatility::Measurement, .. }));
-        if self.reach.reports == Reports::Pulled && report.notes.iter().any(is_measurement) {
-            self.wanted = self.wanted.filter(|want| *want == Want::Silence).or(Some(Want::Measurements));
-        }
         self.list.take_report(now, asked, report);
+        // The pull may have waited for a radio. Counting from when it left spreads out the sites' next pulls.
+        let left_at = now.checked_sub(self.reach.round_trip).map_or(asked, |left_at| left_at.max(asked));
         if let Some(change) = open_pull.charge {
-            self.budget.spend(asked, change, open_pull.bytes + open_pull.report.len());
+            let free = if self.reach.medium == Medium::Shared { FREE_ON_RADIO } else { 0 };
+            self.budget.spend(left_at, change, EXCHANGE.max(open_pull.bytes + open_pull.report.len() - free));
         }
+        // A site that has been told to hold back its changes is pulled once more, and told otherwise.
+        let is_steady = self.is_pulled_steadily() || open_pull.notices != Notices::All;
+        self.steady = is_steady.then(|| (left_at, self.steady_after(left_at, port)));
         // In time for whichever ends first: the lease, or the life of the oldest answer.
         let oldest = self.list.oldest_pass().map(|began| asked.saturating_duration_since(began));
         let left = age.saturating_sub(open_pull.idle.max(oldest.unwrap_or_default()));
         let margin = (left / 3).max(RENEWAL_MARGIN.min(left / 2));
-        self.session = Session::Open { pull, asked, renew: asked + (left - margin).max(age / 8) };
+        let renew = |margin| asked + (left - margin).max(age / 8);
+        self.session = Session::Open { pull, asked, renew: (renew(margin), renew(margin / 2)) };
     }
 }

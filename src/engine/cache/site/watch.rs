@@ -168,7 +168,7 @@ impl Watch {
     pub fn revoke(&mut self, cx: &mut Context) {
         self.stop(cx);
         self.lease = self.lease.max(cx.now) + GRACE;
-        self.give_notice(cx, News::Silence);
+        self.give_notice(cx, News::Silence, Change::Event);
     }
 }
 
@@ -289,15 +289,14 @@ impl Watch {
 
     fn tell_centre(&mut self, cx: &mut Context, reach: Reach) {
         if self.stations.values().any(|station| station.at_centre == AtCentre::Void) {
-            return self.give_notice(cx, News::Silence);
+            return self.give_notice(cx, News::Silence, Change::Event);
         }
         while self.notice.is_none()
-            && self.notices == Notices::All
             && let Some((change, address)) = self.next_untold(cx)
         {
             match reach.reports {
                 Reports::Pushed if self.unsent.0.is_empty() => self.push(cx, reach.medium, change, address),
-                Reports::Pushed | Reports::Pulled => self.give_notice(cx, News::Change),
+                Reports::Pushed | Reports::Pulled => self.give_notice(cx, News::Change, change),
             }
         }
     }
@@ -306,7 +305,10 @@ impl Watch {
     fn next_untold(&self, cx: &mut Context) -> Option<(Change, Address)> {
         let untold = self.stations.iter().filter_map(|(&address, station)| {
             let (change, since) = station.untold?;
-            let is_free = change == Change::Event || !self.pushes.contains_key(&address);
+            let is_free = match change {
+                Change::Event => self.notices != Notices::OnlySilence,
+                Change::Measurement => self.notices == Notices::All && !self.pushes.contains_key(&address),
+            };
             let from = self.budget.allows_from(change).max(station.quiet_until.unwrap_or(since));
             (is_free && cx.wait_until(from)).then_some((change, since, address))
         });
@@ -321,7 +323,7 @@ impl Watch {
         let payload = Message::Push(Push { after, elapsed: Millis::at_most(now - arrived), notes }).emit();
         if payload.len() > if medium == Medium::Shared { PART_LEN } else { MAX_PAYLOAD } {
             self.budget.spend(now, change, payload.len() + 2 * EXCHANGE);
-            return self.give_notice(cx, News::Change);
+            return self.give_notice(cx, News::Change, change);
         }
         // A measurement needs no acknowledgement, since the next one follows. A radio needs one to find collisions.
         let is_one_way = (change, station.at_centre, medium) == (Change::Measurement, AtCentre::Older, Medium::Own);
@@ -329,15 +331,15 @@ impl Watch {
         if is_one_way {
             station.at_centre = AtCentre::Unsettled;
         }
-        let (class, overhead) = if is_one_way { (Class::Probe, PACKET) } else { (Class::Post, EXCHANGE) };
+        let (class, overhead) = if is_one_way { (Class::Probe, PACKET) } else { (class_of(change), EXCHANGE) };
         self.budget.spend(now, change, payload.len() + overhead);
         let call = self.send(cx, class, &payload);
         cx.steps.extend(self.pushes.insert(address, call).map(Step::Abandon));
     }
 
-    fn give_notice(&mut self, cx: &mut Context, news: News) {
+    fn give_notice(&mut self, cx: &mut Context, news: News, change: Change) {
         if self.notice.is_none_or(|(given, _)| given < news) {
-            self.notice = Some((news, self.send(cx, Class::Post, &Message::Notice(self.centre.1, news).emit())));
+            self.notice = Some((news, self.send(cx, class_of(change), &Message::Notice(self.centre.1, news).emit())));
         }
     }
 
@@ -347,4 +349,9 @@ impl Watch {
         cx.ask(draft.into_call(id, LaneOwner::Notices, self.bus, cx.now..self.lease));
         id
     }
+}
+
+/// On a radio, a post ranks as a poll and a query as background traffic.
+fn class_of(change: Change) -> Class {
+    if change == Change::Event { Class::Post } else { Class::Query }
 }
