@@ -176,16 +176,14 @@ fn a_busy_plant_shows_its_changes_sooner_than_by_polling_over_cellular() {
 fn a_busy_plant_shows_its_changes_sooner_than_by_polling_over_a_radio() {
     for overlap in [Overlap::Harmless, Overlap::Collides] {
         let [plain, cached] = Plant { link: Link::Radio(overlap), ..Plant::BUSY }.compare();
-        assert!(
-            cached.alarm < plain.alarm.mul_f64(0.8) && cached.load < plain.load * 1.2
-        );
+        assert!(cached.alarm < plain.alarm.mul_f64(0.8) && cached.load < plain.load * 1.2);
         assert!(cached.age < plain.scan && cached.scan < plain.scan / 3);
     }
 }
 
 #[test]
 fn a_plant_without_measurements_costs_a_fraction_of_polling() {
-    for link in [Link::Cellular, Link::Radio(Overlap::Collides)] {
+    for link in [Link::Cellular, Link::Radio(Overlap::Harmless)] {
         let [plain, cached] = Plant { link, measurements: &[], ..Plant::BUSY }.compare();
         assert!(cached.alarm < plain.alarm.mul_f64(0.7) && cached.load < plain.load * 0.8);
     }

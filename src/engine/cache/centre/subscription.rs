@@ -28,7 +28,7 @@ const RENEWAL_MARGIN: Duration = Duration::from_secs(5);
 const LONGEST_REPORT: usize = MAX_WATCHED * MAX_PAYLOAD;
 /// A read that is watched anew has no value for a moment, so the order of the passes changes no more often than this.
 const REORDER_EVERY: Duration = Duration::from_secs(10);
-/// A new read waits for this many round trips, in which the master may make others.
+/// On a radio, a new read waits for this many round trips, in which the master may make others.
 const BATCH_ROUND_TRIPS: u32 = 4;
 /// If pulls are further apart than this, a site gets an event through sooner by itself, even on a busy radio.
 const RARE_PULLS: Duration = Duration::from_secs(5);
@@ -156,7 +156,8 @@ impl Subscription {
 
     fn pull_if_due(&mut self, cx: &mut Context, port: &CachedPort) {
         // New reads come in groups, and one pull is enough for each group.
-        let edits_due = || cx.now + BATCH_ROUND_TRIPS * self.reach.round_trip;
+        let round_trips = if self.reach.medium == Medium::Shared { BATCH_ROUND_TRIPS } else { 0 };
+        let edits_due = || cx.now + round_trips * self.reach.round_trip;
         self.edits_due = self.list.has_edits().then(|| self.edits_due.unwrap_or_else(edits_due));
         let has_edits = self.edits_due.is_some_and(|due| cx.wait_until(due));
         let (asked, (earliest, latest)) = match self.session {
@@ -238,10 +239,12 @@ impl Subscription {
         })
     }
 
-    /// The site may push with what the renewals leave of the budget, and with an eighth of it in any case.
+    /// An eighth of the budget is kept for events and writes. The site may push with what the renewals leave of the
+    /// rest, and with an eighth in any case.
     fn pace(&self, port: &CachedPort) -> Pace {
-        let renewals = (EXCHANGE as f64 * 60.0 / (port.config.age / 2).as_secs_f64()) as u32;
-        let rate = BytesPerMinute(self.budget.rate.0.saturating_sub(renewals).max(self.budget.rate.0 / 8));
+        let renewals = (EXCHANGE as f64 * 60.0 / (port.config.age * 2 / 3).as_secs_f64()) as u32;
+        let eighth = self.budget.rate.0 / 8;
+        let rate = BytesPerMinute((7 * eighth).saturating_sub(renewals).max(eighth));
         Pace::of(&self.list, (self.allowed, rate), port.config.interval, self.reach.round_trip)
     }
 

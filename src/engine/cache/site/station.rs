@@ -134,6 +134,7 @@ impl WatchedStation {
 
     pub fn set_beat(&mut self, beat: Beat) {
         self.beat = Some(Beat { period: beat.period.max(self.interval / 2), ..beat });
+        self.untold.take_if(|(change, _)| *change == Change::Measurement);
         if let Some(last) = self.last.filter(|_| self.pass.is_none()) {
             self.due = self.due.min(self.due_after(last.began));
         }
