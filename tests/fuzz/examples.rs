@@ -222,7 +222,9 @@ pub fn cache_message(rng: &mut Rng) -> cache::Message {
     let edit = |rng: &mut Rng| {
         let (station, handle, time) =
             (rng.u16(..4), cache::Handle(rng.u32(..4)), cache::Millis(rng.u32(..) >> rng.u8(..32)));
-        match rng.u8(..6) {
+        match rng.u8(..8) {
+            4 => cache::Edit::Allow(cache::BytesPerMinute(time.0)),
+            5 => cache::Edit::Beat { station, period: time, next: cache::Millis(rng.u32(..) >> rng.u8(..32)) },
             0 => cache::Edit::Open { interval: time },
             1 => cache::Edit::Forget { station, handle },
             2 => cache::Edit::Refresh { station, age: time },
@@ -230,7 +232,11 @@ pub fn cache_message(rng: &mut Rng) -> cache::Message {
             _ => cache::Edit::Watch { station, handle, read: vec![1, rng.u8(..16), rng.u8(..4), 0, rng.u8(..)] },
         }
     };
-    match rng.u8(..6) {
+    match rng.u8(..7) {
+        3 => {
+            let cache::Report { age, notes } = cache_report(rng);
+            cache::Message::Push(cache::Push { after: cache::PullId(rng.u64(..16)), elapsed: age, notes })
+        }
         0 => cache::Message::More,
         1 => cache::Message::Notice(farbus::wire::link::Lane(254), cache::News::Silence),
         2 => {
@@ -255,7 +261,11 @@ fn cache_value(rng: &mut Rng) -> cache::Value {
 
 pub fn cache_report(rng: &mut Rng) -> cache::Report {
     let age = |rng: &mut Rng| cache::Millis(rng.u32(..) >> rng.u8(..32));
-    let note = |rng: &mut Rng| match rng.u8(..6) {
+    let note = |rng: &mut Rng| match rng.u8(..7) {
+        4 => {
+            let cache::Value { handle, volatility, .. } = cache_value(rng);
+            cache::Note::Patch { handle, volatility, patch: cache::Patch(vec![(rng.u16(..8), noise(rng, 4))]) }
+        }
         0 => cache::Note::Full,
         1 => cache::Note::Silent { station: rng.u16(..4) },
         2 | 3 => {

@@ -49,3 +49,30 @@ fn a_report_has_these_bytes() {
         assert_eq!((part.emit(), Part::parse(&hex(bytes))), (hex(bytes), Some(part)));
     }
 }
+
+#[test]
+fn pushes_and_what_paces_them_have_these_bytes() {
+    let edits =
+        vec![Edit::Allow(BytesPerMinute(4000)), Edit::Beat { station: 2, period: Millis(1000), next: Millis(40) }];
+    let pull = Message::Pull(Pull { id: PullId(7), idle: Millis(20), notices: Notices::OnlyEvents, edits });
+    let notes = vec![
+        Note::Pass { station: 2, age: Millis(85), number: PassNumber(9), consistency: Consistency::Settled },
+        Note::Patch { handle: Handle(1), volatility: Volatility::Measurement, patch: Patch(vec![(63, hex("012A"))]) },
+    ];
+    let push = Message::Push(Push { after: PullId(7), elapsed: Millis(1500), notes });
+    for (bytes, message) in [
+        ("00 07 14 02  05 FB0FA0  06 02 FB03E8 28", pull),
+        ("04 07 FB05DC  00 02 55 09 00  04 01 02 01 3F 02 012A", push),
+    ] {
+        assert_eq!((message.emit(), Message::parse(&hex(bytes))), (hex(bytes), Some(message)));
+    }
+}
+
+#[test]
+fn a_patch_holds_the_bytes_that_differ_and_fits_only_a_reply_that_is_long_enough() {
+    let (old, new) = (hex("04 00000001 00000002 00000003"), hex("04 00000009 00000002 01000103"));
+    let patch = Patch::between(&old, &new).unwrap();
+    assert_eq!(patch, Patch(vec![(4, hex("09")), (9, hex("010001"))]));
+    assert_eq!((patch.apply(&old), patch.apply(&old[..11])), (Some(new), None));
+    assert_eq!([Patch::between(&old, &old[1..]), Patch::between(&[1, 2], &[3, 4])], [None, None]);
+}

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use clap::Parser;
 use farbus::sim::impairment::Impairment;
 use master::{Findings, Master};
-use station::Process;
+use station::{Process, Values};
 use way::{Contender, Way};
 
 const CELLULAR_DELAY: Duration = Duration::from_millis(75);
@@ -36,6 +36,9 @@ struct Options {
     /// The losses in each direction, in percent
     #[arg(long, value_delimiter = ',', default_value = "0,10", value_parser = clap::value_parser!(u8).range(..100))]
     loss: Vec<u8>,
+    /// What the stations' registers do between their changes
+    #[arg(long, default_value_t = Values::Measured)]
+    values: Values,
     /// Cargo passes this for `cargo bench`, and not for `cargo test --all-targets`.
     #[arg(long, hide = true)]
     bench: bool,
@@ -47,9 +50,9 @@ fn main() -> ExitCode {
     }
     let options = Options::parse();
     println!(
-        "| through | loss | a scan | a change is seen after | a write | link bytes a second | failed | wrong | run twice |"
+        "| through | loss | a scan | a change is seen after | age of a measurement | a write | link bytes a second | failed | wrong | run twice |"
     );
-    println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|");
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|");
     row(&options, Contender::Cable, 0);
     let mut broken = 0;
     for &loss in &options.loss {
@@ -65,7 +68,8 @@ fn main() -> ExitCode {
 
 /// Returns the wrong answers and second runs.
 fn row(options: &Options, contender: Contender, loss: u8) -> u64 {
-    let (processes, clean) = (Process::all(options.sites), Impairment { delay: CELLULAR_DELAY, ..Default::default() });
+    let (processes, clean) =
+        (Process::all(options.sites, options.values), Impairment { delay: CELLULAR_DELAY, ..Default::default() });
     let way = Way::new(contender, &processes, clean);
     let mut master = Master::new(way.wire.clone(), &processes);
     (0..WARM_UP_SCANS).for_each(|_| master.scan());
@@ -76,12 +80,13 @@ fn row(options: &Options, contender: Contender, loss: u8) -> u64 {
     while began.elapsed() < options.each {
         master.scan();
     }
-    let (took, Findings { scans, changes_seen, writes, wrong, failed }) = (began.elapsed(), master.findings);
+    let (took, Findings { scans, changes_seen, ages, writes, wrong, failed }) = (began.elapsed(), master.findings);
     let (bytes, twice) = (way.link_bytes() - bytes_before, way.second_runs.load(Ordering::Relaxed));
     println!(
-        "| {contender} | {loss}% | {:.2} s | {} | {} | {:.0} | {failed} | {wrong} | {twice} |",
+        "| {contender} | {loss}% | {:.2} s | {} | {} | {} | {:.0} | {failed} | {wrong} | {twice} |",
         took.as_secs_f64() / f64::from(scans),
         mean(&changes_seen),
+        mean(&ages),
         mean(&writes),
         bytes as f64 / took.as_secs_f64(),
     );

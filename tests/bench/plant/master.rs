@@ -23,6 +23,8 @@ pub struct Findings {
     pub scans: u32,
     /// From each change at a PCD to the answer that showed it.
     pub changes_seen: Vec<Duration>,
+    /// How old each measurement was when it came.
+    pub ages: Vec<Duration>,
     pub writes: Vec<Duration>,
     /// Answers that the PCD never held, or that undo a write or an earlier answer.
     pub wrong: u32,
@@ -33,6 +35,7 @@ pub struct Findings {
 struct Known {
     process: Process,
     changes: u32,
+    measurement: u32,
     set_point: u32,
 }
 
@@ -46,7 +49,8 @@ pub struct Master {
 
 impl Master {
     pub fn new(wire: Wire, processes: &[Process]) -> Self {
-        let stations = processes.iter().map(|&process| Known { process, changes: 0, set_point: 0 }).collect();
+        let stations =
+            processes.iter().map(|&process| Known { process, changes: 0, measurement: 0, set_point: 0 }).collect();
         Self { wire, stations, written: 0, next_write: Instant::now(), findings: Findings::default() }
     }
 
@@ -84,17 +88,21 @@ impl Master {
     fn take_registers(&mut self, place: usize, reply: &Reply) -> Option<()> {
         let (now, known) = (Instant::now(), &mut self.stations[place]);
         let Reply::Data(data) = reply else { return None };
-        let &[changes, set_point, ref constants @ ..] = &Medium::Register.unpack(data, REGISTERS)?[..] else {
+        let &[changes, set_point, ref constants @ .., measurement] = &Medium::Register.unpack(data, REGISTERS)?[..]
+        else {
             return None;
         };
         let pcd = Pcd::new(known.process.station, Framing::Data);
+        let newest = known.process.measurement(now);
         let is_right = (known.changes..=known.process.changes_by(now)).contains(&changes)
             && set_point >= known.set_point
+            && newest.is_none_or(|newest| (known.measurement..=newest).contains(&measurement))
             && (2..).zip(constants).all(|(index, &value)| pcd.value(Item { index, ..CHANGES }) == Some(value));
         is_right.then(|| {
             let seen = (known.changes + 1..=changes).map(|change| now - known.process.time_of(change));
             self.findings.changes_seen.extend(seen);
-            known.changes = changes;
+            self.findings.ages.extend(newest.map(|newest| Duration::from_millis((newest - measurement).into())));
+            (known.changes, known.measurement) = (changes, measurement);
         })
     }
 

@@ -11,6 +11,8 @@ use farbus::wire::sbus::{Framing, Station};
 /// Holds the number of changes so far.
 pub const CHANGES: Item = Item { medium: Medium::Register, index: 0 };
 pub const SET_POINT: Item = Item { medium: Medium::Register, index: 1 };
+/// Holds the time of each read, so that it never stands still.
+pub const MEASUREMENT: Item = Item { medium: Medium::Register, index: 15 };
 const CHANGE_EVERY: Duration = Duration::from_secs(20);
 
 /// When one station's values change.
@@ -18,17 +20,33 @@ const CHANGE_EVERY: Duration = Duration::from_secs(20);
 pub struct Process {
     pub station: Station,
     began: Instant,
+    /// Present if the station has a measurement, which counts the milliseconds from then.
+    measured_from: Option<Instant>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Values {
+    /// One register of each station changes at every read
+    Measured,
+    /// All registers rest between their changes
+    Still,
 }
 
 impl Process {
     /// The stations' changes are spread evenly.
-    pub fn all(sites: u8) -> Vec<Self> {
+    pub fn all(sites: u8, values: Values) -> Vec<Self> {
         let began = |site: u8| Instant::now() + CHANGE_EVERY * site.into() / sites.into();
-        (0..sites).map(|site| Self { station: Station(site + 1), began: began(site) }).collect()
+        let measured_from = (values == Values::Measured).then(Instant::now);
+        (0..sites).map(|site| Self { station: Station(site + 1), began: began(site), measured_from }).collect()
     }
 
     pub fn changes_by(self, now: Instant) -> u32 {
         now.saturating_duration_since(self.began).div_duration_f64(CHANGE_EVERY) as u32
+    }
+
+    pub fn measurement(self, now: Instant) -> Option<u32> {
+        self.measured_from.map(|from| now.saturating_duration_since(from).as_millis() as u32)
     }
 
     pub fn time_of(self, change: u32) -> Instant {
@@ -58,6 +76,9 @@ impl Controller {
 impl Device for Controller {
     fn hear(&mut self, now: Instant, bytes: &[u8]) {
         self.set(CHANGES, self.process.changes_by(now));
+        if let Some(measurement) = self.process.measurement(now) {
+            self.set(MEASUREMENT, measurement);
+        }
         let (writes, set_point) = (self.pcd.writes(), self.pcd.value(SET_POINT));
         self.pcd.hear(now, bytes);
         if self.pcd.writes() > writes && self.pcd.value(SET_POINT) == set_point {

@@ -97,9 +97,9 @@ impl Plant {
             net.hide_all_but(1);
         }
         self.stations().for_each(|id| net.add_slaves(&Crowd::bus(id), [id], &measuring(self.measurements)));
-        (1..=self.sites + 1)
-            .zip(std::iter::repeat_n(self.disabled, 100).flatten())
-            .for_each(|(id, it)| net.disable(id.into(), it));
+        if let Some(safeguard) = self.disabled {
+            (1..=self.sites + 1).for_each(|id| net.disable(id.into(), safeguard));
+        }
         net
     }
 
@@ -235,6 +235,24 @@ fn a_scan_of_measurements_comes_from_the_cache_wherever_the_node_first_hears_it(
         net.forget();
         every(&mut net, period, 40, scan);
         assert!(net.hits(1) > 190, "from read {first}, every {period:?}: {} hits", net.hits(1));
+    }
+}
+
+#[test]
+fn no_value_is_out_of_order_or_needlessly_old_for_masters_of_many_habits() {
+    const SCAN: &[u16] = &[FLAG, 9300, DATUM, 9400];
+    let mut rng = fastrand::Rng::with_seed(setting("FARBUS_SEED").unwrap_or(1));
+    for _ in 0..12 {
+        let mut net = one_site(CACHE, &[]);
+        net.trust_links();
+        let measurements = &[9300, 9400][..rng.usize(..=2)];
+        net.add_slaves(FAR, [2, 3], &Slave { program: (&[DATUM, FLAG], 0.01), ..measuring(measurements) });
+        let (period, skipped) = (ms(rng.u64(..4000)), rng.usize(..SCAN.len()));
+        let plan = Master { period, skipped, work: Work::Scan(SCAN, rng.u8(..3)), ..scan(2..=rng.u8(2..=3), SCAN) };
+        println!("{measurements:?} {plan:?}");
+        net.add_master(NEAR, plan);
+        net.run(secs(60));
+        assert!(net.score(NEAR).failed == 0 && net.hits(1) as u64 > net.score(NEAR).good / 2, "{} hits", net.hits(1));
     }
 }
 

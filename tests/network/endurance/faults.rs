@@ -6,7 +6,7 @@ use farbus::engine::DriverInput;
 use farbus::sim::impairment::Impairment;
 
 use super::plant::Plant;
-use super::plants::unreliable;
+use super::plants::{unreliable, unreliable_pcd};
 use crate::sim::*;
 
 /// What a crystal may be off by, in parts in a million.
@@ -129,7 +129,7 @@ impl Plant {
             _ => {
                 let station = *self.rng.choice(&stations).unwrap();
                 let switch_on = |net: &mut Network| {
-                    net.add_slaves(&bus, [station], &unreliable());
+                    net.add_slaves(&bus, [station], &unreliable_pcd(station));
                     // The checker knows an answer by its bytes, so none may return to its first value.
                     net.change(&bus, station, unreliable().program.0);
                 };

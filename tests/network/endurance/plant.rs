@@ -7,7 +7,7 @@ use farbus::engine::{Order, Ticket, Verdict};
 use farbus::wire::BusId;
 use fastrand::Rng;
 
-use super::plants::{RELAYS, unreliable};
+use super::plants::{RELAYS, unreliable_pcd};
 use crate::sim::*;
 
 /// The kind of the masters whose writes are refused.
@@ -72,7 +72,7 @@ impl Plant {
     }
 
     pub fn add_pcds(&mut self, wire: &str, stations: &[u8]) {
-        self.net.add_slaves(wire, stations.to_vec(), &unreliable());
+        stations.iter().for_each(|&station| self.net.add_slaves(wire, [station], &unreliable_pcd(station)));
         self.pcds.push((wire.into(), stations.into()));
     }
 

@@ -21,7 +21,7 @@ const METERS: &str = "meters";
 const OUTSTATIONS: &str = "outstations";
 const RTUS: &str = "rtus";
 const INSTRUMENTS: &str = "instruments";
-const SCAN: Work = Work::Scan(&[9100, 9200, 9300], 5);
+const SCAN: Work = Work::Scan(&[9100, 9200, 9300, 9400], 5);
 
 pub fn of_seed(seed: u64) -> Plant {
     if seed.is_multiple_of(20) { crowded_channel(seed) } else { every_protocol(seed) }
@@ -29,6 +29,17 @@ pub fn of_seed(seed: u64) -> Plant {
 
 pub fn unreliable() -> Slave {
     Slave { deaf: 0.005, late: 0.005, program: (&[9200, 9100], 0.02), ..Slave::default() }
+}
+
+/// A PCD has no measurement, one or two, by its station.
+pub fn unreliable_pcd(station: u8) -> Slave {
+    Slave { measurements: &[9300, 9400][..usize::from(station % 3)], ..unreliable() }
+}
+
+/// A master that scans without a pause or by its clock, and that the nodes first hear anywhere in its scan.
+fn scanning(master: Master, rng: &mut Rng) -> Master {
+    let period = rng.choice([0, 0, 300, 1000, 1000, 2500, 6000]).map(ms).unwrap();
+    Master { work: SCAN, pause: ms(20), period, skipped: rng.usize(..master.stations.len() * SCAN.reads()), ..master }
 }
 
 /// ```text
@@ -48,12 +59,12 @@ fn every_protocol(seed: u64) -> Plant {
     let mut rng = Rng::with_seed(!seed);
     let cache = if seed % 4 < 2 { format!("cache = '{}s'", rng.u8(2..=30)) } else { String::new() };
     let mixed = |stations: &[u8]| Master::new(stations.to_vec(), Work::Mixed, u64::MAX);
-    let cached = |master| if cache.is_empty() { master } else { Master { work: SCAN, pause: ms(20), ..master } };
+    let cached = |master, rng: &mut Rng| if cache.is_empty() { master } else { scanning(master, rng) };
     let timed = |master: Master| if seed % 2 == 1 { master.fixed() } else { master };
     let keys = |master: &Master| if master.manner == Manner::Fixed { master.keys() } else { String::new() };
     let posting = Master { timeout: secs(1), sends: 1, ..mixed(&[2]) };
-    let sbus = timed(cached(mixed(&[2, 3, 4])));
-    let modbus = timed(cached(Master { timeout: secs(1), sends: rng.u32(1..=3), ..mixed(&[2, 3, 4]) }));
+    let sbus = timed(cached(mixed(&[2, 3, 4]), &mut rng));
+    let modbus = timed(cached(Master { timeout: secs(1), sends: rng.u32(1..=3), ..mixed(&[2, 3, 4]) }, &mut rng));
     let (railbus, iec101) = (timed(mixed(&[2])), timed(Master { timeout: ms(500), ..mixed(&[2, 3]) }));
     let ether = clients(Dialect::EtherSbus, 1, &mut rng);
     let tcp = clients(Dialect::ModbusTcp, 6, &mut rng);
@@ -246,6 +257,7 @@ pub fn crowded_channel(seed: u64) -> Plant {
         plant.add_reporter(site.into(), &Crowd::reporter(site), secs(2) * crowd.sites.into());
     }
     let master = Master { timeout: secs(2), manner, ..Master::new(crowd.stations(), work, u64::MAX) };
+    let master = if port.contains("cache") { scanning(master, &mut plant.rng) } else { master };
     plant.add_master("S-Bus on a crowded channel", NEAR, master);
     plant
 }

@@ -28,6 +28,10 @@ pub struct Master {
     pub sends: u32,
     /// Between one request's end and the next.
     pub pause: Duration,
+    /// From the start of one scan of all stations to the next, unless a scan takes longer.
+    pub period: Duration,
+    /// How many requests of its first scan it has made before the nodes hear it.
+    pub skipped: usize,
     pub manner: Manner,
 }
 
@@ -35,7 +39,8 @@ impl Master {
     /// A PCD at its defaults.
     pub fn new(stations: impl IntoIterator<Item = u8>, work: Work, requests: u64) -> Self {
         let stations = stations.into_iter().collect();
-        Self { stations, work, requests, timeout: ms(375), sends: 3, pause: ms(2), manner: Manner::Polite }
+        let (period, manner) = (Duration::ZERO, Manner::Polite);
+        Self { stations, work, requests, timeout: ms(375), sends: 3, pause: ms(2), period, skipped: 0, manner }
     }
 
     pub fn fixed(self) -> Self {
@@ -90,14 +95,17 @@ pub(super) struct Polling {
     open: Option<Open>,
     /// Its place in the list of stations and reads.
     turn: usize,
+    /// The number of its present scan, and when that began.
+    scan: (usize, Instant),
 }
 
 impl Network {
     /// Starts a master, in place of any that the wire had.
     pub fn add_master(&mut self, wire: &str, plan: Master) {
         let (index, now) = (self.wire_index(wire), self.now);
+        let (turn, score) = (plan.skipped, Score::default());
         self.wires[index].master =
-            Some(Polling { plan, score: Score::default(), began: now, wake: now, open: None, turn: 0 });
+            Some(Polling { plan, score, began: now, wake: now, open: None, turn, scan: (0, now) });
         self.rest_master(index, now);
     }
 
@@ -148,6 +156,14 @@ impl Network {
         }
         if master.score.ended() == master.plan.requests {
             return;
+        }
+        let scan = master.turn / (master.plan.stations.len() * master.plan.work.reads());
+        if master.open.is_none() && scan != master.scan.0 {
+            let due = master.scan.1 + master.plan.period;
+            if now < due {
+                return self.rest_master(index, due);
+            }
+            master.scan = (scan, now);
         }
         let open = master.open.get_or_insert_with(|| {
             self.requests = self.requests.wrapping_add(1);

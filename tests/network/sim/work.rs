@@ -51,10 +51,14 @@ pub enum Due {
 }
 
 impl Work {
+    /// How many reads each station gets in one scan.
+    pub fn reads(self) -> usize {
+        if let Self::Scan(registers, _) = self { registers.len() } else { 1 }
+    }
+
     /// `turn` is the master's place in its list of stations and reads.
     pub fn next(self, stations: &[u8], turn: &mut usize, number: u32, rng: &mut fastrand::Rng) -> Task {
-        let reads = if let Self::Scan(registers, _) = self { registers.len() } else { 1 };
-        let (visit, place) = (*turn / reads, *turn % reads);
+        let (visit, place) = (*turn / self.reads(), *turn % self.reads());
         let kind = match (self, rng.u8(..100)) {
             (Self::Scan(registers, writes), chance) if chance < writes => TaskKind::Set(registers[0]),
             (Self::Scan(registers, _), _) => TaskKind::Watch(registers[place]),
