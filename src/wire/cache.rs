@@ -93,7 +93,7 @@ pub enum Notices {
     All,
     /// The centre will pull again soon anyway.
     OnlySilence,
-    /// The centre will pull the measurements, but not soon enough for the other changes.
+    /// The centre will pull the measurements.
     OnlyEvents,
 }
 

@@ -48,6 +48,11 @@ impl Budget {
         }
     }
 
+    /// Lets the next measurement leave whenever it is due, so that it can fall in with a new beat.
+    pub fn excuse_last_message(&mut self) {
+        self.last_message.bytes = 0.0;
+    }
+
     pub fn allows_from(&self, change: Change) -> Instant {
         let evenly = self.last_message.at + self.time_for(self.last_message.bytes);
         match change {

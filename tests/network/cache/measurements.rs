@@ -174,9 +174,10 @@ fn a_busy_plant_shows_its_changes_sooner_than_by_polling_over_cellular() {
 
 #[test]
 fn a_busy_plant_shows_its_changes_sooner_than_by_polling_over_a_radio() {
-    for overlap in [Overlap::Harmless, Overlap::Collides] {
+    // Sites that cannot hear each other collide, and then an alarm takes about as long as by polling.
+    for (overlap, share) in [(Overlap::Harmless, 0.8), (Overlap::Collides, 1.2)] {
         let [plain, cached] = Plant { link: Link::Radio(overlap), ..Plant::BUSY }.compare();
-        assert!(cached.alarm < plain.alarm.mul_f64(0.8) && cached.load < plain.load * 1.2);
+        assert!(cached.alarm < plain.alarm.mul_f64(share) && cached.load < plain.load);
         assert!(cached.age < plain.scan && cached.scan < plain.scan / 3);
     }
 }

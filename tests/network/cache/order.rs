@@ -22,7 +22,7 @@ fn client_gets(net: &mut Network, client: SocketAddr, sequence: u16, register: u
 }
 
 #[test]
-fn a_pause_between_flag_and_data_is_not_taken_for_the_end_of_the_round() {
+fn a_pause_between_flag_and_data_is_not_taken_for_the_end_of_the_scan() {
     let mut net = measurement(centre(DATA).with(CACHE));
     for _ in 0..100 {
         let flag = get(&mut net, 2, FLAG);
@@ -46,7 +46,7 @@ fn a_flag_may_be_read_twice() {
 }
 
 #[test]
-fn a_node_that_starts_in_the_middle_of_a_scan_finds_where_the_round_starts() {
+fn a_node_that_starts_in_the_middle_of_a_scan_finds_where_the_scan_starts() {
     let mut net = measurement(centre(DATA).with(CACHE));
     get(&mut net, 2, DATUM);
     for _ in 0..200 {
@@ -59,7 +59,7 @@ fn a_node_that_starts_in_the_middle_of_a_scan_finds_where_the_round_starts() {
 }
 
 #[test]
-fn each_client_has_its_own_round() {
+fn each_client_has_its_own_scan() {
     let mut net = measurement(scada());
     let [first, second] = [100, 101].map(address);
     for sequence in (0..800).step_by(2) {

@@ -84,11 +84,11 @@ impl List {
     }
 
     /// The bytes that the watched reads would put on the link without the cache, and the share of them that the cache
-    /// has lately answered.
-    pub fn plain_rate(&self, round_trip: Duration) -> (BytesPerMinute, f64) {
+    /// has lately answered. The link is taken to be `slower` times as slow as it is.
+    pub fn plain_rate(&self, round_trip: Duration, slower: f64) -> (BytesPerMinute, f64) {
         let (mut all, mut answered) = (0.0, 0.0);
         for read in self.reads().filter(|read| read.watch.is_on()) {
-            let period = read.rhythm.plain_period().max(round_trip);
+            let period = read.rhythm.plain_period(slower).max(round_trip);
             let rate = (EXCHANGE + read.size) as f64 * 60.0 / period.as_secs_f64();
             (all, answered) = (all + rate, answered + rate * f64::from(read.misses.count_zeros()) / 8.0);
         }

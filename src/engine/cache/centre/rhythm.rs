@@ -37,11 +37,11 @@ impl Rhythm {
         kept.count() > (self.steps().count() / 2).max(1)
     }
 
-    /// The mean of the last two periods, if the master had not been spared its waiting.
-    pub fn plain_period(&self) -> Duration {
+    /// The mean of the last two periods, if the master had waited `factor` times as long as it was spared.
+    pub fn plain_period(&self, factor: f64) -> Duration {
         let periods = self.steps().take(2).map(|((earlier, before), (later, after))| {
             let spared = if before.master == after.master { after.time - before.time } else { Duration::ZERO };
-            *later - *earlier + spared
+            *later - *earlier + spared.mul_f64(factor)
         });
         (periods.sum::<Duration>() / self.steps().count().clamp(1, 2) as u32).max(SHORTEST_PERIOD)
     }

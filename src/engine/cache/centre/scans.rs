@@ -51,6 +51,11 @@ impl Scans {
         self.scans.push(Scan { last_read: now, ..scan });
     }
 
+    /// The read that starts the scan of the master that has read last, if that is known.
+    pub fn opening(&self) -> Option<&[u8]> {
+        self.scans.last().filter(|scan| scan.opening.1 >= OPENINGS).map(|scan| &scan.opening.0[..])
+    }
+
     /// The newest measurement that `master` has been shown in this scan.
     pub fn shown(&self, master: Master) -> NewestShown {
         self.scans.iter().find(|scan| scan.master == master).map_or(self.all_shown, |scan| scan.shown)

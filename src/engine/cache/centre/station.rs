@@ -214,15 +214,19 @@ impl Station {
         reads.retain(|(.., (own, _))| *own <= period * 3 / 2);
         reads.sort_unstable_by_key(|&(answered, handle, _)| (answered, handle));
         let first_handle = reads.iter().map(|(_, handle, _)| *handle).min();
-        // The scan starts after the longest pause, if that is clearly longer than the one before the site's first read.
+        // Unless its start is known, the scan is taken to start after the longest pause, if that is clearly longer
+        // than the one before the site's first read.
         let pause_before = |&at: &usize| {
             let before = at.checked_sub(1).map_or_else(|| reads[reads.len() - 1].0, |at| reads[at].0);
             let wrap = if at == 0 { period } else { Duration::ZERO };
             (reads[at].0 + wrap).saturating_duration_since(before)
                 * if Some(reads[at].1) == first_handle { 2 } else { 1 }
         };
-        let start = (0..reads.len()).max_by_key(pause_before).unwrap_or(0);
-        reads.rotate_left(start);
+        let start = match self.scans.opening().and_then(|payload| self.reads.get(payload)) {
+            Some(opening) => reads.iter().position(|(answered, ..)| *answered >= opening.last_answered),
+            None => (0..reads.len()).max_by_key(pause_before),
+        };
+        reads.rotate_left(start.unwrap_or(0));
         reads.into_iter().map(|(_, handle, (_, read))| (handle, read)).collect()
     }
 }

@@ -30,12 +30,10 @@ const LONGEST_REPORT: usize = MAX_WATCHED * MAX_PAYLOAD;
 const REORDER_EVERY: Duration = Duration::from_secs(10);
 /// On a radio, a new read waits for this many round trips, in which the master may make others.
 const BATCH_ROUND_TRIPS: u32 = 4;
-/// If pulls are further apart than this, a site gets an event through sooner by itself, even on a busy radio.
-const RARE_PULLS: Duration = Duration::from_secs(5);
+/// Sites on a radio need gaps for their events. So masters that would fill the channel count as this much slower.
+const SLOWER_ON_RADIO: f64 = 2.5;
 /// The masters' habits are looked at at least this often.
 const LONGEST_SWEEP: Duration = Duration::from_secs(3);
-/// A radio's packet takes the same air time with this many bytes of payload as with none.
-const FREE_ON_RADIO: usize = 20;
 /// Two crystals differ by 200 parts in a million at most.
 const DRIFT_DIVISOR: u32 = 5000;
 
@@ -150,7 +148,9 @@ impl Subscription {
 
     /// Pulls and pushes that serve no read only add to its cost, so the budget shrinks to a quarter at the least.
     fn update_rate(&mut self) {
-        let (plain, answered) = self.list.plain_rate(self.reach.round_trip);
+        let Reach { reports, medium, round_trip } = self.reach;
+        let slower = if (reports, medium) == (Reports::Pushed, Medium::Shared) { SLOWER_ON_RADIO } else { 1.0 };
+        let (plain, answered) = self.list.plain_rate(round_trip, slower);
         self.budget.rate = BytesPerMinute((f64::from(plain.0) * answered.max(0.25)) as u32);
     }
 
@@ -190,7 +190,7 @@ impl Subscription {
         if let Session::Closed { .. } = self.session {
             edits.insert(0, Edit::Open { interval: Millis::at_least(port.config.interval) });
         }
-        if self.reach.reports == Reports::Pushed && self.notices() != Notices::OnlySilence {
+        if self.reach.reports == Reports::Pushed {
             edits.extend(self.pace(port).tell(&mut self.list, &mut self.allowed, now + self.reach.round_trip));
         }
         let stations = self.list.stations.iter_mut();
@@ -218,13 +218,12 @@ impl Subscription {
         (self.reach.reports == Reports::Pulled || self.reach.medium == Medium::Shared) && self.list.has_measurements()
     }
 
-    /// A steady pull fetches the other changes too, so the site sends those by itself only if that gains time.
+    /// A site that does not push would give notice of its measurements too, which only adds to their cost.
     fn notices(&self) -> Notices {
-        let is_rare = self.budget.time_for(EXCHANGE as f64) > RARE_PULLS && self.reach.reports == Reports::Pushed;
-        match (self.is_pulled_steadily(), is_rare) {
-            (false, _) => Notices::All,
-            (true, true) => Notices::OnlyEvents,
-            (true, false) => Notices::OnlySilence,
+        match self.reach.reports {
+            _ if !self.is_pulled_steadily() => Notices::All,
+            Reports::Pushed => Notices::OnlyEvents,
+            Reports::Pulled => Notices::OnlySilence,
         }
     }
 
@@ -339,8 +338,7 @@ impl Subscription {
         // The pull may have waited for a radio. Counting from when it left spreads out the sites' next pulls.
         let left_at = now.checked_sub(self.reach.round_trip).map_or(asked, |left_at| left_at.max(asked));
         if let Some(change) = open_pull.charge {
-            let free = if self.reach.medium == Medium::Shared { FREE_ON_RADIO } else { 0 };
-            self.budget.spend(left_at, change, EXCHANGE.max(open_pull.bytes + open_pull.report.len() - free));
+            self.budget.spend(left_at, change, open_pull.bytes + open_pull.report.len());
         }
         // A site that has been told to hold back its changes is pulled once more, and told otherwise.
         let is_steady = self.is_pulled_steadily() || open_pull.notices != Notices::All;

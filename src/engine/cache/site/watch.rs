@@ -110,6 +110,7 @@ impl Watch {
                 Edit::Beat { station, period, next } => {
                     let beat = Beat { at: now + next.duration(), period: period.duration() };
                     self.edit(station, |station| station.set_beat(beat));
+                    self.budget.excuse_last_message();
                 }
             }
         }
