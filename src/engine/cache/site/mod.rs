@@ -100,7 +100,8 @@ impl Site {
 
     /// A reload has retired a port of `bus`. A station's number may now mean another device.
     pub fn revoke(&mut self, cx: &mut Context, bus: BusId) {
-        self.0.extract_if(.., |_, watch| watch.bus == bus).for_each(|(_, mut watch)| watch.revoke(cx));
+        self.0.values_mut().filter(|watch| watch.bus == bus).for_each(|watch| watch.revoke(cx));
+        self.0.retain(|_, watch| watch.bus != bus);
     }
 
     /// `peer` has restarted, or has left the config.

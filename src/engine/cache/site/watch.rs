@@ -199,8 +199,9 @@ impl Watch {
     }
 
     pub fn conclude(&mut self, now: Instant, call: CallId, outcome: &Outcome) {
-        let pushed = self.pushes.extract_if(.., |_, push| *push == call).next();
-        if let Some((address, _)) = pushed.filter(|_| *outcome != Outcome::Delivered) {
+        let pushed = self.pushes.iter().find(|(_, push)| **push == call).map(|(address, _)| *address);
+        self.pushes.retain(|_, push| *push != call);
+        if let Some(address) = pushed.filter(|_| *outcome != Outcome::Delivered) {
             self.edit(address.0, |station| station.at_centre = station.at_centre.max(AtCentre::Unsettled));
         }
         let Some((_, address, handle)) = self.asking.take_if(|(asking, ..)| *asking == call) else { return };
