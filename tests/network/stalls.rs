@@ -145,15 +145,16 @@ fn raw_frames_that_have_waited_together_cross_as_one() {
 }
 
 #[test]
-fn a_read_whose_resend_has_waited_may_be_asked_again() {
+fn a_resend_that_has_waited_past_the_end_of_its_series_begins_no_new_life() {
     let mut net = Network::start([centre(DATA).with("suppress = '2s'"), site(DATA)]);
     net.cross(NEAR, FAR, &read(2, 1));
     net.mute(2);
     net.send(FAR, &value(1));
     net.run(ms(1500));
     net.stall(1, ms(700), |net| _ = net.send(NEAR, &read(2, 1)));
-    net.expect(FAR, &read(2, 1));
-    assert_eq!(net.excuses().0, [(Excuse::ReadAskedAgain, 1)].into());
+    net.expect_silence(FAR, secs(1));
+    net.restore();
+    net.exchange(NEAR, FAR, &read(2, 1), &value(2));
 }
 
 #[test]

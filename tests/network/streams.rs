@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use farbus::engine::FrameDrop;
+use farbus::sim::impairment::Impairment;
 
 use crate::sim::*;
 
@@ -59,6 +60,15 @@ fn dnp3_keeps_up_in_one_direction_and_in_both() {
         keeps_up(full_duplex(DNP3, baud), &streams[..1], lag);
         keeps_up(full_duplex(DNP3, baud), &streams, lag);
     }
+}
+
+#[test]
+fn dnp3_keeps_up_on_a_lossy_link() {
+    let mut net = full_duplex(DNP3, 115_200);
+    net.impair(Impairment { loss: 0.03, delay: ms(25), ..Impairment::default() });
+    let frame = |objects: &[u8]| dnp3(0x44, 0, 2, &[b"\xC0\xC0\x82", objects].concat());
+    let count = 11_520 * LENGTH.as_secs() as usize / 292;
+    keeps_up(net, &[(FAR, NEAR, numbered(count * 247).chunks(247).map(frame).collect())], ms(1500));
 }
 
 #[test]

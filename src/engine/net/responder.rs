@@ -20,6 +20,8 @@ use crate::wire::link::{Class, Failure, Lane, Message, Outcome, Reply, Request, 
 const ORIGIN: u64 = 1 << 48;
 const MAX_EARLY: usize = 256;
 const STORED_REPLIES: usize = 256;
+/// In a signal that answers no send of its request, and so must not be timed. No queued request is sent this often.
+const NO_SEND: SendNumber = SendNumber(u8::MAX);
 
 pub struct Responder {
     peer: NodeId,
@@ -95,11 +97,22 @@ impl Responder {
         if self.early.len() >= MAX_EARLY && !self.is_in_order(number, &arrived.request) {
             return Err(PacketDrop::QueueFull);
         }
+        let gap_before = self.gap(lane);
         self.early.insert((lane, number), arrived);
         while let Some((number, arrived)) = self.next_in_order(lane) {
             self.admit(cx, number, arrived);
         }
-        Ok(None)
+        // A posted frame is acknowledged only when its turn on the line comes. A stream that had to wait so long to
+        // learn of a loss would fall further behind with each one, so it is told at once where a gap begins.
+        let gap = self.gap(lane).filter(|gap| class == Class::Post && Some(*gap) != gap_before);
+        Ok(gap.map(|admitted| Message::Signal(Signal::Working(admitted, NO_SEND))))
+    }
+
+    /// The last request that `lane` has admitted, if it still waits for its bus and later ones wait for a lost one.
+    fn gap(&self, lane: Lane) -> Option<RequestId> {
+        self.early.range((lane, 0)..=(lane, u64::MAX)).next()?;
+        let admitted = RequestId::truncate(self.last_admitted(lane));
+        self.working.values().any(|(admission, _)| admission.id == admitted).then_some(admitted)
     }
 
     fn hear_again(&mut self, Arrived { request, path, .. }: &Arrived) -> Result<Option<Message>, PacketDrop> {
