@@ -144,3 +144,15 @@ fn a_party_line_learns_where_each_address_answers_from() {
     net.cross(NEAR, THIRD, "/00BB:PING:XX\r");
     net.expect_silence(FAR, secs(1));
 }
+
+#[test]
+fn commands_that_have_queued_up_leave_a_device_the_time_to_answer() {
+    let mut net = pair(DCN);
+    net.attach(FAR, farbus::sim::device::GpioModule::new(2));
+    net.wire(NEAR).char_time = std::time::Duration::ZERO;
+    net.send(NEAR, "/0002:ECHO,0:XX\r");
+    net.run(secs(1));
+    (1..60).for_each(|number| _ = net.send(NEAR, &format!("/0002:ECHO,{number}:XX\r")));
+    net.run(secs(10));
+    assert_eq!(net.wire(FAR).collisions, 0);
+}

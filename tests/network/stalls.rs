@@ -212,3 +212,17 @@ fn the_answer_to_a_read_that_has_waited_is_not_given_to_the_next_poll() {
     net.expect(FAR, &read(2, 1));
     net.cross(FAR, NEAR, &value(2));
 }
+
+#[test]
+fn a_last_send_that_has_waited_is_not_counted_as_one_too_many() {
+    let mut net = Network::start([centre(DATA).with("master_timeout = '1s'\nmaster_sends = 3"), site(DATA)]);
+    net.cut(1, 2);
+    for _ in 0..2 {
+        net.send(NEAR, &read(2, 1));
+        net.run(ms(950));
+    }
+    net.stall(1, ms(950), |net| _ = net.send(NEAR, &read(2, 1)));
+    net.run(ms(200));
+    net.restore();
+    net.expect_silence(FAR, secs(5));
+}

@@ -251,7 +251,8 @@ impl Series {
 
     /// The time since the last send shows how many were missed, and so whether the master has any left.
     fn take_counted_resend(&mut self, master: MasterTiming, send: Sending) -> bool {
-        let elapsed = send.end.latest.saturating_duration_since(self.last.end.latest);
+        // After a stall this is the least that it can have been, so that a resend does not pass for a new request.
+        let elapsed = send.end.earliest.saturating_duration_since(self.last.end.latest);
         let periods = (elapsed + master.timeout / 8).div_duration_f64(master.timeout + send.took) as u32;
         if self.sends.saturating_add(periods.max(1)) <= master.sends.into() {
             self.sends += periods.saturating_sub(1);

@@ -302,6 +302,8 @@ impl PostedBus {
     fn wait_for_turn(&mut self, port: &mut PortContext) -> bool {
         let queue = &self.jobs.queue;
         let Some(job) = queue.peek(port.cx.now) else { return false };
+        let silent = self.awaited.as_ref().and_then(|awaited| awaited.silent);
+        let has_answered = matches!(self.habit(silent), Some(Habit::AnswersAfter(_)));
         let Some(line) = self.lines.only() else { return true };
         // Only frames that show their own end can follow each other with no silence.
         let is_stream = self.rules.segmented().is_some()
@@ -310,7 +312,10 @@ impl PostedBus {
             if let Some(awaited) = self.awaited.as_ref().filter(|_| !is_stream) {
                 let share = LONGEST_WAIT / queue.len() as u32;
                 let patience = awaited.patience.min(port.timing.timeout).min(share);
-                if !port.cx.wait_until((awaited.since + patience).min(job.since + LONGEST_WAIT)) {
+                let until = (awaited.since + patience).min(job.since + LONGEST_WAIT);
+                // However long the queue, a device that is known to answer gets the time to begin.
+                let least = if has_answered { awaited.since + port.timing.gap } else { until };
+                if !port.cx.wait_until(until.max(least)) {
                     return false;
                 }
             }
