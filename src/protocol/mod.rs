@@ -5,6 +5,7 @@
 //! time and makes no call. What to do with a frame is decided once, in `engine::port`.
 
 mod content;
+pub mod conversion;
 pub mod dcn;
 pub mod dnp3;
 mod frame;

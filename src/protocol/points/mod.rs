@@ -6,12 +6,14 @@
 
 mod address;
 mod dialect;
+mod float;
 mod parse;
 mod request;
 mod value;
 
 pub use address::{Items, Point, Points, Table};
 pub use dialect::{Dialect, Identity, Rejection, StationError};
+pub use float::FloatFormat;
 pub use parse::AddressError;
 pub(crate) use parse::Selection;
 pub use request::{PointRequest, RequestError, WrongLength};
