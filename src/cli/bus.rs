@@ -12,7 +12,7 @@ use clap::builder::PossibleValuesParser;
 use tokio::runtime::{self, Runtime};
 
 use super::{ConfigFile, line};
-use crate::config::{Config, Echo, Host, Keys, Mode, Name, PortConfig, SerialLine, Transport};
+use crate::config::{Config, ConverterConfig, Echo, Host, Keys, Mode, Name, PortConfig, SerialLine, Transport};
 use crate::engine::interface::{Order, Presence, Verdict};
 use crate::io::{Handle, Node, control, tty};
 use crate::protocol::points::{Dialect, Identity};
@@ -159,6 +159,11 @@ impl Straight {
 
 /// The port takes every station, and leaves its spool alone.
 fn configured_port(config: &Config, name: &Name) -> anyhow::Result<PortConfig> {
+    let is_converter = config.converters.iter().any(|converter| converter.name == *name);
+    ensure!(
+        !is_converter,
+        "port \"{name}\" is a converter, and has no device; leave out --port to ask through the node"
+    );
     let port = super::named("port", name, &config.ports, |port| &port.name)?.clone();
     ensure!(port.listen().is_none(), "port \"{name}\" has clients, and no device");
     Ok(PortConfig { stations: None, mode: Mode::MasterSlave, ..port })
@@ -289,7 +294,8 @@ impl Bus {
         let of_ports = self.ports().flat_map(|port| &port.stations);
         let of_peers = self.config.peers.iter().filter_map(|peer| peer.stations.get(&self.id));
         let listed = of_ports.chain(of_peers).flat_map(|stations| stations.listed.iter().copied());
-        listed.chain(self.renumbered().map(|(station, _)| station))
+        let units = self.converters().flat_map(|converter| converter.units.keys().copied());
+        listed.chain(units).chain(self.renumbered().map(|(station, _)| station))
     }
 
     /// The stations that this node's ports renumber, each with its device's own number.
@@ -301,8 +307,14 @@ impl Bus {
         self.config.ports.iter().filter(|port| port.bus == self.id)
     }
 
+    fn converters(&self) -> impl Iterator<Item = &ConverterConfig> {
+        self.config.converters.iter().filter(|converter| converter.bus == self.id)
+    }
+
     pub fn peer_with(&self, station: Address) -> Option<&Name> {
-        let peer = self.config.peers.iter().find(|peer| peer.lists(self.id, station))?;
+        let pcd = self.converters().find_map(|it| Some((it.to_bus, it.units.get(&station)?.station)));
+        let (bus, station) = pcd.unwrap_or((self.id, station));
+        let peer = self.config.peers.iter().find(|peer| peer.lists(bus, station))?;
         Some(&peer.name)
     }
 
@@ -310,6 +322,9 @@ impl Bus {
     pub fn place_of(&self, station: Option<Address>) -> Place<'_> {
         if let Some(peer) = station.and_then(|station| self.peer_with(station)) {
             return Place::Peer(peer);
+        }
+        if station.is_some_and(|unit| self.converters().any(|converter| converter.units.contains_key(&unit))) {
+            return Place::Unknown;
         }
         let has_it = |port: &&PortConfig| {
             let is_listed = |station| port.stations.as_ref().is_some_and(|list| list.listed.contains(&station));

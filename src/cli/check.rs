@@ -4,10 +4,12 @@ use std::io::{self, Write};
 
 use super::ConfigFile;
 use crate::config::{
-    Access, Config, DataBits, Keys, LinkConfig, LinkKind, PathConfig, PeerConfig, PortConfig, Security, SerialLine,
-    Transport,
+    Access, Config, ConverterConfig, DataBits, Keys, LinkConfig, LinkKind, PathConfig, PeerConfig, PortConfig,
+    Security, SerialLine, Transport,
 };
+use crate::protocol::conversion::{PROTOCOL, Pcd, Registers};
 use crate::text::printable;
+use crate::wire::Address;
 
 /// Check a config file, and say what the node would do
 ///
@@ -55,6 +57,7 @@ fn summary(config: &Config) -> impl Iterator<Item = String> {
     [format!("node {}{name}: state in {}, {http}", config.id, config.state_dir.display())]
         .into_iter()
         .chain(config.ports.iter().map(port))
+        .chain(config.converters.iter().flat_map(converter))
         .chain(config.links.iter().map(link))
         .chain(config.peers.iter().map(peer))
 }
@@ -92,6 +95,23 @@ fn port(port: &PortConfig) -> String {
         None => format!("bus {}", port.bus),
     });
     format!("port \"{}\": {}", port.name, facts.join(", "))
+}
+
+/// A line for the port, and one for each unit that is not plainly the PCD of its number.
+fn converter(converter: &ConverterConfig) -> impl Iterator<Item = String> {
+    let ConverterConfig { name, bus, to_bus, units } = converter;
+    let stations = converter.stations().text(bus.family());
+    let unit = |(unit, pcd): (&Address, &Pcd)| {
+        let list = |key, Registers(ranges): &Registers| {
+            let ranges: Vec<_> = ranges.iter().map(|range| format!(" R{}-{}", range.start(), range.end())).collect();
+            if ranges.is_empty() { String::new() } else { format!(", {key}{}", ranges.concat()) }
+        };
+        let lists = list("floats", &pcd.floats) + &list("int16", &pcd.int16);
+        (*unit != pcd.station || !lists.is_empty())
+            .then(|| format!("  unit {} is station {}{lists}", unit.0, pcd.station.0))
+    };
+    let port = format!("port \"{name}\": {PROTOCOL}, {bus} stations {stations} are PCDs on bus {to_bus}");
+    [port].into_iter().chain(units.iter().filter_map(unit))
 }
 
 fn link(link: &LinkConfig) -> String {

@@ -63,7 +63,7 @@ impl Args {
 
     fn filter(&self, config: &Config) -> anyhow::Result<Filter> {
         for port in &self.ports {
-            named("port", port, &config.ports, |port| &port.name)?;
+            named("port", port, &config.port_names().collect::<Vec<_>>(), |(name, _)| name)?;
         }
         for peer in &self.peers {
             named("peer", peer, &config.peers, |peer| &peer.name)?;

@@ -4,6 +4,7 @@
 //! what would be right. The rest of the program takes a [`Config`] at its word.
 
 mod cache;
+mod converter;
 mod duty;
 pub mod edit;
 pub mod enrol;
@@ -17,6 +18,7 @@ pub mod push;
 mod renumber;
 mod salvage;
 mod serial;
+mod station_items;
 mod stations;
 mod stored;
 mod text;
@@ -29,6 +31,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 pub use cache::CacheConfig;
+pub use converter::ConverterConfig;
 pub use duty::{DutyCycle, DutyLimit};
 pub use key::{Key, Security};
 pub use link::{LinkConfig, LinkKind, MAX_MESH_DELAY, RadioConfig, RadioMode, Redundancy, UdpConfig};
@@ -71,6 +74,8 @@ pub struct Config {
     /// How often to fetch each peer's health report.
     pub peer_health: Option<Duration>,
     pub ports: Vec<PortConfig>,
+    /// The `[[port]]`s that have no line or socket.
+    pub converters: Vec<ConverterConfig>,
     pub links: Vec<LinkConfig>,
     pub peers: Vec<PeerConfig>,
     pub warnings: Vec<Remark>,
@@ -136,6 +141,7 @@ impl Config {
             http: None,
             peer_health: None,
             ports: Vec::new(),
+            converters: Vec::new(),
             links: Vec::new(),
             peers: Vec::new(),
             warnings: Vec::new(),
@@ -146,7 +152,19 @@ impl Config {
     /// Those of its ports, and those that it has routes on. One may come several times.
     pub fn buses(&self) -> impl Iterator<Item = BusId> {
         let of_peers = self.peers.iter().flat_map(|peer| peer.stations.keys().copied());
-        self.ports.iter().map(|port| port.bus).chain(of_peers)
+        self.buses_of_ports().chain(of_peers)
+    }
+
+    /// A converter is on two. One may come several times.
+    pub(crate) fn buses_of_ports(&self) -> impl Iterator<Item = BusId> {
+        let of_converters = self.converters.iter().flat_map(|converter| [converter.bus, converter.to_bus]);
+        self.ports.iter().map(|port| port.bus).chain(of_converters)
+    }
+
+    /// The name and the bus of each `[[port]]`, with the converters last.
+    pub(crate) fn port_names(&self) -> impl Iterator<Item = (&Name, BusId)> {
+        let of_converters = self.converters.iter().map(|converter| (&converter.name, converter.bus));
+        self.ports.iter().map(|port| (&port.name, port.bus)).chain(of_converters)
     }
 
     fn read(root: &Table) -> Result<Self, Fault> {
@@ -171,13 +189,21 @@ impl Config {
         if let Some(extra) = ports.get(MAX_PORTS) {
             return Err(extra.fault(format!("a node has at most {MAX_PORTS} ports")));
         }
+        let (converters, ports): (Vec<_>, Vec<_>) = ports.into_iter().partition(converter::is_converter);
         let mut claims = stations::Claims::default();
         config.ports = ports.iter().map(|table| port::read(table, &mut claims)).collect::<Result<_, _>>()?;
+        config.converters =
+            converters.iter().map(|table| converter::read(table, &mut claims)).collect::<Result<_, _>>()?;
         config.links = links.iter().map(link::read).collect::<Result<_, _>>()?;
-        settings::distinct(&ports, "name", config.ports.iter().map(|port| Some(port.name.clone())))?;
+        settings::distinct(
+            &[&ports[..], &converters[..]].concat(),
+            "name",
+            config.port_names().map(|(name, _)| Some(name)),
+        )?;
         settings::distinct(&links, "name", config.links.iter().map(|link| Some(link.name.clone())))?;
         config.peers = peer::read_all(&peers, &config, &mut claims)?;
         renumber::check_against_peers(&ports, &config)?;
+        converter::check_routes(&converters, &config)?;
         link::check_keys(&links, &config)?;
         config.check_devices(&[&ports[..], &links[..]].concat())?;
         port::warn_of_dead_ends(&ports, &config);

@@ -86,7 +86,7 @@ pub fn read_all(tables: &[Table], config: &Config, claims: &mut Claims) -> Resul
         table.allow(&[PEER, PATH])?;
         relays.insert(id(table, config)?, table.read("via", values::node_id)?);
     }
-    let reader = Reader { config, relays, buses: config.ports.iter().map(|port| port.bus).collect() };
+    let reader = Reader { config, relays, buses: config.buses_of_ports().collect() };
     settings::distinct(tables, "id", tables.iter().map(|table| id(table, config).ok()))?;
     let mut peers: Vec<_> = tables.iter().map(|table| reader.peer(table, claims)).collect::<Result<_, _>>()?;
     settings::distinct(tables, "name", peers.iter().map(|peer| Some(&peer.name)))?;

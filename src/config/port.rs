@@ -9,7 +9,7 @@ use super::transport::{self, RemoteLine, Transport};
 use super::{CacheConfig, Config, Host, Name, SerialLine, Stations, Unclaimed, cache, renumber, serial, values};
 use crate::protocol::{self, Framing, Protocol, Renumbering, Request, SerialFormat, Socket, Speed, Timing};
 use crate::settings::{Fault, Table, Value};
-use crate::wire::{BusId, Family};
+use crate::wire::{Address, BusId, Family};
 
 const DEFAULT_SPOOL_LIMIT: usize = 10_000;
 /// What a PCD and most other masters do.
@@ -156,6 +156,12 @@ impl PortConfig {
         allow.is_empty() || allow.iter().any(|network| network.contains(&client))
     }
 
+    /// Whether a request for `station` can go to this port.
+    pub(crate) fn may_have(&self, station: Address) -> bool {
+        let is_listed = self.stations.as_ref().is_some_and(|stations| stations.listed.contains(&station));
+        is_listed || self.renumber.own(station).is_some() || self.is_catch_all()
+    }
+
     /// Whether the port takes the stations that no other port lists.
     pub fn is_catch_all(&self) -> bool {
         self.listen().is_none()
@@ -191,7 +197,10 @@ fn protocol(value: &Value) -> Result<&'static Protocol, Fault> {
     if let Some(objection) = value.as_str().and_then(protocol::sbus::objection_to) {
         return Err(value.fault(objection));
     }
-    value.choice(&protocol::all().map(|protocol| (protocol.name, protocol)).collect::<Vec<_>>())
+    // A converter's table does not come here, but the message for a misspelt name must offer it.
+    let choices = protocol::all().map(|protocol| (protocol.name, Some(protocol)));
+    let chosen = value.choice(&choices.chain([(protocol::conversion::PROTOCOL, None)]).collect::<Vec<_>>())?;
+    chosen.ok_or_else(|| value.expected(format!("\"{}\"", protocol::conversion::PROTOCOL)))
 }
 
 fn default_timing(protocol: &Protocol, transport: &Transport, remote_line: RemoteLine) -> Timing {
@@ -233,7 +242,7 @@ fn master(table: &Table) -> Result<Option<MasterTiming>, Fault> {
     Ok(Some(MasterTiming { timeout, sends: sends.unwrap_or(USUAL_SENDS) }))
 }
 
-fn bus(value: &Value, family: Family) -> Result<BusId, Fault> {
+pub fn bus(value: &Value, family: Family) -> Result<BusId, Fault> {
     let what = format!("\"{family}\", or \"{family}-2\" to \"{family}-64\" for further buses");
     Some(value.parsed::<BusId>(&what)?).filter(|bus| bus.family() == family).ok_or_else(|| value.expected(what))
 }
@@ -256,7 +265,8 @@ fn numbers(table: &Table) -> Result<NumberCheck, Fault> {
 pub fn warn_of_dead_ends(tables: &[Table], config: &Config) {
     for (table, port) in tables.iter().zip(&config.ports) {
         let neighbours = || config.ports.iter().filter(|other| other.bus == port.bus);
-        if config.peers.is_empty() && neighbours().count() == 1 {
+        let is_converted = config.converters.iter().any(|it| [it.bus, it.to_bus].contains(&port.bus));
+        if config.peers.is_empty() && neighbours().count() == 1 && !is_converted {
             table.warn(format!(
                 "port \"{}\" routes nowhere: there is no [[peer]], and no other port on its bus",
                 port.name

@@ -45,6 +45,7 @@ pub const PROFILES: &[Profile] = built_in![
     "site-serial-server",
     "site-renumbered",
     "gateway-modbus",
+    "gateway-pcd-modbus",
     "centre-dnp3",
     "centre-dnp3-tcp",
     "site-dnp3",

@@ -24,7 +24,7 @@ pub fn read(table: &Table, port: &PortConfig, claims: &mut Claims) -> Result<Ren
     }
     table.forbid(&["unit"], "this gives every station one number, and `renumber` gives each its own; keep one")?;
     for entry in value.table(EXAMPLE)?.entries() {
-        let own = entry.as_str().map_or_else(|| entry.integer(0..=u16::MAX).ok(), Notation::parse_number);
+        let own = own_number(&entry);
         let (plant, own) = (address(&entry, Notation::parse_number(entry.key), family)?, address(&entry, own, family)?);
         if !can_reach(port, own) {
             return Err(entry.fault(format!("{} does not fit this port's `address_bytes`, or is its broadcast", own.0)));
@@ -52,6 +52,11 @@ pub fn read(table: &Table, port: &PortConfig, claims: &mut Claims) -> Result<Ren
         ))),
         None => Ok(numbers),
     }
+}
+
+/// The right side of an entry.
+pub fn own_number(entry: &Value) -> Option<u16> {
+    entry.as_str().map_or_else(|| entry.integer(0..=u16::MAX).ok(), Notation::parse_number)
 }
 
 fn lists(port: &PortConfig, station: Address) -> bool {

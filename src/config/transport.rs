@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
-use super::{Echo, Host, SerialLine, cache, serial, values};
+use super::{Echo, Host, SerialLine, cache, converter, serial, values};
 use crate::protocol::{self, Protocol, Shape, Socket};
 use crate::settings::{Fault, Table, Value};
 
@@ -48,7 +48,7 @@ pub struct RemoteLine {
 
 /// Refuses a key that no port has.
 pub fn check_keys(table: &Table) -> Result<(), Fault> {
-    let of_shapes = [COMMON, ASKING, ASKED, LINE, POLLED, cache::KEYS];
+    let of_shapes = [COMMON, ASKING, ASKED, LINE, POLLED, cache::KEYS, converter::KEYS];
     let of_transports = [LISTEN, CONNECT, REMOTE_LINE, serial::KEYS, serial::RS485_KEYS];
     let of_protocols = protocol::all().map(|protocol| protocol.keys);
     table.allow(&of_shapes.into_iter().chain(of_transports).chain(of_protocols).collect::<Vec<_>>())

@@ -13,6 +13,7 @@ use crate::wire::{Address, BusId, NodeId};
 /// Where a call comes from or goes to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum EndpointId {
+    /// A port or a converter.
     Port(DriverId),
     /// The spool of this port.
     Spool(DriverId),
@@ -32,8 +33,18 @@ impl EndpointId {
 /// Never reused while the node runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CallId {
+    /// Whose request it is. That decides its rights, and with its lane its turn.
     pub origin: EndpointId,
     pub serial: u64,
+    /// The converter that has made it for its origin, if one has.
+    pub converter: Option<DriverId>,
+}
+
+impl CallId {
+    /// The endpoint that is told how it has ended.
+    pub fn maker(self) -> EndpointId {
+        self.converter.map_or(self.origin, EndpointId::Port)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

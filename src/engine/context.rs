@@ -76,7 +76,7 @@ impl Context {
 
     pub fn new_call(&mut self, origin: EndpointId) -> CallId {
         self.calls += 1;
-        CallId { origin, serial: self.calls }
+        CallId { origin, serial: self.calls, converter: None }
     }
 
     /// Sends `call` on its way: to its first stop if it has one, and else to its destination.
@@ -87,7 +87,10 @@ impl Context {
 
     /// The endpoints that lead to the destination of `call`.
     pub fn route(&self, call: &Call) -> Vec<EndpointId> {
-        self.routes.find(self.now, call.id.origin, call.bus, call.destination)
+        match call.id.converter {
+            Some(_) => self.routes.find_pcd(self.now, call),
+            None => self.routes.find(self.now, call.id.origin, call.bus, call.destination),
+        }
     }
 
     pub fn abandon(&mut self, call: CallId) {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::cache::Cache;
 use super::call::{EndpointId, Observation};
 use super::context::Context;
+use super::converter::{self, Converter};
 use super::endpoint::Endpoint;
 use super::interface::DriverId;
 use super::lanes::Slot;
@@ -23,6 +24,7 @@ use crate::wire::NodeId;
 pub struct Endpoints {
     /// In the config's order.
     pub ports: Vec<Port>,
+    pub converters: Vec<Converter>,
     /// By the ports that have one.
     pub spools: BTreeMap<DriverId, Spool>,
     /// The peers, with the links that lead to them.
@@ -39,6 +41,7 @@ impl Endpoints {
     pub fn new(node: NodeId) -> Self {
         Self {
             ports: Vec::new(),
+            converters: Vec::new(),
             spools: BTreeMap::new(),
             net: Net::new(node),
             cache: Cache::default(),
@@ -52,7 +55,10 @@ impl Endpoints {
     /// `None` if there is no such endpoint any more.
     pub fn with(&mut self, id: EndpointId, act: impl FnOnce(&mut dyn Endpoint)) -> Option<()> {
         match id {
-            EndpointId::Port(driver) => act(self.port(driver)?),
+            EndpointId::Port(driver) => match self.port(driver) {
+                Some(port) => act(port),
+                None => act(self.converters.iter_mut().find(|converter| converter.driver() == driver)?),
+            },
             EndpointId::Spool(driver) => act(self.spools.get_mut(&driver)?),
             EndpointId::Peer(peer) => act(&mut self.net.endpoint(peer)?),
             EndpointId::Cache => act(&mut self.cache),
@@ -65,12 +71,18 @@ impl Endpoints {
     pub fn tell(&mut self, cx: &mut Context, observation: &Observation) {
         let ports = self.ports.iter_mut().map(|port| port as &mut dyn Endpoint);
         let spools = self.spools.values_mut().map(|spool| spool as &mut dyn Endpoint);
-        for endpoint in ports.chain(spools).chain([
+        let converters = self.converters.iter_mut().map(|converter| converter as &mut dyn Endpoint);
+        for endpoint in ports.chain(spools).chain(converters).chain([
             &mut self.cache as &mut dyn Endpoint,
             &mut self.operator,
             &mut self.resent_writes,
         ]) {
             endpoint.observe(cx, observation);
+        }
+        if let Observation::Asked(call, legs) = *observation {
+            for write in self.converters.iter().filter_map(|converter| converter.as_write_to_unit(call)) {
+                self.ports.iter_mut().for_each(|port| port.observe(cx, &Observation::Asked(&write, legs)));
+            }
         }
     }
 
@@ -100,14 +112,35 @@ impl Endpoints {
 
     /// Returns the endpoints that are gone.
     pub fn reconfigure(&mut self, cx: &mut Context, config: &Config) -> Vec<EndpointId> {
-        let gone_ports = self.reconfigure_ports(cx, config);
+        let mut gone_ports = self.reconfigure_ports(cx, config);
         let gone_peers = self.net.reconfigure(cx, config, || self.last_driver.advance());
-        self.cache.reconfigure(cx, self.ports.iter().map(Port::setup), &gone_peers);
+        gone_ports.extend(self.reconfigure_converters(cx, config));
+        let behind_converters = self.converters.iter().flat_map(|converter| converter.cached_ports.values());
+        self.cache.reconfigure(cx, self.ports.iter().map(Port::setup).chain(behind_converters), &gone_peers);
         cx.routes = Routes::default();
         self.ports.iter().for_each(|port| cx.routes.add_port(port.driver(), port.config()));
+        for converter in &self.converters {
+            let cached = converter.cached_ports.values().map(|setup| setup.driver);
+            cx.routes.add_converter(converter.driver(), converter.config(), cached);
+        }
         config.peers.iter().for_each(|peer| cx.routes.add_peer(peer));
         let of_ports = gone_ports.into_iter().flat_map(|port| [EndpointId::Port(port), EndpointId::Spool(port)]);
         of_ports.chain(gone_peers.into_iter().map(EndpointId::Peer)).collect()
+    }
+
+    /// Returns the converters that are gone. Any change makes a new one, since a unit may then mean other values.
+    fn reconfigure_converters(&mut self, cx: &mut Context, config: &Config) -> Vec<DriverId> {
+        let mut old = mem::take(&mut self.converters);
+        for config in &config.converters {
+            let kept = old.iter().position(|converter| converter.config() == config).map(|at| old.swap_remove(at));
+            self.converters.push(kept.unwrap_or_else(|| Converter::new(self.last_driver.advance(), config)));
+        }
+        for converter in &old {
+            self.cache.site.revoke(cx, converter.config().bus);
+            cx.tell(Observation::Renumbered(converter.config().bus));
+        }
+        converter::follow_cached_ports(&mut self.converters, &self.ports, || self.last_driver.advance());
+        old.iter().map(Converter::driver).collect()
     }
 
     /// Returns the ports that are gone.
@@ -115,7 +148,9 @@ impl Endpoints {
         let is_kept = |port: &Port| config.ports.iter().any(|new| port.can_become(new));
         let (mut kept, mut gone): (Vec<_>, Vec<_>) = mem::take(&mut self.ports).into_iter().partition(is_kept);
         for port in &mut gone {
-            self.cache.site.revoke(cx, port.config().bus);
+            let bus = port.config().bus;
+            let converted = self.converters.iter().map(Converter::config).filter(|converter| converter.to_bus == bus);
+            converted.map(|converter| converter.bus).chain([bus]).for_each(|bus| self.cache.site.revoke(cx, bus));
             port.retire(cx);
             self.owed_until = self.owed_until.max(port.owed_until());
             if let Some(spool) = self.spools.remove(&port.driver()) {

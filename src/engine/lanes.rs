@@ -3,6 +3,7 @@
 //! A peer keeps the requests of one lane in order, and a port gives each lane a turn. So everything on
 //! a node that makes calls independently has a lane of its own, and all of them are numbered here.
 
+use crate::config::MAX_PORTS;
 use crate::wire::link::Lane;
 use crate::wire::sbus::Station;
 
@@ -18,6 +19,11 @@ pub struct Slot(u8);
 impl Slot {
     pub fn all() -> impl Iterator<Item = Self> {
         (0..WATCHED_READS).map(Self)
+    }
+
+    /// Those that no port has, since ports take the lowest that are free.
+    pub fn spare() -> impl Iterator<Item = Self> {
+        Self::all().skip(MAX_PORTS)
     }
 }
 

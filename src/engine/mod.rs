@@ -6,6 +6,7 @@
 pub(crate) mod cache;
 mod call;
 mod context;
+mod converter;
 mod endpoint;
 mod endpoints;
 pub(crate) mod event;
@@ -36,6 +37,7 @@ use std::time::Instant;
 // The tests import these from here. The crate itself imports each from the module that defines it.
 pub use cache::MAX_WATCHED;
 use context::Context;
+use converter::Converter;
 use endpoints::Endpoints;
 pub use event::*;
 pub use host::canonical;
@@ -192,12 +194,18 @@ impl Engine {
 
     /// The snapshot for a caller that has collected the `peers` a few at a time.
     pub fn snapshot_with(&self, now: Instant, peers: Vec<PeerSnapshot>) -> Snapshot {
-        let Endpoints { ports, spools, net, cache, .. } = &self.endpoints;
+        let Endpoints { ports, converters, spools, net, cache, .. } = &self.endpoints;
+        let cache_of = |port| {
+            let behind_converters = converters.iter().filter_map(|it| Some(it.cached_ports.get(&port)?.driver));
+            let parts = behind_converters.chain([port]).filter_map(|driver| cache.centre.snapshot(now, driver));
+            parts.reduce(|a, b| CacheSnapshot { watched: a.watched + b.watched, oldest: a.oldest.max(b.oldest) })
+        };
         let ports = ports.iter().map(|port| PortSnapshot {
             spool: spools.get(&port.driver()).map(|spool| spool.snapshot(self.cx.wall_clock(now))),
-            cache: cache.centre.snapshot(now, port.driver()),
+            cache: cache_of(port.driver()),
             ..port.snapshot()
         });
+        let ports = ports.chain(converters.iter().map(Converter::snapshot));
         let uptime = now.saturating_duration_since(self.started);
         Snapshot { uptime, ports: ports.collect(), links: net.link_states(now), peers }
     }

@@ -178,6 +178,8 @@ impl Endpoint for ResentWrites {
 
     fn observe(&mut self, cx: &mut Context, observation: &Observation) {
         match *observation {
+            // A converter's telegram is part of a request that has been seen already.
+            Observation::Asked(call, _) if call.id.converter.is_some() => {}
             // A master that asks one thing at a time has gone on, so the same bytes would be a new write.
             Observation::Asked(call, _) => self.forget(cx, |write| {
                 write.is_from(call)

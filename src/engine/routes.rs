@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::call::{Call, Destination, EndpointId};
 use super::interface::DriverId;
-use crate::config::{Access, Name, PeerConfig, PortConfig, Stations, Unclaimed};
+use crate::config::{Access, ConverterConfig, Name, PeerConfig, PortConfig, Stations, Unclaimed};
 use crate::wire::{Address, BusId, NodeId};
 
 /// A device that was addressed this long ago and has not been heard since may have moved.
@@ -70,6 +70,18 @@ impl Routes {
         }
     }
 
+    /// A broadcast is not converted. The telegrams of the `cached` origins go to the cache first.
+    pub fn add_converter(
+        &mut self,
+        driver: DriverId,
+        converter: &ConverterConfig,
+        cached: impl Iterator<Item = DriverId>,
+    ) {
+        let units = converter.units.keys().map(|&unit| (unit, EndpointId::Port(driver)));
+        self.buses.entry(converter.bus).or_default().listed.extend(units);
+        self.first_stops.extend(cached.map(|origin| (EndpointId::Port(origin), EndpointId::Cache)));
+    }
+
     pub fn add_peer(&mut self, peer: &PeerConfig) {
         self.read_only.extend((peer.access == Access::ReadOnly).then_some(EndpointId::Peer(peer.id)));
         self.names.insert(peer.id, peer.name.clone());
@@ -105,6 +117,14 @@ impl Routes {
         endpoints.retain(|&endpoint| {
             endpoint != origin && !matches!((origin, endpoint), (EndpointId::Peer(_), EndpointId::Peer(_)))
         });
+        endpoints
+    }
+
+    /// Where a converter's `telegram` goes. For a peer, or a cache that reads for one, it never goes to another peer.
+    pub fn find_pcd(&self, now: Instant, telegram: &Call) -> Vec<EndpointId> {
+        // Like the operator, a converter has no line of its own on which a station could be.
+        let mut endpoints = self.find(now, EndpointId::Operator, telegram.bus, telegram.destination);
+        endpoints.retain(|endpoint| endpoint.peer().is_none() || !is_from_afar(telegram.id.origin));
         endpoints
     }
 
@@ -147,6 +167,10 @@ impl Routes {
     }
 }
 
+fn is_from_afar(origin: EndpointId) -> bool {
+    matches!(origin, EndpointId::Peer(_) | EndpointId::Cache)
+}
+
 impl Bus {
     fn add(&mut self, endpoint: EndpointId, stations: &Stations) {
         self.listed.extend(stations.listed.iter().map(|&address| (address, endpoint)));
@@ -159,9 +183,9 @@ impl Bus {
     }
 
     fn locate(&self, now: Instant, origin: EndpointId, address: Address) -> Vec<EndpointId> {
-        let is_from_afar = matches!(origin, EndpointId::Peer(_) | EndpointId::Cache);
         let last_heard = self.learned.get(&address).map(|learned| learned.endpoint);
-        let listed = self.listed.get(&address).copied().filter(|listed| !(is_from_afar && listed.peer().is_some()));
+        let listed =
+            self.listed.get(&address).copied().filter(|listed| !(is_from_afar(origin) && listed.peer().is_some()));
         if let Some(endpoint) = listed.or(last_heard.filter(|endpoint| self.open_listeners.contains(endpoint))) {
             return vec![endpoint];
         }

@@ -82,7 +82,7 @@ mod tests {
     fn book(stored_writes: &mut StoredWrites, lane: u16, name: u8) -> Result<Booking, Outcome> {
         let (write, address) = (WriteId([name; 8]), Address(0));
         let call = Call {
-            id: CallId { origin: EndpointId::Peer(NodeId(2)), serial: 0 },
+            id: CallId { origin: EndpointId::Peer(NodeId(2)), serial: 0, converter: None },
             lane: Lane(lane),
             master: Master::Only,
             resent_by: None,

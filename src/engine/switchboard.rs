@@ -49,7 +49,7 @@ impl Switchboard {
         for (&call, open) in &self.open {
             if open.legs.contains(&gone) {
                 cx.finish(call, gone, Outcome::Failed(Failure::Interrupted));
-            } else if call.origin == gone {
+            } else if [call.origin, call.maker()].contains(&gone) {
                 cx.abandon(call);
             }
         }
@@ -91,7 +91,7 @@ impl Switchboard {
         if let Outcome::Answered(_) = conclusion.outcome {
             self.cancel(cx, endpoints, call);
         }
-        endpoints.with(call.origin, |origin| origin.conclude(cx, conclusion));
+        endpoints.with(call.maker(), |maker| maker.conclude(cx, conclusion));
     }
 
     /// Returns what the origin is to hear. The first answer concludes a call; without one, the last leg does.

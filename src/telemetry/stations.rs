@@ -58,6 +58,12 @@ impl Labels {
                 labels.peers.insert((bus, address), peer.cloned());
             }
         }
+        for converter in &config.converters {
+            for (&unit, pcd) in &converter.units {
+                let peer = labels.peers.get(&(converter.to_bus, pcd.station)).cloned().flatten();
+                labels.peers.insert((converter.bus, unit), peer);
+            }
+        }
         labels
     }
 

@@ -144,3 +144,18 @@ fn a_line_behind_a_serial_server_is_asked_directly_only_while_no_node_has_it() {
     node.start();
     fails(node.line("read 2 HR0 --port p"), "leave out --port");
 }
+
+#[test]
+fn a_centre_that_converts_invites_a_site_with_pcds() {
+    let rig = Rig::new();
+    let (centre, address) = centre(&rig, "modbus-tcp");
+    succeeds(centre.line(&format!("invite dam {address}")));
+    let converter = "[[port]]\nname = 'pcds'\nprotocol = 'modbus-to-sbus'\nstations = [2, 3]\nto_bus = 'sbus-2'";
+    centre.edit("[[link]]", &format!("{converter}\n[[link]]"));
+    centre.edit("name = \"dam\"", "name = \"dam\"\nstations = { sbus-2 = [2] }");
+    let line = succeeds(centre.line(&format!("invite well --stations 3 --protocol sbus-data {address}")));
+    assert!(centre.config_text().contains("stations = { sbus-2 = [3] }"));
+    let site = joined(&rig, &line, "--device /dev/null");
+    assert!(site.contains("\"sbus-data\"") && site.contains("bus = \"sbus-2\"") && !site.contains("[2, 3]"), "{site}");
+    assert!(succeeds(centre.line("check")).contains("modbus stations [2-3] are PCDs on bus sbus-2"));
+}

@@ -2,6 +2,7 @@
 
 mod cache;
 mod commands;
+mod converter;
 mod edits;
 mod encodings;
 mod keys;

@@ -191,7 +191,7 @@ impl Args {
         let port = centre.port(self.port.as_ref(), fits)?;
         let typed = Some(self.stations.join(" ")).filter(|_| !self.stations.is_empty());
         centre.number_stations(id, port.bus, typed.as_deref()).context("nothing was changed")?;
-        Ok(centre.bus(id, port, self.protocol)?)
+        Ok(centre.bus(id, &port, self.protocol)?)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use toml_edit::{Array, InlineTable, Table, TableLike, Value};
+use toml_edit::{Array, InlineTable, TableLike, Value};
 
 use super::numbering::{self, Numbering, SiteNumbering, numbers_in};
 use super::{Error, bare, is_polled, is_serial, number, settings_of, table, unfit, value};
@@ -103,7 +103,7 @@ impl<'a> Neighbour<'a> {
     }
 
     pub fn set_stations(&mut self, id: NodeId, bus: BusId, stations: Array) {
-        let has_one_bus = self.config.ports.iter().all(|port| port.bus == bus) && !self.config.ports.is_empty();
+        let has_one_bus = self.config.buses_of_ports().all(|other| other == bus) && !self.config.ports.is_empty();
         let Some(peer) = self.document.peer_mut(id) else { return };
         match peer.get_mut("stations").and_then(|lists| lists.as_table_like_mut()) {
             Some(lists) => put(lists, &bus.to_string(), stations),
@@ -165,13 +165,18 @@ impl<'a> Neighbour<'a> {
     }
 
     /// The port whose bus the site is on: the one with this name, or one of the only bus that `fits`.
-    pub fn port(&self, name: Option<&Name>, fits: impl Fn(&PortConfig) -> bool) -> Result<&'a PortConfig, Error> {
-        let ports = &self.config.ports;
+    pub fn port(&self, name: Option<&Name>, fits: impl Fn(&PortConfig) -> bool) -> Result<PortConfig, Error> {
+        let mut ports = self.config.ports.clone();
+        for converter in &self.config.converters {
+            if ports.iter().all(|port| port.bus != converter.to_bus) {
+                ports.push(converter.as_master());
+            }
+        }
         let found: Vec<_> =
             ports.iter().filter(|port| name.map_or_else(|| fits(port), |name| port.name == *name)).collect();
         let names = || ports.iter().map(|port| port.name.as_str()).collect::<Vec<_>>().join(", ");
         match found.iter().copied().min_by_key(|port| (port.line().is_none(), !is_serial(port.protocol))) {
-            Some(port) if found.iter().all(|other| other.bus == port.bus) => Ok(port),
+            Some(port) if found.iter().all(|other| other.bus == port.bus) => Ok(port.clone()),
             _ if ports.is_empty() => Err(unfit("there is no [[port]] here, so nobody could ask those stations")),
             _ => Err(unfit(format!("say with --port which of these has the site's bus: {}", names()))),
         }
@@ -194,8 +199,10 @@ impl<'a> Neighbour<'a> {
             )));
         }
         let Some(stations) = self.listed(id, port.bus).map(|list| bare(&list.clone().into())) else { return Ok(None) };
-        let empty = Table::new();
-        let table = self.document.named(Section::Port, port.name.as_str()).unwrap_or(&empty);
+        // A converter's own keys are about its Modbus.
+        let is_converter = self.config.converters.iter().any(|converter| converter.name == port.name);
+        let of_bus = table([("bus", (port.bus != BusId::first(family)).then(|| port.bus.to_string().into()))]);
+        let table = self.document.named(Section::Port, port.name.as_str()).filter(|_| !is_converter).unwrap_or(&of_bus);
         let usual_size = protocol.on_line.as_ref().and_then(|line| line.data_bits.first());
         let has_unusual_size = port.line().is_some_and(|line| Some(&line.data_bits) != usual_size);
         let is_shared = |key: &str| match is_serial(protocol) {

@@ -80,7 +80,8 @@ impl Cache {
             }
             (Destination::Device(_) | Destination::Everyone, sender) if read_in(call).is_none() => {
                 peers(legs).for_each(|peer| self.centre.begin_write(cx.now, peer, call));
-                if let Some(peer) = sender {
+                // A centre does not know which PCD its write to a converter reaches, so it will not pull that one.
+                if let Some(peer) = sender.filter(|_| call.id.converter.is_none()) {
                     self.site.expect_pull(cx.now, peer, call);
                 }
             }

@@ -36,6 +36,12 @@ pub enum PortEvent {
         frame: BusFrame,
         bytes: Vec<u8>,
     },
+    /// A converter has taken or made a request or a reply, on either of its buses. No line has carried it yet.
+    Converted {
+        direction: Direction,
+        station: StationId,
+        frame: BusFrame,
+    },
     /// `bytes` are given for a damaged frame, which has no [`Self::Frame`] event.
     Dropped {
         reason: FrameDrop,
@@ -215,6 +221,14 @@ pub enum FrameDrop {
     NoClient,
     #[error("it has a number that this port's `renumber` has replaced")]
     Renumbered,
+    #[error("the converter does not know its function")]
+    UnknownFunction,
+    #[error("it writes half of a PCD's register, or runs past the last address")]
+    BadAddress,
+    #[error("its count or value does not fit a telegram")]
+    BadValue,
+    #[error("its PCD has no route, or is at another site than the one that asks")]
+    NoPcd,
 }
 
 impl FrameDrop {

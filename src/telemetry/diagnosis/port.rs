@@ -112,6 +112,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
         | PortEvent::CacheRead { .. }
         | PortEvent::CacheCaughtUp { .. }
         | PortEvent::Frame { .. }
+        | PortEvent::Converted { .. }
         | PortEvent::Unrouted { .. }
         | PortEvent::Transaction { .. }
         | PortEvent::Asked { .. } => {}
@@ -332,6 +333,15 @@ fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
             Area::Node,
             "Compare this port's `renumber` with the devices' own numbers, and with `stations` at the centre.",
         ),
+        UnknownFunction => (Area::Master, "Have the master use only functions 01 to 06, 15 and 16."),
+        BadAddress => {
+            (Area::Master, "Have the master write 32 bits at an even address, or list the register in `int16`.")
+        }
+        BadValue => (
+            Area::Master,
+            "A write holds at most 32 registers, 128 bits or `max_items`, and a float must be finite and below 9.2e18.",
+        ),
+        NoPcd => (Area::Node, "Check `stations` and `to_bus`. A peer reaches only the PCDs on this node's own ports."),
         Stale => (Area::Node, "Look for swapping, overload or a pause of this box."),
         PeerReadOnly | WrongSender => (Area::Link, "Find the peer with `farbus monitor`, and check its `stations`."),
     })

@@ -75,9 +75,11 @@ impl Ledger {
             (name.clone(), counts)
         }
         self.name = config.name.clone();
-        self.ports = (config.ports.iter())
-            .map(|port| carry(&mut self.ports, &port.name, |counts| counts.reconfigure(port)))
-            .collect();
+        let mut old = std::mem::take(&mut self.ports);
+        let ports = config.ports.iter();
+        self.ports.extend(ports.map(|port| carry(&mut old, &port.name, |counts| counts.reconfigure(port))));
+        let converters = config.converters.iter();
+        self.ports.extend(converters.map(|it| carry(&mut old, &it.name, |counts| counts.reconfigure_converter(it))));
         self.links = (config.links.iter())
             .map(|link| {
                 carry(&mut self.links, &link.name, |counts| {

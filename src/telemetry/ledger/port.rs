@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::damage::Damage;
 use super::recurrence::Recurrence;
-use crate::config::{Host, Name, PortConfig, SerialLine};
+use crate::config::{ConverterConfig, Host, Name, PortConfig, SerialLine};
 use crate::engine::event::{
     CacheMiss, Direction, Ending, FrameDrop, LocalOutcome, MasterTrouble, PortEvent, StationId,
 };
-use crate::protocol::{BusFrame, Effect, Renumbering, Replies, Role, Shape};
+use crate::protocol::{BusFrame, Effect, Renumbering, Replies, Role, Shape, conversion};
 use crate::telemetry::counts::{Counts, Flow};
 use crate::telemetry::samples::{MINUTE, push_within};
 use crate::telemetry::stations::{Labels, Miss, Station, StationLabel, Symptom};
@@ -80,6 +80,13 @@ impl Port {
         self.unrouted.values_mut().for_each(|station| station.misses = None);
     }
 
+    pub(super) fn reconfigure_converter(&mut self, config: &ConverterConfig) {
+        if self.protocol != conversion::PROTOCOL {
+            *self = Self { protocol: conversion::PROTOCOL, ..Self::default() };
+        }
+        self.bus = Some(config.bus);
+    }
+
     pub(super) fn record(
         &mut self,
         now: Instant,
@@ -123,6 +130,7 @@ impl Port {
                     _ => {}
                 }
             }
+            PortEvent::Converted { direction, frame, .. } => self.flow.add(*direction, &frame.payload),
             PortEvent::Skipped(bytes) => self.damage.hear(now, bytes),
             PortEvent::Transaction { station, peer, ending, took } => {
                 // The engine learns the peer from the outcome, and an abandoned request has none.

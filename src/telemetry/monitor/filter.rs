@@ -24,7 +24,7 @@ impl Filter {
             ports: ports.to_vec(),
             peers: config.peers.iter().filter(|peer| peers.contains(&peer.name)).cloned().collect(),
             stations: stations.into_iter().collect(),
-            buses: config.ports.iter().map(|port| (port.name.clone(), port.bus)).collect(),
+            buses: config.port_names().map(|(name, bus)| (name.clone(), bus)).collect(),
         }
     }
 

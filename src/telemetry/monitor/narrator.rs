@@ -72,6 +72,10 @@ impl Narrator {
                 let action = Disposition::Passed(*direction);
                 Line { action, station: *station, bytes: bytes.clone(), frame: Some(frame.clone()), ..line(meaning) }
             }
+            PortEvent::Converted { direction, station, frame } => {
+                let meaning = self.of_frame(port, Some(*station), frame);
+                Line { action: Disposition::Passed(*direction), station: Some(*station), ..line(meaning) }
+            }
             PortEvent::Dropped { reason, station, bytes } => {
                 let what = format!("{reason} ({})", <&str>::from(reason));
                 Line { action: Disposition::Dropped, bytes: bytes.clone(), ..about(*station, what) }
