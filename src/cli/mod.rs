@@ -8,6 +8,7 @@ mod config_file;
 mod demo;
 mod detect;
 mod edit;
+mod floats;
 mod init;
 mod keygen;
 mod line;

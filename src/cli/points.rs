@@ -2,7 +2,8 @@
 
 use anyhow::anyhow;
 
-use crate::protocol::points::{AddressError, Dialect, Points, Value};
+use crate::protocol::conversion;
+use crate::protocol::points::{AddressError, Dialect, Point, Points, Value};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Radix {
@@ -26,17 +27,32 @@ pub fn describe(points: Points) -> String {
     }
 }
 
-/// One line for each point, like `R100 = 7`.
-pub fn lines(points: Points, values: &[Value], radix: Radix) -> Vec<String> {
-    let names = match points {
-        Points::Items(items) => items.iter().map(|point| point.to_string()).collect(),
-        Points::Clock => vec!["clock".to_owned()],
+/// Whether a line also says where a converter shows its point.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ModbusAddresses {
+    Shown,
+    Hidden,
+}
+
+/// One line for each point that has a text, like `R100 = 7`.
+pub fn lines(points: Points, texts: Vec<Option<String>>, modbus: ModbusAddresses) -> Vec<String> {
+    let each = match points {
+        Points::Items(items) => items.iter().map(Some).collect(),
+        Points::Clock => vec![None],
     };
-    names.iter().zip(values).map(|(name, &value)| format!("{name} = {}", text(value, radix))).collect()
+    let line = |(point, text): (Option<Point>, Option<String>)| {
+        let place = match (modbus, point.and_then(conversion::modbus_items)) {
+            (ModbusAddresses::Hidden, _) => String::new(),
+            (ModbusAddresses::Shown, Some(items)) => format!("  ({items})"),
+            (ModbusAddresses::Shown, None) => "  (not on Modbus)".into(),
+        };
+        Some(format!("{} = {}{place}", point.map_or("clock".into(), |point| point.to_string()), text?))
+    };
+    each.into_iter().zip(texts).filter_map(line).collect()
 }
 
 /// A PCD's words are signed, and Modbus registers are not.
-fn text(value: Value, radix: Radix) -> String {
+pub fn text(value: Value, radix: Radix) -> String {
     match (value, radix) {
         (Value::Bit(bit), _) => u8::from(bit).to_string(),
         (Value::Word(word), Radix::Decimal) => word.to_string(),

@@ -5,9 +5,10 @@ use std::io::{self, Write};
 use anyhow::{Context as _, ensure};
 
 use super::bus::Way;
-use super::points::{self, Radix};
+use super::floats::{FloatOption, Floats};
+use super::points::{self, ModbusAddresses, Radix};
 use crate::protocol::Addressee;
-use crate::protocol::points::{PointRequest, Points};
+use crate::protocol::points::{Dialect, PointRequest, Points};
 
 /// Read a PCD's inputs, outputs, flags, registers, counters, timers, data blocks or clock, or a Modbus device
 ///
@@ -17,6 +18,7 @@ use crate::protocol::points::{PointRequest, Points};
 #[command(after_help = "Examples:
   farbus read 2 R100 f10-20 clock
   farbus read 2 DB4000.0-9 --device /dev/ttyUSB0 --baud 19200
+  farbus read 2 R100-103 --float --modbus
   farbus read 7 HR0-9 CO3")]
 pub struct Args {
     /// The S-Bus station or the Modbus unit
@@ -25,8 +27,13 @@ pub struct Args {
     #[arg(required = true, value_name = "ADDRESS", value_parser = points::parse)]
     addresses: Vec<Points>,
     /// Show words in hex instead of decimal
-    #[arg(long)]
+    #[arg(long, conflicts_with = "float")]
     hex: bool,
+    #[command(flatten)]
+    float: FloatOption,
+    /// Also show where a modbus-to-sbus port has each of a PCD's values
+    #[arg(long)]
+    modbus: bool,
     #[command(flatten)]
     way: Way,
 }
@@ -37,15 +44,26 @@ impl Args {
         let is_one_family = self.addresses.iter().all(|points| points.dialect() == dialect);
         ensure!(is_one_family, "these addresses are of different protocols; read each kind by itself");
         let (station, radix) = (dialect.station(number)?, if self.hex { Radix::Hex } else { Radix::Decimal });
+        ensure!(dialect == Dialect::Sbus || !self.modbus, "--modbus is for a PCD's addresses, like R100");
+        let modbus = if self.modbus { ModbusAddresses::Shown } else { ModbusAddresses::Hidden };
+        let mut pieces: Vec<(Points, Option<Floats>)> = Vec::new();
+        for address in self.addresses {
+            let floats = self.float.floats(address)?;
+            pieces.extend(floats.map_or(vec![address], Floats::pieces).into_iter().map(|piece| (piece, floats)));
+        }
         let bus = self.way.open(&[dialect])?;
         let mut out = io::stdout().lock();
-        for address in self.addresses {
-            for PointRequest { points, payload } in address.reads(station)? {
+        for (piece, floats) in pieces {
+            for PointRequest { points, payload } in piece.reads(station)? {
                 let values =
                     bus.query(Addressee::Station(station), payload).and_then(|reply| Ok(points.decode(&reply)?));
                 let values =
                     values.with_context(|| format!("cannot read {} of station {number}", points::describe(points)))?;
-                for line in points::lines(points, &values, radix) {
+                let texts = match floats {
+                    Some(floats) => floats.texts(&values),
+                    None => values.iter().map(|&value| Some(points::text(value, radix))).collect(),
+                };
+                for line in points::lines(points, texts, modbus) {
                     writeln!(out, "{line}")?;
                 }
             }

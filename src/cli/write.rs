@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use anyhow::Context as _;
 
 use super::bus::Way;
+use super::floats::FloatOption;
 use super::points;
 use crate::protocol::Addressee;
 use crate::protocol::points::{PointRequest, Points};
@@ -17,6 +18,7 @@ use crate::wire::Address;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   farbus write 2 R100 7 -8 0xFF                 R100, R101 and R102
+  farbus write 2 R100 21.5 --float              a float, in the PCD's FFP
   farbus write 2 F10-20 0                       the whole range
   farbus write 2 clock \"$(date '+%F %T')\"       this machine's local time
   farbus write 7 HR0 1500                       a Modbus register")]
@@ -30,6 +32,8 @@ pub struct Args {
     #[arg(required = true, allow_negative_numbers = true, value_name = "VALUE")]
     values: Vec<String>,
     #[command(flatten)]
+    float: FloatOption,
+    #[command(flatten)]
     way: Way,
 }
 
@@ -38,7 +42,11 @@ impl Args {
         let (dialect, station) = (self.address.dialect(), self.station);
         let to = dialect.addressee(station)?;
         // Every value is checked before the first is sent.
-        let writes = self.address.writes(Address(station), &self.address.parse_values(&self.values)?)?;
+        let (address, values) = match self.float.floats(self.address)? {
+            Some(floats) => floats.to_write(&self.values)?,
+            None => (self.address, self.address.parse_values(&self.values)?),
+        };
+        let writes = address.writes(Address(station), &values)?;
         let bus = self.way.open(&[dialect])?;
         for PointRequest { points, payload } in writes {
             let what = points::describe(points);

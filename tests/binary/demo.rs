@@ -32,6 +32,7 @@ fn every_bus_and_link_runs_ends_by_itself_and_sums_up_its_rows() {
         "--protocol railbus",
         "--link xbee",
         "--protocol modbus",
+        "--protocol modbus-to-sbus",
         "--protocol dnp3",
         "--protocol iec101",
         "--protocol raw",

@@ -12,7 +12,7 @@ use tokio::time;
 use super::{block_on, interruption};
 use crate::io::task::blocking;
 use crate::sim::device::Model;
-use crate::sim::live::{Master, Poll, repeated_scan, script};
+use crate::sim::live::{Master, Poll, Target, repeated_scan, script};
 use crate::wire::sbus::Framing;
 use plant::{DemoPlant, DemoSettings, Link, Reads};
 use screen::Screen;
@@ -64,6 +64,8 @@ enum Protocol {
     #[value(alias = "modbus-rtu")]
     Modbus,
     ModbusAscii,
+    /// A Modbus master, and PCDs
+    ModbusToSbus,
     Dnp3,
     Iec101,
     Raw,
@@ -78,8 +80,8 @@ enum Mode {
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         let model = match (self.protocol, self.mode) {
-            (Protocol::Sbus, None | Some(Mode::Data)) => Model::Pcd(Framing::Data),
-            (Protocol::Sbus, Some(Mode::Break)) => Model::Pcd(Framing::Break),
+            (Protocol::Sbus | Protocol::ModbusToSbus, None | Some(Mode::Data)) => Model::Pcd(Framing::Data),
+            (Protocol::Sbus | Protocol::ModbusToSbus, Some(Mode::Break)) => Model::Pcd(Framing::Break),
             (Protocol::Dcn, None) => Model::Gpio,
             (Protocol::Railbus, None) => Model::Relay,
             (Protocol::Modbus, None) => Model::Meter,
@@ -95,7 +97,11 @@ impl Args {
             "--cache is for S-Bus, Modbus and Railbus; leave it out with this --protocol"
         );
         let reads = if self.cache { Reads::Cached } else { Reads::Plain };
-        block_on(self.show(DemoSettings { model, reads, link: self.link, loss: self.loss, delay: self.delay }))
+        let target = match (self.protocol, model) {
+            (Protocol::ModbusToSbus, Model::Pcd(framing)) => Target::ConvertedPcd(framing),
+            _ => Target::Device(model),
+        };
+        block_on(self.show(DemoSettings { model, target, reads, link: self.link, loss: self.loss, delay: self.delay }))
     }
 
     async fn show(&self, settings: DemoSettings) -> anyhow::Result<()> {
@@ -127,8 +133,8 @@ impl Args {
         screen.begin(plant.packets())?;
         let start = Instant::now();
         let polls: Box<dyn Iterator<Item = Poll>> = match settings.reads {
-            Reads::Plain => Box::new(script(settings.model, &plant::STATIONS)),
-            Reads::Cached => Box::new(repeated_scan(settings.model, &plant::STATIONS)),
+            Reads::Plain => Box::new(script(settings.target, &plant::STATIONS)),
+            Reads::Cached => Box::new(repeated_scan(settings.target, &plant::STATIONS)),
         };
         for poll in polls {
             let next = Instant::now() + self.interval;

@@ -17,10 +17,11 @@ use tokio::sync::broadcast::{
 use crate::config::{Config, Key, Keys};
 use crate::engine::event::{Event, PeerEvent, PortEvent};
 use crate::io::{Handle, Node, Sighting, control, http};
+use crate::protocol::conversion;
 use crate::sim::air::AirSettings;
 use crate::sim::device::Model;
 use crate::sim::impairment::Impairment;
-use crate::sim::live::{DeviceBus, Ledger, Master, Patience, Pty, RadioChannel, Running, Side, UdpRelay};
+use crate::sim::live::{DeviceBus, Ledger, Master, Patience, Pty, RadioChannel, Running, Side, Target, UdpRelay};
 
 pub const STATIONS: [u8; 3] = [2, 3, 4];
 /// How long before the master gives up a request expires, as RACOM advises.
@@ -49,7 +50,9 @@ pub enum Source {
 
 #[derive(Clone, Copy)]
 pub struct DemoSettings {
+    /// What is on the far bus.
     pub model: Model,
+    pub target: Target,
     pub reads: Reads,
     pub link: Link,
     pub loss: f64,
@@ -229,7 +232,15 @@ fn config_text(settings: DemoSettings, side: Side, bus: &Pty, channel: &Channel,
         Side::Near => (centre, site, "master", status_page.to_string(), at_site),
         Side::Far => (site, centre, "devices", "off".into(), at_centre),
     };
-    let (device, protocol) = (bus.path().display(), settings.model.protocol());
+    let (protocol, stations, converter) = match (settings.target, side) {
+        (Target::ConvertedPcd(_), Side::Near) => (
+            Model::Meter.protocol(),
+            format!("stations = {{ sbus = {STATIONS:?} }}"),
+            format!("\n[[port]]\nname = 'pcds'\nprotocol = '{}'\nstations = {STATIONS:?}\n", conversion::PROTOCOL),
+        ),
+        _ => (settings.model.protocol(), stations, String::new()),
+    };
+    let device = bus.path().display();
     let suppress = (settings.patience().timeout - MARGIN).as_millis();
     let (link, address) = channel.keys(settings, side);
     let cache = if (settings.reads, side) == (Reads::Cached, Side::Near) { "cache = '30s'\n" } else { "" };
@@ -253,7 +264,7 @@ parity = 'none'
 # A simulated device is as slow as this machine is busy.
 timeout = '1s'
 suppress = '{suppress}ms'
-{cache}
+{cache}{converter}
 [[link]]
 name = 'lossy'
 key_file = 'key'

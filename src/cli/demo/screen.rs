@@ -9,7 +9,7 @@ use anstyle::{AnsiColor, Style};
 
 use super::plant::{DemoPlant, DemoSettings, Link, Packets, Reads, STATIONS, Source};
 use crate::sim::device::Model;
-use crate::sim::live::{Judgement, Outcome, Poll, Score};
+use crate::sim::live::{Judgement, Outcome, Poll, Score, Target};
 use crate::text::{printable, spaced_hex};
 use crate::wire::sbus::Framing;
 
@@ -61,8 +61,9 @@ impl Screen {
     }
 
     pub fn introduce(&mut self, plant: &DemoPlant, duration: Option<Duration>) -> io::Result<()> {
-        let DemoSettings { model, reads, link, loss, delay } = self.settings;
+        let DemoSettings { model, target, reads, link, loss, delay } = self.settings;
         let bus = match model {
+            _ if matches!(target, Target::ConvertedPcd(_)) => "Modbus RTU, converted to S-Bus,",
             Model::Pcd(Framing::Data) => "S-Bus in data mode",
             Model::Pcd(Framing::Break) => "S-Bus in break mode",
             Model::AsciiMeter => "Modbus ASCII",

@@ -113,7 +113,7 @@ impl Master {
 
     fn announce(&self, poll: &Poll) {
         if poll.effect == Effect::Write {
-            self.ledger.allow(&poll.request);
+            self.ledger.allow(poll.converted.as_ref().unwrap_or(&poll.request));
         }
     }
 }

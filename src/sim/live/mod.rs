@@ -22,6 +22,6 @@ pub use master::{Judgement, Master, Outcome, Patience, Score};
 pub use meters::serve_meters;
 pub use radio_channel::RadioChannel;
 pub use running::{Medium, Running};
-pub use script::{Effect, Poll, repeated_scan, script};
+pub use script::{Effect, Poll, Target, repeated_scan, script};
 pub use udp_relay::{Side, UdpRelay};
 pub use wire::{Pty, Wire};
