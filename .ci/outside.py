@@ -13,16 +13,24 @@ VENV = Path("target/ci/outside")
 LOSS = 0.2
 
 
-def install():
+def install(*further_requirements):
     if not VENV.exists():
         subprocess.run([sys.executable, "-m", "venv", VENV], check=True)
     pip = [VENV / "bin/pip", "install", "--quiet", "--disable-pip-version-check"]
-    subprocess.run([*pip, "--requirement", ".ci/outside-requirements.txt"], check=True)
+    for requirements in ".ci/outside-requirements.txt", *further_requirements:
+        subprocess.run([*pip, "--requirement", requirements], check=True)
 
 
 def serial(protocol, device, keys=""):
     """A port's keys. A pty has no parity."""
     return f'protocol = "{protocol}"\ndevice = "{device}"\nbaud = 115200\nparity = "none"\n{keys}'
+
+
+def listed(stations):
+    """A peer's `stations`, from a list, or from a list for each bus."""
+    if isinstance(stations, dict):
+        return "{" + ", ".join(f"{bus} = {numbers}" for bus, numbers in stations.items()) + "}"
+    return list(stations)
 
 
 class Pair:
@@ -39,7 +47,7 @@ class Pair:
                 f'[[port]]\nname = "bus"\n{port}\n'
                 f'[[link]]\nname = "wan"\ntype = "udp"\nlisten = "127.0.0.1:{ends[end]}"\nkey_file = "{key}"\n'
                 f'[[peer]]\nid = {2 - end}\nlink = "wan"\naddress = "{self.cable.address}"\n'
-                f"stations = {list(stations)}\n{peer_keys}\n"
+                f"stations = {listed(stations)}\n{peer_keys}\n"
             )
             return rig.node(name, 1 + end, tables)
 

@@ -62,6 +62,8 @@ fn victim(rng: &mut Rng, transport: Transport) -> Layout {
         .on_transport(transport, IEC101)
         .on_transport(transport, RAW)
         .modbus_tcp("listen = '0.0.0.0:502'")
+        .with(pick(rng, &["", "cache = '5s'"]))
+        .with("[[port]]\nname = 'pcds'\nprotocol = 'modbus-to-sbus'\nstations = [2]\nrenumber = { 255 = 0 }\nfloats = [2]")
         .ether("scada")
         .with("listen = '0.0.0.0:5050'\ncache = '5s'")
         .insecure()

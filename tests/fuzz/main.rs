@@ -13,6 +13,7 @@ mod runner;
 mod sim;
 
 mod buses;
+mod conversions;
 mod engine;
 mod files;
 mod links;

@@ -8,6 +8,7 @@ mod cache;
 mod cache_checker;
 mod causes;
 mod checker;
+mod converter;
 mod crowd;
 mod dcn;
 mod delivery;

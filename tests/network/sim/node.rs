@@ -298,7 +298,8 @@ impl Network {
         while let Some(event) = engine.poll_event() {
             node.telemetry.iter_mut().for_each(|telemetry| telemetry.record(reading, &event));
             match event {
-                Event::Port(_, PortEvent::Frame { .. }) | Event::Link(_, LinkEvent::Airtime(_)) => continue,
+                Event::Port(_, PortEvent::Frame { .. } | PortEvent::Converted { .. })
+                | Event::Link(_, LinkEvent::Airtime(_)) => continue,
                 Event::Link(_, LinkEvent::Packet { .. }) => {}
                 _ if self.records == Records::None => {}
                 _ => node.events.push(event.clone()),
@@ -352,6 +353,7 @@ impl Network {
     /// Gives each new device of the engine a driver, and stops the drivers of those that are gone.
     fn start_drivers(&mut self, id: u16) {
         self.promises.read_only_peers.configure(self.now, id, &self.nodes[&id].config);
+        self.promises.conversions.configure(&self.nodes[&id].config);
         let engine = self.node(id).engine.take().expect("a running node");
         let mut old = std::mem::take(&mut self.node(id).drivers);
         let (kept, new): (Vec<_>, Vec<_>) = engine.drivers().partition(|(device, _)| old.contains_key(device));

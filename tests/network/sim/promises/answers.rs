@@ -30,6 +30,9 @@ impl Promises {
         cause: Option<&Request>,
         answer: &Answer,
     ) {
+        if self.answered_by_conversion(time.clone(), place, rules, cause, answer) {
+            return;
+        }
         let Some(DeviceSide { run: Some(run), last_answer_end, .. }) = self.devices.get_mut(&place) else { return };
         let (line, gap) = (self.incidents.line(place), rules.timing.gap);
         // A late answer and a prompt one with no gap between them are one damaged frame in break mode.

@@ -9,6 +9,7 @@
 //! `answers` (device to node) and `replies` (node to master).
 
 mod answers;
+mod conversions;
 mod excuses;
 mod history;
 mod incidents;
@@ -25,6 +26,7 @@ use std::fmt;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use conversions::Conversions;
 pub use excuses::{Excuse, Excuses};
 use farbus::engine::spool::Contents;
 use farbus::wire::BusId;
@@ -81,6 +83,7 @@ impl Waivers {
 #[derive(Default)]
 pub struct Promises {
     pub cache: CacheTerms,
+    pub conversions: Conversions,
     pub incidents: Incidents,
     pub read_only_peers: ReadOnlyPeers,
     waivers: Waivers,
@@ -167,6 +170,7 @@ impl Promises {
                 history.answers.retain(|given| given.at + MEMORY > now);
                 !history.series.is_empty() || !history.answers.is_empty()
             });
+            self.conversions.sweep(|key| self.histories.contains_key(key));
             self.masters.retain(|place, side| {
                 matches!(place, Attachment::Wire(_)) || side.open.as_ref().is_some_and(|open| open.since + MEMORY > now)
             });

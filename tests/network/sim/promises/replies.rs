@@ -104,7 +104,10 @@ impl Promises {
         };
         self.tell(place, rules, open, told);
         let access = if self.read_only_peers.has(rules.node) { Access::ReadOnly } else { rules.access };
-        if told != Told::Answer || is_refusal(rules, access, request, answer) {
+        if told != Told::Answer
+            || is_refusal(rules, access, request, answer)
+            || self.conversions.is_refusal(rules.bus, access, request, answer)
+        {
             return;
         }
         let (promise, what) = match (backing, rules.mode, request, answer) {

@@ -66,6 +66,9 @@ type Needed = [Option<Excuse>; 3];
 
 impl Promises {
     pub fn commanded(&mut self, time: Range<Instant>, place: Attachment, rules: &Rules, request: &Request) {
+        if self.commanded_by_conversion(time.clone(), place, rules, request) {
+            return;
+        }
         let command = Command { start: time.start, place, rules, request };
         let (request, repeats_left) =
             if self.deliver_stored_write(&command) || self.cache.commanded(time.start, place, rules, request) {

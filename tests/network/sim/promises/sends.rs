@@ -124,6 +124,7 @@ impl Promises {
         let Range { start: began, end: now } = time;
         self.sweep(now);
         self.cache.asked(now, rules, &request, is_read(&request));
+        self.conversions.asked(rules.bus, &request);
         self.sends += 1;
         let number = self.sends;
         let open = self.follow(now, from, rules, &request);
