@@ -13,7 +13,11 @@ const MAX_PER_STATION: usize = 16;
 const MAX_PER_CLIENT: usize = 128;
 
 #[derive(Default)]
-pub struct Clients(BTreeMap<SocketAddr, Client>);
+pub struct Clients {
+    asking: BTreeMap<SocketAddr, Client>,
+    /// Who has last had each lane that is free.
+    free_lanes: BTreeMap<ClientNumber, SocketAddr>,
+}
 
 struct Client {
     lane: ClientNumber,
@@ -24,24 +28,27 @@ struct Client {
 impl Clients {
     /// The client's lane, if there is room for one more request from it to `station`.
     ///
-    /// A client that has connected anew keeps its lane, so that it cannot overtake a write that it left open.
+    /// A client that has connected anew keeps its lane, so that it cannot overtake a request that it left behind.
     pub fn admit(
         &mut self,
         address: SocketAddr,
         station: Addressee,
         has_left: impl Fn(&SocketAddr) -> bool,
     ) -> Option<ClientNumber> {
-        if !self.0.contains_key(&address) {
+        if !self.asking.contains_key(&address) {
             // Over UDP there are no connections, so nothing else limits the clients.
-            if self.0.len() == MAX_CONNECTIONS {
+            if self.asking.len() == MAX_CONNECTIONS {
                 return None;
             }
-            let earlier = self.0.iter().find(|(other, _)| other.ip() == address.ip() && has_left(other));
-            let unused = || ClientNumber::least_used(self.0.values().map(|client| client.lane));
-            let lane = earlier.map_or_else(unused, |(_, client)| client.lane);
-            self.0.insert(address, Client { lane, open: Vec::new() });
+            let asking = self.asking.iter().map(|(other, client)| (&client.lane, other));
+            let is_same = |other: &SocketAddr| *other == address || other.ip() == address.ip() && has_left(other);
+            let earlier = asking.chain(&self.free_lanes).find(|(_, other)| is_same(other));
+            let unused = || ClientNumber::least_used(self.asking.values().map(|client| client.lane));
+            let lane = earlier.map_or_else(unused, |(lane, _)| *lane);
+            self.free_lanes.remove(&lane);
+            self.asking.insert(address, Client { lane, open: Vec::new() });
         }
-        let client = self.0.get_mut(&address)?;
+        let client = self.asking.get_mut(&address)?;
         let alike = client.open.iter().filter(|&&open| open == station).count();
         let has_room = alike == 0 || alike < MAX_PER_STATION && client.open.len() < MAX_PER_CLIENT;
         has_room.then(|| {
@@ -51,16 +58,32 @@ impl Clients {
     }
 
     pub fn open_requests(&self) -> usize {
-        self.0.values().map(|client| client.open.len()).sum()
+        self.asking.values().map(|client| client.open.len()).sum()
     }
 
     pub fn release(&mut self, address: SocketAddr, station: Addressee) {
-        let Some(client) = self.0.get_mut(&address) else { return };
+        let Some(client) = self.asking.get_mut(&address) else { return };
         if let Some(at) = client.open.iter().position(|&open| open == station) {
             client.open.swap_remove(at);
         }
         if client.open.is_empty() {
-            self.0.remove(&address);
+            self.free_lanes.insert(client.lane, address);
+            self.asking.remove(&address);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::Address;
+
+    #[test]
+    fn a_client_that_connects_anew_has_its_lane_again_although_a_lower_one_is_free() {
+        let [other, old, new] = ["10.0.0.1:1", "10.0.0.2:1", "10.0.0.2:2"].map(|address| address.parse().unwrap());
+        let (mut clients, station) = (Clients::default(), Addressee::Station(Address(1)));
+        let [_, lane] = [other, old].map(|client| clients.admit(client, station, |_| false));
+        [other, old].into_iter().for_each(|client| clients.release(client, station));
+        assert_eq!(clients.admit(new, station, |client| *client == old), lane);
     }
 }
