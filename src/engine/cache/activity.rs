@@ -38,17 +38,20 @@ impl Activity {
         old.len() == new.len() && span.changed_values(old, new).all(keeps_changing)
     }
 
+    /// Whether the two replies differ only in values that change at every read.
+    pub fn never_rest(&self, span: &Span, old: &[u8], new: &[u8]) -> bool {
+        let never_rests =
+            |value| self.changes.get(&value).is_some_and(|it| it.trailing_ones() >= MEASUREMENT_STREAK.into());
+        old.len() == new.len() && span.changed_values(old, new).all(never_rests)
+    }
+
     pub fn has_changed_again(&self) -> bool {
         self.changes.values().any(|changes| changes.count_ones() > 1)
     }
 
-    /// Like [`Self::changes_at_every_read`], but a read that is new is judged by the replies that it has had.
+    /// Whether the reply changes at every read. A read that is new is judged by the replies that it has had.
     pub fn seems_to_measure(&self) -> bool {
         u32::from(self.streak) >= self.compared.clamp(1, MEASUREMENT_STREAK.into())
-    }
-
-    pub fn changes_at_every_read(&self) -> bool {
-        self.streak >= MEASUREMENT_STREAK
     }
 }
 
@@ -69,9 +72,18 @@ mod tests {
             }
             let mut next = reply.clone();
             next[len - 1] ^= 1;
-            assert!(activity.changes_at_every_read() && activity.explains(&span, &reply, &next), "{span:?}");
+            assert!(activity.never_rest(&span, &reply, &next) && activity.explains(&span, &reply, &next), "{span:?}");
             next[alarm.0] ^= alarm.1;
             assert!(!activity.explains(&span, &reply, &next), "{span:?}");
+
+            for step in 0..15 {
+                reply[len - 1] ^= 1;
+                reply[alarm.0] ^= if step % 2 == 0 { alarm.1 } else { 0 };
+                activity.note(&span, &reply);
+            }
+            next.clone_from(&reply);
+            next[alarm.0] ^= alarm.1;
+            assert!(activity.explains(&span, &reply, &next) && !activity.never_rest(&span, &reply, &next), "{span:?}");
         }
     }
 }

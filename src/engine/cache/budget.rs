@@ -48,6 +48,11 @@ impl Budget {
         }
     }
 
+    /// What is left to pay of the last message.
+    pub fn unpaid(&self, now: Instant) -> usize {
+        (self.last_message.bytes - (now - self.last_message.at).as_secs_f64() * self.per_second()) as usize
+    }
+
     /// Lets the next measurement leave whenever it is due, so that it can fall in with a new beat.
     pub fn excuse_last_message(&mut self) {
         self.last_message.bytes = 0.0;

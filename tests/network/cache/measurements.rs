@@ -223,6 +223,63 @@ fn a_measurement_is_fresh_and_no_dearer_than_polling_whatever_the_masters_period
 }
 
 #[test]
+fn each_measurement_arrives_just_before_its_read() {
+    for (stations, period) in [(1, 10), (2, 2), (4, 3), (8, 5), (2, 10)] {
+        let centre = node(1).udp().peer(2).with("stations = ['2-9']").port(NEAR, DATA).with(CACHE);
+        let mut net = Network::start([centre, site(DATA)]);
+        net.add_slaves(FAR, 2..2 + stations, &measuring(&[FLOW]));
+        net.delay(CELLULAR);
+        let age = |net: &mut Network, station| {
+            let flow = get(net, station, FLOW);
+            net.age_of(flow)
+        };
+        let scan = |net: &mut Network| (2..2 + stations).map(|station| age(net, station)).collect::<Vec<_>>();
+        let ages = every(&mut net, secs(period), 60, scan).split_off(30).concat();
+        assert!(ages.iter().all(|age| *age < secs(1)), "{stations} stations every {period} s: {ages:.1?}");
+    }
+}
+
+#[test]
+fn measurements_follow_a_master_that_speeds_up_and_a_link_that_slows_down() {
+    for (before, after, delay) in
+        [(secs(15), ms(500), CELLULAR), (secs(5), ms(500), CELLULAR), (secs(3), secs(3), ms(250))]
+    {
+        let mut net = one_site(CACHE, &[FLOW]);
+        let age = |net: &mut Network| {
+            let flow = get(net, 2, FLOW);
+            net.age_of(flow)
+        };
+        every(&mut net, before, 12, age);
+        net.delay(delay);
+        let settling = if delay == CELLULAR { 10 } else { 50 };
+        let ages = every(&mut net, after, settling + 20, age).split_off(settling as usize);
+        assert!(ages.iter().all(|age| *age < ms(1500)), "{before:?}, then {after:?}: {ages:.1?}");
+    }
+}
+
+#[test]
+fn a_value_is_served_again_after_a_short_refusal() {
+    let mut net = Network::start([centre(MODBUS).with(CACHE), site(MODBUS)]);
+    let request = rtu("02 03 0020 0001");
+    let poll = |net: &mut Network, reply: &str, times| {
+        for _ in 0..times {
+            net.send(NEAR, &request);
+            for _ in 0..20 {
+                for _ in net.listen(FAR, ms(20)) {
+                    net.send(FAR, &rtu(reply));
+                }
+            }
+        }
+    };
+    poll(&mut net, "02 03 02 0007", 10);
+    poll(&mut net, "02 83 06", 3);
+    poll(&mut net, "02 03 02 0007", 10);
+    net.forget();
+    poll(&mut net, "02 03 02 0008", 20);
+    assert!(net.hits(1) >= 18, "{} hits", net.hits(1));
+}
+
+#[test]
 fn a_scan_of_measurements_comes_from_the_cache_wherever_the_node_first_hears_it() {
     const FIVE: &[u16] = &[9000, 9010, 9020, 9030, 9040];
     for (first, period) in (0..FIVE.len()).zip([2000, 1000, 2000, 3500, 1300].map(ms)) {
@@ -310,7 +367,7 @@ fn a_station_that_is_watched_anew_is_not_served_from_before_a_write() {
 #[test]
 fn a_short_cache_costs_about_what_polling_would() {
     for (age, period, measurements) in
-        [(3, 2000, &[FLOW][..]), (3, 2000, &[]), (2, 1000, &[FLOW]), (5, 3500, &[]), (1, 700, &[])]
+        [(3, 2000, &[FLOW][..]), (3, 2000, &[]), (2, 1000, &[FLOW]), (5, 2000, &[FLOW]), (5, 3500, &[]), (1, 700, &[])]
     {
         let bytes = |keys: &str| {
             let mut net = one_site(keys, measurements);
@@ -321,7 +378,7 @@ fn a_short_cache_costs_about_what_polling_would() {
         };
         let (plain, cached) = (bytes(""), bytes(&format!("cache = '{age}s'")));
         assert!(
-            cached < plain * 4 / 3,
+            cached < plain * 8 / 7,
             "{age} s, every {period} ms, {measurements:?}: {cached} bytes, and {plain} without"
         );
     }

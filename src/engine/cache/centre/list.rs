@@ -226,8 +226,9 @@ impl List {
         named.sort_unstable();
         let began = asked.checked_sub(Millis::duration(report.age));
         for (address, station) in &mut self.stations {
-            // A station without answers may not have had a pass yet, and then the report says nothing of it.
-            if let Some(began) = began.filter(|_| named.binary_search(address).is_err() && station.has_answers()) {
+            // A station that has never had answers may not have had a pass yet, and then the report says nothing of it.
+            let is_known = station.has_answers() || station.reads.values().any(|read| read.base.is_some());
+            if let Some(began) = began.filter(|_| is_known && named.binary_search(address).is_err()) {
                 let pass = Pass { began, arrived: now, number: None, consistency: Consistency::Settled };
                 station.take_pass(pass, &HashMap::default());
             }

@@ -48,13 +48,13 @@ impl Pace {
         pace
     }
 
-    /// The edits for a pull. A push that the site sends on its arrival would be here at `back`.
-    pub fn tell(self, list: &mut List, told: &mut Option<BytesPerMinute>, back: Instant) -> Vec<Edit> {
+    /// The edits for a pull that leaves `now`.
+    pub fn tell(self, list: &mut List, told: &mut Option<BytesPerMinute>, now: Instant) -> Vec<Edit> {
         *told = self.rate.or(*told);
         let mut edits = Vec::from_iter(self.rate.map(Edit::Allow));
         for (station, beat) in self.beats {
-            let (period, next) = (Millis::at_most(beat.period), Millis::at_most(beat.time_from(back)));
-            let told = Beat { at: back + next.duration(), period: period.duration() };
+            let (period, next) = (Millis::at_most(beat.period), Millis::at_most(beat.time_from(now)));
+            let told = Beat { at: now + next.duration(), period: period.duration() };
             list.stations.entry(Address(station)).and_modify(|station| station.beat = Some(told));
             edits.push(Edit::Beat { station, period, next });
         }
@@ -62,12 +62,12 @@ impl Pace {
     }
 }
 
-/// When the station's measurements should arrive. If the master is faster than the passes, or irregular, no moment is
-/// better than another.
+/// When a pull would have to leave to bring the station's measurements just before the master reads them. If the master
+/// is faster than the passes, or irregular, no moment is better than another.
 pub fn beat_of(station: &Station, interval: Duration, round_trip: Duration) -> Option<Beat> {
     let rhythm = &station.changing_reads().first()?.1.rhythm;
     let Beat { at, period } = rhythm.beat().filter(|it| it.period >= interval * 9 / 10 && rhythm.keeps(it.period))?;
-    Some(Beat { at: at.checked_sub(MARGIN + round_trip / 4 + period / 100)?, period })
+    Some(Beat { at: at.checked_sub(MARGIN + round_trip * 5 / 4 + period / 100)?, period })
 }
 
 fn differ(a: f64, b: f64, factor: f64) -> bool {

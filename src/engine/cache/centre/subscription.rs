@@ -128,6 +128,9 @@ impl Subscription {
     pub fn advance(&mut self, cx: &mut Context, port: &CachedPort) {
         if cx.now >= self.next_sweep {
             self.sweep(cx, port);
+            if self.reach.reports == Reports::Pushed && self.list.has_measurements() {
+                self.review_pace(port);
+            }
         }
         cx.wake_at(self.next_sweep);
         if self.open_pull.is_none() && self.list.counts.watched > 0 {
@@ -152,6 +155,14 @@ impl Subscription {
         let slower = if (reports, medium) == (Reports::Pushed, Medium::Shared) { SLOWER_ON_RADIO } else { 1.0 };
         let (plain, answered) = self.list.plain_rate(round_trip, slower);
         self.budget.rate = BytesPerMinute((f64::from(plain.0) * answered.max(0.25)) as u32);
+    }
+
+    /// Pulls if the site's pushes no longer fit the masters' habits.
+    fn review_pace(&mut self, port: &CachedPort) {
+        let is_pushing = self.open_pull.is_none() && self.steady.is_none();
+        if is_pushing && (self.is_pulled_steadily(port) || self.pace(port).is_urgent) {
+            self.hear_notice(News::Change);
+        }
     }
 
     fn pull_if_due(&mut self, cx: &mut Context, port: &CachedPort) {
@@ -191,7 +202,7 @@ impl Subscription {
             edits.insert(0, Edit::Open { interval: Millis::at_least(port.config.interval) });
         }
         if self.reach.reports == Reports::Pushed {
-            edits.extend(self.pace(port).tell(&mut self.list, &mut self.allowed, now + self.reach.round_trip));
+            edits.extend(self.pace(port).tell(&mut self.list, &mut self.allowed, now));
         }
         let stations = self.list.stations.iter_mut();
         let due = stations.filter_map(|(&address, station)| Some((address, station.refresh.take_if(|it| *it <= now)?)));
@@ -200,7 +211,7 @@ impl Subscription {
             edits.push(Edit::Refresh { station: address.0, age: Millis::at_most(now - since) });
             refreshed.push(address);
         }
-        let notices = self.notices();
+        let notices = self.notices(port);
         self.news = None;
         let (idle, call) = (self.list.idle(now), cx.new_call(EndpointId::Cache));
         let pull = PullId(call.serial);
@@ -213,15 +224,21 @@ impl Subscription {
     }
 
     /// Whether the site has measurements that must be pulled. On a radio that is cheaper than a push, for which the
-    /// site would first have to get a turn.
-    fn is_pulled_steadily(&self) -> bool {
-        (self.reach.reports == Reports::Pulled || self.reach.medium == Medium::Shared) && self.list.has_measurements()
+    /// site would first have to get a turn. It is cheaper too where renewals are needed almost as often.
+    fn is_pulled_steadily(&self, port: &CachedPort) -> bool {
+        let Reach { reports, medium, round_trip } = self.reach;
+        let has_beat = |station| pace::beat_of(station, port.config.interval, round_trip).is_some();
+        let has_rare_beat = || {
+            let (plain, _) = self.list.plain_rate(round_trip, 1.0);
+            plain.0 < 4 * renewal_rate(port).0 && self.list.stations.values().any(has_beat)
+        };
+        self.list.has_measurements() && (reports == Reports::Pulled || medium == Medium::Shared || has_rare_beat())
     }
 
     /// A site that does not push would give notice of its measurements too, which only adds to their cost.
-    fn notices(&self) -> Notices {
+    fn notices(&self, port: &CachedPort) -> Notices {
         match self.reach.reports {
-            _ if !self.is_pulled_steadily() => Notices::All,
+            _ if !self.is_pulled_steadily(port) => Notices::All,
             Reports::Pushed => Notices::OnlyEvents,
             Reports::Pulled => Notices::OnlySilence,
         }
@@ -234,16 +251,15 @@ impl Subscription {
         let beats = self.list.stations.values().filter_map(|station| pace::beat_of(station, interval, round_trip));
         beats.min_by_key(|beat| beat.period).map_or(due, |beat| {
             let from = due - (due - asked).min(beat.period) / 4;
-            from + beat.time_from(from + round_trip)
+            from + beat.time_from(from)
         })
     }
 
     /// An eighth of the budget is kept for events and writes. The site may push with what the renewals leave of the
     /// rest, and with an eighth in any case.
     fn pace(&self, port: &CachedPort) -> Pace {
-        let renewals = (EXCHANGE as f64 * 60.0 / (port.config.age * 2 / 3).as_secs_f64()) as u32;
         let eighth = self.budget.rate.0 / 8;
-        let rate = BytesPerMinute((7 * eighth).saturating_sub(renewals).max(eighth));
+        let rate = BytesPerMinute((7 * eighth).saturating_sub(renewal_rate(port).0).max(eighth));
         Pace::of(&self.list, (self.allowed, rate), port.config.interval, self.reach.round_trip)
     }
 
@@ -291,12 +307,7 @@ impl Subscription {
                 let made = asked + push.elapsed.duration() - push.elapsed.duration() / DRIFT_DIVISOR;
                 self.list.take_notes(now, made.min(now), push.notes);
                 self.update_rate();
-                if self.open_pull.is_none()
-                    && self.steady.is_none()
-                    && (self.is_pulled_steadily() || self.pace(port).is_urgent)
-                {
-                    self.hear_notice(News::Change);
-                }
+                self.review_pace(port);
             }
             // It has overtaken the report that it builds on.
             _ => self.hear_notice(News::Change),
@@ -341,7 +352,7 @@ impl Subscription {
             self.budget.spend(left_at, change, open_pull.bytes + open_pull.report.len());
         }
         // A site that has been told to hold back its changes is pulled once more, and told otherwise.
-        let is_steady = self.is_pulled_steadily() || open_pull.notices != Notices::All;
+        let is_steady = self.is_pulled_steadily(port) || open_pull.notices != Notices::All;
         self.steady = is_steady.then(|| (left_at, self.steady_after(left_at, port)));
         // In time for whichever ends first: the lease, or the life of the oldest answer.
         let oldest = self.list.oldest_pass().map(|began| asked.saturating_duration_since(began));
@@ -350,4 +361,8 @@ impl Subscription {
         let renew = |margin| asked + (left - margin).max(age / 8);
         self.session = Session::Open { pull, asked, renew: (renew(margin), renew(margin / 2)) };
     }
+}
+
+fn renewal_rate(port: &CachedPort) -> BytesPerMinute {
+    BytesPerMinute((EXCHANGE as f64 * 60.0 / (port.config.age * 2 / 3).as_secs_f64()) as u32)
 }

@@ -140,6 +140,10 @@ impl WatchedStation {
         }
     }
 
+    pub fn period(&self) -> Option<Duration> {
+        self.beat.map(|beat| beat.period)
+    }
+
     /// When a pass is due after one that `began` then. The passes up to the next beat are spread evenly, and may be a
     /// tenth further apart than the interval if that saves one.
     fn due_after(&self, began: Instant) -> Instant {
@@ -191,9 +195,9 @@ impl WatchedStation {
             pass.changes.entry(handle).and_modify(|(_, volatility)| *volatility = Volatility::Steady);
             return;
         }
-        let is_explained =
-            matches!((before, &answer), (Some(Some(old)), Some(new)) if read.activity.explains(&read.span, old, new));
-        let volatility = match is_explained && read.activity.changes_at_every_read() {
+        let replies = before.and_then(Option::as_ref).zip(answer.as_ref());
+        let is_explained = replies.is_some_and(|(old, new)| read.activity.explains(&read.span, old, new));
+        let volatility = match replies.is_some_and(|(old, new)| read.activity.never_rest(&read.span, old, new)) {
             true => Volatility::Measurement,
             // Nothing in the round is older than its first read.
             false if is_first => Volatility::Steady,

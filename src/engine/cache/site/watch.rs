@@ -311,7 +311,10 @@ impl Watch {
                 Change::Event => self.notices != Notices::OnlySilence,
                 Change::Measurement => self.notices == Notices::All && !self.pushes.contains_key(&address),
             };
-            let from = self.budget.allows_from(change).max(station.quiet_until.unwrap_or(since));
+            // The stations of one scan have the same beat, so their pushes may be paid for until the next.
+            let credit = station.period().filter(|_| change == Change::Measurement).unwrap_or_default();
+            let from = self.budget.allows_from(change).checked_sub(credit).unwrap_or(since);
+            let from = from.max(station.quiet_until.unwrap_or(since));
             (is_free && cx.wait_until(from)).then_some((change, since, address))
         });
         untold.min_by_key(|&(change, since, _)| (std::cmp::Reverse(change), since)).map(|(change, _, at)| (change, at))
@@ -323,8 +326,9 @@ impl Watch {
         let (now, (after, arrived)) = (cx.now, self.last_pull);
         let notes = station.notes(address.0, now, Reports::Pushed);
         let payload = Message::Push(Push { after, elapsed: Millis::at_most(now - arrived), notes }).emit();
+        let unpaid = if change == Change::Measurement { self.budget.unpaid(now) } else { 0 };
         if payload.len() > if medium == Medium::Shared { PART_LEN } else { MAX_PAYLOAD } {
-            self.budget.spend(now, change, payload.len() + 2 * EXCHANGE);
+            self.budget.spend(now, change, unpaid + payload.len() + 2 * EXCHANGE);
             return self.give_notice(cx, News::Change, change);
         }
         // A measurement needs no acknowledgement, since the next one follows. A radio needs one to find collisions.
@@ -334,7 +338,7 @@ impl Watch {
             station.at_centre = AtCentre::Unsettled;
         }
         let (class, overhead) = if is_one_way { (Class::Probe, PACKET) } else { (class_of(change), EXCHANGE) };
-        self.budget.spend(now, change, payload.len() + overhead);
+        self.budget.spend(now, change, unpaid + payload.len() + overhead);
         let call = self.send(cx, class, &payload);
         cx.steps.extend(self.pushes.insert(address, call).map(Step::Abandon));
     }
