@@ -84,7 +84,7 @@ impl Floats {
 
     fn word(self, text: &str) -> anyhow::Result<u32> {
         let number = text.trim().parse().ok();
-        let number = number.with_context(|| format!("\"{text}\" is not a number with a point, like 21.5 or -1e-3"))?;
+        let number = number.with_context(|| format!("\"{text}\" is not a number with a point, like 21.5 or -0.001"))?;
         self.format.encode(number).with_context(|| match self.format {
             FloatFormat::Ffp => format!("FFP holds numbers up to 9.2e18, and not {text}"),
             FloatFormat::Ieee => format!("a float holds numbers up to 3.4e38, and not {text}"),

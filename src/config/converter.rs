@@ -175,9 +175,11 @@ pub fn check_routes(tables: &[Table], config: &Config) -> Result<(), Fault> {
         if let Some((unit, Pcd { station, .. })) = unrouted.first() {
             let what = format!("unit {} is station {}", unit.0, station.0);
             if unrouted.len() == units.len() {
-                return Err(
-                    table.fault(format!("bus {to_bus} has no PCD for port \"{name}\": {what}; {}", cure(*station)))
-                );
+                return Err(table.fault(format!(
+                    "bus {to_bus} has no PCD for port \"{name}\": {what}; {}. If the last PCD is to go, take port \
+                     \"{name}\" out first",
+                    cure(*station)
+                )));
             }
             table.warn(format!("{what}, which bus {to_bus} does not have; {}", cure(*station)));
         }

@@ -251,7 +251,9 @@ impl Reader<'_> {
     }
 
     fn stations(&self, value: &Value, owner: &str, claims: &mut Claims) -> Result<BTreeMap<BusId, Stations>, Fault> {
-        let example: Vec<_> = self.buses.iter().map(|bus| format!("{bus} = [2]")).collect();
+        let is_converted = |bus: &&BusId| self.config.converters.iter().any(|converter| converter.bus == **bus);
+        let remote = self.buses.iter().filter(|bus| !is_converted(bus));
+        let example: Vec<_> = remote.map(|bus| format!("{bus} = [2]")).collect();
         let example = format!("stations = {{ {} }}", example.join(", "));
         if !value.is_table() {
             if self.buses.len() > 1 {
