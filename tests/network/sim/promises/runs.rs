@@ -108,7 +108,7 @@ impl Promises {
         let is_ordered = |series: &Series| !is_shared || matches!(series.master, Attachment::Wire(_));
         let judged = history.series.iter().map(|series| {
             let needed = self.judge(history, series, command)?;
-            let is_overtaken = is_ordered(series) && self.is_overtaken(series, command);
+            let is_overtaken = is_ordered(series) && self.is_overtaken(history, series, command);
             if is_overtaken { Err(Objection::Overtaken) } else { Ok((needed, series.expires, series.number)) }
         });
         let Some((needed, _, number)) = judged.clone().flatten().min() else {
@@ -215,10 +215,18 @@ impl Promises {
     }
 
     /// A master that asks several things at once is owed their order only for each station.
-    fn is_overtaken(&self, series: &Series, command: &Command) -> bool {
+    /// If it has two equal reads open, the bus does not show which of them has run first.
+    fn is_overtaken(&self, history: &History, series: &Series, command: &Command) -> bool {
+        let is_equal_read = |number| {
+            let mut open = history.series.iter().filter(|it| self.age(it, command).is_ok());
+            is_read(command.request)
+                && !matches!(series.master, Attachment::Wire(_))
+                && open.any(|it| (it.number..=it.last_number).contains(number))
+        };
         let latest = self.devices.get(&command.place).and_then(|side| side.latest.get(&series.master));
         latest.into_iter().flatten().any(|(to, number)| {
             *number > series.last_number
+                && !is_equal_read(number)
                 && (matches!(series.master, Attachment::Wire(_)) || overlap(*to, station(command.request)))
         })
     }
