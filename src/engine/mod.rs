@@ -52,6 +52,7 @@ use switchboard::Switchboard;
 #[allow(deprecated)]
 pub use testing::{CacheTerm, DuplicateDetection};
 pub use ticket::Ticket;
+use timers::Part;
 
 use crate::config::{Config, Host};
 pub use crate::protocol::{BusFrame, Lead};
@@ -129,9 +130,13 @@ impl Engine {
         let stamp = arrived.into();
         self.set_time(stamp.latest);
         let (cx, endpoints) = (&mut self.cx, &mut self.endpoints);
+        let mut caught_up = None;
         match input {
             Input::Driver(driver, input) => match endpoints.port(driver) {
-                Some(port) => port.input(cx, stamp, input),
+                Some(port) => {
+                    port.input(cx, stamp, input);
+                    caught_up = (!stamp.is_exact()).then_some(driver);
+                }
                 None => endpoints.net.input(cx, driver, input),
             },
             Input::Spool(driver, input) => {
@@ -149,7 +154,7 @@ impl Engine {
                 }
             }
         }
-        self.settle();
+        self.settle_after(caught_up);
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
@@ -239,8 +244,15 @@ impl Engine {
         Ok(())
     }
 
-    /// Passes on every step, and advances every part that something has happened to.
     fn settle(&mut self) {
+        self.settle_after(None);
+    }
+
+    /// Passes on every step, and advances every part that something has happened to.
+    ///
+    /// If a port has just `caught_up` after a stall, the other ports wait for the timers. Their input may still be
+    /// unread, and they would take that for silence.
+    fn settle_after(&mut self, caught_up: Option<DriverId>) {
         let Self { cx, endpoints, switchboard, started } = self;
         loop {
             switchboard.pass_on(cx, endpoints);
@@ -251,6 +263,10 @@ impl Engine {
             };
             if !net.run_action(cx, health) {
                 let Some(part) = cx.timers.next_woken() else { return };
+                if matches!((part, caught_up), (Part::Port(port), Some(first)) if port != first) {
+                    cx.timers.set(part, Some(cx.now));
+                    continue;
+                }
                 cx.take_wake();
                 endpoints.advance(cx, part);
                 let wake = cx.take_wake();

@@ -226,3 +226,17 @@ fn a_last_send_that_has_waited_is_not_counted_as_one_too_many() {
     net.restore();
     net.expect_silence(FAR, secs(5));
 }
+
+#[test]
+fn a_request_on_one_bus_does_not_make_another_miss_the_reply_that_has_waited() {
+    let master =
+        |node: Layout, wire| node.port(wire, DATA).with("stations = []\nmaster_timeout = '5s'\nmaster_sends = 1");
+    let mut net = Network::start([master(master(node(1), NEAR), THIRD).port(FAR, DATA).with("stations = [2, 3]")]);
+    net.cross(NEAR, FAR, &write(2, 1));
+    net.stall(1, secs(1), |net| {
+        net.send(FAR, &ACK);
+        net.send(THIRD, &read(3, 1));
+    });
+    net.expect(FAR, &read(3, 1));
+    net.expect(NEAR, &ACK);
+}
