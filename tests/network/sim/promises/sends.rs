@@ -20,8 +20,8 @@ use crate::sim::stall::CATCHING_UP;
 pub struct MasterSide {
     pub open: Option<Open>,
     pub missed_send: Option<MissedSend>,
-    /// The raw frames that the node may take for one, and the ends of the first and the last.
-    pub joined: Option<(Vec<u8>, Range<Instant>)>,
+    /// Each run of raw frames that the node may take for one, with the ends of its first and its last.
+    pub joined: Vec<(Vec<u8>, Range<Instant>)>,
 }
 
 /// The last request from a master.
@@ -262,15 +262,19 @@ impl Promises {
             let hidden = self.incidents.stalls.share_of(rules.node, pause.clone());
             !hidden.is_zero() && pause.end - pause.start < hidden + rules.timing.gap + CLOSE_CALL
         };
-        let Some((bytes, ends)) = joined.as_mut().filter(|(_, ends)| is_hidden(ends.end..time.start)) else {
-            *joined = Some((frame.clone(), time.end..time.end));
-            return;
-        };
-        bytes.extend(frame);
-        ends.end = time.end;
-        let expires = ends.start + rules.timing.suppress + rules.timing.gap + CLOSE_CALL;
-        let series = Series::new(self.sends, from, rules, ends.clone(), expires);
-        let history = self.histories.entry((rules.bus, Request::Post(bytes.clone()))).or_default();
-        history.series.push(Series { excuse: Some(Excuse::RawFramesJoined), ..series });
+        joined.retain(|(_, ends)| is_hidden(ends.end..time.start));
+        // The node may have seen enough of a pause that began before its stall.
+        let may_be_first = joined.first().is_none_or(|(_, ends)| {
+            self.incidents.stalls.share_of(rules.node, ends.end..time.start) < time.start - ends.end
+        });
+        for (bytes, ends) in &mut *joined {
+            bytes.extend(frame);
+            ends.end = time.end;
+            let expires = ends.start + rules.timing.suppress + rules.timing.gap + CLOSE_CALL;
+            let series = Series::new(self.sends, from, rules, ends.clone(), expires);
+            let history = self.histories.entry((rules.bus, Request::Post(bytes.clone()))).or_default();
+            history.series.push(Series { excuse: Some(Excuse::RawFramesJoined), ..series });
+        }
+        joined.extend(may_be_first.then(|| (frame.clone(), time.end..time.end)));
     }
 }
