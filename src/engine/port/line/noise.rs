@@ -56,7 +56,9 @@ impl Unframed {
         stretch.run = count + if now <= self.dense_until { stretch.run } else { 0 };
         stretch.longest_run = stretch.longest_run.max(stretch.run);
         let paced = self.dense_until.max(now) + character * SPARSENESS * count.min(u16::MAX.into()) as u32;
-        let next_read = if count >= SHORTEST_FRAME { now + USB_LATENCY } else { now };
+        // After a long pause, even one byte may be the start of a frame whose rest is still in the adapter.
+        let may_be_a_frame = count >= SHORTEST_FRAME || now > self.dense_until + 5 * gap;
+        let next_read = if may_be_a_frame { now + USB_LATENCY } else { now };
         self.dense_until = paced.max(next_read).min(now + gap);
     }
 
@@ -124,5 +126,20 @@ impl Unframed {
 impl Stretch {
     fn new(since: Instant) -> Self {
         Self { since, origin: Origin::QuietLine, asked: None, run: 0, longest_run: 0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_byte_long_after_noise_is_given_time_to_turn_out_a_frame() {
+        let (start, ms) = (Instant::now(), Duration::from_millis);
+        for (pause, patience) in [(ms(50), ms(4)), (ms(300), USB_LATENCY)] {
+            let mut unframed = Unframed::new(start);
+            [start, start + pause].into_iter().for_each(|at| unframed.hear(at, 1, ms(1), ms(40)));
+            assert_eq!(unframed.dense_until, start + pause + patience);
+        }
     }
 }
