@@ -15,6 +15,21 @@ fn echoing(protocol: &str) -> Network {
 }
 
 #[test]
+fn an_echo_that_has_waited_in_a_stall_is_still_an_echo() {
+    for protocol in [DATA, BREAK] {
+        let mut net = echoing(protocol);
+        net.add_pcds(FAR, [2]);
+        net.send(NEAR, &write(2, 1));
+        while net.is_quiet(FAR) {
+            net.run(ms(1));
+        }
+        net.stall(2, secs(2), |_| {});
+        net.run(secs(1));
+        assert_eq!((net.writes(FAR), net.frames_dropped(2, FrameDrop::Echo)), (1, 1), "{protocol}");
+    }
+}
+
+#[test]
 fn an_echo_that_is_not_configured_is_reported_and_sends_no_broadcast_round() {
     for protocol in [DATA, BREAK] {
         let mut net = echoing(protocol);

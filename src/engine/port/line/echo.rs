@@ -151,7 +151,7 @@ impl EchoFilter {
     /// What others have sent, of the bytes that have arrived and those that were held back.
     pub fn filter(&mut self, port: &mut PortContext, stamp: InputTime, bytes: Vec<u8>) -> Option<(InputTime, Vec<u8>)> {
         self.forget_cut_frame(port.cx.now);
-        if self.is_over(port.cx.now) && self.held.bytes.is_empty() {
+        if self.is_over(stamp.earliest) && self.held.bytes.is_empty() {
             self.awaited.clear();
         }
         if self.awaited.is_empty() {
@@ -185,7 +185,7 @@ impl EchoFilter {
         port.cx.wait_until(self.held.stamp?.latest + patience).then(|| self.give_up())?
     }
 
-    /// Learns from an intact frame that has passed the filter, and came at `heard`. Returns whether it is
+    /// Learns from an intact frame that has passed the filter, and came no earlier than `heard`. Returns whether it is
     /// one of ours all the same.
     pub fn claim_frame(&mut self, port: &mut PortContext, bytes: &[u8], heard: Instant) -> bool {
         if self.is_over(heard) {

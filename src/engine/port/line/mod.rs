@@ -186,7 +186,9 @@ impl Line {
                     self.push(port, stamp, &foreign);
                 }
             }
-            Some(Arrival::Break) if !self.echo.is_certain_to_come(port.cx.now) => self.ending = Some(InputEnd::Break),
+            Some(Arrival::Break) if !self.echo.is_certain_to_come(stamp.earliest) => {
+                self.ending = Some(InputEnd::Break)
+            }
             // What has come before the end of a connection is all that there will be, so it need not wait for silence.
             Some(Arrival::Loss(loss)) => (self.loss, self.ending) = (Some(loss), Some(InputEnd::Silence)),
             Some(Arrival::Break) | None => {}
@@ -337,7 +339,7 @@ impl Line {
         }
         self.unframed.end();
         (self.last_signal, self.last_frame) = (self.last_heard, self.last_heard);
-        if self.echo.claim_frame(port, &bytes, stamp.latest) {
+        if self.echo.claim_frame(port, &bytes, stamp.earliest) {
             return None;
         }
         // Another device has got a whole frame through, so ours has left, whatever the clock says.
