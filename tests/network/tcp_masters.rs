@@ -300,3 +300,18 @@ fn a_tool_on_a_listener_shares_the_outstations_with_a_master_at_the_centre() {
     }
     net.expect_silence(NEAR, secs(1));
 }
+
+#[test]
+fn a_request_whose_first_byte_completes_old_noise_gets_no_earlier_reply() {
+    let mut net = Network::start([listening(MODBUS, ""), site(MODBUS)]);
+    net.cross(NEAR, FAR, &rtu("02 03 0001 0001"));
+    net.send(NEAR, &vec![0xB5; 2]);
+    net.send(FAR, &rtu("02 03 02 0001"));
+    for _ in 0..2 {
+        net.run(ms(200));
+        net.send(NEAR, &vec![0xB5]);
+    }
+    net.run(ms(200));
+    net.send(NEAR, &rtu("02 03 0002 0001"));
+    net.expect_silence(NEAR, ms(200));
+}

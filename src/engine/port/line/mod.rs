@@ -355,7 +355,11 @@ impl Line {
 
     /// Takes out the damage at `place`, and passes it on if it may have been a frame.
     fn count_damage(&mut self, port: &mut PortContext, flaw: Flaw, place: Range<usize>) -> Option<Traffic> {
-        let has_burst = self.bursts().is_some_and(|bursts| bursts.has_one_in(place.end));
+        let has_burst = match self.timing.medium {
+            // No pause parts noise from the frame that follows it, so this may end with that frame's start.
+            Medium::Tcp => place.len() >= SHORTEST_FRAME,
+            _ => self.bursts().is_some_and(|bursts| bursts.has_one_in(place.end)),
+        };
         let (bytes, has_checksum) = (self.input.take(place), self.format.has_checksum());
         self.unframed.hear_damage();
         self.echo.hear_damage();
