@@ -176,3 +176,14 @@ fn a_write_whose_reply_was_damaged_does_not_run_again_at_its_resend() {
     net.send(NEAR, write);
     net.expect_silence(FAR, secs(1));
 }
+
+#[test]
+fn a_write_that_an_acknowledging_module_leaves_unanswered_does_not_run_again_at_its_resend() {
+    let (mut net, write) = (pair(RAILBUS), "RP02W000000000900");
+    net.cross(NEAR, FAR, "RP02W000000000100");
+    net.cross(FAR, NEAR, "RP02I000000000100\r\n");
+    net.cross(NEAR, FAR, write);
+    net.run(secs(1));
+    net.send(NEAR, write);
+    net.expect_silence(FAR, secs(1));
+}

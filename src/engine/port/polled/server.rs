@@ -34,6 +34,8 @@ pub struct Server {
     meter: Meter,
     /// A write that gives a device a new address, after which routes are learned anew.
     readdressing: Option<CallId>,
+    /// The station that has answered the last write, although it might have been set not to.
+    acknowledging: Option<Addressee>,
 }
 
 /// Where the master is.
@@ -88,6 +90,7 @@ impl Server {
             missed: None,
             meter: Meter::default(),
             readdressing: None,
+            acknowledging: None,
         }
     }
 
@@ -368,9 +371,13 @@ impl Server {
                 }
                 series.conclude(port, conclusion);
                 // The device was slower than the far port's timeout, or sends nothing. Without `master_timeout`,
-                // the master's next identical request is taken for a new one.
-                if conclusion.outcome == Outcome::Delivered && port.config.master.is_none() {
+                // the master's next identical request is taken for a new one, unless it is used to an answer.
+                let is_missed = self.acknowledging == Some(series.request.to);
+                if conclusion.outcome == Outcome::Delivered && port.config.master.is_none() && !is_missed {
                     series.state = SeriesState::Promised;
+                }
+                if series.request.wait == Wait::Sometimes {
+                    self.acknowledging = is_answer.then_some(series.request.to);
                 }
             }
             None if is_answer => port.report_drop(FrameDrop::LateReply, None),
