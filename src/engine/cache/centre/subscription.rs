@@ -224,7 +224,7 @@ impl Subscription {
     }
 
     /// Whether the site has measurements that must be pulled. On a radio that is cheaper than a push, for which the
-    /// site would first have to get a turn. It is cheaper too where renewals are needed almost as often.
+    /// site would first have to get a turn. A pull is also cheaper where the master reads rarely.
     fn is_pulled_steadily(&self, port: &CachedPort) -> bool {
         let Reach { reports, medium, round_trip } = self.reach;
         let has_beat = |station| pace::beat_of(station, port.config.interval, round_trip).is_some();

@@ -34,7 +34,7 @@ pub struct Server {
     meter: Meter,
     /// A write that gives a device a new address, after which routes are learned anew.
     readdressing: Option<CallId>,
-    /// The station that has answered the last write, although it might have been set not to.
+    /// The station of the last write, if it has answered. A Railbus module can be set to answer no write.
     acknowledging: Option<Addressee>,
 }
 
@@ -371,7 +371,7 @@ impl Server {
                 }
                 series.conclude(port, conclusion);
                 // The device was slower than the far port's timeout, or sends nothing. Without `master_timeout`,
-                // the master's next identical request is taken for a new one, unless it is used to an answer.
+                // the master's next identical request is taken for a new one, unless the station answers writes.
                 let is_missed = self.acknowledging == Some(series.request.to);
                 if conclusion.outcome == Outcome::Delivered && port.config.master.is_none() && !is_missed {
                     series.state = SeriesState::Promised;
