@@ -18,6 +18,7 @@ pub mod push;
 mod renumber;
 mod salvage;
 mod serial;
+mod standby;
 mod station_items;
 mod stations;
 mod stored;
@@ -42,6 +43,7 @@ pub use serial::{
     BreakMethod, Breaks, DataBits, Direction, Echo, FlowControl, Latency, Level, Marks, Parity, Rts, SerialLine,
     StopBits,
 };
+pub use standby::Role;
 pub use stations::{Stations, Unclaimed};
 pub use stored::{Origin, Stored};
 use text::Text;
@@ -68,6 +70,7 @@ pub const MAX_PORTS: usize = 128;
 pub struct Config {
     pub id: NodeId,
     pub name: Option<Name>,
+    pub role: Role,
     pub state_dir: PathBuf,
     /// Where `/metrics` and the status page are served.
     pub http: Option<SocketAddr>,
@@ -137,6 +140,7 @@ impl Config {
         Self {
             id,
             name: None,
+            role: Role::Unpaired,
             state_dir: DEFAULT_STATE_DIR.into(),
             http: None,
             peer_health: None,
@@ -172,7 +176,7 @@ impl Config {
             return Err(version.fault(format!("this release reads config version {VERSION}")));
         }
         let node = root.require("node", "a [node] table with id = 1")?.table("[node]")?;
-        node.allow(&[&["id", "name", "state_dir"]])?;
+        node.allow(&[&["id", "name", "state_dir", standby::KEY]])?;
         let mut config = Self::empty(values::node_id(&node.require("id", "id = 1")?)?);
         config.name = node.read("name", values::name)?;
         config.state_dir = node.read("state_dir", values::path)?.unwrap_or(config.state_dir);
@@ -202,6 +206,7 @@ impl Config {
         )?;
         settings::distinct(&links, "name", config.links.iter().map(|link| Some(link.name.clone())))?;
         config.peers = peer::read_all(&peers, &config, &mut claims)?;
+        standby::read(&node, &peers, &mut config)?;
         renumber::check_against_peers(&ports, &config)?;
         converter::check_routes(&converters, &config)?;
         link::check_keys(&links, &config)?;

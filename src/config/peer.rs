@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::enrol::numbering;
 use super::stations::Claims;
-use super::{Access, Config, Host, Key, Keys, LinkConfig, Name, Security, Stations, key, link, values};
+use super::{Access, Config, Host, Key, Keys, LinkConfig, Name, Security, Stations, key, link, standby, values};
 use crate::settings::{self, Fault, Table, Value};
 use crate::wire::{Address, BusId, NodeId};
 
-const PEER: &[&str] = &["id", "name", "stations", "backup", "read_only", "manage", numbering::PEER_KEY];
+const PEER: &[&str] = &["id", "name", "stations", "backup", "read_only", "manage", standby::KEY, numbering::PEER_KEY];
 const PATH: &[&str] = &["link", "address", "key_file", "key_salt", "keepalive", "via"];
 const RELAYED_KEEPALIVE: Duration = Duration::from_secs(60);
 
@@ -26,6 +26,9 @@ pub struct PeerConfig {
     /// The key that no other peer has, which management needs.
     pub own_key: Option<Key>,
     pub authority: Authority,
+    /// The primary, if this peer is a standby centre. That may be this node. A standby lists no `stations`: the
+    /// primary's stand for both.
+    pub standby_for: Option<NodeId>,
 }
 
 /// Whether a peer may read and change this node's config.
@@ -204,6 +207,7 @@ impl Reader<'_> {
             access,
             own_key: key,
             authority,
+            standby_for: None,
         })
     }
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
-use super::{Config, Host, LinkConfig, PathConfig, PeerConfig, PortConfig, Stations};
+use super::{Config, Host, LinkConfig, PathConfig, PeerConfig, PortConfig, Stations, standby};
 use crate::settings::{Table, Value};
 
 const USUAL_SPEEDS: [u32; 10] = [300, 600, 1200, 2400, 4800, 9600, 19_200, 38_400, 57_600, 115_200];
@@ -154,7 +154,8 @@ fn idle_peers(config: &Config, tables: &[Table]) {
     });
     let dials_nobody = !config.peers.iter().any(is_dialled);
     for (table, peer) in tables.iter().zip(&config.peers) {
-        if config.ports.is_empty() || has_stations(peer) || relays.contains(&peer.id) {
+        let has_a_use = has_stations(peer) || relays.contains(&peer.id) || standby::needs_no_stations(peer, config);
+        if config.ports.is_empty() || has_a_use {
             continue;
         }
         if has_only_masters || sites > 1 || sites == 1 && !is_dialled(peer) {

@@ -12,5 +12,6 @@ mod messages;
 mod pauses;
 mod plausibility;
 mod profiles;
+mod standby;
 mod support;
 mod syntax;

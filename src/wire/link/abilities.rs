@@ -37,6 +37,9 @@ pub enum Feature {
     /// The node knows a write again that comes from its sender's next run.
     #[strum(to_string = "resends across a restart")]
     Resends = 8,
+    /// The node knows `standby_for`, and keeps the promises across two centres.
+    #[strum(to_string = "a standby centre")]
+    Standby = 9,
     /// On a radio: turns, and repeats of single fragments.
     #[strum(to_string = "turns")]
     Turns = 11,
