@@ -59,6 +59,21 @@ fn a_clients_writes_run_in_its_order() {
 }
 
 #[test]
+fn a_client_that_moves_to_a_new_socket_does_not_overtake_the_write_that_it_left_behind() {
+    for station in [EVERYONE, 2] {
+        let mut net = remote("");
+        net.add_pcds(FAR, [2]);
+        net.mute(1);
+        net.client_asks(client(0), 1, 1, &write(station, 1));
+        net.run(ms(1));
+        net.restore();
+        net.client_asks(SocketAddr::new(client(0).ip(), 1000), 1, 2, &write(2, 2));
+        net.expect(FAR, &write(station, 1));
+        net.expect(FAR, &write(2, 2));
+    }
+}
+
+#[test]
 fn a_retry_runs_once_before_and_after_the_answer() {
     let mut net = remote("");
     net.client_asks(client(0), 1, 7, &write(2, 1));

@@ -18,7 +18,7 @@ impl Listener {
     /// Ends the call `call` if it is open. Its request may have run.
     pub(super) fn abandon(&mut self, port: &mut PortContext, call: CallId) {
         if let Some(known) = self.requests.get_mut(call).filter(|known| known.is_open()) {
-            self.clients.release(known.client, known.series.request.to);
+            self.clients.release(known.client, &known.series.request);
             known.series.leave_in_doubt();
             self.calls.abandon(port, call);
         }
@@ -55,7 +55,7 @@ impl Listener {
     /// Gives the outcome of a call to every send that waits for it.
     pub(super) fn answer_sends(&mut self, port: &mut PortContext, conclusion: &Conclusion) {
         let (now, Some(known)) = (port.cx.now, self.requests.get_mut(conclusion.call)) else { return };
-        self.clients.release(known.client, known.series.request.to);
+        self.clients.release(known.client, &known.series.request);
         known.series.conclude(port, conclusion);
         if conclusion.outcome == Outcome::Delivered
             && known.is_broadcast()

@@ -18,7 +18,7 @@ use std::mem;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use clients::Clients;
+use clients::{Clients, Presence};
 use numbering::Numberings;
 use replies::{answer, excuse};
 use requests::{Requests, SendKey};
@@ -181,8 +181,12 @@ impl Listener {
 
     /// The client's number among the lanes, if there is room for `request`.
     fn admit(&mut self, port: &PortContext, client: SocketAddr, request: &Request) -> Option<ClientNumber> {
-        let has_left = |other: &_| port.config.has_connections() && !self.connections.has(other);
-        (self.clients.open_requests() < MAX_OPEN).then(|| self.clients.admit(client, request.to, has_left))?
+        let presence = |other: &_| match port.config.has_connections() {
+            true if self.connections.has(other) => Presence::Connected,
+            true => Presence::HungUp,
+            false => Presence::Unknown,
+        };
+        (self.clients.open_requests() < MAX_OPEN).then(|| self.clients.admit(client, request, presence))?
     }
 
     fn turn_away(&self, port: &mut PortContext, key: SendKey, request: &Request, reason: FrameDrop, failure: Failure) {
