@@ -257,6 +257,19 @@ fn a_write_reaches_an_ethernet_pcd() {
 }
 
 #[test]
+fn a_serial_server_is_given_time_for_the_ack_of_a_write_whose_sender_has_given_up_or_restarted() {
+    for (life, restarts) in [("suppress = '1s'", 0), ("", 1)] {
+        let centre = node(1).udp().peer(2).dialler(NEAR, DATA).with("stations = [0]\ntimeout = '5s'");
+        let mut net = Network::start([centre, site(DATA).with(SLAVE_PLUS).with(life)]);
+        net.add_slaves(NEAR, [0], &Slave { answer_time: secs(4), ..Slave::default() });
+        net.cross(FAR, NEAR, &write(0, 1));
+        (0..restarts).for_each(|_| net.restart(2));
+        net.drain_spools(secs(60));
+        assert_eq!(net.writes(NEAR), 1, "after {restarts} restarts");
+    }
+}
+
+#[test]
 fn a_reload_at_the_receiver_waits_for_the_ack_of_the_write_that_is_on_its_wire() {
     let mut net = Network::start([centre(DATA), site(DATA).with("mode = 'slave-plus'")]);
     net.add_slaves(NEAR, [0], &Slave { answer_time: ms(100), ..Slave::default() });

@@ -47,6 +47,12 @@ impl Attempt {
         self.repeats > 0
     }
 
+    /// Waits until its answer is of no use to anybody. That to a stored write always is: its sender will ask
+    /// again, and only the answer keeps it from running twice.
+    pub fn wait_until_given_up(&self, port: &mut PortContext, jobs: &Jobs) -> bool {
+        !self.job.is_stored_write() && (jobs.is_cancelled(&self.job) || port.cx.wait_until(self.job.call.expires))
+    }
+
     /// After a timeout: how it ends, or `None` if it is to be sent again.
     pub fn outcome(&self, port: &PortContext, jobs: &Jobs) -> Option<Outcome> {
         if self.job.request.replies != Replies::One {

@@ -12,6 +12,7 @@ use foldhash::HashMap;
 use crate::engine::call::{Call, CallId, Master};
 use crate::protocol::{Addressee, Effect, Replies, Request};
 use crate::wire::Address;
+use crate::wire::link::Class;
 
 const MAX_PER_MASTER: usize = 256;
 const MAX_CALLS: usize = 4096;
@@ -34,6 +35,10 @@ impl Job {
     /// Whether no master waits for it.
     pub fn is_background(&self) -> bool {
         self.call.master == Master::Nobody
+    }
+
+    pub fn is_stored_write(&self) -> bool {
+        matches!(self.call.class, Class::StoredWrite(_))
     }
 
     pub fn has_master_of(&self, other: &Self) -> bool {

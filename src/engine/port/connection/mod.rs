@@ -24,7 +24,7 @@ use crate::engine::event::{Direction, FrameDrop};
 use crate::engine::input_time::InputTime;
 use crate::engine::interface::DriverInput;
 use crate::protocol::{Addressee, Effect, Envelope, Frame, Replies, Transaction};
-use crate::wire::link::{Class, Failure, Outcome};
+use crate::wire::link::{Failure, Outcome};
 
 /// A broadcast has a TCP connection to itself for this long, or until the device answers it. So it has
 /// left before it counts as delivered, and before the next request can have the connection aborted.
@@ -56,7 +56,7 @@ impl Connection {
     }
 
     pub fn is_delivering_stored_write(&self) -> bool {
-        self.attempt.as_ref().is_some_and(|attempt| matches!(attempt.job.call.class, Class::StoredWrite(_)))
+        self.attempt.as_ref().is_some_and(|attempt| attempt.job.is_stored_write())
     }
 
     pub fn queued(&self) -> usize {
@@ -125,11 +125,10 @@ impl Connection {
         let job = &attempt.job;
         let must_not_linger = port.config.has_connections() && job.request.effect != Effect::Read && !is_broadcast(job);
         if !port.cx.wait_until(attempt.answer_by) {
-            let failure = match must_not_linger {
-                true if self.jobs.is_cancelled(job) => Failure::Overtaken,
-                true if port.cx.wait_until(job.call.expires) => Failure::Expired,
-                _ => return Some(attempt),
-            };
+            if !(must_not_linger && attempt.wait_until_given_up(port, &self.jobs)) {
+                return Some(attempt);
+            }
+            let failure = if self.jobs.is_cancelled(job) { Failure::Overtaken } else { Failure::Expired };
             self.abort(port);
             self.jobs.finish(port, &job.call, Outcome::Failed(failure));
             return None;

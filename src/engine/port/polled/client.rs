@@ -18,7 +18,7 @@ use crate::engine::port::queue::Job;
 use crate::engine::port::series::life_of_post;
 use crate::engine::recent::Recent;
 use crate::protocol::{Due, Effect, Fit, Masters, Polled, Repeat, Replies, Request, Wait};
-use crate::wire::link::{Class, Failure, Outcome};
+use crate::wire::link::{Failure, Outcome};
 
 /// How long after its request a reply that names its station is still recognised.
 const RESULT_WINDOW: Duration = Duration::from_secs(30);
@@ -110,7 +110,7 @@ impl Client {
     }
 
     pub fn is_delivering_stored_write(&self) -> bool {
-        self.attempt.as_ref().is_some_and(|(attempt, _)| matches!(attempt.job.call.class, Class::StoredWrite(_)))
+        self.attempt.as_ref().is_some_and(|(attempt, _)| attempt.job.is_stored_write())
     }
 
     pub fn due(&self, masters: Masters) -> Option<Due<'_>> {
@@ -310,7 +310,7 @@ impl Client {
         // TCP would deliver a write however late, so its connection ends when it does.
         let must_not_linger = line.is_dialled()
             && (attempt.job.request.effect, attempt.job.request.replies) == (Effect::Write, Replies::One);
-        if must_not_linger && (self.jobs.is_cancelled(&attempt.job) || port.cx.wait_until(attempt.job.call.expires)) {
+        if must_not_linger && attempt.wait_until_given_up(port, &self.jobs) {
             line.abort(port);
             return Some(attempt);
         }
@@ -359,7 +359,7 @@ impl Client {
                 .queue
                 .peek(port.cx.now)
                 .is_some_and(|next| !self.rules.needs_guard(&attempt.job.request, &next.request))
-            && (self.jobs.is_cancelled(&attempt.job) || port.cx.wait_until(attempt.job.call.expires))
+            && attempt.wait_until_given_up(port, &self.jobs)
             && port.cx.wait_until(attempt.left + port.timing.guard)
     }
 
