@@ -130,12 +130,12 @@ impl Engine {
         let stamp = arrived.into();
         self.set_time(stamp.latest);
         let (cx, endpoints) = (&mut self.cx, &mut self.endpoints);
-        let mut caught_up = None;
+        let mut heard = None;
         match input {
             Input::Driver(driver, input) => match endpoints.port(driver) {
                 Some(port) => {
                     port.input(cx, stamp, input);
-                    caught_up = (!stamp.is_exact()).then_some(driver);
+                    heard = Some((driver, stamp));
                 }
                 None => endpoints.net.input(cx, driver, input),
             },
@@ -154,7 +154,7 @@ impl Engine {
                 }
             }
         }
-        self.settle_after(caught_up);
+        self.settle_after(heard);
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
@@ -250,9 +250,9 @@ impl Engine {
 
     /// Passes on every step, and advances every part that something has happened to.
     ///
-    /// If a port has just `caught_up` after a stall, the other ports wait for the timers. Their input may still be
-    /// unread, and they would take that for silence.
-    fn settle_after(&mut self, caught_up: Option<DriverId>) {
+    /// If one port has just `heard` something after a stall, the other ports wait for the timers. Their input may
+    /// still be unread, and they would take that for silence. Of a short stall, the only sign is a timer that is due.
+    fn settle_after(&mut self, heard: Option<(DriverId, InputTime)>) {
         let Self { cx, endpoints, switchboard, started } = self;
         loop {
             switchboard.pass_on(cx, endpoints);
@@ -263,7 +263,10 @@ impl Engine {
             };
             if !net.run_action(cx, health) {
                 let Some(part) = cx.timers.next_woken() else { return };
-                if matches!((part, caught_up), (Part::Port(port), Some(first)) if port != first) {
+                if let (Part::Port(port), Some((first, stamp))) = (part, heard)
+                    && port != first
+                    && (!stamp.is_exact() || cx.timers.is_due(part, cx.now))
+                {
                     cx.timers.set(part, Some(cx.now));
                     continue;
                 }

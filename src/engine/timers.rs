@@ -46,6 +46,10 @@ impl Timers {
         }
     }
 
+    pub fn is_due(&self, part: Part, now: Instant) -> bool {
+        self.by_part.get(&part).is_some_and(|moment| *moment <= now)
+    }
+
     pub fn wake_due(&mut self, now: Instant) {
         self.woken.extend(self.by_time.iter().take_while(|(moment, _)| *moment <= now).map(|(_, part)| part));
     }
