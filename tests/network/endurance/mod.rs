@@ -66,6 +66,20 @@ fn no_promise_breaks_on_a_crowded_channel() {
 }
 
 #[test]
+fn a_seed_repeats_exactly() {
+    let run = |seed| {
+        let mut plant = plants::of_seed(seed);
+
+        (0..8).for_each(|_| plant.suffer(Restarts::Frequent));
+        (plant.transactions(), plant.net.engine_calls, plant.net.air.tally(), plant.net.api_air.tally())
+    };
+    // The first has every protocol, and the others are crowded channels in both modes.
+    for seed in [5, 20, 40] {
+        assert_eq!(run(seed), run(seed), "seed {seed}");
+    }
+}
+
+#[test]
 fn memory_is_flat_in_nodes_that_never_restart() {
     let (seed, wanted) = (setting("FARBUS_SEED").unwrap_or(1), setting("FARBUS_TRANSACTIONS").unwrap_or(SHORT_RUN / 2));
     let [early, late] = [wanted / 10, wanted].map(|transactions| {

@@ -244,12 +244,11 @@ pub fn crowded_channel(seed: u64) -> Plant {
             ("master_timeout = '2s'\nmaster_sends = 3\ncache = '30s'", SCAN, Manner::Fixed),
         ])
         .unwrap();
-    let crowd = Crowd {
-        hill: rng.choice([Hill::Centre, Hill::Relay, Hill::Repeater]).unwrap(),
-        mode: rng.choice([RadioMode::Transparent, RadioMode::Api]).unwrap(),
-        port,
-        ..Crowd::of(rng.u8(4..=16))
-    };
+    let hill = rng.choice([Hill::Centre, Hill::Relay, Hill::Repeater]).unwrap();
+    // API mode escapes some bytes, so the time of an encrypted packet would depend on keys that no seed decides.
+    let (mode, links) =
+        rng.choice([(RadioMode::Transparent, Links::Keyed), (RadioMode::Api, Links::Insecure)]).unwrap();
+    let crowd = Crowd { hill, mode, links, port, ..Crowd::of(rng.u8(4..=16)) };
     let mut plant = Plant::new(crowd.switch_on_in(Network::new(seed)), rng, crowd.layouts());
     plant.add_pcds(LOGGER, &[0]);
     for site in crowd.stations() {

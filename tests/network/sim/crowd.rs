@@ -21,6 +21,7 @@ pub struct Crowd {
     pub running: u8,
     pub hill: Hill,
     pub mode: RadioMode,
+    pub links: Links,
     /// Of the radios' serial lines. The buses run at 9600 baud.
     pub baud: u32,
     /// More lines for each radio link.
@@ -38,6 +39,12 @@ pub enum Hill {
     Repeater,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Links {
+    Keyed,
+    Insecure,
+}
+
 impl Crowd {
     pub fn of(sites: u8) -> Self {
         Self {
@@ -45,6 +52,7 @@ impl Crowd {
             running: sites,
             hill: Hill::Centre,
             mode: RadioMode::Transparent,
+            links: Links::Keyed,
             baud: 115_200,
             link: "",
             port: "",
@@ -89,7 +97,8 @@ impl Crowd {
             Hill::Repeater => Some(self.on_air(RELAY).radio_peer(1)),
         };
         let hill = hill.map(|hill| self.with_sites(hill, Layout::radio_peer));
-        [self.centre()].into_iter().chain(hill).chain(self.stations().map(|site| self.site(site))).collect()
+        let all = [self.centre()].into_iter().chain(hill).chain(self.stations().map(|site| self.site(site)));
+        all.map(|layout| if self.links == Links::Keyed { layout } else { layout.insecure() }).collect()
     }
 
     /// The running sites have been found, and have introduced themselves.

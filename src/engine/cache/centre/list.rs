@@ -86,13 +86,15 @@ impl List {
     /// The bytes that the watched reads would put on the link without the cache, and the share of them that the cache
     /// has lately answered. The link is taken to be `slower` times as slow as it is.
     pub fn plain_rate(&self, round_trip: Duration, slower: f64) -> (BytesPerMinute, f64) {
-        let (mut all, mut answered) = (0.0, 0.0);
+        // The sums are whole bytes per hour, so that they do not depend on the order of the reads.
+        let (mut all, mut eighths_answered) = (0, 0);
         for read in self.reads().filter(|read| read.watch.is_on()) {
             let period = read.rhythm.plain_period(slower).max(round_trip);
-            let rate = (EXCHANGE + read.size) as f64 * 60.0 / period.as_secs_f64();
-            (all, answered) = (all + rate, answered + rate * f64::from(read.misses.count_zeros()) / 8.0);
+            let rate = ((EXCHANGE + read.size) as f64 * 3600.0 / period.as_secs_f64()) as u64;
+            all += rate;
+            eighths_answered += rate * u64::from(read.misses.count_zeros());
         }
-        (BytesPerMinute(all as u32), answered / f64::max(all, 1.0))
+        (BytesPerMinute((all / 60).try_into().unwrap_or(u32::MAX)), eighths_answered as f64 / (8 * all.max(1)) as f64)
     }
 
     /// Drops the reads that no master has made for `idle`.
