@@ -34,15 +34,18 @@ impl Activity {
     /// Whether the two replies differ only in values that keep changing.
     pub fn explains(&self, span: &Span, old: &[u8], new: &[u8]) -> bool {
         let least = self.compared.clamp(2, RESTLESS_CHANGES);
-        let keeps_changing = |value| self.changes.get(&value).is_some_and(|it| it.count_ones() >= least);
-        old.len() == new.len() && span.changed_values(old, new).all(keeps_changing)
+        self.differ_only_in(span, old, new, |changes| changes.count_ones() >= least)
     }
 
     /// Whether the two replies differ only in values that change at every read.
     pub fn never_rest(&self, span: &Span, old: &[u8], new: &[u8]) -> bool {
-        let never_rests =
-            |value| self.changes.get(&value).is_some_and(|it| it.trailing_ones() >= MEASUREMENT_STREAK.into());
-        old.len() == new.len() && span.changed_values(old, new).all(never_rests)
+        self.differ_only_in(span, old, new, |changes| changes.trailing_ones() >= MEASUREMENT_STREAK.into())
+    }
+
+    /// Whether the two replies differ only in values whose history of changes `fits`.
+    fn differ_only_in(&self, span: &Span, old: &[u8], new: &[u8], fits: impl Fn(u16) -> bool) -> bool {
+        let has_such_history = |value| self.changes.get(&value).is_some_and(|&changes| fits(changes));
+        old.len() == new.len() && span.changed_values(old, new).all(has_such_history)
     }
 
     pub fn has_changed_again(&self) -> bool {

@@ -43,14 +43,18 @@ impl Budget {
         if change == Change::Event {
             // It has carried the measurements too, and they bear half of its cost.
             self.last_message.bytes /= 2.0;
-            let unpaid = self.events.bytes - (now - self.events.at).as_secs_f64() * self.per_second();
-            self.events = Debt { bytes: unpaid.clamp(0.0, BURST) + bytes as f64, at: now };
+            self.events = Debt { bytes: self.unpaid(self.events, now).min(BURST) + bytes as f64, at: now };
         }
     }
 
-    /// What is left to pay of the last message.
-    pub fn unpaid(&self, now: Instant) -> usize {
-        (self.last_message.bytes - (now - self.last_message.at).as_secs_f64() * self.per_second()) as usize
+    /// The same for a sender whose measurements may leave before the last message is paid for. They take over its debt.
+    pub fn spend_on_credit(&mut self, now: Instant, change: Change, bytes: usize) {
+        let debt = if change == Change::Measurement { self.unpaid(self.last_message, now) } else { 0.0 };
+        self.spend(now, change, debt as usize + bytes);
+    }
+
+    fn unpaid(&self, debt: Debt, now: Instant) -> f64 {
+        (debt.bytes - (now - debt.at).as_secs_f64() * self.per_second()).max(0.0)
     }
 
     /// Lets the next measurement leave whenever it is due, so that it can fall in with a new beat.

@@ -46,6 +46,8 @@ pub struct Subscription {
     session: Session,
     open_pull: Option<OpenPull>,
     budget: Budget,
+    /// What the watched reads would put on the link without the cache, when the budget was last set.
+    plain_rate: BytesPerMinute,
     /// The rate that the site has been given for its pushes.
     allowed: Option<BytesPerMinute>,
     /// What the site has given notice of.
@@ -97,6 +99,7 @@ impl Subscription {
             session: Session::Closed { retry: now },
             open_pull: None,
             budget: Budget::new(now),
+            plain_rate: BytesPerMinute(0),
             allowed: None,
             news: None,
             steady: None,
@@ -154,6 +157,7 @@ impl Subscription {
         let Reach { reports, medium, round_trip } = self.reach;
         let slower = if (reports, medium) == (Reports::Pushed, Medium::Shared) { SLOWER_ON_RADIO } else { 1.0 };
         let (plain, answered) = self.list.plain_rate(round_trip, slower);
+        self.plain_rate = plain;
         self.budget.rate = BytesPerMinute((f64::from(plain.0) * answered.max(0.25)) as u32);
     }
 
@@ -228,10 +232,8 @@ impl Subscription {
     fn is_pulled_steadily(&self, port: &CachedPort) -> bool {
         let Reach { reports, medium, round_trip } = self.reach;
         let has_beat = |station| pace::beat_of(station, port.config.interval, round_trip).is_some();
-        let has_rare_beat = || {
-            let (plain, _) = self.list.plain_rate(round_trip, 1.0);
-            plain.0 < 4 * renewal_rate(port).0 && self.list.stations.values().any(has_beat)
-        };
+        let has_rare_beat =
+            || self.plain_rate.0 < 4 * renewal_rate(port).0 && self.list.stations.values().any(has_beat);
         self.list.has_measurements() && (reports == Reports::Pulled || medium == Medium::Shared || has_rare_beat())
     }
 

@@ -326,9 +326,8 @@ impl Watch {
         let (now, (after, arrived)) = (cx.now, self.last_pull);
         let notes = station.notes(address.0, now, Reports::Pushed);
         let payload = Message::Push(Push { after, elapsed: Millis::at_most(now - arrived), notes }).emit();
-        let unpaid = if change == Change::Measurement { self.budget.unpaid(now) } else { 0 };
         if payload.len() > if medium == Medium::Shared { PART_LEN } else { MAX_PAYLOAD } {
-            self.budget.spend(now, change, unpaid + payload.len() + 2 * EXCHANGE);
+            self.budget.spend_on_credit(now, change, payload.len() + 2 * EXCHANGE);
             return self.give_notice(cx, News::Change, change);
         }
         // A measurement needs no acknowledgement, since the next one follows. A radio needs one to find collisions.
@@ -338,7 +337,7 @@ impl Watch {
             station.at_centre = AtCentre::Unsettled;
         }
         let (class, overhead) = if is_one_way { (Class::Probe, PACKET) } else { (class_of(change), EXCHANGE) };
-        self.budget.spend(now, change, unpaid + payload.len() + overhead);
+        self.budget.spend_on_credit(now, change, payload.len() + overhead);
         let call = self.send(cx, class, &payload);
         cx.steps.extend(self.pushes.insert(address, call).map(Step::Abandon));
     }
