@@ -374,6 +374,85 @@ fn a_stored_write_is_caught_running_again_after_a_reload_at_its_receiver() {
     net.forge_frame(NEAR, &write(0, 1));
 }
 
+/// Node 2 has stored a write so many `times`. It runs, and node 1 restarts before it has confirmed that.
+fn forget_a_stored_write(times: usize) -> Network {
+    let mut net = Network::start([centre(DATA).with("repeats = 0"), site(DATA).with("mode = 'slave-plus'")]);
+    net.cut(1, 2);
+    for _ in 0..times {
+        net.send(FAR, &write(0, 1));
+        net.expect(FAR, &ACK);
+    }
+    net.restore();
+    net.expect(NEAR, &write(0, 1));
+    net.mute(1);
+    net.send(NEAR, &ACK);
+    net.restart(1);
+    net.restore();
+    net
+}
+
+#[test]
+fn the_second_run_of_a_stored_write_is_not_taken_for_the_run_of_an_equal_one_behind_it() {
+    let mut net = forget_a_stored_write(2);
+    net.add_pcds(NEAR, [0]);
+    net.drain_spools(secs(60));
+    assert_eq!(net.writes(NEAR), 2);
+    assert_eq!(net.excuses().0, [(Excuse::ReceiverRestarted, 1)].into());
+}
+
+#[test]
+fn each_further_run_of_a_stored_write_is_judged_by_the_one_before_it() {
+    let mut net = forget_a_stored_write(1);
+    net.expect(NEAR, &write(0, 1));
+    net.run(ms(350));
+    net.send(NEAR, &ACK);
+    net.add_pcds(NEAR, [0]);
+    net.drain_spools(secs(60));
+    assert_eq!(net.excuses().0, [(Excuse::ReplyUnheard, 1), (Excuse::ReceiverRestarted, 1)].into());
+}
+
+#[test]
+#[should_panic(expected = "runs twice")]
+fn a_restart_of_its_receiver_excuses_only_one_more_run_of_a_stored_write() {
+    let mut net = forget_a_stored_write(2);
+    net.expect(NEAR, &write(0, 1));
+    net.mute(1);
+    net.send(NEAR, &ACK);
+    net.forge_frame(NEAR, &write(0, 1));
+}
+
+/// The node has its adapter only for the last of a read's three sends, so it takes the next poll's first two for
+/// resends. The device is asked after the send with number `asked`, and again after that poll's last.
+fn ask_again_in_the_next_poll(asked: u32) -> Network {
+    let mut net = cut_off(centre(DATA).with("master_timeout = '1s'\nmaster_sends = 3"), DATA);
+    net.unplug(NEAR);
+    for send in 1..=6 {
+        if send == 3 {
+            net.plug_in(NEAR);
+        }
+        net.send(NEAR, &read(2, 1));
+        let next = net.now() + secs(1);
+        for _ in [asked, 6].into_iter().filter(|&after| after == send) {
+            net.run(ms(100));
+            net.forge_frame(FAR, &read(2, 1));
+            net.send(FAR, &value(1));
+        }
+        net.run(next - net.now());
+    }
+    net
+}
+
+#[test]
+fn a_read_may_run_for_the_poll_before_if_the_node_has_missed_that_ones_first_send() {
+    assert_eq!(ask_again_in_the_next_poll(5).excuses().0, [(Excuse::FirstSendMissed, 1)].into());
+}
+
+#[test]
+#[should_panic(expected = "runs twice")]
+fn a_read_is_caught_running_twice_once_the_poll_before_has_died_at_that_node_too() {
+    ask_again_in_the_next_poll(6);
+}
+
 /// A read is answered, noise comes on `wire`, and the master's resend is asked again.
 fn ask_again_after_noise(wire: &str) -> Network {
     let mut net = star(DATA);

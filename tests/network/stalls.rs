@@ -1,5 +1,7 @@
 //! Frames that have waited for a stalled node.
 
+use std::time::Duration;
+
 use farbus::engine::{FrameDrop, PortEvent};
 
 use crate::sim::*;
@@ -145,6 +147,21 @@ fn raw_frames_that_have_waited_together_cross_as_one() {
 }
 
 #[test]
+fn raw_frames_that_are_too_long_together_cross_as_any_long_run_does() {
+    let (mut net, frames) = (start(RAW), [vec![b'a'; 700], vec![b'b'; 700]]);
+    net.wire(NEAR).char_time = Duration::ZERO;
+    net.stall(1, ms(100), |net| {
+        for frame in &frames {
+            net.send(NEAR, frame);
+            net.run(ms(100));
+        }
+    });
+    let [first, rest] = [(); 2].map(|()| net.next_frame(FAR));
+    assert_eq!((first.end, [first.bytes, rest.bytes].concat()), (rest.start, frames.concat()));
+    assert_eq!(net.excuses().0, [(Excuse::RawFramesJoined, 2)].into());
+}
+
+#[test]
 fn a_resend_that_has_waited_past_the_end_of_its_series_begins_no_new_life() {
     let mut net = Network::start([centre(DATA).with("suppress = '2s'"), site(DATA)]);
     net.cross(NEAR, FAR, &read(2, 1));
@@ -231,12 +248,17 @@ fn a_last_send_that_has_waited_is_not_counted_as_one_too_many() {
 fn a_request_on_one_bus_does_not_make_another_miss_the_reply_that_has_waited() {
     let master =
         |node: Layout, wire| node.port(wire, DATA).with("stations = []\nmaster_timeout = '5s'\nmaster_sends = 1");
-    let mut net = Network::start([master(master(node(1), NEAR), THIRD).port(FAR, DATA).with("stations = [2, 3]")]);
-    net.cross(NEAR, FAR, &write(2, 1));
-    net.stall(1, secs(1), |net| {
-        net.send(FAR, &ACK);
-        net.send(THIRD, &read(3, 1));
-    });
-    net.expect(FAR, &read(3, 1));
-    net.expect(NEAR, &ACK);
+    // The node does not notice the shorter stall.
+    for stall in [secs(1), ms(110)] {
+        let gateway = master(master(node(1), NEAR), THIRD).port(FAR, DATA).with("stations = [2, 3]\ntimeout = '300ms'");
+        let mut net = Network::start([gateway]);
+        net.cross(NEAR, FAR, &write(2, 1));
+        net.run(ms(200));
+        net.stall(1, stall, |net| {
+            net.send(FAR, &ACK);
+            net.send(THIRD, &read(3, 1));
+        });
+        net.expect(FAR, &read(3, 1));
+        net.expect(NEAR, &ACK);
+    }
 }

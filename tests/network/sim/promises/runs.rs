@@ -200,8 +200,13 @@ impl Promises {
                 || self.incidents.stalls.has_any(series.node, series.began - CATCHING_UP..series.heard.end);
             // The answer may have been for another request with these bytes.
             let is_alone = !history.series.iter().flat_map(|other| &other.runs).any(|(_, at)| *at > ran);
+            // It may also have been for the poll before, if that was still alive at a node that had missed its first send.
+            let was_alive = |poll: &Series| {
+                poll.from == series.from && poll.number < series.number && Some(ran) <= poll.excused_until
+            };
             match is_alone && history.settled >= began {
                 true if is_in_doubt => Ok(Some(Excuse::ReadAskedAgain)),
+                true if history.series.iter().any(was_alive) => Ok(Some(Excuse::FirstSendMissed)),
                 true => Err(Objection::HasRun),
                 false => Ok(None),
             }
@@ -250,25 +255,20 @@ impl Promises {
     fn deliver_stored_write(&mut self, command: &Command) -> bool {
         let Command { place, rules, request, .. } = *command;
         let Request::Sbus(write) = request else { return false };
-        let turn = self.stored_writes.turn(rules.bus, write);
-        if let Turn::NotStored = turn {
-            return false;
-        }
+        let Some(turn) = self.stored_writes.run(rules.bus, write) else { return false };
         let history = self.histories.entry((rules.bus, request.clone())).or_default();
         let answered = history.answers.iter().rfind(|given| given.place == place).map(|given| given.at);
+        // Only the run before this one counts, and an answer that has settled an earlier one says nothing of it.
+        let was_heard = history.settled.take().is_some();
+        // That run began no more than `timeout` before its answer.
+        let is_forgotten = self.incidents.node(rules.node).stopped >= answered.map(|at| at - rules.timing.timeout);
+        let broken = |how| self.waivers.broken(Promise::NeverTwiceOrStale, format!("the stored write {write} {how}"));
         match turn {
             Turn::Due => {}
-            Turn::Again(stored) if history.settled < Some(stored) => self.excuses.grant(Excuse::ReplyUnheard),
-            // Its run began no more than `timeout` before the answer.
-            Turn::Again(_)
-                if self.incidents.node(rules.node).stopped >= answered.map(|at| at - rules.timing.timeout) =>
-            {
-                self.excuses.grant(Excuse::ReceiverRestarted);
-            }
-            _ => {
-                let what = format!("the stored write {write} runs twice or out of order");
-                self.waivers.broken(Promise::NeverTwiceOrStale, what);
-            }
+            Turn::Again if !was_heard => self.excuses.grant(Excuse::ReplyUnheard),
+            Turn::Again if is_forgotten => self.excuses.grant(Excuse::ReceiverRestarted),
+            Turn::Again => broken("runs twice"),
+            Turn::NotDue => broken("runs out of order"),
         }
         true
     }

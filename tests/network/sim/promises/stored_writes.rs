@@ -20,20 +20,26 @@ pub struct StoredWrites {
 struct StoredWrite {
     entry: EntryId,
     command: Command,
-    stored: Instant,
-    /// What a device has answered.
-    answer: Option<Reply>,
+    progress: Progress,
+}
+
+#[derive(PartialEq, Eq)]
+enum Progress {
+    Waiting,
+    /// It has been on a bus.
+    Sent,
+    Answered(Reply),
 }
 
 /// A write that is recorded as delivered, and that no device has acknowledged.
 pub struct Lost(pub Command);
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Turn {
-    NotStored,
     /// No device has answered it.
     Due,
-    /// It was stored at this moment, and a device has answered it.
-    Again(Instant),
+    /// A device has answered it.
+    Again,
     /// Another is ahead of it.
     NotDue,
 }
@@ -56,7 +62,7 @@ impl StoredWrites {
             },
         };
         let queue = self.queues.entry((bus, command.station())).or_default().entry(node).or_default();
-        let write = |entry| StoredWrite { entry, command: command.clone(), stored: now, answer: None };
+        let write = |entry| StoredWrite { entry, command: command.clone(), progress: Progress::Waiting };
         match record {
             Record::Stored(..) => {
                 queue.push_back(write(entry));
@@ -64,9 +70,8 @@ impl StoredWrites {
             }
             Record::Changed(_, Change::Retried(entry, _)) => queue.push_back(write(*entry)),
             Record::Changed(_, change) => {
-                let answer =
-                    queue.iter().position(|write| write.entry == entry).and_then(|at| queue.remove(at)?.answer);
-                if *change == Change::Delivered && answer != Some(Reply::Ack) {
+                let gone = queue.iter().position(|write| write.entry == entry).and_then(|at| queue.remove(at));
+                if *change == Change::Delivered && gone.is_none_or(|it| it.progress != Progress::Answered(Reply::Ack)) {
                     return Err(Lost(command.clone()));
                 }
             }
@@ -76,29 +81,39 @@ impl StoredWrites {
 
     /// A device has answered `command`.
     pub fn answer(&mut self, bus: BusId, command: &Command, reply: &Reply) {
-        let queues = self.queues.get_mut(&(bus, command.station())).into_iter().flat_map(HashMap::values_mut);
-        if let Some(write) = queues.flatten().find(|write| write.command == *command && write.answer.is_none()) {
-            write.answer = Some(reply.clone());
+        let mut writes = self.queues_for(bus, command).flatten();
+        if let Some(write) = writes.find(|write| write.command == *command && write.progress == Progress::Sent) {
+            write.progress = Progress::Answered(reply.clone());
         }
     }
 
-    pub fn turn(&self, bus: BusId, command: &Command) -> Turn {
-        let queues = self.queues.get(&(bus, command.station())).into_iter().flat_map(HashMap::values);
-        let mut turn = Turn::NotStored;
-        for queue in queues.filter(|queue| queue.iter().any(|write| write.command == *command)) {
-            if let Turn::NotStored = turn {
-                turn = Turn::NotDue;
-            }
-            for write in queue {
-                match (&write.answer, write.command == *command) {
-                    (None, true) => return Turn::Due,
-                    (None, false) if !write.command.sets_clock() => break,
-                    (Some(_), true) => turn = Turn::Again(write.stored),
-                    _ => {}
-                }
-            }
-        }
-        turn
+    /// `command` is put on a bus. Returns how it stands, if it is a stored write.
+    ///
+    /// A master whose ACK was damaged has the same write stored twice. Until the first has left the disk, a run
+    /// is that one's.
+    pub fn run(&mut self, bus: BusId, command: &Command) -> Option<Turn> {
+        let is_answered = |write: &StoredWrite| matches!(write.progress, Progress::Answered(_));
+        let turns = self.queues_for(bus, command).filter_map(|queue| {
+            let at = queue.iter().position(|write| write.command == *command)?;
+            Some(if !queue.iter().take(at).all(|ahead| is_answered(ahead) || ahead.command.sets_clock()) {
+                Turn::NotDue
+            } else if is_answered(&queue[at]) {
+                Turn::Again
+            } else {
+                queue[at].progress = Progress::Sent;
+                Turn::Due
+            })
+        });
+        // If several nodes have stored these bytes, the run may be that of any.
+        turns.min()
+    }
+
+    fn queues_for(
+        &mut self,
+        bus: BusId,
+        command: &Command,
+    ) -> impl Iterator<Item = &mut VecDeque<StoredWrite>> + use<'_> {
+        self.queues.get_mut(&(bus, command.station())).into_iter().flat_map(HashMap::values_mut)
     }
 
     /// Whether `command` is the last write that `node` has stored, and was stored no earlier than `since`.
