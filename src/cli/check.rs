@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use super::ConfigFile;
 use crate::config::{
     Access, Config, ConverterConfig, DataBits, Keys, LinkConfig, LinkKind, PathConfig, PeerConfig, PortConfig,
-    Security, SerialLine, Transport,
+    Security, SerialLine, Transport, WriteLog,
 };
 use crate::protocol::conversion::{PROTOCOL, Pcd, Registers};
 use crate::text::printable;
@@ -81,6 +81,9 @@ fn port(port: &PortConfig) -> String {
     facts.extend(port.remote_line.baud.map(|baud| format!("a line at {baud} baud behind it")));
     if port.access == Access::ReadOnly && (port.connect().is_none() || port.format().is_some()) {
         facts.push("read only".into());
+    }
+    if port.write_log == WriteLog::On {
+        facts.push("logs writes".into());
     }
     if !port.connect_delay.is_zero() {
         facts.push(format!("a pause of {} ms after connecting", port.connect_delay.as_millis()));

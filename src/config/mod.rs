@@ -37,6 +37,7 @@ pub use duty::{DutyCycle, DutyLimit};
 pub use key::{Key, Security};
 pub use link::{LinkConfig, LinkKind, MAX_MESH_DELAY, RadioConfig, RadioMode, Redundancy, UdpConfig};
 pub use peer::{Authority, BackupKey, HopConfig, PathConfig, PeerConfig};
+pub(crate) use port::WriteLog;
 pub use port::{Access, MasterTiming, Mode, NumberCheck, PortConfig, UnsafeRepeats};
 pub use profiles::{PROFILES, Profile};
 pub use serial::{

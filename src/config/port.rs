@@ -30,6 +30,7 @@ pub struct PortConfig {
     pub master: Option<MasterTiming>,
     pub cache: Option<CacheConfig>,
     pub access: Access,
+    pub(crate) write_log: WriteLog,
     pub mode: Mode,
     pub numbers: NumberCheck,
     pub unsafe_repeats: UnsafeRepeats,
@@ -73,6 +74,14 @@ pub enum NumberCheck {
     Off,
 }
 
+/// Whether each write that the port's masters make gets a line in the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum WriteLog {
+    #[default]
+    Off,
+    On,
+}
+
 /// Whether `repeats` also applies to a write that the device could run twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum UnsafeRepeats {
@@ -95,6 +104,7 @@ impl PortConfig {
             master: None,
             cache: None,
             access: Access::default(),
+            write_log: WriteLog::default(),
             mode: Mode::MasterSlave,
             numbers: NumberCheck::default(),
             unsafe_repeats: UnsafeRepeats::default(),
@@ -185,6 +195,7 @@ pub fn read(table: &Table, claims: &mut Claims) -> Result<PortConfig, Fault> {
         master: master(table)?,
         cache: cache::read(table, protocol.family)?,
         access: table.switch("read_only", Access::ReadOnly, Access::ReadWrite)?,
+        write_log: table.switch("log_writes", WriteLog::On, WriteLog::Off)?,
         mode: mode(table)?,
         numbers: numbers(table)?,
         unsafe_repeats: table.switch("repeat_writes", UnsafeRepeats::On, UnsafeRepeats::Off)?,

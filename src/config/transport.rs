@@ -10,10 +10,10 @@ use crate::settings::{Fault, Table, Value};
 
 const COMMON: &[&str] = &["name", "protocol", "bus", "suppress", "renumber"];
 const ASKING: &[&str] = &["stations", "timeout", "repeats"];
-const ASKED: &[&str] = &["master_timeout", "master_sends", "read_only"];
+const ASKED: &[&str] = &["master_timeout", "master_sends", "read_only", "log_writes"];
 const LINE: &[&str] = &["turnaround", "gap"];
 const POLLED: &[&str] = &["guard", "check_numbers"];
-const POSTED: &[&str] = &["stations", "timeout"];
+const POSTED: &[&str] = &["stations", "timeout", "log_writes"];
 const LISTEN: &[&str] = &["listen", "allow"];
 const CONNECT: &[&str] = &["connect", "connect_delay", "turnaround"];
 /// For serial frames over TCP.

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::interface::DriverId;
 use super::lanes::LaneOwner;
+use super::logged_writes::WriteNumber;
 use crate::protocol::{Addressee, Replies, Request};
 use crate::wire::link::{Class, Lane, MasterTag, Outcome};
 use crate::wire::{Address, BusId, NodeId};
@@ -110,6 +111,8 @@ pub struct Draft {
     pub destination: Destination,
     pub payload: Vec<u8>,
     pub answer_len: usize,
+    /// Present for a write whose end is to be logged.
+    pub logged: Option<WriteNumber>,
 }
 
 impl Draft {
@@ -127,11 +130,12 @@ impl Draft {
             destination,
             payload: payload.to_vec(),
             answer_len: 0,
+            logged: None,
         }
     }
 
     pub fn into_call(self, id: CallId, owner: LaneOwner, bus: BusId, life: Range<Instant>) -> Call {
-        let Self { master, resent_by, class, destination, payload, answer_len } = self;
+        let Self { master, resent_by, class, destination, payload, answer_len, .. } = self;
         let (lane, heard, expires) = (owner.lane(), life.start, life.end);
         Call { id, lane, master, resent_by, class, bus, destination, payload, answer_len, heard, expires }
     }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::call::{Call, CallId, Conclusion, EndpointId, Observation, Step};
 use super::event::Event;
 use super::interface::Output;
+use super::logged_writes::LoggedWrites;
 use super::routes::Routes;
 use super::safeguard::Safeguard;
 use super::timers::Timers;
@@ -22,6 +23,7 @@ pub struct Context {
     /// For jitter and for names that must not repeat. Keys never come from it.
     pub random: fastrand::Rng,
     pub tally: Tally,
+    pub writes: LoggedWrites,
     pub disabled: Option<Safeguard>,
     wall_clock: (WallTime, Instant),
     calls: u64,
@@ -46,6 +48,7 @@ impl Context {
             timers: Timers::default(),
             random: fastrand::Rng::with_seed(seed),
             tally: Tally::default(),
+            writes: LoggedWrites::default(),
             disabled: None,
             wall_clock: (WallTime::default(), now),
             calls: 0,

@@ -14,6 +14,7 @@ pub(crate) mod host;
 pub(crate) mod input_time;
 pub(crate) mod interface;
 mod lanes;
+mod logged_writes;
 pub(crate) mod net;
 mod operator;
 mod port;
@@ -168,6 +169,7 @@ impl Engine {
         self.set_time(now);
         self.endpoints.net.shut_down(&mut self.cx);
         self.settle();
+        self.cx.writes.interrupt(&mut self.cx.events, |_| true);
     }
 
     /// Call it until `None` after every input, and [`Self::poll_event`] too.

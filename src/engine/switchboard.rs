@@ -88,6 +88,7 @@ impl Switchboard {
         let call = conclusion.call;
         endpoints.tell(cx, &Observation::Finished(&conclusion, self.open.get(&call).map(|open| &open.call)));
         let Some(conclusion) = self.close_leg(cx, conclusion) else { return };
+        cx.writes.conclude(&mut cx.events, &conclusion);
         if let Outcome::Answered(_) = conclusion.outcome {
             self.cancel(cx, endpoints, call);
         }

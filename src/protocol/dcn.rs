@@ -90,6 +90,10 @@ impl Rules for Dcn {
         Line::parse(&request.payload).changes_an_address()
     }
 
+    fn describes_all_of(&self, _request: &Request) -> bool {
+        true
+    }
+
     fn describe(&self, request: &Request) -> String {
         request.payload.trim_ascii_end().escape_ascii().to_string()
     }

@@ -159,6 +159,11 @@ impl Rules for Iec101 {
         Some(&Self)
     }
 
+    fn is_refusal(&self, reply: &[u8]) -> bool {
+        let Some(iec101::Frame::Addressed(reply)) = iec101::Frame::from_payload(reply) else { return false };
+        matches!(reply.function(), control::NACK | control::NOT_WORKING | control::NOT_IMPLEMENTED)
+    }
+
     fn describe(&self, request: &Request) -> String {
         text(&request.payload).unwrap_or_default()
     }

@@ -141,6 +141,14 @@ impl Rules for Modbus {
         Some(&Self)
     }
 
+    fn is_refusal(&self, reply: &[u8]) -> bool {
+        Reply::parse(reply).and_then(|reply| reply.exception()).is_some_and(|code| code != Exception::ACCEPTED)
+    }
+
+    fn describes_all_of(&self, request: &Request) -> bool {
+        message(request).is_some_and(|asked| Operation::parse(&asked).is_some())
+    }
+
     fn describe(&self, request: &Request) -> String {
         message(request).map(|asked| asked.to_string()).unwrap_or_default()
     }

@@ -106,6 +106,15 @@ impl Rules for Railbus {
         Some(Packet::new(asked.module, refusal, asked.checksum)?.bytes().to_vec())
     }
 
+    fn is_refusal(&self, reply: &[u8]) -> bool {
+        let kind = Packet::parse(reply).map(|reply| reply.kind);
+        matches!(kind, Ok(Kind::Unknown { .. } | Kind::Notice { code: notice::INVALID, .. }))
+    }
+
+    fn describes_all_of(&self, request: &Request) -> bool {
+        packet(request).is_some_and(|packet| !matches!(packet.kind, Kind::Binary { .. }))
+    }
+
     fn describe(&self, request: &Request) -> String {
         packet(request).map(|packet| packet.to_string()).unwrap_or_default()
     }

@@ -27,6 +27,11 @@ pub trait Rules: Sync {
         None
     }
 
+    /// Whether `reply` says that its request was not carried out.
+    fn is_refusal(&self, _reply: &[u8]) -> bool {
+        false
+    }
+
     /// A harmless request that keeps the device's count of frames in step when `request` is kept from it.
     fn stand_in(&self, _request: &Request) -> Option<Request> {
         None
@@ -69,6 +74,11 @@ pub trait Rules: Sync {
 
     /// For the monitor.
     fn describe(&self, request: &Request) -> String;
+
+    /// Whether [`Self::describe`] gives all that `request` says, so that a log need not add its bytes.
+    fn describes_all_of(&self, _request: &Request) -> bool {
+        false
+    }
 
     /// How a capture file holds this family's frames, if Wireshark can decode them.
     fn capture(&self) -> Option<&'static dyn CaptureFormat> {

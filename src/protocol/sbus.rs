@@ -168,6 +168,14 @@ impl Rules for Sbus {
         Some(&Self)
     }
 
+    fn is_refusal(&self, reply: &[u8]) -> bool {
+        matches!(morse::parse_reply(reply), Some(Reply::Nak(_)))
+    }
+
+    fn describes_all_of(&self, request: &Request) -> bool {
+        command(request).is_some_and(|command| Operation::parse(command.body()).is_some())
+    }
+
     fn describe(&self, request: &Request) -> String {
         command(request).map(|command| command.to_string()).unwrap_or_default()
     }

@@ -20,15 +20,18 @@ mod subject;
 mod table;
 #[cfg(test)]
 mod tests;
+mod writes;
 
 use std::time::{Duration, Instant};
 
 pub use ledger::ConfigStatus;
 pub use notice::{ConfigNotice, Notice, Part, Remedy};
 pub use status::Status;
+pub(crate) use writes::OrderedWrite;
 
 use self::faults::Faults;
 use self::ledger::Ledger;
+use self::writes::WriteLog;
 use crate::config::Config;
 use crate::engine::event::Event;
 use crate::engine::snapshot::{PeerSnapshot, Snapshot};
@@ -47,6 +50,7 @@ pub struct Telemetry {
     ledger: Ledger,
     faults: Faults,
     traffic: logging::Traffic,
+    writes: WriteLog,
 }
 
 impl Telemetry {
@@ -54,17 +58,21 @@ impl Telemetry {
     pub const SAMPLE_INTERVAL: Duration = samples::INTERVAL;
 
     pub fn new(config: &Config) -> Self {
-        Self { ledger: Ledger::new(config), faults: Faults::default(), traffic: logging::Traffic::default() }
+        let mut writes = WriteLog::default();
+        writes.reconfigure(config);
+        Self { ledger: Ledger::new(config), faults: Faults::default(), traffic: logging::Traffic::default(), writes }
     }
 
     /// Ports, links and peers that keep their names keep their counts.
     pub fn reconfigure(&mut self, config: &Config) {
         self.ledger.reconfigure(config);
+        self.writes.reconfigure(config);
         self.faults.retain(|subject| self.ledger.knows(subject));
     }
 
     pub fn record(&mut self, now: Instant, event: &Event) {
         self.traffic.log(event);
+        self.writes.record(event);
         self.ledger.record(now, event);
         diagnosis::of_event(&mut self.faults.at(now), &self.ledger, event);
     }
@@ -84,7 +92,7 @@ impl Telemetry {
     ///
     /// Their states must be those of this moment: one from before a peer's last event would raise a false fault.
     pub fn sample_peers(&mut self, now: Instant, peers: &[PeerSnapshot]) {
-        self.ledger.sample_peers(peers);
+        self.ledger.sample_peers(now, peers);
         diagnosis::of_peers(&mut self.faults.at(now), &self.ledger, peers);
     }
 

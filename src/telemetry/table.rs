@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::counts::Tally;
 use super::faults::FaultStatus;
-use super::status::{LinkStatus, PeerStatus, PortStatus, Report, StationStatus, Status};
+use super::status::{DataStatus, LinkStatus, PeerStatus, PortStatus, Report, StationStatus, Status};
 use crate::text::printable;
 
 impl Display for Status {
@@ -108,9 +108,9 @@ fn radio(link: &LinkStatus) -> Option<[String; 4]> {
 
 const SIGNAL: [&str; 2] = ["SIGNAL OF", "STRENGTH"];
 
-const PEER: [&str; 8] = ["PEER", "STATE", "ID", "PATH", "ROUND TRIP", "LOSS", "HEARD", "ADDRESS"];
+const PEER: [&str; 9] = ["PEER", "STATE", "ID", "PATH", "ROUND TRIP", "LOSS", "HEARD", "ADDRESS", "DATA"];
 
-fn peer(peer: &PeerStatus) -> [String; 8] {
+fn peer(peer: &PeerStatus) -> [String; 9] {
     [
         peer.name.to_string(),
         if peer.starting { "starting".into() } else { state(peer.up) },
@@ -120,7 +120,13 @@ fn peer(peer: &PeerStatus) -> [String; 8] {
         or_dash(peer.up.then(|| percent(peer.loss))),
         ago(peer.last_heard_seconds),
         or_dash(peer.address),
+        or_dash(peer.data.as_ref().map(data)),
     ]
+}
+
+fn data(data: &DataStatus) -> String {
+    let decimals = usize::from(data.megabytes_a_month < 10.0);
+    format!("{:.decimals$} MB a month, going by {}", data.megabytes_a_month, span(data.measured_seconds))
 }
 
 const REPORT: [&str; 8] = ["REPORT OF", "AGE", "RUNNING", "PORTS UP", "BAD FRAMES", "WIRE_LINK_FAIL", "LOSS", "SPOOL"];

@@ -21,6 +21,7 @@ mod framing;
 mod given_up;
 mod handshakes;
 mod keys;
+mod log_writes;
 mod management;
 mod masters;
 mod modbus;

@@ -8,6 +8,7 @@ use toml_edit::Array;
 use super::{Error, RADIO, UDP, document, is_polled, is_serial, number, table, unfit, value};
 use crate::config::edit::{Document, Section, Setting};
 use crate::protocol::Protocol;
+use crate::wire::Family;
 
 pub struct Centre {
     pub protocol: &'static Protocol,
@@ -44,6 +45,8 @@ impl Centre {
             ("stations", has_only_a_master.then(|| Array::new().into())),
             ("master_timeout", self.master_timeout.and_then(|time| value(format!("{}ms", time.as_millis())))),
             ("master_sends", self.master_sends.and_then(number)),
+            // Raw frames do not show which of them are writes, so every poll would be logged.
+            ("log_writes", value(true).filter(|_| self.protocol.family != Family::Raw)),
         ]);
         // So that a site's missing adapter shows before anything is asked of it, and on a raw bus at all.
         let health = format!("metrics.peer_health={}", if self.radio.is_some() { "10min" } else { "1min" });

@@ -17,6 +17,8 @@ pub enum LinkEvent {
     Packet {
         direction: Direction,
         peer: Name,
+        /// The neighbour's end of a UDP link, or `None` on a radio.
+        address: Option<SocketAddr>,
         content: PacketContent,
         bytes: Vec<u8>,
     },

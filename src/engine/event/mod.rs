@@ -3,10 +3,12 @@
 mod direction;
 mod link;
 mod port;
+mod write;
 
 pub use direction::Direction;
 pub use link::*;
 pub use port::*;
+pub use write::{Fate, Write};
 
 use crate::config::Name;
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::direction::Direction;
+use super::write::{Fate, Write};
 use crate::config::{MasterTiming, Name};
 use crate::protocol::BusFrame;
 use crate::wire::link::Failure;
@@ -57,6 +58,8 @@ pub enum PortEvent {
         ending: Ending,
         took: Duration,
     },
+    /// A write has ended that was heard on this port, which has `log_writes`.
+    Written(Box<Write>, Fate),
     /// This node has asked a device on this port. A probe that meets silence is not reported.
     Asked {
         station: StationId,

@@ -65,7 +65,7 @@ impl Hop {
     pub fn initiate(&mut self, out: &mut Outbound, flow: Option<Flow>, stamp: Stamp, handling: Handling) {
         let Some(link) = out.links.get_mut(&self.link).filter(|link| link.can_send(flow)) else { return };
         self.sessions.initiate(flow, stamp, out.cx.random.u64(..).to_be_bytes(), |packet| {
-            link.report_packet(out.cx, self.neighbour, Direction::Out, PacketContent::Initiation, &packet);
+            link.report_packet(out.cx, (self.neighbour, flow), Direction::Out, PacketContent::Initiation, &packet);
             link.send(out.cx, out.actions, (self.neighbour, flow), packet, handling);
             out.cx.now
         });
@@ -83,9 +83,10 @@ impl Hop {
         let packet = self.sessions.respond(out.cx, arrival, initiated, stamp)?;
         let handling = Handling::new(out.tag(self.neighbour, Subject::Response), Urgency::Answer, Awaits::Echo);
         let link = out.links.get_mut(&self.link).ok_or(PacketDrop::NoRoute)?;
-        link.report_packet(out.cx, self.neighbour, Direction::In, PacketContent::Initiation, arrival.packet);
-        link.report_packet(out.cx, self.neighbour, Direction::Out, PacketContent::Response, &packet);
-        link.send(out.cx, out.actions, (self.neighbour, arrival.source), packet, handling);
+        let caller = (self.neighbour, arrival.source);
+        link.report_packet(out.cx, caller, Direction::In, PacketContent::Initiation, arrival.packet);
+        link.report_packet(out.cx, caller, Direction::Out, PacketContent::Response, &packet);
+        link.send(out.cx, out.actions, caller, packet, handling);
         Ok(())
     }
 
@@ -115,7 +116,7 @@ impl Hop {
         // Each copy has its own counter, so that the neighbour goes on seeing the true loss.
         for content in iter::repeat_n(transmit.content, if twice { 2 } else { 1 }) {
             let packet = self.sessions.seal(transmit.kind, self.our_advice, &transmit.plain)?;
-            link.report_packet(out.cx, self.neighbour, Direction::Out, content, &packet);
+            link.report_packet(out.cx, (self.neighbour, flow), Direction::Out, content, &packet);
             link.send(out.cx, out.actions, (self.neighbour, flow), packet, handling);
         }
         Some(())

@@ -163,7 +163,7 @@ impl Link {
                 Notice::Dropped(reason, node) => self.report_drop(cx, reason, node),
                 Notice::Sealed(to, transmit, packet) => {
                     self.report_retransmission(cx, &transmit);
-                    self.report_packet(cx, to, Direction::Out, transmit.content, &packet);
+                    self.report_packet(cx, (to, None), Direction::Out, transmit.content, &packet);
                 }
                 Notice::Left(to, handling) => actions.extend(departure(to, handling)),
                 Notice::Ended(tag) if tag.from == self.us => cx.timers.wake(Part::Peer(tag.to)),
@@ -187,13 +187,14 @@ impl Link {
     pub fn report_packet(
         &self,
         cx: &mut Context,
-        neighbour: NodeId,
+        (neighbour, flow): (NodeId, Option<Flow>),
         direction: Direction,
         content: PacketContent,
         packet: &[u8],
     ) {
         if let Some(peer) = self.neighbours.get(&neighbour).cloned() {
-            self.report(cx, LinkEvent::Packet { direction, peer, content, bytes: packet.to_vec() });
+            let address = flow.map(|flow| flow.remote);
+            self.report(cx, LinkEvent::Packet { direction, peer, address, content, bytes: packet.to_vec() });
         }
     }
 

@@ -271,6 +271,6 @@ fn hop(peer: &mut Peer, role: PathRole) -> Result<&mut Hop, PacketDrop> {
 
 fn report(out: &mut Outbound, arrival: &Arrival, content: PacketContent) {
     if let Some(link) = out.links.get(&arrival.link) {
-        link.report_packet(out.cx, arrival.header.from, Direction::In, content, arrival.packet);
+        link.report_packet(out.cx, (arrival.header.from, arrival.source), Direction::In, content, arrival.packet);
     }
 }

@@ -78,6 +78,9 @@ impl Calls {
         life: Range<Instant>,
     ) -> Call {
         let id = port.cx.new_call(port.endpoint);
+        if let Some(write) = draft.logged {
+            port.cx.writes.attach(write, id);
+        }
         self.open
             .insert(id, MadeCall { class: draft.class, device: draft.destination.device(), station, at: port.cx.now });
         draft.into_call(id, owner, port.config.bus, life)

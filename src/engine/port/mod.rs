@@ -152,6 +152,7 @@ impl Port {
     /// The port leaves the config.
     pub fn retire(&mut self, cx: &mut Context) {
         self.input(cx, cx.now.into(), DriverInput::Closed);
+        cx.writes.interrupt(&mut cx.events, |port| *port == self.config().name);
     }
 
     /// Whether this port takes the place of `old`, and so has the same masters and devices.

@@ -3,6 +3,7 @@
 //! A device that counts its master's frames is sent a harmless stand-in for each one that is kept back, and
 //! acknowledges that itself. On a posted bus, a message is judged by its first frame, and is refused after its last.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::context::PortContext;
@@ -22,10 +23,10 @@ pub enum Verdict {
 }
 
 /// Counts a polled request that this port's `read_only` keeps back, if it has a stand-in, and returns that.
-pub fn replace(port: &mut PortContext, request: &Request) -> Option<Request> {
+pub fn replace(port: &mut PortContext, request: &Request, client: Option<SocketAddr>) -> Option<Request> {
     let is_kept_back = port.is_forbidden(request) && port.is_routed(request);
     let stand_in = port.rules().stand_in(request).filter(|_| is_kept_back)?;
-    port.drop_request(FrameDrop::ReadOnly, request);
+    port.keep_back(FrameDrop::ReadOnly, request, client);
     Some(stand_in)
 }
 

@@ -1,8 +1,12 @@
 //! The events in which a port says what it has heard, sent and dropped.
 
+use std::net::SocketAddr;
+
 use super::context::PortContext;
+use crate::config::WriteLog;
 use crate::engine::call::{Call, Observation};
-use crate::engine::event::{Direction, Ending, Event, FrameDrop, LocalOutcome, PortEvent, StationId};
+use crate::engine::event::{Direction, Ending, Event, Fate, FrameDrop, LocalOutcome, PortEvent, StationId, Write};
+use crate::engine::logged_writes::WriteNumber;
 use crate::protocol::{Addressee, BusFrame, Effect, Replies, Request};
 use crate::wire::Address;
 use crate::wire::link::{Class, Failure, Outcome};
@@ -55,6 +59,30 @@ impl PortContext<'_> {
 
     pub fn drop_request(&mut self, reason: FrameDrop, request: &Request) {
         self.report_drop(reason, self.reported_address(request));
+    }
+
+    /// Counts a request that goes no further, from `client` or else from the master on the line.
+    pub fn keep_back(&mut self, reason: FrameDrop, request: &Request, client: Option<SocketAddr>) {
+        self.drop_request(reason, request);
+        self.log_kept_back(reason, request, client);
+    }
+
+    /// Reports `request` as one that has not left this port, if it is a write and the port logs those.
+    pub fn log_kept_back(&mut self, reason: FrameDrop, request: &Request, client: Option<SocketAddr>) {
+        if let Some(write) = self.write_to_log(request, client) {
+            self.report(PortEvent::Written(write.into(), Fate::KeptBack(reason)));
+        }
+    }
+
+    /// Has `request` reported when so many `copies` of it have ended, if it is a write and the port logs those.
+    pub fn log_at_end(&mut self, request: &Request, client: Option<SocketAddr>, copies: usize) -> Option<WriteNumber> {
+        let write = self.write_to_log(request, client)?;
+        Some(self.cx.writes.begin(self.config.name.clone(), write, copies))
+    }
+
+    fn write_to_log(&self, request: &Request, client: Option<SocketAddr>) -> Option<Write> {
+        let is_logged = self.config.write_log == WriteLog::On && request.effect == Effect::Write;
+        is_logged.then(|| Write { client, family: self.family(), request: request.clone(), heard: self.cx.now })
     }
 
     pub fn report_damage(&mut self, reason: FrameDrop, bytes: Vec<u8>) {

@@ -21,6 +21,7 @@ use crate::io::keeper::Keeper;
 use crate::io::management::Update;
 use crate::io::task::blocking;
 use crate::io::{Handle, state_dir};
+use crate::telemetry::OrderedWrite;
 use crate::telemetry::monitor::{Narrator, Observation};
 use crate::text::printable;
 
@@ -142,11 +143,18 @@ async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) ->
         }
         Ok(Request::Status) => NodeReply::Status(Box::new(node.status().await.map_err(io::Error::other)?)),
         // A command that has ended takes its order with it.
-        Ok(Request::Order(order)) => tokio::select! {
-            biased;
-            _hung_up = reader.read_u8() => return Ok(()),
-            verdict = node.order(order) => NodeReply::Verdict(verdict.map_err(io::Error::other)?),
-        },
+        Ok(Request::Order(order)) => {
+            let write = OrderedWrite::of(&order, || user_of(reader.get_ref()));
+            let verdict = tokio::select! {
+                biased;
+                _hung_up = reader.read_u8() => return Ok(()),
+                verdict = node.order(order) => verdict.map_err(io::Error::other)?,
+            };
+            if let Some(write) = write {
+                write.end(&verdict);
+            }
+            NodeReply::Verdict(verdict)
+        }
         Ok(Request::Borrow(port)) => return lend(stream, node, port).await,
         Ok(Request::Watch) => return narrate(stream, node).await,
         Err(_) => NodeReply::NotUnderstood,
@@ -154,6 +162,10 @@ async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) ->
     // The list of a full spool takes long enough to encode that it would hold up the bus on this thread.
     let line = blocking(move || line(&answer)).await?;
     time::timeout(PATIENCE, stream.write_all(&line)).await?
+}
+
+fn user_of(client: &UnixStream) -> String {
+    client.peer_cred().map_or("an unknown user".into(), |client| format!("user {}", client.uid()))
 }
 
 async fn manage(mut stream: UnixStream, node: Handle, peer: Name, request: ManagementRequest) -> io::Result<()> {
@@ -173,10 +185,11 @@ async fn manage(mut stream: UnixStream, node: Handle, peer: Name, request: Manag
 }
 
 async fn lend(mut stream: UnixStream, node: Handle, port: Name) -> io::Result<()> {
-    let Some(mut loan) = node.lend(port).await.map_err(io::Error::other)? else {
+    let Some(mut loan) = node.lend(port.clone()).await.map_err(io::Error::other)? else {
         return send(&mut stream, &NodeReply::NotLent).await;
     };
     (&mut loan.closing).await?;
+    tracing::info!("port {port}: lent to a command of {}, whose frames are not logged", user_of(&stream));
     send(&mut stream, &NodeReply::Lent).await?;
     let _hung_up = time::timeout(LONGEST_LOAN, stream.read_u8()).await;
     Ok(())

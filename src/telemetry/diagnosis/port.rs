@@ -113,6 +113,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
         | PortEvent::CacheCaughtUp { .. }
         | PortEvent::Frame { .. }
         | PortEvent::Converted { .. }
+        | PortEvent::Written(..)
         | PortEvent::Unrouted { .. }
         | PortEvent::Transaction { .. }
         | PortEvent::Asked { .. } => {}

@@ -2,6 +2,7 @@
 
 mod config;
 mod damage;
+mod data;
 mod link;
 mod peer;
 mod port;
@@ -150,6 +151,7 @@ impl Ledger {
             Event::Link(name, event) => {
                 let Some(link) = self.links.get_mut(name) else { return };
                 link.record(now, event);
+                self.count_data(now, event);
                 self.hear(now, name, event);
             }
             Event::Peer(name, event) => {
@@ -160,6 +162,23 @@ impl Ledger {
                         port.clear_misses(Some(name), |_| true);
                     }
                 }
+            }
+        }
+    }
+
+    /// Counts a datagram for the neighbour that has sent or received it. If that is a relay, the datagram also
+    /// counts for the peer behind it, whose own way to the relay carries the same bytes.
+    fn count_data(&mut self, now: Instant, event: &LinkEvent) {
+        let LinkEvent::Packet { direction, peer: neighbour, address: Some(address), content, bytes } = event else {
+            return;
+        };
+        let behind = match content {
+            PacketContent::Message { peer, .. } if peer != neighbour => Some(peer),
+            _ => None,
+        };
+        for name in behind.into_iter().chain([neighbour]) {
+            if let Some(peer) = self.peer_mut(name) {
+                peer.data.add(now, *direction, *address, bytes.len());
             }
         }
     }
@@ -208,10 +227,10 @@ impl Ledger {
         }
     }
 
-    pub fn sample_peers(&mut self, states: &[PeerSnapshot]) {
+    pub fn sample_peers(&mut self, now: Instant, states: &[PeerSnapshot]) {
         for state in states {
             let Some(peer) = self.peer_mut(&state.name) else { continue };
-            peer.sample(state);
+            peer.sample(now, state);
         }
     }
 }

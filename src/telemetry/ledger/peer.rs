@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use metrics_util::storage::Histogram;
 
+use super::data::Data;
 use super::recurrence::Recurrence;
 use crate::config::{BackupKey, Config, Host, LinkConfig, Name, PathConfig, PeerConfig, Stations};
 use crate::engine::event::{Mismatch, PeerEvent};
@@ -33,6 +34,7 @@ pub struct Peer {
     pub health: Option<Health>,
     pub has_said_goodbye: bool,
     pub restarts: u64,
+    pub data: Data,
     /// How long its successful requests took, in seconds.
     pub durations: Histogram,
     /// One point for each recent sample, the oldest first. It is `None` where the peer was down.
@@ -85,6 +87,7 @@ impl Default for Peer {
             health: None,
             has_said_goodbye: false,
             restarts: 0,
+            data: Data::default(),
             durations: Histogram::new(&DURATION_BOUNDS).expect("the list of bounds is not empty"),
             history: VecDeque::new(),
         }
@@ -165,7 +168,8 @@ impl Peer {
         }
     }
 
-    pub(super) fn sample(&mut self, state: &PeerSnapshot) {
+    pub(super) fn sample(&mut self, now: Instant, state: &PeerSnapshot) {
+        self.data.sample(now);
         self.health = Some(state.health);
         for (path, health) in self.paths.iter_mut().zip(state.paths) {
             match (health, &mut path.history) {

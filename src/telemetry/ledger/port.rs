@@ -168,6 +168,7 @@ impl Port {
             PortEvent::SetAside { .. }
             | PortEvent::HeldUp { .. }
             | PortEvent::Master(_)
+            | PortEvent::Written(..)
             | PortEvent::CacheCaughtUp { .. }
             | PortEvent::CacheFull => {}
         }

@@ -21,6 +21,8 @@ use super::monitor::Narrator;
 use crate::engine::event::Event;
 use crate::text::printable;
 
+/// The target of the lines on writes.
+pub(super) const WRITES: &str = "writes";
 const VARIABLE: &str = "FARBUS_LOG";
 /// How long the process's end waits for the log's reader.
 const FLUSH_PATIENCE: Duration = Duration::from_millis(250);

@@ -59,6 +59,8 @@ pub(super) fn peer(series: &TimeSeries, state: &PeerSnapshot, counts: &ledger::P
     );
     series.size("farbus_peer_queued_requests", "Requests to the peer that have not ended.", state.queued);
     series.counter("farbus_peer_restarts_total", "Restarts of the peer that this node noticed.", counts.restarts);
+    let help = "Bytes to and from the peer over UDP, with their IP and UDP headers.";
+    series.counters("farbus_peer_bytes_total", help, "direction", &counts.data.bytes);
     if let Some(signal) = state.signal {
         series.gauge("farbus_peer_signal_dbm", "The last reading of the peer's signal.", signal.0.into());
     }

@@ -99,7 +99,7 @@ impl Narrator {
             PortEvent::CacheRead { station, result: Err(miss) } => {
                 about(Some(*station), format!("goes to the device: {miss}"))
             }
-            PortEvent::CacheFull | PortEvent::HeldUp { .. } => return None,
+            PortEvent::CacheFull | PortEvent::HeldUp { .. } | PortEvent::Written(..) => return None,
             PortEvent::WireLinkFail { station } => {
                 about(Some(*station), "WIRE_LINK_FAIL, no valid reply through all repeats".into())
             }
@@ -128,7 +128,7 @@ impl Narrator {
         match event {
             // A monitor that runs for a peer would report its own reports, without end.
             LinkEvent::Packet { content: PacketContent::Message { message: Message::Management(_), .. }, .. } => None,
-            LinkEvent::Packet { direction, peer: neighbour, content, bytes } => {
+            LinkEvent::Packet { direction, peer: neighbour, content, bytes, .. } => {
                 let (peer, station, what) = match content {
                     PacketContent::Initiation => (neighbour, None, "handshake initiation".into()),
                     PacketContent::Response => (neighbour, None, "handshake response".into()),

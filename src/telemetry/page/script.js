@@ -38,6 +38,7 @@ const percent = (share) => `${Math.round(share * 100)}%`;
 const smallPercent = (share) => `${+(share * 100).toPrecision(2)}%`;
 const delay = (seconds) =>
   seconds >= 1 ? `${+seconds.toFixed(1)} s` : `${+(seconds * 1000).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
+const megabytes = ({ megabytes_a_month: size }) => `${count(size < 10 ? size : Math.round(size))} MB`;
 const ago = (seconds) => (seconds === null ? "never" : `${span(seconds)} ago`);
 
 // The node gives ages, because its own clock may be anything.
@@ -152,6 +153,7 @@ function siteRow({ peer, failing, tone, state }) {
     html("span", "facts",
       html("span", "", peer.up && peer.round_trip_seconds !== null ? delay(peer.round_trip_seconds) : ""),
       html("span", "", (peer.signal_dbm ?? null) === null ? "" : `${peer.signal_dbm} dBm`),
+      labelled("", "a month", peer.data ? megabytes(peer.data) : ""),
       labelled("", "farbus", peer.version ?? ""),
       labelled("", "heard", clock(peer.last_heard_seconds))));
 }
@@ -163,7 +165,13 @@ function siteDetail({ peer, stations, faults }) {
   return html("div", "detail",
     faults.length ? html("ul", "faults", ...faults.map(faultItem)) : null,
     stations.length ? html("p", "badges", ...stations.map(station)) : null,
-    facts({ Node: `${peer.id}`, "Last heard": ago(peer.last_heard_seconds), Address: peer.address, "Open requests": count(peer.queued) }),
+    facts({
+      Node: `${peer.id}`,
+      "Last heard": ago(peer.last_heard_seconds),
+      Address: peer.address,
+      "Open requests": count(peer.queued),
+      Data: peer.data && `${megabytes(peer.data)} a month, going by ${span(peer.data.measured_seconds)}`,
+    }),
     html("div", "plots",
       plot("Round trip", current(peer.round_trip_seconds, delay), history.round_trip_seconds, 0.01, delay, history),
       plot("Loss", current(peer.loss, percent), history.loss, 0.1, percent, history)),

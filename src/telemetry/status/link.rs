@@ -63,6 +63,19 @@ pub struct PeerStatus {
     pub queued: usize,
     pub report: Option<Report>,
     pub history: History,
+    /// It is absent until a packet has gone over UDP, and at a node of release 0.2.
+    #[serde(default)]
+    pub data: Option<DataStatus>,
+}
+
+/// A peer's data, as a mobile carrier counts it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DataStatus {
+    /// Since the start, by direction.
+    pub bytes: Tally,
+    /// Both directions together, for thirty days at the rate of the last `measured_seconds`.
+    pub megabytes_a_month: f64,
+    pub measured_seconds: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -124,6 +137,11 @@ pub(super) fn peer(now: Instant, state: &PeerSnapshot, counts: &ledger::Peer) ->
         last_heard_seconds: state.silent_for.map(|time| time.as_secs()),
         queued: state.queued,
         report: state.report.map(|(health, age)| Report { age_seconds: age.as_secs(), health }),
+        data: counts.data.megabytes_a_month(now).map(|(megabytes, measured)| DataStatus {
+            bytes: counts.data.bytes.tally(),
+            megabytes_a_month: (megabytes * 10.0).round() / 10.0,
+            measured_seconds: measured.as_secs(),
+        }),
         history: History {
             step_seconds: samples::INTERVAL.as_secs(),
             round_trip_seconds: counts.history.iter().map(|&point| point?.round_trip_seconds).collect(),

@@ -3,7 +3,7 @@
 use super::*;
 use crate::telemetry::samples::HISTORY;
 use crate::telemetry::status::StationState;
-use crate::wire::link::{Failure, HealthReport};
+use crate::wire::link::{Failure, HealthReport, Message, Signal};
 
 /// With every optional series.
 fn busy() -> Bench {
@@ -44,7 +44,7 @@ fn events_and_reports_become_series_of_their_own_node() {
     let mut bench = busy();
     bench.poll(2, Ending::Answered);
     let (direction, content) = (Direction::Out, PacketContent::Initiation);
-    bench.link("wan", LinkEvent::Packet { direction, peer: name("pump"), content, bytes: vec![0; 27] });
+    bench.link("wan", LinkEvent::Packet { direction, peer: name("pump"), address: None, content, bytes: vec![0; 27] });
     bench.expect_series(
         r#"
         farbus_frames_dropped_total{port="bus",reason="bad_crc"} 1
@@ -62,6 +62,58 @@ fn events_and_reports_become_series_of_their_own_node() {
         "#,
     );
     Bench::new().expect_series(r#"farbus_transaction_duration_seconds_count{peer="pump"} 0"#);
+}
+
+fn datagram(bench: &mut Bench, direction: Direction, address: Option<&str>, content: PacketContent) {
+    let address = address.map(|address| address.parse().unwrap());
+    bench.link("wan", LinkEvent::Packet { direction, peer: name("pump"), address, content, bytes: vec![0; 72] });
+}
+
+#[test]
+fn a_peers_bytes_have_the_headers_of_their_ip_version_and_a_radio_has_no_carrier() {
+    let mut bench = Bench::new();
+    datagram(&mut bench, Direction::In, None, PacketContent::Response);
+    assert_eq!(bench.status().peers[0].data, None);
+    datagram(&mut bench, Direction::In, Some("192.0.2.1:1"), PacketContent::Response);
+    datagram(&mut bench, Direction::In, Some("[::ffff:192.0.2.1]:1"), PacketContent::Response);
+    datagram(&mut bench, Direction::Out, Some("[2001:db8::1]:1"), PacketContent::Initiation);
+    bench.expect_series(
+        r#"
+        farbus_peer_bytes_total{peer="pump",direction="in"} 200
+        farbus_peer_bytes_total{peer="pump",direction="out"} 120
+        "#,
+    );
+}
+
+#[test]
+fn relayed_bytes_count_for_the_relay_and_for_the_site_behind_it() {
+    let mut bench = Bench::new();
+    bench.reload(&CONFIG.replace("peer = [", r#"peer = [{ id = 3, name = "well", via = 2 }, "#));
+    for peer in [name("well"), name("pump")] {
+        let content = PacketContent::Message { peer, message: Message::Signal(Signal::AskHealth) };
+        datagram(&mut bench, Direction::Out, Some("192.0.2.1:1"), content);
+    }
+    bench.expect_series(
+        r#"
+        farbus_peer_bytes_total{peer="pump",direction="out"} 200
+        farbus_peer_bytes_total{peer="well",direction="out"} 100
+        "#,
+    );
+}
+
+#[test]
+fn the_data_of_a_month_goes_by_the_last_day_or_two() {
+    let mut bench = Bench::new();
+    for (datagrams_an_hour, wanted) in [(1000, "72 MB a month"), (100, "7.2 MB a month")] {
+        for _ in 0..60 {
+            for _ in 0..datagrams_an_hour {
+                datagram(&mut bench, Direction::In, Some("192.0.2.1:1"), PacketContent::Response);
+            }
+            bench.now += Duration::from_secs(3600);
+        }
+        let table = bench.status().to_string();
+        assert!(table.contains(wanted), "{table}");
+    }
 }
 
 #[test]
@@ -204,8 +256,8 @@ fn the_status_crosses_the_control_socket_unchanged() {
 fn the_status_reads_as_tables() {
     let text = busy().status().to_string();
     for table in [
-        "PEER  STATE  ID  PATH  ROUND TRIP  LOSS  HEARD    ADDRESS\n\
-         pump  up     2   main  40.0 ms     0%    0 s ago  -\n",
+        "PEER  STATE  ID  PATH  ROUND TRIP  LOSS  HEARD    ADDRESS  DATA\n\
+         pump  up     2   main  40.0 ms     0%    0 s ago  -        -\n",
         "STATION  STATE      PORT  PEER  REQUESTS  MISSED  LAST ANSWER\n\
          2        answering  bus   pump  1         0       5 s ago\n\
          3        silent     bus   pump  1         1       never\n",

@@ -187,6 +187,7 @@ impl Exception {
     pub const ILLEGAL_ADDRESS: Self = Self(0x02);
     pub const ILLEGAL_VALUE: Self = Self(0x03);
     pub const DEVICE_FAILURE: Self = Self(0x04);
+    pub(crate) const ACCEPTED: Self = Self(0x05);
     pub const BUSY: Self = Self(0x06);
     pub const NO_PATH: Self = Self(0x0A);
     pub const NO_RESPONSE: Self = Self(0x0B);

@@ -12,6 +12,7 @@ mod ether;
 mod forgery;
 mod frames;
 mod layout;
+mod log;
 mod master;
 mod node;
 mod numbers;
@@ -43,6 +44,7 @@ pub use self::{
     disk::Condition,
     frames::*,
     layout::*,
+    log::logged,
     master::*,
     node::name,
     polled::{POLLED, PolledProtocol},

@@ -166,6 +166,7 @@ impl Network {
 
     /// From now on the node has a status. Let time pass with [`Self::watch`].
     pub fn observe(&mut self, id: u16) {
+        super::log::start();
         let (now, snapshot, node) = (self.time_at(id), self.snapshot(id), self.node(id));
         node.telemetry.insert(Telemetry::new(&node.config)).sample(now, &snapshot);
     }

@@ -148,7 +148,7 @@ impl Listener {
             self.turn_away(port, key, &request, FrameDrop::NoRoute, Failure::NoRoute);
             port.report_unrouted(&request, LocalOutcome::Unanswered);
         } else if port.is_forbidden(&request) {
-            port.drop_request(FrameDrop::ReadOnly, &request);
+            port.keep_back(FrameDrop::ReadOnly, &request, Some(key.client));
             if let Some(refusal) = port.rules().refusal(&request) {
                 answer(&*self.envelope, port, key, &request, &refusal);
             }
@@ -190,7 +190,7 @@ impl Listener {
     }
 
     fn turn_away(&self, port: &mut PortContext, key: SendKey, request: &Request, reason: FrameDrop, failure: Failure) {
-        port.drop_request(reason, request);
+        port.keep_back(reason, request, Some(key.client));
         excuse(&*self.envelope, port, key, request, failure);
     }
 
@@ -201,7 +201,8 @@ impl Listener {
             life.end -= master.timeout / 8;
         }
         let resent_by = series.resent_by(port.config, Some(key.client.ip()));
-        let draft = Draft { master: Master::Client(key.client), resent_by, ..Draft::of(request, Class::Query) };
+        let logged = port.log_at_end(request, Some(key.client), 1);
+        let draft = Draft { master: Master::Client(key.client), resent_by, logged, ..Draft::of(request, Class::Query) };
         let call =
             self.calls.make(port, LaneOwner::Client(port.slot, number), draft, port.reported_address(request), life);
         let sent = series.last.end.earliest;

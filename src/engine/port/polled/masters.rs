@@ -118,7 +118,7 @@ impl TcpMasters {
         self.follow_master(port, client, request);
         let Some(TcpMaster { server, .. }) = self.connections.get_mut(client) else { return };
         if is_stale(port, request, stamp) {
-            port.drop_request(FrameDrop::Stale, request);
+            port.keep_back(FrameDrop::Stale, request, Some(client));
             return server.pass_over(port, request, stamp);
         }
         server.hear(port, request, stamp.into());

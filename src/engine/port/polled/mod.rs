@@ -123,7 +123,7 @@ impl PolledBus {
         self.master_heard = Some(port.cx.now);
         self.background.hear_master(port.cx.now.checked_sub(send.took).unwrap_or(port.cx.now));
         if is_stale(port, &request, stamp) {
-            port.drop_request(FrameDrop::Stale, &request);
+            port.keep_back(FrameDrop::Stale, &request, None);
             self.server.pass_over(port, &request, stamp);
             return self.client.hear_routed_request(port);
         }

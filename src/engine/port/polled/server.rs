@@ -52,15 +52,20 @@ impl Seat {
         if let Self::Client(client, number) = self { Some((client, number)) } else { None }
     }
 
+    fn address(self) -> Option<SocketAddr> {
+        self.client().map(|(client, _)| client)
+    }
+
     fn lane(self, port: &PortContext) -> LaneOwner {
         self.client().map_or(LaneOwner::Line(port.slot), |(_, number)| LaneOwner::Client(port.slot, number))
     }
 
-    fn draft(self, request: &Request, class: Class) -> Draft {
-        let Some((client, number)) = self.client() else { return Draft::of(request, class) };
+    fn draft(self, port: &mut PortContext, request: &Request, class: Class) -> Draft {
+        let logged = port.log_at_end(request, self.address(), 1);
+        let Some((client, number)) = self.client() else { return Draft { logged, ..Draft::of(request, class) } };
         // In a shared lane, the poll of one client must not replace another's.
         let class = if class == Class::Poll && number.is_shared() { Class::Query } else { class };
-        Draft { master: Master::Client(client), ..Draft::of(request, class) }
+        Draft { master: Master::Client(client), logged, ..Draft::of(request, class) }
     }
 }
 
@@ -211,25 +216,28 @@ impl Server {
     fn post(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime) {
         port.note_asked(request);
         if !port.is_routed(request) {
-            return;
+            return port.log_kept_back(FrameDrop::NoRoute, request, self.seat.address());
         }
         if port.is_forbidden(request) {
-            return port.drop_request(FrameDrop::ReadOnly, request);
+            return port.keep_back(FrameDrop::ReadOnly, request, self.seat.address());
         }
         let (station, life) = (port.reported_address(request), life_of_post(port.config, stamp));
-        self.calls.make(port, self.seat.lane(port), self.seat.draft(request, Class::Post), station, life);
+        let draft = self.seat.draft(port, request, Class::Post);
+        self.calls.make(port, self.seat.lane(port), draft, station, life);
     }
 
     fn forward(&mut self, port: &mut PortContext, series: &mut Series) {
-        let stand_in = read_only::replace(port, &series.request);
+        let client = self.seat.address();
+        let stand_in = read_only::replace(port, &series.request, client);
         let request = stand_in.as_ref().unwrap_or(&series.request);
         port.note_asked(request);
         let routes = port.routes_of(request).len();
         let refuse = |port: &mut PortContext, reason| {
-            port.drop_request(reason, request);
+            port.keep_back(reason, request, client);
             port.rules().refusal(request).map_or(SeriesState::Unanswered(Resend::AsksAgain), SeriesState::Answering)
         };
         series.state = if routes == 0 {
+            port.log_kept_back(FrameDrop::NoRoute, request, client);
             SeriesState::Local
         } else if port.is_forbidden(request) {
             refuse(port, FrameDrop::ReadOnly)
@@ -243,8 +251,8 @@ impl Server {
                 _ => Class::Poll,
             };
             let (station, life) = (port.reported_address(request), series.life(port.config));
-            let resent_by = series.resent_by(port.config, self.seat.client().map(|(client, _)| client.ip()));
-            let draft = Draft { resent_by, ..self.seat.draft(request, class) };
+            let resent_by = series.resent_by(port.config, client.map(|client| client.ip()));
+            let draft = Draft { resent_by, ..self.seat.draft(port, request, class) };
             series.call = Some(self.calls.make(port, self.seat.lane(port), draft, station, life));
             if port.rules().changes_an_address(request) {
                 self.readdressing = series.call;

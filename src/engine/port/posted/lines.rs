@@ -86,9 +86,15 @@ impl Lines {
         self.all().into_iter().for_each(|line| line.watch_time(port, None));
     }
 
-    /// The next thing that any line has heard. The loss of one client among several is not passed on.
-    pub fn next(&mut self, port: &mut PortContext) -> Option<Traffic> {
-        let Self::ByAddress(clients) = self else { return self.only()?.next(port, None) };
+    /// The next thing that any line has heard, and the client that it is from. The loss of one client among several
+    /// is not passed on.
+    pub fn next(&mut self, port: &mut PortContext) -> Option<(Traffic, Option<SocketAddr>)> {
+        let clients = match self {
+            Self::One(line) => return Some((line.next(port, None)?, None)),
+            Self::Newest(Some((client, line))) => return Some((line.next(port, None)?, Some(*client))),
+            Self::Newest(None) => return None,
+            Self::ByAddress(clients) => clients,
+        };
         loop {
             let heard = |(from, client): (_, &mut Client)| Some((from, client.line.next(port, None)?));
             let (from, traffic) = clients.iter_mut().filter(|(_, client)| client.line.has_input()).find_map(heard)?;
@@ -97,9 +103,9 @@ impl Lines {
                 Traffic::Frame(Frame::Request(request), ..) => {
                     clients.note_frame(port.cx.now, from);
                     clients.get_mut(from)?.note_addresses(port.cx.now, request);
-                    return Some(traffic);
+                    return Some((traffic, Some(from)));
                 }
-                _ => return Some(traffic),
+                _ => return Some((traffic, Some(from))),
             }
         }
     }

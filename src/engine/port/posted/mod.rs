@@ -112,9 +112,11 @@ impl PostedBus {
     }
 
     fn read_frames(&mut self, port: &mut PortContext) {
-        while let Some(traffic) = self.lines.next(port) {
+        while let Some((traffic, client)) = self.lines.next(port) {
             match traffic {
-                Traffic::Frame(Frame::Request(request), stamp, bytes) => self.take_frame(port, request, stamp, bytes),
+                Traffic::Frame(Frame::Request(request), stamp, bytes) => {
+                    self.take_frame(port, client, request, stamp, bytes)
+                }
                 Traffic::Lost(Loss::Ended) => self.hang_up(port),
                 Traffic::Lost(Loss::NotMade) => self.jobs.refuse_all(port),
                 Traffic::Frame(Frame::Reply(_), ..) | Traffic::Damaged(_) => {}
@@ -122,7 +124,14 @@ impl PostedBus {
         }
     }
 
-    fn take_frame(&mut self, port: &mut PortContext, request: Request, stamp: InputTime, bytes: Vec<u8>) {
+    fn take_frame(
+        &mut self,
+        port: &mut PortContext,
+        client: Option<SocketAddr>,
+        request: Request,
+        stamp: InputTime,
+        bytes: Vec<u8>,
+    ) {
         let took = LineTiming::of(port.config).frame(Lead::Nothing, bytes.len());
         let began = stamp.latest.checked_sub(took).unwrap_or(stamp.latest);
         if let Some(line) = self.lines.only().filter(|_| self.rules.may_be_full_duplex()) {
@@ -135,9 +144,9 @@ impl PostedBus {
         self.commands.retain(|command| port.cx.now < command.until);
         port.report_request(Direction::In, &request, bytes);
         match request.to {
-            _ if is_stale(port, &request, stamp) => port.drop_request(FrameDrop::Stale, &request),
+            _ if is_stale(port, &request, stamp) => port.keep_back(FrameDrop::Stale, &request, client),
             Addressee::LastCaller => self.take_text(port, &request, stamp),
-            Addressee::Station(_) | Addressee::Everyone => self.take(port, &request, stamp, part),
+            Addressee::Station(_) | Addressee::Everyone => self.take(port, client, &request, stamp, part),
         }
     }
 
@@ -150,16 +159,29 @@ impl PostedBus {
         if goes_on { Part::RestOfStream } else { Part::Start }
     }
 
-    fn take(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime, part: Part) {
+    fn take(
+        &mut self,
+        port: &mut PortContext,
+        client: Option<SocketAddr>,
+        request: &Request,
+        stamp: InputTime,
+        part: Part,
+    ) {
         let request = &self.jobs.screen.pass_on(port, request);
         let (now, station) = (port.cx.now, port.reported_address(request));
         port.learn_route(request.from, port.endpoint);
         port.note_asked(request);
         let endpoints = port.routes_of(request);
-        if !endpoints.is_empty()
-            && let Some(passed) = self.screen(port, request)
-        {
-            let draft = Draft::post(Destination::of(passed.to), &passed.payload);
+        // On DCN, the answer to a master with an address of its own looks like a write.
+        let is_command = self.is_command(request);
+        if endpoints.is_empty() {
+            if is_command {
+                port.log_kept_back(FrameDrop::NoRoute, request, client);
+            }
+        } else if let Some(passed) = self.screen(port, client, request) {
+            let copies = if self.rules.life() == Life::FromTurn { endpoints.len() } else { 1 };
+            let logged = if is_command { port.log_at_end(&passed, client, copies) } else { None };
+            let draft = Draft { logged, ..Draft::post(Destination::of(passed.to), &passed.payload) };
             self.post(port, Post { draft, station, heard: stamp, part }, &endpoints);
         }
         // An answer also finds a master that no list has, or has elsewhere.
@@ -173,7 +195,7 @@ impl PostedBus {
             // No master on this line has asked either.
             port.drop_request(FrameDrop::NoRoute, request);
         }
-        if self.is_command(request) {
+        if is_command {
             self.note_command(port, now, None, request);
             if endpoints.is_empty() && request.to != Addressee::Everyone {
                 self.await_answer(port, now, request);
@@ -190,7 +212,7 @@ impl PostedBus {
     }
 
     /// What the port's `read_only` lets through for `request`, if anything.
-    fn screen(&mut self, port: &mut PortContext, request: &Request) -> Option<Request> {
+    fn screen(&mut self, port: &mut PortContext, client: Option<SocketAddr>, request: &Request) -> Option<Request> {
         let verdict = match port.config.access {
             Access::ReadOnly => self.jobs.screen.judge(port, None, request),
             Access::ReadWrite => Verdict::Pass,
@@ -200,7 +222,7 @@ impl PostedBus {
             Verdict::Replace(stand_in) => Some(stand_in),
             Verdict::Stop => None,
         };
-        port.drop_request(FrameDrop::ReadOnly, request);
+        port.keep_back(FrameDrop::ReadOnly, request, client);
         stand_in
     }
 

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use crate::engine::call::{CallId, Draft, EndpointId};
-use crate::engine::event::FrameDrop;
+use crate::engine::event::{Fate, FrameDrop};
 use crate::engine::input_time::InputTime;
 use crate::engine::port::calls::Calls;
 use crate::engine::port::context::PortContext;
@@ -72,6 +72,13 @@ impl Post {
     fn cost(&self) -> usize {
         OVERHEAD + self.draft.payload.len()
     }
+
+    fn discard(self, port: &mut PortContext, reason: FrameDrop) {
+        port.report_drop(reason, self.station);
+        if let Some(write) = self.draft.logged {
+            port.cx.writes.end_copy(&mut port.cx.events, write, Fate::KeptBack(reason));
+        }
+    }
 }
 
 struct OpenPost {
@@ -85,7 +92,7 @@ impl Outboxes {
     pub fn push(&mut self, port: &mut PortContext, endpoint: EndpointId, mut post: Post) {
         let outbox = self.0.entry(endpoint).or_default();
         if outbox.waiting.len() == MAX_WAITING {
-            return port.report_drop(FrameDrop::Busy, post.station);
+            return post.discard(port, FrameDrop::Busy);
         }
         // A pause of the sender's does not end a stream that is still being delivered.
         if outbox.waiting.back().map(|last| last.part).or(outbox.open.last().map(|last| last.part))
@@ -145,7 +152,7 @@ impl Outbox {
             };
             let cost = post.cost();
             if port.cx.wait_until(expires) {
-                port.report_drop(FrameDrop::Expired, post.station);
+                post.discard(port, FrameDrop::Expired);
             } else if self.open.is_empty() || cost + self.open.iter().map(|open| open.cost).sum::<usize>() <= window {
                 let call = calls.make_of(port, endpoint, post.draft, post.station, heard..expires);
                 self.open.push(OpenPost { call, cost, part: post.part, expires });
