@@ -12,6 +12,7 @@ mod floats;
 mod init;
 mod keygen;
 mod line;
+mod log;
 mod man;
 mod monitor;
 mod ping;
@@ -63,6 +64,8 @@ enum Command {
     Keygen(keygen::Args),
     #[command(arg = remote::option())]
     Status(status::Args),
+    #[command(arg = remote::option())]
+    Log(log::Args),
     #[command(arg = remote::option())]
     Monitor(monitor::Args),
     #[command(arg = remote::option())]
@@ -128,6 +131,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Reload(args) => args.run(),
         Command::Keygen(args) => args.run(),
         Command::Status(args) => args.run(),
+        Command::Log(args) => args.run(),
         Command::Monitor(args) => args.run(),
         Command::Ping(args) => args.run(),
         Command::Read(args) => args.run(),

@@ -7,6 +7,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::{ConfigFile, block_on, interruption, remote};
 use crate::config::Keys;
+use crate::io::history::Saving;
 use crate::io::keeper::Keeper;
 use crate::io::{Node, control, management, state_dir, systemd};
 use crate::telemetry::logging;
@@ -45,6 +46,7 @@ impl Args {
         let node = Node::start(config).await?;
         // The control socket reports a folder that cannot be written.
         let _ = state_dir::mark_used(&state_dir);
+        let (log, faults) = (Saving::log(&state_dir), Saving::faults(&state_dir, node.clone()));
         let keeper = Keeper::start(self.config.path.clone(), stored, node.clone());
         let managed = tokio::spawn(management::serve(node.clone(), keeper.clone(), state_dir.clone(), remote::vet));
         let control = tokio::spawn(control::serve_with(state_dir, node.clone(), Some(keeper.clone())));
@@ -59,8 +61,10 @@ impl Args {
         systemd::report_stopping().await;
         control.abort();
         managed.abort();
+        faults.finish().await;
         node.stop().await;
         tracing::info!("farbus has stopped");
+        log.finish().await;
         Ok(())
     }
 }

@@ -11,6 +11,7 @@ use crate::config::{Config, Name};
 use crate::engine::event::Event;
 use crate::engine::interface::{Order, Verdict};
 use crate::engine::net::management::interface::{ManagementRequest, Received};
+use crate::telemetry::status::FaultStatus;
 use crate::telemetry::{Notice, Reading, Status};
 
 /// An event, and when it happened.
@@ -30,6 +31,7 @@ pub(super) enum LinkCheck {
 /// What the rest of the process wants of the event loop.
 pub(super) enum LoopRequest {
     Page(PageRequest),
+    Faults(oneshot::Sender<Vec<FaultStatus>>),
     Order(Order, oneshot::Sender<Verdict>),
     Reconfigure(Box<Config>, LinkCheck, oneshot::Sender<Result<(), String>>),
     Notice(Notice),
@@ -74,6 +76,10 @@ impl Handle {
     pub async fn status(&self) -> Result<Status, Stopped> {
         let _turn = self.page_turn.lock().await;
         self.ask(|caller| LoopRequest::Page(PageRequest::Status(caller))).await
+    }
+
+    pub(super) async fn faults(&self) -> Result<Vec<FaultStatus>, Stopped> {
+        self.ask(LoopRequest::Faults).await
     }
 
     /// Dropping the future withdraws the order.

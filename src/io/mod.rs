@@ -4,6 +4,7 @@ pub mod control;
 mod driver;
 mod exchanges;
 mod handle;
+pub(crate) mod history;
 pub mod http;
 pub mod keeper;
 pub mod management;

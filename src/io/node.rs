@@ -229,6 +229,7 @@ impl Node {
                 let reading = self.telemetry.read(now, self.engine.snapshot(now));
                 tokio::task::spawn_blocking(move || page.render(&reading));
             }
+            LoopRequest::Faults(caller) => answer(caller, self.telemetry.faults(now)),
             LoopRequest::Order(_, caller) if caller.is_closed() => {}
             LoopRequest::Order(order, caller) => {
                 self.tickets += 1;

@@ -29,7 +29,7 @@ pub use notice::{ConfigNotice, Notice, Part, Remedy};
 pub use status::Status;
 pub(crate) use writes::OrderedWrite;
 
-use self::faults::Faults;
+use self::faults::{FaultStatus, Faults};
 use self::ledger::Ledger;
 use self::writes::WriteLog;
 use crate::config::Config;
@@ -100,6 +100,11 @@ impl Telemetry {
     pub fn finish_sample(&mut self, now: Instant, snapshot: &Snapshot) {
         self.ledger.sample_ports_and_links(now);
         diagnosis::of_snapshot(&mut self.faults.at(now), &self.ledger, snapshot);
+        self.faults.at(now).log_counts();
+    }
+
+    pub(crate) fn faults(&self, now: Instant) -> Vec<FaultStatus> {
+        self.faults.recent(now, &self.ledger)
     }
 
     /// Copies all that the pages show, so that another thread can make them.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::faults::FaultStatus;
 use crate::config::{Host, Name, Origin};
 
 /// A change outside the engine. The event loop passes on each one once.
@@ -15,6 +16,8 @@ pub enum Notice {
     Reloaded,
     ReloadRefused(String),
     Config(ConfigNotice),
+    /// The faults that earlier runs have saved.
+    Recalled(Vec<FaultStatus>),
 }
 
 /// What a driver has done to keep its serial port working.

@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use super::counts::Tally;
 use super::faults::FaultStatus;
 use super::status::{DataStatus, LinkStatus, PeerStatus, PortStatus, Report, StationStatus, Status};
-use crate::text::printable;
+use crate::text::{printable, span};
 
 impl Display for Status {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -32,7 +32,7 @@ impl Display for Status {
         )?;
         table(f, REPORT, reports)?;
         table(f, STATION, self.stations.iter().map(station))?;
-        table(f, EARLIER, over.into_iter().map(fault))
+        table(f, EARLIER, over.into_iter().map(earlier))
     }
 }
 
@@ -160,11 +160,19 @@ fn station(station: &StationStatus) -> [String; 7] {
 }
 
 const FAULT: [&str; 4] = ["FAULT", "WHEN", "TIMES", "WHAT"];
-const EARLIER: [&str; 4] = ["EARLIER", "WHEN", "TIMES", "WHAT"];
 
 fn fault(fault: &FaultStatus) -> [String; 4] {
-    let when = if fault.standing { format!("for {}", span(fault.age_seconds)) } else { ago(Some(fault.age_seconds)) };
+    let when = format!("for {}", span(fault.age_seconds));
     [fault.area.to_string(), when, fault.count.to_string(), format!("{}: {}", fault.subject, fault.text)]
+}
+
+const EARLIER: [&str; 5] = ["EARLIER", "WHEN", "LASTED", "TIMES", "WHAT IT WAS"];
+
+fn earlier(over: &FaultStatus) -> [String; 5] {
+    let [area, _, times, what] = fault(over);
+    let lasted = over.lasted_seconds.map(span);
+    let lasted = lasted.map(|time| if over.outlasted_run { format!("{time}, until a restart") } else { time });
+    [area, ago(Some(over.age_seconds)), or_dash(lasted), times, what]
 }
 
 fn state(up: bool) -> String {
@@ -186,10 +194,4 @@ fn drops(tally: &Tally) -> String {
 
 fn ago(seconds: Option<u64>) -> String {
     seconds.map_or("never".into(), |seconds| format!("{} ago", span(seconds)))
-}
-
-fn span(seconds: u64) -> String {
-    let units = [(86_400, "days"), (3600, "h"), (60, "min")];
-    let (size, unit) = units.into_iter().find(|(size, _)| seconds >= 2 * size).unwrap_or((1, "s"));
-    format!("{} {unit}", seconds / size)
 }

@@ -11,6 +11,7 @@ mod detect;
 mod enrolment;
 mod ethernet_devices;
 mod given_up;
+mod log;
 mod management;
 mod modbus;
 mod monitor;

@@ -14,6 +14,7 @@ use crate::engine::net::management::interface::{ManagementFailure, Progress};
 use crate::io::keeper::Running;
 use crate::io::management::Update;
 use crate::telemetry::Status;
+use crate::telemetry::logging::backlog::Topic;
 use crate::telemetry::monitor::Observation;
 
 /// How long to wait for what a node answers at once.
@@ -56,6 +57,14 @@ impl From<io::Error> for Error {
 pub fn status(state_dir: &Path) -> Result<Status, Error> {
     match Connection::ask(state_dir, &Request::Status)?.answer(Some(PROMPTLY))? {
         NodeReply::Status(status) => Ok(*status),
+        _ => Err(Error::OtherRelease),
+    }
+}
+
+/// The lines of the log that the node has not saved yet.
+pub(crate) fn unsaved_lines(state_dir: &Path, topic: Topic) -> Result<Vec<String>, Error> {
+    match Connection::ask(state_dir, &Request::Unsaved(topic))?.answer(Some(PROMPTLY))? {
+        NodeReply::Unsaved(lines) => Ok(lines),
         _ => Err(Error::OtherRelease),
     }
 }

@@ -13,11 +13,14 @@ use crate::engine::interface::{Order, Verdict};
 use crate::io::keeper::Running;
 use crate::io::management::Update;
 use crate::telemetry::Status;
+use crate::telemetry::logging::backlog::Topic;
 use crate::telemetry::monitor::Observation;
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     Status,
+    /// Asks for the lines of the log that are not on the disk yet.
+    Unsaved(Topic),
     Order(Order),
     Watch,
     Running,
@@ -39,6 +42,7 @@ pub enum NodeReply {
     Busy,
     NotUnderstood,
     Status(Box<Status>),
+    Unsaved(Vec<String>),
     Verdict(Verdict),
     Watching,
     Observed(Observation),

@@ -142,6 +142,7 @@ async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) ->
             return manage(stream, node, peer, ManagementRequest { bytes, patience: patience.min(LONGEST_WAIT) }).await;
         }
         Ok(Request::Status) => NodeReply::Status(Box::new(node.status().await.map_err(io::Error::other)?)),
+        Ok(Request::Unsaved(topic)) => NodeReply::Unsaved(topic.backlog().borrow().unsaved().0),
         // A command that has ended takes its order with it.
         Ok(Request::Order(order)) => {
             let write = OrderedWrite::of(&order, || user_of(reader.get_ref()));

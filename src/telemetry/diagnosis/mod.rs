@@ -44,6 +44,7 @@ pub fn of_notice(faults: &mut Reporter, notice: Notice) {
             ),
         ),
         Notice::Config(notice) => config::of_notice(faults, notice),
+        Notice::Recalled(earlier) => faults.recall(earlier),
         Notice::Reloaded => faults.working(Subject::Config, "reloaded"),
         Notice::ReloadRefused(why) => {
             let text = format_args!("reload refused, and the old config keeps running: {why}");

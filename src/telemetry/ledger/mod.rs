@@ -216,7 +216,11 @@ impl Ledger {
             }
             Notice::Reloaded => self.reloads.add(Reload::Applied, 1),
             Notice::ReloadRefused(_) => self.reloads.add(Reload::Refused, 1),
-            Notice::Working(_) | Notice::Failing(..) | Notice::Remedied(..) | Notice::Config(_) => {}
+            Notice::Working(_)
+            | Notice::Failing(..)
+            | Notice::Remedied(..)
+            | Notice::Config(_)
+            | Notice::Recalled(_) => {}
         }
     }
 

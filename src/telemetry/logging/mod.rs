@@ -1,8 +1,10 @@
 //! Logs to standard error, a line for each record.
 //!
 //! `FARBUS_LOG` sets the level: `warn` has faults, `info` their ends too, `debug` every frame and
-//! packet in words, and `trace` their bytes.
+//! packet in words, and `trace` their bytes. Whatever it says, the lines up to `info` also go to a [`backlog`], from
+//! which they are saved for `farbus log`.
 
+pub(crate) mod backlog;
 mod queue;
 
 use std::io::{self, IsTerminal};
@@ -12,10 +14,13 @@ use std::{env, fmt};
 
 use tracing::level_filters::LevelFilter;
 use tracing::{Level, Subscriber};
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, MakeWriter};
+use tracing_subscriber::layer::{Layer as _, SubscriberExt as _};
 use tracing_subscriber::registry::LookupSpan;
 
+use self::backlog::Recorder;
 use self::queue::Queue;
 use super::monitor::Narrator;
 use crate::engine::event::Event;
@@ -39,6 +44,7 @@ pub fn init() {
     };
     let queue = Arc::clone(QUEUE.get_or_init(|| Queue::start(io::stderr(), gap)));
     let subscriber = subscriber(*level.as_ref().unwrap_or(&LevelFilter::INFO), style, queue);
+    let subscriber = subscriber.with(Recorder.with_filter(LevelFilter::INFO));
     if tracing::subscriber::set_global_default(subscriber).is_ok() && level.is_err() {
         tracing::warn!("{VARIABLE} is not one of off, error, warn, info, debug and trace; using info");
     }
@@ -55,13 +61,20 @@ pub(super) fn lines_dropped() -> u64 {
     QUEUE.get().map_or(0, |queue| queue.dropped())
 }
 
-pub(super) fn subscriber<W>(level: LevelFilter, style: Style, writer: W) -> impl Subscriber + Send + Sync
+pub(super) fn subscriber<W>(
+    level: LevelFilter,
+    style: Style,
+    writer: W,
+) -> impl Subscriber + for<'a> LookupSpan<'a> + Send + Sync
 where
     W: for<'a> MakeWriter<'a> + Send + Sync + 'static,
 {
     // Reporting that standard error is closed, on standard error, would panic.
-    let builder = tracing_subscriber::fmt().log_internal_errors(false);
-    builder.with_max_level(level).with_writer(writer).event_format(style).finish()
+    let layer = tracing_subscriber::fmt::layer().log_internal_errors(false).with_writer(writer).event_format(style);
+    // The lines on writes have been asked for in the config.
+    let of_writes = if level == LevelFilter::OFF { level } else { LevelFilter::INFO };
+    let filter = Targets::new().with_default(level).with_target(WRITES, of_writes);
+    tracing_subscriber::registry().with(layer.with_filter(filter))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,8 +9,8 @@ const MIN_SPAN = 12;
 const STATION_TONES = { answering: "good", unanswered: "warn", silent: "bad", unknown: "" };
 const VERDICT_TONES = { good: "good", idle: "", starting: "", warning: "warn", outage: "bad" };
 const TONES_BY_URGENCY = ["bad", "warn", "", "good"];
-// Something that is over still counts as wrong for this long.
-const FRESH_SECONDS = 600;
+// Something that is over at once, such as a damaged frame, still counts as wrong if it has come again this recently.
+const FRESH_SECONDS = 60;
 // Up to so many, faults and sites are shown whole.
 const FEW_FAULTS = 5;
 const FEW_SITES = 2;
@@ -232,16 +232,27 @@ function stationRow({ station, port, peer, state, outcomes, last_answer_seconds 
     html("td", "number", clock(last_answer_seconds)));
 }
 
-const isCurrent = (fault) => fault.standing || fault.age_seconds < FRESH_SECONDS;
+const keepsComing = ({ count, lasted_seconds, age_seconds }) =>
+  count > 1 && lasted_seconds === null && age_seconds < Math.min(FRESH_SECONDS, latest.status.uptime_seconds);
+const isCurrent = (fault) => fault.standing || keepsComing(fault);
 
 function faultItem(fault) {
-  const when = `${fault.standing ? "since" : "at"} ${clock(fault.age_seconds)}`;
   const times = fault.count > 1 ? `, ${count(fault.count)} times` : "";
   const tone = !fault.standing ? "" : fault.severity === "critical" ? "bad" : "warn";
-  // Config keys and commands stand between backquotes.
+// Config keys and commands stand between backquotes.
   const text = fault.text.split("`").map((part, index) => (index % 2 ? html("code", "", part) : part));
-  return html("li", "", badge(tone, fault.area),
-    html("p", "", html("b", "", fault.subject), ": ", ...text, " ", html("span", "quiet when", `(${when}${times})`)));
+    const what = [html("b", "", fault.subject), ": ", ...text];
+  if (!isCurrent(fault)) {
+    return html("li", "over", badge("", "over"), html("p", "", html("b", "", `${pastTime(fault)}${times}. `), "At the time: ", ...what));
+  }
+  const when = `${fault.standing ? "since" : "last at"} ${clock(fault.age_seconds)}`;
+  return html("li", "", badge(tone, fault.area), html("p", "", ...what, " ", html("span", "quiet when", `(${when}${times})`)));
+}
+
+function pastTime({ age_seconds, lasted_seconds, outlasted_run }) {
+  if (lasted_seconds === null) return `Happened at ${clock(age_seconds)}`;
+  const end = outlasted_run ? "Stood until this node stopped, about" : "Ended at";
+  return `${end} ${clock(age_seconds)}, after ${span(lasted_seconds)}`;
 }
 
 function announce(tone, text) {
@@ -258,9 +269,7 @@ function show() {
   byId("name").textContent = name;
   byId("about").textContent = `node ${status.id} · farbus ${status.version} · started ${clock(status.uptime_seconds)}`;
 
-  // Once all is well again, what is over is history.
-  const isWell = ["good", "idle", "starting"].includes(status.verdict.level);
-  const wrong = status.faults.filter((fault) => fault.standing || (!isWell && isCurrent(fault)));
+  const wrong = status.faults.filter(isCurrent);
   byId("more").hidden = wrong.length <= FEW_FAULTS;
   byId("more").textContent = showsAllFaults ? "Show fewer" : `Show all ${count(wrong.length)}`;
   const urgency = ({ tone }) => TONES_BY_URGENCY.indexOf(tone);

@@ -15,6 +15,7 @@ pub use port::*;
 
 pub use super::counts::Tally;
 use super::faults::Faults;
+pub(crate) use super::faults::MAX_OVER;
 pub use super::faults::{Area, FaultStatus, Severity};
 use super::ledger::Ledger;
 pub use super::stations::StationState;

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::telemetry::Part;
-use crate::telemetry::faults::{Kind, MAX_SHOWN, QUIET};
+use crate::telemetry::faults::{Kind, MAX_OVER, QUIET};
 use crate::telemetry::stations::FORGOTTEN;
 use crate::telemetry::status::Area;
 use crate::wire::dnp3::{self, application, control};
@@ -51,6 +51,50 @@ fn wire_link_fail_is_logged_once_for_each_outage_of_each_station() {
         "<4>port bus, station 2: WIRE_LINK_FAIL",
     ]);
     bench.expect_series(r#"farbus_wire_link_fail_total{port="bus",station="2"} 4"#);
+}
+
+#[test]
+fn a_station_that_fails_at_every_other_poll_is_counted_and_does_not_fill_the_log() {
+    let mut bench = Bench::new();
+    for _ in 0..1000 {
+        bench.port("bus", PortEvent::WireLinkFail { station: station(2) });
+        bench.sample(1);
+        bench.poll(2, Ending::Answered);
+    }
+    bench.port("bus", PortEvent::WireLinkFail { station: station(2) });
+    bench.sample(12);
+    bench.poll(2, Ending::Answered);
+    let log = bench.take_log();
+    let counts = log.lines().filter_map(|line| line.split_once("this came ")?.1.split(' ').next()?.parse::<u64>().ok());
+    assert_eq!((log.lines().count(), 5 + counts.sum::<u64>()), (14, 1001), "{log}");
+    assert!(log.contains("and now stands: WIRE_LINK_FAIL") && log.ends_with("answers again, after 60 s\n"), "{log}");
+}
+
+#[test]
+fn an_incident_that_was_only_counted_has_its_count_logged_when_it_has_stopped() {
+    let mut bench = Bench::new();
+    (0..4).for_each(|_| bench.peer(PeerEvent::Restarted));
+    bench.sample(500);
+    bench.expect_log(&[
+        "<4>peer pump: has restarted",
+        "<4>peer pump: this came 3 more times in 10 min, and has stopped",
+    ]);
+}
+
+#[test]
+fn each_outage_keeps_how_long_it_lasted_unless_the_next_follows_at_once() {
+    let mut bench = Bench::new();
+    for (minutes, pause) in [(120, QUIET), (1, QUIET / 2), (2, QUIET)] {
+        bench.peer(PeerEvent::Down);
+        bench.now += Duration::from_secs(60 * minutes);
+        bench.peer(PeerEvent::Up);
+        bench.now += pause;
+    }
+    let status = bench.status();
+    let outages: Vec<_> = status.faults.iter().map(|fault| (fault.count, fault.lasted_seconds)).collect();
+    assert_eq!(outages, [(2, Some(180)), (1, Some(7200))]);
+    assert!(status.to_string().contains("link     28 min ago  2 h     1      peer pump: down"), "{status}");
+    assert!(bench.take_log().contains("peer pump: up, after 2 h"));
 }
 
 #[test]
@@ -135,9 +179,9 @@ fn a_standing_fault_is_not_crowded_out_and_does_not_expire() {
         bench.poll(number, Ending::Abandoned);
     }
     let faults = bench.status().faults;
-    assert_eq!(faults.len(), MAX_SHOWN);
+    assert_eq!(faults.len(), 1 + MAX_OVER);
     assert_eq!([&faults[0].subject, &faults[1].subject], ["port dcn", "port bus, station 199"]);
-    bench.now += Duration::from_secs(2 * 86_400);
+    bench.now += Duration::from_secs(8 * 86_400);
     assert_eq!(bench.status().faults.len(), 1);
 }
 
