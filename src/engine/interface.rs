@@ -11,6 +11,7 @@ use super::ticket::Ticket;
 use crate::config::{Host, LinkConfig, Name, PortConfig};
 use crate::protocol::{Addressee, Lead};
 use crate::wire::link::Failure;
+use crate::wire::link::note::Note;
 use crate::wire::sbus::{Command, Reply};
 use crate::wire::spool::{EntryId, Record, WallTime};
 use crate::wire::{BusId, NodeId};
@@ -47,6 +48,8 @@ pub enum Input {
     /// The operator's command has ended, so its request must not reach a bus any more. It still gets a verdict.
     Withdraw(Ticket),
     Management(ManagementInput),
+    /// A note from telemetry for this peer. It may be lost.
+    Tell(NodeId, Note),
 }
 
 /// How the node's last run has ended.

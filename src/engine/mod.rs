@@ -147,6 +147,7 @@ impl Engine {
             }
             Input::Resolved(host, addresses) => self.resolved(&host, &addresses),
             Input::Management(input) => endpoints.net.manage(cx, input),
+            Input::Tell(id, note) => _ = endpoints.net.with_peer(cx, id, |peer, out| peer.tell(out, note)),
             Input::WallClock(time) => cx.set_wall_clock(time),
             Input::Withdraw(ticket) => endpoints.operator.withdraw(cx, ticket),
             Input::Order(ticket, order) => {

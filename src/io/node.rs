@@ -180,6 +180,7 @@ impl Node {
         let sample_peers = |now, peers: &[_]| self.telemetry.sample_peers(now, peers);
         if let Poll::Ready(snapshot) = self.survey.poll(cx, &self.engine, sample_peers) {
             self.telemetry.finish_sample(Instant::now(), &snapshot);
+            self.flush();
         }
         if self.poll_alarm(cx).is_ready() {
             self.put_buses_first();
@@ -327,6 +328,10 @@ impl Node {
             if self.sightings.receiver_count() > 0 {
                 let _ = self.sightings.send(Arc::new((SystemTime::now(), event)));
             }
+        }
+        for note in self.telemetry.take_notes() {
+            self.engine.handle(Instant::now(), note);
+            self.flush();
         }
     }
 

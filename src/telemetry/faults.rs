@@ -76,6 +76,9 @@ pub enum Kind {
     LateAnswers,
     NoAnswers,
     CacheFull,
+    RefusesEveryRead,
+    /// A station refuses some reads at every try, or every write.
+    Refuses,
 }
 
 impl Kind {
@@ -89,6 +92,8 @@ impl Kind {
             Self::Overloaded => Some("is no longer overloaded"),
             Self::LateAnswers => Some("replies no longer come too late"),
             Self::NoAnswers => Some("requests no longer time out"),
+            Self::RefusesEveryRead => Some("no longer refuses every read"),
+            Self::Refuses | Self::Frame(_) | Self::Packet(_) => Some("its refusals have stopped"),
             _ => None,
         }
     }
@@ -96,6 +101,7 @@ impl Kind {
     fn severity(self, subject: &Subject) -> Severity {
         match (self, subject) {
             (Self::Out, Subject::Config | Subject::Host(_)) => Severity::Warning,
+            (Self::Refuses | Self::Frame(_) | Self::Packet(_), _) => Severity::Warning,
             _ if self == Self::Out || self.when_no_longer_found().is_some() => Severity::Critical,
             _ => Severity::Warning,
         }
@@ -229,6 +235,14 @@ impl Reporter<'_> {
         };
         if !self.faults.latest.get(&key).is_some_and(known) {
             self.log(key, area, Phase::Standing, text);
+        }
+    }
+
+    /// Changes the text of a fault that stands, and logs nothing.
+    pub fn revise(&mut self, subject: Subject, kind: Kind, text: &str) {
+        if let Some(fault) = self.faults.latest.get_mut(&(subject, kind)).filter(|fault| fault.phase == Phase::Standing)
+        {
+            fault.text = printable(text).into();
         }
     }
 

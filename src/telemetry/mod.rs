@@ -12,6 +12,7 @@ mod ledger;
 pub mod logging;
 mod metrics;
 pub mod monitor;
+mod notes;
 mod notice;
 mod samples;
 mod stations;
@@ -22,6 +23,7 @@ mod table;
 mod tests;
 mod writes;
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 pub use ledger::ConfigStatus;
@@ -31,9 +33,11 @@ pub(crate) use writes::OrderedWrite;
 
 use self::faults::{FaultStatus, Faults};
 use self::ledger::Ledger;
+use self::notes::Notes;
 use self::writes::WriteLog;
 use crate::config::Config;
 use crate::engine::event::Event;
+use crate::engine::interface::Input;
 use crate::engine::snapshot::{PeerSnapshot, Snapshot};
 
 /// The status page. It fetches a [`Status`] from `status.json`, and nothing else.
@@ -51,6 +55,9 @@ pub struct Telemetry {
     faults: Faults,
     traffic: logging::Traffic,
     writes: WriteLog,
+    notes: Notes,
+    /// What the warnings about the running config say. Each has been logged.
+    warnings: Vec<String>,
 }
 
 impl Telemetry {
@@ -58,16 +65,38 @@ impl Telemetry {
     pub const SAMPLE_INTERVAL: Duration = samples::INTERVAL;
 
     pub fn new(config: &Config) -> Self {
-        let mut writes = WriteLog::default();
-        writes.reconfigure(config);
-        Self { ledger: Ledger::new(config), faults: Faults::default(), traffic: logging::Traffic::default(), writes }
+        let mut telemetry = Self {
+            ledger: Ledger::new(config),
+            faults: Faults::default(),
+            traffic: logging::Traffic::default(),
+            writes: WriteLog::default(),
+            notes: Notes::default(),
+            warnings: Vec::new(),
+        };
+        telemetry.follow(config);
+        telemetry
     }
 
     /// Ports, links and peers that keep their names keep their counts.
     pub fn reconfigure(&mut self, config: &Config) {
         self.ledger.reconfigure(config);
-        self.writes.reconfigure(config);
         self.faults.retain(|subject| self.ledger.knows(subject));
+        self.follow(config);
+    }
+
+    /// A centre reloads at every `invite`, so a warning is logged only when it is new.
+    fn follow(&mut self, config: &Config) {
+        self.writes.reconfigure(config);
+        self.notes.reconfigure(config);
+        let mut logged = HashMap::<_, usize>::new();
+        self.warnings.iter().for_each(|message| *logged.entry(message).or_default() += 1);
+        for warning in &config.warnings {
+            match logged.get_mut(&warning.message).filter(|count| **count > 0) {
+                Some(count) => *count -= 1,
+                None => tracing::warn!("{warning}"),
+            }
+        }
+        self.warnings = config.warnings.iter().map(|warning| warning.message.clone()).collect();
     }
 
     pub fn record(&mut self, now: Instant, event: &Event) {
@@ -75,6 +104,12 @@ impl Telemetry {
         self.writes.record(event);
         self.ledger.record(now, event);
         diagnosis::of_event(&mut self.faults.at(now), &self.ledger, event);
+        self.notes.record(now, &self.ledger, event);
+    }
+
+    /// The notes for peers that the events and samples so far have called for. They are to be given to the engine.
+    pub fn take_notes(&mut self) -> Vec<Input> {
+        std::mem::take(&mut self.notes.due)
     }
 
     pub fn notice(&mut self, now: Instant, notice: Notice) {
@@ -101,6 +136,7 @@ impl Telemetry {
         self.ledger.sample_ports_and_links(now);
         diagnosis::of_snapshot(&mut self.faults.at(now), &self.ledger, snapshot);
         self.faults.at(now).log_counts();
+        self.notes.sample(now, snapshot);
     }
 
     pub(crate) fn faults(&self, now: Instant) -> Vec<FaultStatus> {

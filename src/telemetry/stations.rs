@@ -1,15 +1,18 @@
 //! How each station has been answering, and what it is called in a label.
 
 use std::fmt;
+use std::mem::discriminant;
 use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::counts::Counts;
+use super::ledger::StationRefusals;
 use crate::config::{Config, Name};
 use crate::engine::event::{Ending, StationId};
 use crate::wire::link::Failure;
+use crate::wire::link::note::{Heard, Hearing};
 use crate::wire::{Address, BusId, Family};
 
 /// One or two requests without an answer are a bad moment on the link. This many in a row are not.
@@ -44,6 +47,8 @@ pub struct Labels {
     listed: HashSet<(Family, Address)>,
     /// The peer that lists each station, or `None` if a port of this node lists it.
     peers: HashMap<(BusId, Address), Option<Name>>,
+    /// The Modbus units that a converter here makes of each PCD.
+    units: HashMap<(BusId, Address), Vec<(BusId, Address)>>,
 }
 
 impl Labels {
@@ -62,6 +67,7 @@ impl Labels {
             for (&unit, pcd) in &converter.units {
                 let peer = labels.peers.get(&(converter.to_bus, pcd.station)).cloned().flatten();
                 labels.peers.insert((converter.bus, unit), peer);
+                labels.units.entry((converter.to_bus, pcd.station)).or_default().push((converter.bus, unit));
             }
         }
         labels
@@ -70,6 +76,12 @@ impl Labels {
     /// The peer that the config lists this station for.
     pub fn peer(&self, bus: BusId, station: StationId) -> Option<&Name> {
         self.peers.get(&(bus, station.address))?.as_ref()
+    }
+
+    /// Each bus on which masters here know the device at `place`, and its station there.
+    pub fn aliases(&self, place: (BusId, Address)) -> impl Iterator<Item = (BusId, StationId)> {
+        let places = self.units.get(&place).into_iter().flatten().copied().chain([place]);
+        places.map(|(bus, address)| (bus, StationId { family: bus.family(), address }))
     }
 
     pub fn is_on_a_port(&self, bus: BusId, station: StationId) -> bool {
@@ -138,11 +150,7 @@ impl Miss {
 /// What has come in place of a station's answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Symptom {
-    Damaged,
-    Wrong,
-    Late,
-    /// Bytes after the timeout. Some framings cannot read a reply that is no longer due.
-    LateOrDamaged,
+    Heard(Heard),
     /// A gateway's word that it cannot reach the station.
     Unreached,
 }
@@ -159,6 +167,9 @@ pub struct Station {
     pub miss: Option<Miss>,
     /// Its symptom, and how many requests have failed since that was last seen.
     symptom: Option<(Symptom, u8)>,
+    /// What its site has said that it hears in place of a reply.
+    pub at_its_site: Option<Hearing>,
+    pub refusals: StationRefusals,
     last_miss: Option<Instant>,
     misses_in_a_row: u8,
     /// What `misses_in_a_row` was before the latest answer. It is restored if that answer turns out to be too late.
@@ -178,7 +189,7 @@ impl Station {
             Ending::Answered => {
                 self.misses_before_answer = std::mem::take(&mut self.misses_in_a_row);
                 (self.state, self.last_answer, self.miss) = (StationState::Answering, Some(now), None);
-                self.symptom = None;
+                (self.symptom, self.at_its_site) = (None, None);
             }
             Ending::Delivered if self.reads > MISSES => self.record_miss(now, Miss::Unheard),
             // DCN has no answers, so a delivery is the only sign that requests get through again.
@@ -197,6 +208,7 @@ impl Station {
         self.last_answer = Some(now);
         if std::mem::take(&mut self.reads) > 0 {
             (self.state, self.miss, self.misses_in_a_row) = (StationState::Answering, None, 0);
+            self.at_its_site = None;
         }
     }
 
@@ -240,8 +252,14 @@ impl Station {
 
     /// An earlier symptom stays while it recurs, so that a fault is not logged again at every request.
     pub fn record_symptom(&mut self, symptom: Symptom) {
-        if self.symptom().is_none_or(|earlier| earlier == symptom) {
-            self.symptom = Some((symptom, 0));
+        match (self.symptom(), symptom) {
+            (None, _) => self.symptom = Some((symptom, 0)),
+            (Some(Symptom::Heard(earlier)), Symptom::Heard(heard))
+                if discriminant(&earlier) == discriminant(&heard) =>
+            {
+                self.symptom = Some((Symptom::Heard(earlier), 0));
+            }
+            (Some(_), _) => {}
         }
     }
 
@@ -259,7 +277,7 @@ impl Station {
 
     fn forget(&mut self) {
         (self.state, self.miss, self.misses_in_a_row) = (StationState::Unknown, None, 0);
-        self.symptom = None;
+        (self.symptom, self.at_its_site) = (None, None);
     }
 }
 

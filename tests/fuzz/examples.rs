@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use farbus::wire::cache;
 use farbus::wire::link::management::{self, Answer, Content, ExchangeId, Piece, Question};
+use farbus::wire::link::note::Note;
 use farbus::wire::link::*;
 use farbus::wire::modbus::{self, Unit, data::Table};
 use farbus::wire::railbus::{self, Checksum, Packet};
@@ -197,6 +198,7 @@ pub fn message(rng: &mut Rng, id: RequestId, millis: u64) -> Message {
                 Signal::Goodbye,
                 Signal::AskHealth,
                 Signal::Health(health),
+                Signal::Note(Note::Ports { all: rng.u16(..), down: rng.u16(..) }),
             ];
             Message::Signal(pick(rng, &signals))
         }

@@ -9,9 +9,12 @@ fn standing(net: &mut Network, id: u16) -> String {
 #[track_caller]
 fn expect(net: &mut Network, wanted: &str) {
     let (centre, site) = (standing(net, 1), standing(net, 2));
-    assert!(site.contains(wanted) && centre.contains("no valid reply"), "{wanted}: {site} and {centre}");
+    assert!(site.contains(wanted), "{wanted}: {site}");
+    // The site tells of a late reply when the station is next asked.
+    assert!(wanted.contains("late") || centre.contains(wanted), "{wanted}: {centre}");
     for word in ["silent", "power"] {
-        assert!(!centre.contains(word) && site.contains(word) == wanted.contains("silent"), "{site} and {centre}");
+        assert_eq!(site.contains(word), wanted.contains("silent"), "{site}");
+        assert!(wanted.contains("late") || centre.contains(word) == wanted.contains("silent"), "{centre}");
     }
 }
 
@@ -33,15 +36,20 @@ fn a_device_on_a_line_is_called_silent_only_if_nothing_comes_from_it() {
         net.send(FAR, &*value);
         net.run(secs(1));
         expect(&mut net, "replies too late");
+        net.run(secs(10));
+        net.cross(NEAR, FAR, &*read);
+        net.watch(secs(10));
+        assert!(standing(&mut net, 1).contains("replies too late"), "{}", standing(&mut net, 1));
 
         let mut net = observed(site(bus.name), bus.name);
         net.cross(NEAR, FAR, &*read);
         net.send(FAR, &hex("F8 80 78 FE 1E E0"));
         net.run(secs(15));
         expect(&mut net, "only damaged replies");
-        for _ in 0..3 {
+        assert!(standing(&mut net, 1).contains("beginning like F8"), "{}", standing(&mut net, 1));
+        for _ in 0..4 {
             net.cross(NEAR, FAR, &*read);
-            net.run(secs(15));
+            net.watch(secs(15));
         }
         expect(&mut net, "stayed silent");
     }

@@ -35,7 +35,7 @@ fn standing(net: &mut Network) -> Vec<String> {
 
 /// Each fault that stands has the parts of one of `wanted`, and the verdict is `level`.
 #[track_caller]
-fn expect(net: &mut Network, level: Level, wanted: &[&str]) {
+pub fn expect(net: &mut Network, level: Level, wanted: &[&str]) {
     let (faults, verdict) = (standing(net), net.status(1).verdict.unwrap());
     let is_told = |parts: &&str| faults.iter().any(|fault| parts.split(" ... ").all(|part| fault.contains(part)));
     assert!(faults.len() == wanted.len() && wanted.iter().all(is_told), "{faults:#?}, and not {wanted:?}");
@@ -382,6 +382,71 @@ fn a_sites_report_of_a_missing_adapter_ends_with_the_first_answer() {
     expect(&mut net, Level::Outage, &["peer node-2: reports a port that is not open"]);
     net.plug_in(FAR);
     net.add_master(NEAR, Master::new([2], Work::Reads(1), FOR_EVER));
+    net.watch(secs(10));
+    expect(&mut net, Level::Good, &[]);
+}
+
+/// As [`polled`], and the site sends its notes.
+fn polled_with_notes(site: Layout, stations: &[u8]) -> Network {
+    let mut net = polled(node(1).udp().peer(2).with("stations = [2, 3, 4]").port(NEAR, DATA), site, stations);
+    net.observe(2);
+    net
+}
+
+#[test]
+fn a_wrong_address_is_told_from_a_line_on_which_nothing_answers() {
+    let mut net = polled_with_notes(site(DATA).with("baud = 19200"), &[2, 4]);
+    net.watch(secs(30));
+    expect(&mut net, Level::Outage, &["station 4: ... stayed silent ... Other stations on its line answer"]);
+    assert_eq!(logged("port near, station 4: WIRE_LINK_FAIL").len(), 1);
+    net.switch_off(FAR, 2);
+    net.watch(secs(60));
+    let wanted = "at 19200 baud ... A and B ... `parity` ... `farbus scan --detect --at node-2`";
+    expect(&mut net, Level::Outage, &[wanted, wanted]);
+}
+
+#[test]
+fn a_centre_that_restarts_is_told_again_what_the_site_hears() {
+    let mut net = polled_with_notes(site(DATA), &[4]);
+    net.watch(secs(900));
+    net.restart(1);
+    net.observe(1);
+    net.watch(secs(40));
+    expect(&mut net, Level::Outage, &["station 4: ... as the site hears it"]);
+}
+
+#[test]
+fn damage_at_a_site_is_named_for_a_converted_pcd_and_for_an_outstation() {
+    let converter = "[[port]]\nname = 'pcds'\nprotocol = 'modbus-to-sbus'\nstations = [20]\nrenumber = { 20 = 2 }";
+    let converting = node(1).udp().peer(2).with("stations = { sbus = [2] }").port(NEAR, MODBUS).with("stations = []");
+    for (layouts, read) in [
+        ([converting.with(converter), site(DATA).with("repeats = 0")], rtu("14 03 0000 0002")),
+        ([centre(DNP3), site(DNP3)], dnp3(0xC4, 2, 0, &hex("C0 C1 01 3C 02 06"))),
+    ] {
+        let mut net = Network::start(layouts);
+        [1, 2].into_iter().for_each(|id| net.observe(id));
+        for _ in 0..7 {
+            net.send(NEAR, &read);
+            net.next_frame(FAR);
+            net.send(FAR, &hex("05 64 78 FE 1E E0 11 22 33 44"));
+            net.watch(secs(15));
+        }
+        expect(&mut net, Level::Outage, &["gave only damaged replies ... as the site hears it ... two devices"]);
+        never_says(&mut net, "power");
+    }
+}
+
+#[test]
+fn a_managed_site_says_at_once_that_a_port_is_down_which_nobody_asks() {
+    let site = node(2).udp().peer(1).with("manage = true\nkey_file = 'own'").port(FAR, DATA).port(THIRD, MODBUS);
+    let centre = node(1).udp().peer(2).with("key_file = 'own'\nstations = [2]").port(NEAR, DATA);
+    let mut net = polled(centre, site, &[2]);
+    net.observe(2);
+    net.watch(secs(20));
+    net.unplug(THIRD);
+    net.watch(secs(10));
+    expect(&mut net, Level::Outage, &["peer node-2: reports a port that is not open"]);
+    net.plug_in(THIRD);
     net.watch(secs(10));
     expect(&mut net, Level::Good, &[]);
 }

@@ -33,6 +33,7 @@ mod paths;
 mod radio;
 mod railbus;
 mod read_only;
+mod refusals;
 mod reload;
 mod renumbering;
 mod resends;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use farbus::wire::link::note::{Excerpt, Heard, Hearing, Medium, Note, NotedStation, OtherStations};
 use farbus::wire::link::*;
 use farbus::wire::{Address, BusId, NodeId};
 use proptest::prelude::*;
@@ -82,6 +83,12 @@ fn signals() -> Vec<(&'static str, Signal)> {
         spool_oldest_seconds: 7,
         loss_percent: 8,
     };
+    let station = NotedStation::new("modbus".parse().unwrap(), Address(11));
+    let hearing = Hearing {
+        heard: Heard::Damaged(Excerpt::of(&[0x5A, 0xA5])),
+        medium: Medium::Line { baud: 9600 },
+        others: OtherStations::SomeAnswer,
+    };
     vec![
         ("00 E1E2E3E4 FB03E8", Signal::Ping(STAMP)),
         ("01 E1E2E3E4 07 E1E2E3E4 FB03E8", Signal::Pong { stamp: Stamp { millis: 7, ..STAMP }, echo: STAMP }),
@@ -90,6 +97,8 @@ fn signals() -> Vec<(&'static str, Signal)> {
         ("04", Signal::Goodbye),
         ("05", Signal::AskHealth),
         ("06 FC00015180 02 01 03 04 05 06 07 08", Signal::Health(health)),
+        ("07 00 C0 0B 01 02 5AA5000000000000 00 FB2580 01", Signal::Note(Note::Station(station, hearing))),
+        ("07 01 02 01", Signal::Note(Note::Ports { all: 2, down: 1 })),
     ]
 }
 

@@ -15,7 +15,7 @@ use foldhash::HashMap;
 use super::call::{Call, CallId, Conclusion, Destination, Draft, EarlierReply, EndpointId, Observation, Step};
 use super::context::Context;
 use super::endpoint::Endpoint;
-use super::event::{Direction, Event, FrameDrop, PortEvent, StationId};
+use super::event::{Direction, Event, FrameDrop, PortEvent, Sender, StationId};
 use super::interface::DriverId;
 use super::port::context::PortSetup;
 use super::recent::Recent;
@@ -121,7 +121,7 @@ impl Converter {
         };
         if cx.route(&telegram).is_empty() {
             let unit = self.served.get(&served).map(|(unit, ..)| *unit);
-            self.report_drop(cx, FrameDrop::NoPcd, unit);
+            self.report_drop(cx, FrameDrop::NoPcd, served, unit);
             return self.finish(cx, served, Outcome::Failed(Failure::NoRoute), None);
         }
         if let Some(conversion) = self.conversion(served) {
@@ -199,7 +199,7 @@ impl Converter {
 /// What it refuses, and what it reports.
 impl Converter {
     fn fail(&self, cx: &mut Context, call: &Call, reason: FrameDrop, failure: Failure) {
-        self.report_drop(cx, reason, call.destination.device());
+        self.report_drop(cx, reason, call.id, call.destination.device());
         cx.finish(call.id, self.endpoint(), Outcome::Failed(failure));
     }
 
@@ -212,7 +212,7 @@ impl Converter {
         exception: Exception,
     ) {
         let (unit, reply) = (request.unit().into(), request.refusal(exception));
-        self.report_drop(cx, reason, Some(unit));
+        self.report_drop(cx, reason, call, Some(unit));
         self.report_reply(cx, Direction::Out, Family::Modbus, unit, reply.bytes());
         cx.finish(call, self.endpoint(), Outcome::Answered(reply.bytes().to_vec()));
     }
@@ -221,9 +221,10 @@ impl Converter {
         cx.events.push_back(Event::Port(self.config.name.clone(), event));
     }
 
-    fn report_drop(&self, cx: &mut Context, reason: FrameDrop, unit: Option<Address>) {
+    fn report_drop(&self, cx: &mut Context, reason: FrameDrop, call: CallId, unit: Option<Address>) {
+        let sender = cx.routes.peer_name(call.origin).map(Sender::Peer);
         let station = unit.map(|address| StationId { family: Family::Modbus, address });
-        self.report(cx, PortEvent::Dropped { reason, station, bytes: Vec::new() });
+        self.report(cx, PortEvent::Dropped { reason, station, sender, bytes: Vec::new() });
     }
 
     fn report_request(&self, cx: &mut Context, direction: Direction, call: &Call) {

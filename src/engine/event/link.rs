@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::direction::Direction;
 use crate::config::Name;
 use crate::wire::NodeId;
+use crate::wire::link::note::Note;
 use crate::wire::link::{Feature, Message, Unreadable};
 use crate::wire::xbee::Delivery;
 
@@ -156,6 +157,8 @@ pub enum PeerEvent {
     },
     /// Only one of those boxes is left.
     OneBoxAgain,
+    /// It has sent this note.
+    Noted(Note),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::EnumIter, Serialize, Deserialize)]

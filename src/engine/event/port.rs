@@ -1,6 +1,7 @@
 //! What happens on ports.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -8,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use super::direction::Direction;
 use super::write::{Fate, Write};
 use crate::config::{MasterTiming, Name};
-use crate::protocol::BusFrame;
+use crate::protocol::{BusFrame, Request};
 use crate::wire::link::Failure;
 use crate::wire::spool::{EntryId, Objection};
-use crate::wire::{Address, Damage, Family};
+use crate::wire::{Address, Damage, Family, NodeId};
 
 /// A device on some bus.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -47,6 +48,8 @@ pub enum PortEvent {
     Dropped {
         reason: FrameDrop,
         station: Option<StationId>,
+        /// Given where a client or a peer is refused.
+        sender: Option<Sender>,
         bytes: Vec<u8>,
     },
     /// Bytes that are no frame, and that the framer has not kept.
@@ -58,11 +61,19 @@ pub enum PortEvent {
         ending: Ending,
         took: Duration,
     },
+    /// A station has replied to a request that was heard on this port. `refusal` is the reply, if it is one.
+    Replied {
+        station: StationId,
+        request: Request,
+        refusal: Option<Vec<u8>>,
+    },
     /// A write has ended that was heard on this port, which has `log_writes`.
     Written(Box<Write>, Fate),
     /// This node has asked a device on this port. A probe that meets silence is not reported.
     Asked {
         station: StationId,
+        /// The peer whose request it was.
+        asker: Option<NodeId>,
         ending: Ending,
     },
     /// A master has asked for a station that is not routed away from this port.
@@ -101,6 +112,22 @@ pub enum PortEvent {
     },
     /// A site watches as many reads as it can.
     CacheFull,
+}
+
+/// Who has sent a frame that did not come from the port's own line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Sender {
+    Client(IpAddr),
+    Peer(Name),
+}
+
+impl fmt::Display for Sender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Client(address) => address.to_canonical().fmt(f),
+            Self::Peer(name) => write!(f, "peer {name}"),
+        }
+    }
 }
 
 /// The variant's name is the metric's `result`.
@@ -216,7 +243,7 @@ pub enum FrameDrop {
     PeerReadOnly,
     #[error("its sender's address is not routed to the peer that it came from")]
     WrongSender,
-    #[error("too many clients are connected, so one was cut off")]
+    #[error("too many clients are connected, so the one that was silent longest was cut off")]
     TooManyClients,
     #[error("it came while the node was not running, and its master may have given it up")]
     Stale,

@@ -7,6 +7,7 @@ use crate::engine::event::PathRole;
 use crate::protocol::{Addressee, Effect};
 use crate::wire::NodeId;
 use crate::wire::link::management::ExchangeId;
+use crate::wire::link::note::{Note, NotedStation};
 use crate::wire::link::{Abilities, Class, Lane, Message, Request, RequestId, Signal, Target};
 
 #[derive(Clone, Copy)]
@@ -83,6 +84,8 @@ pub enum Subject {
     Pong(u64),
     AskHealth,
     Health,
+    /// A note on this station, or else on the ports.
+    Note(Option<NotedStation>),
     Goodbye,
     ManagementQuestion(ExchangeId),
     ManagementAnswer(ExchangeId),
@@ -135,6 +138,10 @@ impl Handling {
                 Signal::Pong { echo, .. } => (Subject::Pong(echo.millis), Urgency::Answer, Awaits::Nothing),
                 Signal::AskHealth => (Subject::AskHealth, Urgency::Upkeep, Awaits::Echo),
                 Signal::Health(_) => (Subject::Health, Urgency::Answer, Awaits::Nothing),
+                Signal::Note(Note::Station(station, _)) => {
+                    (Subject::Note(Some(station)), Urgency::Bulk, Awaits::Nothing)
+                }
+                Signal::Note(Note::Ports { .. }) => (Subject::Note(None), Urgency::Bulk, Awaits::Nothing),
                 Signal::Goodbye => (Subject::Goodbye, Urgency::Answer, Awaits::Nothing),
             },
         };

@@ -35,7 +35,7 @@ impl Jobs {
             match self.screen.judge(port, Some(call.id), &request) {
                 Verdict::Pass => {}
                 Verdict::Replace(stand_in) => {
-                    port.drop_request(FrameDrop::PeerReadOnly, &request);
+                    port.drop_call(FrameDrop::PeerReadOnly, &call, &request);
                     (call.payload, request) = (stand_in.payload.clone(), stand_in);
                 }
                 Verdict::Stop => return port.reject(&call, &request, FrameDrop::PeerReadOnly),
@@ -86,7 +86,7 @@ impl Jobs {
         let (ending, address) = (port.ending(&outcome), call.destination.device());
         let is_silent = ending == Ending::Failed(Failure::Silent);
         if let Some(station) = port.station(address).filter(|_| !(is_silent && call.class == Class::Probe)) {
-            port.report(PortEvent::Asked { station, ending });
+            port.report(PortEvent::Asked { station, asker: call.id.origin.peer(), ending });
         }
         if is_silent {
             port.report_silence(call.class, address, &outcome);

@@ -132,7 +132,7 @@ impl Port {
             handler.lines().into_iter().for_each(|line| line.set_format(format));
         }
         for client in handler.clients().into_iter().filter(|client| !config.admits(client.ip())) {
-            port.report_drop(FrameDrop::NotAllowed, None);
+            port.report_stranger(client);
             port.hang_up(client);
             let now = port.cx.now.into();
             handler.hear(&mut port, now, DriverInput::HungUp(client));
@@ -247,7 +247,7 @@ impl Port {
             }
             (DriverInput::Datagram(from, _) | DriverInput::Connected(from), _) if !self.config().admits(from.ip()) => {
                 let (_, port) = &mut self.parts(cx);
-                port.report_drop(FrameDrop::NotAllowed, None);
+                port.report_stranger(from);
                 if port.config.has_connections() {
                     port.hang_up(from);
                 }

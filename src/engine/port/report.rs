@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 use super::context::PortContext;
 use crate::config::WriteLog;
 use crate::engine::call::{Call, Observation};
-use crate::engine::event::{Direction, Ending, Event, Fate, FrameDrop, LocalOutcome, PortEvent, StationId, Write};
+use crate::engine::event::{
+    Direction, Ending, Event, Fate, FrameDrop, LocalOutcome, PortEvent, Sender, StationId, Write,
+};
 use crate::engine::logged_writes::WriteNumber;
 use crate::protocol::{Addressee, BusFrame, Effect, Replies, Request};
 use crate::wire::Address;
@@ -54,7 +56,33 @@ impl PortContext<'_> {
     }
 
     pub fn report_drop(&mut self, reason: FrameDrop, station: Option<Address>) {
-        self.report(PortEvent::Dropped { reason, station: self.station(station), bytes: Vec::new() });
+        self.report_drop_from(reason, station, None);
+    }
+
+    fn report_drop_from(&mut self, reason: FrameDrop, station: Option<Address>, sender: Option<Sender>) {
+        self.report(PortEvent::Dropped { reason, station: self.station(station), sender, bytes: Vec::new() });
+    }
+
+    /// Counts a connection or a datagram from an address that this port does not admit.
+    pub fn report_stranger(&mut self, from: SocketAddr) {
+        self.report_drop_from(FrameDrop::NotAllowed, None, Some(Sender::Client(from.ip())));
+    }
+
+    /// Counts the request of `call`, which must not run.
+    pub fn drop_call(&mut self, reason: FrameDrop, call: &Call, request: &Request) {
+        let sender = self.cx.routes.peer_name(call.id.origin).map(Sender::Peer);
+        self.report_drop_from(reason, self.reported_address(request), sender);
+    }
+
+    /// Reports that `reply` has come for a master's `request`, unless it is the spool's or a gateway's.
+    pub fn report_answer(&mut self, request: &Request, reply: &[u8]) {
+        if let Some(station) = self.station(request.to.station())
+            && !self.config.has_spool()
+            && !self.rules().is_unreached(reply)
+        {
+            let refusal = self.rules().is_refusal(reply).then(|| reply.to_vec());
+            self.report(PortEvent::Replied { station, request: request.clone(), refusal });
+        }
     }
 
     pub fn drop_request(&mut self, reason: FrameDrop, request: &Request) {
@@ -63,7 +91,8 @@ impl PortContext<'_> {
 
     /// Counts a request that goes no further, from `client` or else from the master on the line.
     pub fn keep_back(&mut self, reason: FrameDrop, request: &Request, client: Option<SocketAddr>) {
-        self.drop_request(reason, request);
+        let sender = client.map(|client| Sender::Client(client.ip()));
+        self.report_drop_from(reason, self.reported_address(request), sender);
         self.log_kept_back(reason, request, client);
     }
 
@@ -87,7 +116,7 @@ impl PortContext<'_> {
 
     pub fn report_damage(&mut self, reason: FrameDrop, bytes: Vec<u8>) {
         self.cx.tally.bad_frames = self.cx.tally.bad_frames.saturating_add(1);
-        self.report(PortEvent::Dropped { reason, station: None, bytes });
+        self.report(PortEvent::Dropped { reason, station: None, sender: None, bytes });
     }
 
     /// A connection has ended with `rest` left over, which is the start of a message if it is anything.
@@ -140,7 +169,7 @@ impl PortContext<'_> {
 
     /// Counts and ends a call that must not run, with its protocol's refusal if there is one.
     pub fn reject(&mut self, call: &Call, request: &Request, reason: FrameDrop) {
-        self.drop_request(reason, request);
+        self.drop_call(reason, call, request);
         let outcome = self.rules().refusal(request).map_or(Outcome::Failed(Failure::NoRoute), Outcome::Answered);
         self.cx.finish(call.id, self.endpoint, outcome);
     }

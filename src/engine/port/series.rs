@@ -155,6 +155,7 @@ impl Series {
         self.send_by = conclusion.earlier.map(|earlier| earlier.send_by);
         match &conclusion.outcome {
             Outcome::Answered(reply) if port.rules().fits(&self.request, reply) => {
+                port.report_answer(&self.request, reply);
                 self.state = SeriesState::Answering(reply.clone());
             }
             Outcome::Answered(_) => {

@@ -297,9 +297,6 @@ impl Task {
 }
 
 fn warn_of(config: &Config) {
-    for warning in &config.warnings {
-        tracing::warn!("{warning}");
-    }
     let is_served = |name: &_| config.ports.iter().any(|port| port.name == *name && port.has_spool());
     for name in spool::ports_with_entries(&config.state_dir).iter().filter(|name| !is_served(name)) {
         tracing::warn!(

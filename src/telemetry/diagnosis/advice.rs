@@ -1,9 +1,12 @@
 //! The parts of a fault's advice that depend on a port's protocol and transport.
 
+use crate::config::Name;
 use crate::protocol::Shape;
 use crate::protocol::points::Dialect;
 use crate::telemetry::ledger::Port;
+use crate::text::spaced_hex;
 use crate::wire::Address;
+use crate::wire::link::note::{Heard, Hearing, Medium, OtherStations};
 
 fn dialect(port: &Port) -> Option<Dialect> {
     Dialect::of(port.bus?.family())
@@ -39,28 +42,79 @@ pub fn ask_its_port(port: &Port, is_at_a_site: bool) -> String {
     format!("{place} says what was heard and what to check.{scan}")
 }
 
-/// What to check when nothing at all comes from a device on this port.
-pub fn for_silence(port: &Port) -> String {
-    if port.is_behind_a_server() {
-        return "Check its power, wiring and address, the serial server's speed and parity, and the port's `protocol`."
-            .into();
+/// What a device does in place of a reply, and what to check. `site` is the peer that has heard it, if not this node.
+pub fn for_hearing(port: &Port, Hearing { heard, medium, others }: Hearing, site: Option<&Name>) -> String {
+    let there = if site.is_some() { " there" } else { "" };
+    let (what, advice) = match (heard, others) {
+        (Heard::Nothing, OtherStations::SomeAnswer) if medium != Medium::Network => (
+            silent(port).into(),
+            "Other stations on its line answer. Check its address, its power, its own wiring, and its speed and parity."
+                .into(),
+        ),
+        (Heard::Nothing, _) => (silent(port).into(), for_silence(port, medium, site)),
+        (Heard::Damaged(excerpt), _) if excerpt.bytes().is_empty() => {
+            ("gave only damaged replies".into(), for_damage(medium).into())
+        }
+        (Heard::Damaged(excerpt), _) => (
+            format!("gave only damaged replies, beginning like {}", spaced_hex(excerpt.bytes())),
+            for_damage(medium).into(),
+        ),
+        (Heard::Wrong, _) => ("gave only replies that do not fit the request".into(), for_wrong_reply(medium).into()),
+        (Heard::Late, _) => ("replies too late".into(), format!("Raise the port's `timeout`{there}.")),
+        (Heard::LateOrDamaged, _) => (
+            "replies too late, or with damaged frames".into(),
+            format!("Raise the port's `timeout`{there} first. {}", for_damage(medium)),
+        ),
+    };
+    match (site, medium) {
+        (Some(_), Medium::Line { baud }) => format!("{what}, as the site hears it at {baud} baud. {advice}"),
+        (Some(_), _) => format!("{what}, as the site hears it. {advice}"),
+        (None, _) => format!("{what}. {advice}"),
     }
-    if port.line.is_none() {
-        return "Check its power, its network and its station number, and the port's `connect`.".into();
-    }
-    let detect = if dialect(port).is_some() { " If no station answers, try `farbus scan --detect`." } else { "" };
-    format!("Check its power, wiring and address, and the port's `baud`, `parity` and `protocol`.{detect}")
 }
 
-/// What to check when only damaged frames come from a device on this port.
-pub fn for_damage(port: &Port) -> &'static str {
-    if port.is_behind_a_server() {
-        return "Check the serial server's speed and parity, that it is in raw TCP mode, and this port's `protocol`.";
+fn silent(port: &Port) -> &'static str {
+    if is_posted(port) { "stayed silent" } else { "stayed silent through all repeats" }
+}
+
+/// What to check when nothing at all comes from a device, or from any other on its port.
+fn for_silence(port: &Port, medium: Medium, site: Option<&Name>) -> String {
+    match medium {
+        Medium::SerialServer => {
+            "Check its power, wiring and address, the serial server's speed and parity, and the port's `protocol`."
+                .into()
+        }
+        Medium::Network => "Check its power, its network and its station number, and the port's `connect`.".into(),
+        Medium::Line { .. } => {
+            let at = site.map(|site| format!(" --at {site}")).unwrap_or_default();
+            let detect = dialect(port).map(|_| format!(" If no station answers, try `farbus scan --detect{at}`."));
+            format!(
+                "Check its power, wiring (A and B may be swapped) and address, and the port's `baud`, `parity` \
+                 and `protocol`.{}",
+                detect.unwrap_or_default()
+            )
+        }
     }
-    if port.line.is_none() {
-        return "Check that the device at `connect` speaks this port's `protocol`.";
+}
+
+/// What to check when only damaged frames come from a device.
+pub fn for_damage(medium: Medium) -> &'static str {
+    match medium {
+        Medium::SerialServer => {
+            "Check the serial server's speed and parity, that it is in raw TCP mode, and the port's `protocol`."
+        }
+        Medium::Network => "Check that the device at `connect` speaks the port's `protocol`.",
+        Medium::Line { .. } => {
+            "Look for two devices with one address, and check the port's `baud` and `parity`, and the termination."
+        }
     }
-    "Look for two devices with one address, and check the port's `baud` and `parity`, and the termination."
+}
+
+pub fn for_wrong_reply(medium: Medium) -> &'static str {
+    match medium {
+        Medium::Line { .. } => "Look for two devices with one address, or one slower than `timeout`.",
+        Medium::SerialServer | Medium::Network => "Compare the request and the reply in `farbus monitor`.",
+    }
 }
 
 /// What to add to the name of a station whose device has another number on this port.

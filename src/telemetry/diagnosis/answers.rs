@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 use super::advice;
 use super::port::forget_symptoms;
 use crate::config::Name;
-use crate::engine::snapshot::{Health, Snapshot};
+use crate::engine::snapshot::{Health, PeerSnapshot, Snapshot};
 use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
-use crate::telemetry::ledger::{Ledger, Port, Unrouted};
+use crate::telemetry::ledger::{Ledger, Port, PortCount, Unrouted};
 use crate::telemetry::stations::{Miss, Station, StationLabel, StationState};
 use crate::telemetry::subject::Subject;
 use crate::wire::BusId;
-use crate::wire::link::{Abilities, Failure, Feature, HealthReport};
+use crate::wire::link::{Abilities, Failure, Feature};
 
 /// An unrouted station is a fault once it has been asked for over this long. A scan of the bus moves on sooner.
 const ASKED_FOR: Duration = Duration::from_secs(2);
@@ -41,29 +41,36 @@ pub fn diagnose(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) -> 
             Miss::Failed(Failure::NoRoute) => too_old(snapshot, &subject, port.bus),
             _ => None,
         }
-        .unwrap_or_else(|| {
-            explain(faults.now, port, &subject, miss, &listed(&labels), peer.and_then(|peer| peer.round_trip()))
-        });
+        .unwrap_or_else(|| explain(faults.now, port, &subject, miss, &labels, peer.and_then(|peer| peer.round_trip())));
         findings.extend(kind_of(miss).map(|kind| Finding { subject, kind, area, text }));
     }
-    // A peer may have gone down since its state was put in the snapshot, so the ledger is asked.
-    let is_up = |name| ledger.peers.get(name).is_some_and(|peer| peer.health == Some(Health::Up));
-    for state in &snapshot.peers {
-        let subject = || Subject::Peer(state.name.clone());
-        let is_disproved = |(health, age): (HealthReport, Duration)| {
-            let mut stations = ledger.ports.values().flat_map(|port| port.stations.values());
-            let has_answered = |it: &Station| it.last_answer.is_some_and(|then| faults.now.duration_since(then) < age);
-            health.ports == 1 && stations.any(|it| it.peer.as_ref() == Some(&state.name) && has_answered(it))
-        };
-        if state.report.is_some_and(|report| report.0.ports_up < report.0.ports && !is_disproved(report))
-            && is_up(&state.name)
-            && !findings.iter().any(|found| found.kind == Kind::FarPortDown && found.subject == subject())
-        {
+    for state in snapshot.peers.iter().filter(|state| has_a_port_down(faults.now, ledger, state)) {
+        let subject = Subject::Peer(state.name.clone());
+        if !findings.iter().any(|found| found.kind == Kind::FarPortDown && found.subject == subject) {
             let text = format!("reports a port that is not open. {FAR_PORT}");
-            findings.push(Finding { subject: subject(), kind: Kind::FarPortDown, area: Area::Wire, text });
+            findings.push(Finding { subject, kind: Kind::FarPortDown, area: Area::Wire, text });
         }
     }
     findings
+}
+
+/// Goes by the peer's health report or its note, whichever is newer.
+fn has_a_port_down(now: Instant, ledger: &Ledger, state: &PeerSnapshot) -> bool {
+    // A peer may have gone down since its state was put in the snapshot, so the ledger is asked.
+    let Some(peer) = ledger.peers.get(&state.name).filter(|peer| peer.health == Some(Health::Up)) else { return false };
+    let reported = state.report.and_then(|(health, age)| {
+        Some(PortCount {
+            all: health.ports,
+            down: health.ports.saturating_sub(health.ports_up),
+            at: now.checked_sub(age)?,
+        })
+    });
+    let is_disproved = |count: PortCount| {
+        let mut stations = ledger.ports.values().flat_map(|port| port.stations.values());
+        count.all == 1 && stations.any(|it| it.peer.as_ref() == Some(&state.name) && it.last_answer > Some(count.at))
+    };
+    let latest = reported.into_iter().chain(peer.ports).max_by_key(|count| count.at);
+    latest.is_some_and(|count| count.down > 0 && !is_disproved(count))
 }
 
 const FAR_PORT: &str = "The link is up, and `farbus status` there, or with `--at`, says what is missing: \
@@ -100,16 +107,14 @@ fn kind_of(miss: Miss) -> Option<Kind> {
     })
 }
 
-fn unheard(now: Instant, port: &Port, subject: &Subject, stations: &str) -> String {
-    let is_at_a_site = matches!(subject, Subject::Peer(_));
-    let (what, advice) = if is_at_a_site || port.last_asked.is_none() {
-        ("no valid frame comes back", advice::ask_its_port(port, is_at_a_site))
-    } else if port.damage.is_recent(now) {
-        ("only damaged frames come back", advice::for_damage(port).into())
-    } else {
-        ("nothing comes back", advice::for_silence(port))
-    };
-    format!("reads for {stations} are delivered, and {what}. {advice} Also check which master's address it expects.")
+/// A sentence on what has been heard of the first of these stations of which that is known.
+fn heard_of(now: Instant, port: &Port, subject: &Subject, labels: &[StationLabel]) -> Option<String> {
+    let site = if let Subject::Peer(site) = subject { Some(site) } else { None };
+    let (label, hearing) = labels.iter().find_map(|&label| match site {
+        Some(_) => Some((label, port.stations.get(&label)?.at_its_site?)),
+        None => Some((label, port.last_asked.and_then(|_| port.hearing(now, label))?)),
+    })?;
+    Some(format!("Station {label} {}", advice::for_hearing(port, hearing, site)))
 }
 
 fn explain(
@@ -117,10 +122,11 @@ fn explain(
     port: &Port,
     subject: &Subject,
     miss: Miss,
-    stations: &str,
+    labels: &[StationLabel],
     round_trip: Option<Duration>,
 ) -> (Area, String) {
     let (life, look_closer) = (advice::life(port), advice::look_closer(port));
+    let (stations, heard) = (listed(labels), heard_of(now, port, subject, labels));
     let ms = |time: Duration| time.as_millis();
     match (miss, round_trip) {
         (Miss::Failed(Failure::PortDown), _) => (Area::Wire, format!("its port for {stations} is down. {FAR_PORT}")),
@@ -150,6 +156,9 @@ fn explain(
             Area::Link,
             format!("frames for {stations} are not delivered in {} ms. Send less, or raise {life}.", ms(waited)),
         ),
+        (Miss::Waited(waited), _) if heard.is_some() => {
+            (Area::Device, format!("no reply from {stations} in {} ms. {}", ms(waited), heard.unwrap_or_default()))
+        }
         (Miss::Waited(waited), _) => (
             Area::Device,
             format!(
@@ -158,10 +167,18 @@ fn explain(
                 ms(waited)
             ),
         ),
-        (Miss::Unheard, _) => (Area::Device, unheard(now, port, subject, stations)),
-        (Miss::Failed(failure), _) => {
-            (Area::Device, format!("requests to {stations} end without a reply: {failure}. {look_closer}"))
-        }
+        (Miss::Unheard, _) => (
+            Area::Device,
+            format!(
+                "reads for {stations} are delivered, and no valid frame comes back. {} \
+                 Also check which master's address it expects.",
+                heard.unwrap_or_else(|| advice::ask_its_port(port, matches!(subject, Subject::Peer(_))))
+            ),
+        ),
+        (Miss::Failed(failure), _) => (
+            Area::Device,
+            format!("requests to {stations} end without a reply: {failure}. {}", heard.unwrap_or(look_closer)),
+        ),
     }
 }
 

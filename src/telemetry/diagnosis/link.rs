@@ -1,11 +1,12 @@
 //! Trouble on links.
 
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use crate::config::Name;
 use crate::engine::event::{LinkEvent, PacketDrop, RadioEvent};
 use crate::engine::snapshot::Health;
-use crate::telemetry::faults::{Area, Kind, Reporter};
+use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
 use crate::telemetry::ledger::{Ledger, Link};
 use crate::telemetry::subject::Subject;
 
@@ -76,12 +77,21 @@ fn of_drop(faults: &mut Reporter, ledger: &Ledger, link: &Name, reason: &PacketD
         Unsent if is_radio => (Area::Link, "The radio takes no more bytes. Check its cable and `rts_cts`."),
         Unsent => (Area::Link, "Check the link's `listen`, and this box's route to the peer."),
         WrongHop | HopLimit => (Area::Node, "Check `via` on every node of the path."),
-        ReadOnly => (Area::Master, "Stop that master's writes, or take `read_only` from the peer."),
+        ReadOnly => (Area::Master, READ_ONLY),
         NoRoute => (Area::Link, "The next node is down, or is not listed as a peer."),
     };
     let whose = peer.as_ref().map(|peer| format!(" (peer {peer})")).unwrap_or_default();
     let (subject, kind) = (Subject::Link(link.clone()), Kind::Packet(*reason));
     faults.incident(subject, kind, area, format_args!("dropped a packet{whose}: {reason}. {advice}"));
+}
+
+const READ_ONLY: &str = "Stop that master's writes, or take `read_only` from the peer.";
+
+pub fn diagnose_refused_writes(now: Instant, name: &Name, link: &Link) -> Option<Finding> {
+    let (peer, _) = link.refused_writes.as_ref().filter(|(_, seen)| seen.goes_on(now))?;
+    let (reason, from) = (PacketDrop::ReadOnly, peer.as_ref().map(|peer| format!(" from peer {peer}")));
+    let text = format!("keeps refusing to relay a packet{}: {reason}. {READ_ONLY}", from.unwrap_or_default());
+    Some(Finding { subject: Subject::Link(name.clone()), kind: Kind::Packet(reason), area: Area::Master, text })
 }
 
 pub fn of_state(faults: &mut Reporter, ledger: &Ledger, name: &Name, link: &Link) {

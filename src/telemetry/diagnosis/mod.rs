@@ -6,6 +6,7 @@ mod config;
 mod link;
 mod peer;
 mod port;
+mod refusals;
 
 use super::faults::{Area, Kind, Reporter};
 use super::ledger::Ledger;
@@ -76,5 +77,7 @@ pub fn of_snapshot(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) 
     }
     let mut findings = answers::diagnose(faults, ledger, snapshot);
     findings.extend(ledger.ports.iter().filter_map(|(name, port)| port::diagnose_unreadable(faults, name, port)));
+    findings.extend(ledger.ports.iter().flat_map(|(name, port)| refusals::diagnose(faults.now, name, port)));
+    findings.extend(ledger.links.iter().filter_map(|(name, it)| link::diagnose_refused_writes(faults.now, name, it)));
     faults.set_findings(findings);
 }

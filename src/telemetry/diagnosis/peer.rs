@@ -4,13 +4,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::link::at;
-use super::port::forget_symptoms;
+use super::port::{forget_symptoms, of_note};
 use crate::config::{BackupKey, Host, Name};
 use crate::engine::event::{Mismatch, PathRole, PeerEvent};
 use crate::engine::snapshot::{Health, PeerSnapshot};
 use crate::telemetry::faults::{Area, Kind, Reporter};
 use crate::telemetry::ledger::{Carrier, Handshake, Ledger, Path, PathHistory, Peer};
 use crate::telemetry::subject::Subject;
+use crate::wire::link::note::Note;
 
 /// A handshake on the slowest path is over in this time.
 const HANDSHAKE: Duration = Duration::from_secs(30);
@@ -48,6 +49,8 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, name: &Name, event: &Pee
             );
             faults.begin(peer, Kind::SameId, Area::Node, text);
         }
+        PeerEvent::Noted(Note::Station(station, hearing)) => of_note(faults, ledger, name, *station, *hearing),
+        PeerEvent::Noted(Note::Ports { .. }) => {}
         PeerEvent::OneBoxAgain => faults.end(peer, Kind::SameId, "only one box has this id now"),
     }
 }

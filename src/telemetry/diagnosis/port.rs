@@ -10,8 +10,9 @@ use crate::engine::snapshot::{Health, Snapshot};
 use crate::protocol::Variant;
 use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
 use crate::telemetry::ledger::{Cause, Ledger, Port};
-use crate::telemetry::stations::{StationLabel, StationState, Symptom};
+use crate::telemetry::stations::{Station, StationLabel, StationState, Symptom};
 use crate::telemetry::subject::Subject;
+use crate::wire::link::note::{Heard, Hearing, NotedStation, OtherStations};
 
 pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &PortEvent) {
     let Some(counts) = ledger.ports.get(port) else { return };
@@ -42,7 +43,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
                 faults.incident(subject(station), Kind::Frame(reason), Area::Link, text);
             }
         }
-        PortEvent::Dropped { reason, station, .. } => {
+        PortEvent::Dropped { reason, station, ref sender, .. } => {
             let is_explained = |station| match reason {
                 FrameDrop::NoRoute => {
                     site(ledger, counts, station).is_some() || faults.stands(subject(station), Kind::Unrouted)
@@ -54,7 +55,8 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
                 return;
             };
             let whose = station.map(|it| format!(" for station {it}{}", at(it))).unwrap_or_default();
-            let text = format_args!("dropped a frame{whose}: {reason}. {advice}");
+            let from = sender.as_ref().map(|sender| format!(" from {sender}")).unwrap_or_default();
+            let text = format_args!("dropped a frame{whose}{from}: {reason}. {advice}");
             faults.incident(Subject::Port(port.clone()), Kind::Frame(reason), area, text);
         }
         PortEvent::WireLinkFail { station } | PortEvent::Unreached { station } => {
@@ -62,7 +64,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
             forget_symptoms(faults, port, ledger.labels.of(station));
         }
         PortEvent::Transaction { station, ending: Ending::Answered, .. }
-        | PortEvent::Asked { station, ending: Ending::Answered } => {
+        | PortEvent::Asked { station, ending: Ending::Answered, .. } => {
             faults.end(subject(station), Kind::Out, "answers again");
         }
         PortEvent::Transaction { station, ending: Ending::Abandoned, .. } if is_out(faults, ledger, port, station) => {}
@@ -114,42 +116,50 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
         | PortEvent::Frame { .. }
         | PortEvent::Converted { .. }
         | PortEvent::Written(..)
+        | PortEvent::Replied { .. }
         | PortEvent::Unrouted { .. }
         | PortEvent::Transaction { .. }
         | PortEvent::Asked { .. } => {}
     }
 }
 
-/// Why a station that has been asked is not up, as far as this port can tell.
+/// Takes what `peer` has heard into the faults of a station there.
+pub fn of_note(faults: &mut Reporter, ledger: &Ledger, peer: &Name, station: NotedStation, hearing: Hearing) {
+    for (name, station) in ledger.stations_noted(peer, station) {
+        let subject = Subject::Station(name.clone(), ledger.labels.of(station));
+        let Some(port) = ledger.ports.get(&name).filter(|_| faults.stands(subject.clone(), Kind::Out)) else {
+            continue;
+        };
+        let text = of_outage(ledger, port, station);
+        match hearing.heard {
+            // The log has said that the station is out, and silence adds little to that.
+            Heard::Nothing => faults.revise(subject, Kind::Out, &text),
+            _ => faults.begin(subject, Kind::Out, Area::Device, text),
+        }
+    }
+}
+
+/// Why a station that has been asked is not up, as far as this port can tell or has been told.
 fn of_outage(ledger: &Ledger, port: &Port, station: StationId) -> String {
-    let site = site(ledger, port, station);
-    let at = place_of(ledger, port, station);
-    let is_elsewhere = port.last_asked.is_none() || site.is_some();
-    let (what, advice) = match port.stations.get(&ledger.labels.of(station)).and_then(|it| it.symptom()) {
-        Some(Symptom::Unreached) => {
+    let (site, at) = (site(ledger, port, station), place_of(ledger, port, station));
+    let known = port.stations.get(&ledger.labels.of(station));
+    // A text that followed the other stations would be logged again whenever one of them came or went.
+    let own = |heard| Hearing { heard, medium: port.medium(), others: OtherStations::NoneAnswers };
+    let what = match (known.and_then(Station::symptom), known.and_then(|known| known.at_its_site)) {
+        (Some(Symptom::Unreached), _) => {
             return format!(
                 "its gateway{at} answers that it cannot reach it (exception 0A or 0B). \
                  Check the station number, the gateway's settings, and the device behind the gateway."
             );
         }
-        _ if is_elsewhere => ("gave no valid reply in time", advice::ask_its_port(port, site.is_some())),
-        Some(Symptom::Damaged) => ("gave only damaged replies", advice::for_damage(port).into()),
-        Some(Symptom::Wrong) => ("gave only replies that do not fit the request", of_wrong_reply(port).into()),
-        Some(Symptom::Late) => ("replies too late", "Raise this port's `timeout`.".into()),
-        Some(Symptom::LateOrDamaged) => (
-            "replies too late, or with damaged frames",
-            format!("Raise this port's `timeout` first. {}", advice::for_damage(port)),
-        ),
-        None => ("stayed silent through all repeats", advice::for_silence(port)),
+        (_, Some(hearing)) if site.is_some() => advice::for_hearing(port, hearing, site),
+        _ if port.last_asked.is_none() || site.is_some() => {
+            format!("gave no valid reply in time. {}", advice::ask_its_port(port, site.is_some()))
+        }
+        (Some(Symptom::Heard(heard)), _) => advice::for_hearing(port, own(heard), None),
+        (None, _) => advice::for_hearing(port, own(Heard::Nothing), None),
     };
-    format!("WIRE_LINK_FAIL, the device{at} {what}. {advice}")
-}
-
-fn of_wrong_reply(port: &Port) -> &'static str {
-    match port.line {
-        None => "Compare the request and the reply in `farbus monitor`.",
-        Some(_) => "Look for two devices with one address, or one slower than `timeout`.",
-    }
+    format!("WIRE_LINK_FAIL, the device{at} {what}")
 }
 
 fn of_master(trouble: MasterTrouble) -> String {
@@ -189,7 +199,12 @@ pub fn forget_symptoms(faults: &mut Reporter, port: &Name, station: StationLabel
 
 /// What follows the name of a station: its site, or the number that it has on this port.
 fn place_of(ledger: &Ledger, port: &Port, station: StationId) -> String {
-    site(ledger, port, station).map_or_else(|| advice::own_number(port, station.address), |peer| format!(" at {peer}"))
+    site(ledger, port, station).map_or_else(|| advice::own_number(port, station.address), |peer| site_of(Some(peer)))
+}
+
+/// What follows the word "device" to say where that is.
+pub fn site_of(peer: Option<&Name>) -> String {
+    peer.map(|peer| format!(" at {peer}")).unwrap_or_default()
 }
 
 /// The peer that lists the station, or else the one that its last request went to.
@@ -216,7 +231,7 @@ fn of_damage(faults: &mut Reporter, name: &Name, port: &Port, reason: FrameDrop)
         _ => return,
     }
     let (area, advice) = match (&port.line, reason) {
-        (None, _) if port.connect.is_some() => (Area::Device, advice::for_damage(port)),
+        (None, _) if port.connect.is_some() => (Area::Device, advice::for_damage(port.medium())),
         (None, _) => (Area::Master, "Check that the sender speaks this port's `protocol`."),
         (_, FrameDrop::Noise) => {
             (Area::Wire, "Check termination, bias and shielding, and look for a device that babbles.")
@@ -279,7 +294,7 @@ pub fn diagnose_unreadable(faults: &mut Reporter, name: &Name, port: &Port) -> O
             ),
         ),
         (None, None) if port.connect.is_some() => {
-            (Area::Device, format!("gets nothing that is {own}. {}", advice::for_damage(port)))
+            (Area::Device, format!("gets nothing that is {own}. {}", advice::for_damage(port.medium())))
         }
         (None, None) => {
             (Area::Master, format!("gets nothing that is {own}. Check the protocol of whatever sends to it."))
@@ -292,7 +307,7 @@ pub fn diagnose_unreadable(faults: &mut Reporter, name: &Name, port: &Port) -> O
 }
 
 /// The advice for a dropped frame. It is `None` if such drops are normal, or are reported in another way.
-fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
+pub fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
     use FrameDrop::*;
     Some(match reason {
         Suppressed | Overtaken | StationDown | PortDown => return None,
@@ -305,7 +320,7 @@ fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
             (None, None) => (Area::Wire, "Nothing has been asked here. Look for a second master on the wire."),
             _ => (Area::Master, "Raise the master's timeout and `master_timeout`, or `timeout` on the device's port."),
         },
-        WrongReply => (Area::Device, of_wrong_reply(port)),
+        WrongReply => (Area::Device, advice::for_wrong_reply(port.medium())),
         Expired if advice::is_posted(port) => {
             (Area::Link, "See the peer's loss and round trip, and send less or raise `suppress`.")
         }
@@ -320,7 +335,8 @@ fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
         NoRoute => (Area::Node, "Add it to `stations` of its site's [[peer]], and check `bus`."),
         NotAllowed if port.connect.is_some() => (Area::Device, "It is not from the address in `connect`."),
         NotAllowed => (Area::Master, "If the client is yours, add its address to `allow`."),
-        ReadOnly | NotStorable => (Area::Master, "Find the sender with `farbus monitor`."),
+        ReadOnly => (Area::Master, "Stop those writes, or take `read_only` from this port."),
+        NotStorable => (Area::Master, "Find the sender with `farbus monitor`."),
         SpoolFull => (Area::Node, "The PCD got a NAK. See what waits with `farbus spool`."),
         SpoolFailed => (Area::Node, "The PCD got a NAK. Check the disk under `state_dir`."),
         SpeedChange => (Area::Master, "Set `allow_speed_change` if it is meant."),
@@ -344,7 +360,8 @@ fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> {
         ),
         NoPcd => (Area::Node, "Check `stations` and `to_bus`. A peer reaches only the PCDs on this node's own ports."),
         Stale => (Area::Node, "Look for swapping, overload or a pause of this box."),
-        PeerReadOnly | WrongSender => (Area::Link, "Find the peer with `farbus monitor`, and check its `stations`."),
+        PeerReadOnly => (Area::Master, "Stop those writes there, or take `read_only` from that [[peer]]."),
+        WrongSender => (Area::Link, "Check that peer's `stations`."),
     })
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::recurrence::Recurrence;
 use crate::config::PortConfig;
 use crate::protocol::{self, SerialFormat, Variant};
+use crate::wire::link::note::Excerpt;
 
 /// A port that has heard a good frame this recently is set rightly.
 const MEMORY: Duration = Duration::from_secs(60);
@@ -43,6 +44,8 @@ pub struct Damage {
     /// The latest pieces, unless they have been recognised.
     pieces: Vec<Vec<u8>>,
     tries: u8,
+    /// The start of the first damage since the last good frame.
+    pub excerpt: Excerpt,
     cause: Option<(Cause, Recurrence)>,
 }
 
@@ -65,6 +68,9 @@ impl Damage {
         if self.counted.is_none_or(|counted| now > counted + ONE_FRAME) {
             self.in_a_row = if pause < MEMORY { self.in_a_row.saturating_add(1) } else { 1 };
             self.counted = Some(now);
+            if self.in_a_row == 1 {
+                self.excerpt = Excerpt::of(bytes);
+            }
         }
         if pause > PIECES_WITHIN || self.pieces.iter().map(Vec::len).sum::<usize>() > LONGEST_REQUEST {
             self.pieces.clear();

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::recurrence::Recurrence;
+use crate::config::Name;
 use crate::engine::event::{LinkEvent, Mismatch, PacketDrop, RadioEvent};
 use crate::telemetry::counts::{Counts, Flow};
 use crate::wire::NodeId;
@@ -26,13 +27,21 @@ pub struct Link {
     pub api: Option<ApiRadio>,
     /// The nodes that begin handshakes but are no peers here, with the address of their first one.
     pub unknown_nodes: BTreeMap<NodeId, (Option<SocketAddr>, Recurrence)>,
+    /// The writes that were not relayed because of `read_only`, and the neighbour that the latest came from.
+    pub refused_writes: Option<(Option<Name>, Recurrence)>,
 }
 
 impl Link {
     pub(super) fn record(&mut self, now: Instant, event: &LinkEvent) {
         match event {
             LinkEvent::Packet { direction, bytes, .. } => self.flow.add(*direction, bytes),
-            LinkEvent::Dropped { reason, .. } => self.dropped.add(*reason, 1),
+            LinkEvent::Dropped { reason, peer } => {
+                self.dropped.add(*reason, 1);
+                if *reason == PacketDrop::ReadOnly {
+                    let earlier = self.refused_writes.take().map(|(_, seen)| seen);
+                    self.refused_writes = Some((peer.clone(), Recurrence::after(earlier, now)));
+                }
+            }
             LinkEvent::Refused { from, source, why: Mismatch::UnknownId } => {
                 self.hear_unknown_node(now, *from, *source)
             }

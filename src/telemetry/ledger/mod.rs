@@ -7,6 +7,7 @@ mod link;
 mod peer;
 mod port;
 mod recurrence;
+mod refusals;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -15,8 +16,9 @@ pub use config::ConfigStatus;
 pub use damage::Cause;
 use foldhash::{HashMap, HashSet};
 pub use link::{Airtime, Link};
-pub use peer::{Carrier, Handshake, Path, PathHistory, Peer};
+pub use peer::{Carrier, Handshake, Path, PathHistory, Peer, PortCount};
 pub use port::{Port, Unrouted};
+pub use refusals::{Refused, StationRefusals};
 
 use super::counts::Counts;
 use super::notice::Notice;
@@ -24,9 +26,10 @@ use super::samples::{MINUTE, push_within};
 use super::stations::Labels;
 use super::subject::Subject;
 use crate::config::{Config, Host, LinkKind, Name, PathConfig, PortConfig};
-use crate::engine::event::{Direction, Ending, Event, LinkEvent, PacketContent, PeerEvent, PortEvent};
+use crate::engine::event::{Direction, Ending, Event, LinkEvent, PacketContent, PeerEvent, PortEvent, StationId};
 use crate::engine::snapshot::PeerSnapshot;
 use crate::wire::NodeId;
+use crate::wire::link::note::{Note, NotedStation};
 use crate::wire::link::{Message, Signal};
 
 #[derive(Clone, Copy, PartialEq, Eq, strum::IntoStaticStr, strum::EnumIter)]
@@ -156,14 +159,35 @@ impl Ledger {
             }
             Event::Peer(name, event) => {
                 let Some(peer) = self.peer_mut(name) else { return };
-                peer.record(event);
-                if *event == PeerEvent::Up {
-                    for port in self.ports.values_mut() {
-                        port.clear_misses(Some(name), |_| true);
+                peer.record(now, event);
+                match *event {
+                    PeerEvent::Up => self.ports.values_mut().for_each(|port| port.clear_misses(Some(name), |_| true)),
+                    PeerEvent::Noted(Note::Station(station, hearing)) => {
+                        for (port, station) in self.stations_noted(name, station) {
+                            let (port, label) = (self.ports.get_mut(&port), self.labels.of(station));
+                            if let Some(station) = port.and_then(|port| port.stations.get_mut(&label)) {
+                                station.at_its_site = Some(hearing);
+                            }
+                        }
                     }
+                    _ => {}
                 }
             }
         }
+    }
+
+    /// The ports whose masters ask the station that `peer` has sent a note on, and what they call it. A peer is not
+    /// believed about another's stations.
+    pub fn stations_noted(&self, peer: &Name, noted: NotedStation) -> Vec<(Name, StationId)> {
+        let aliases = noted.place().into_iter().flat_map(|place| self.labels.aliases(place));
+        let on_ports = aliases.flat_map(|(bus, station)| {
+            let ports = self.ports.iter().filter(move |(_, port)| port.bus == Some(bus));
+            let asking = ports.filter(move |(_, port)| {
+                port.stations.get(&self.labels.of(station)).is_some_and(|known| known.peer.as_ref() == Some(peer))
+            });
+            asking.map(move |(name, _)| (name.clone(), station))
+        });
+        on_ports.collect()
     }
 
     /// Counts a datagram for the neighbour that has sent or received it. If that is a relay, the datagram also

@@ -14,6 +14,7 @@ use crate::config::{BackupKey, Config, Host, LinkConfig, Name, PathConfig, PeerC
 use crate::engine::event::{Mismatch, PeerEvent};
 use crate::engine::snapshot::{Health, PeerSnapshot};
 use crate::telemetry::samples::{HISTORY, push_within};
+use crate::wire::link::note::Note;
 use crate::wire::{BusId, NodeId};
 
 /// A new UDP path has this many samples, which is half a minute, to connect before it is a fault.
@@ -35,10 +36,20 @@ pub struct Peer {
     pub has_said_goodbye: bool,
     pub restarts: u64,
     pub data: Data,
+    /// What its latest note has said of its ports.
+    pub ports: Option<PortCount>,
     /// How long its successful requests took, in seconds.
     pub durations: Histogram,
     /// One point for each recent sample, the oldest first. It is `None` where the peer was down.
     pub history: VecDeque<Option<Point>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct PortCount {
+    pub all: u16,
+    pub down: u16,
+    /// When the peer has said so.
+    pub at: Instant,
 }
 
 #[derive(Clone, Copy)]
@@ -88,6 +99,7 @@ impl Default for Peer {
             has_said_goodbye: false,
             restarts: 0,
             data: Data::default(),
+            ports: None,
             durations: Histogram::new(&DURATION_BOUNDS).expect("the list of bounds is not empty"),
             history: VecDeque::new(),
         }
@@ -126,7 +138,7 @@ impl Peer {
             && self.paths.iter().all(|path| path.history != PathHistory::HasWorked && path.refusal(now).is_none())
     }
 
-    pub(super) fn record(&mut self, event: &PeerEvent) {
+    pub(super) fn record(&mut self, now: Instant, event: &PeerEvent) {
         match event {
             PeerEvent::Up => {
                 (self.health, self.has_said_goodbye) = (Some(Health::Up), false);
@@ -142,9 +154,10 @@ impl Peer {
                 }
             }
             PeerEvent::Restarted => {
-                self.restarts += 1;
+                (self.restarts, self.ports) = (self.restarts + 1, None);
                 self.start_paths_over();
             }
+            &PeerEvent::Noted(Note::Ports { all, down }) => self.ports = Some(PortCount { all, down, at: now }),
             _ => {}
         }
     }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::damage::Damage;
 use super::recurrence::Recurrence;
+use super::refusals::{PortRefusals, is_refusal};
 use crate::config::{ConverterConfig, Host, Name, PortConfig, SerialLine};
 use crate::engine::event::{
     CacheMiss, Direction, Ending, FrameDrop, LocalOutcome, MasterTrouble, PortEvent, StationId,
@@ -12,8 +13,10 @@ use crate::engine::event::{
 use crate::protocol::{BusFrame, Effect, Renumbering, Replies, Role, Shape, conversion};
 use crate::telemetry::counts::{Counts, Flow};
 use crate::telemetry::samples::{MINUTE, push_within};
-use crate::telemetry::stations::{Labels, Miss, Station, StationLabel, Symptom};
+use crate::telemetry::stations::{Labels, Miss, Station, StationLabel, StationState, Symptom};
 use crate::wire::BusId;
+use crate::wire::link::Failure;
+use crate::wire::link::note::{Excerpt, Heard, Hearing, Medium, OtherStations};
 
 /// No more unrouted stations than this are remembered, since a scan can ask for 65,536.
 const MAX_UNROUTED: usize = 256;
@@ -36,6 +39,7 @@ pub struct Port {
     pub last_out: Option<Instant>,
     pub dropped: Counts<FrameDrop>,
     pub damage: Damage,
+    pub refusals: PortRefusals,
     pub stations: BTreeMap<StationLabel, Station>,
     /// The stations that a master on this port asks for, and that are not routed away from it.
     pub unrouted: BTreeMap<StationLabel, Unrouted>,
@@ -96,9 +100,9 @@ impl Port {
     ) {
         match self.symptom_in(now, event) {
             // A stray reply may name any station, and a second reply to a repeat says nothing against its station.
-            Some((station, Symptom::Late)) => {
+            Some((station, late @ Symptom::Heard(Heard::Late))) => {
                 if let Some(station) = self.stations.get_mut(&labels.of(station)).filter(|it| it.miss.is_some()) {
-                    station.record_symptom(Symptom::Late);
+                    station.record_symptom(late);
                 }
             }
             Some((station, symptom)) => self.station(labels.of(station)).record_symptom(symptom),
@@ -122,8 +126,11 @@ impl Port {
                     (Role::Reply, _) => {}
                 }
             }
-            PortEvent::Dropped { reason, station, bytes } => {
+            PortEvent::Dropped { reason, station, sender, bytes } => {
                 self.dropped.add(*reason, 1);
+                if is_refusal(*reason) {
+                    self.refusals.record(now, *reason, sender, *station);
+                }
                 match (reason, station) {
                     (_, None) if reason.is_damage() => self.damage.hear(now, bytes),
                     (FrameDrop::NotAllowed, _) if self.connect.is_none() => self.count_requests(1, 1),
@@ -155,7 +162,10 @@ impl Port {
                     self.count_requests(0, 1);
                 }
             }
-            PortEvent::Asked { station, ending } => {
+            PortEvent::Replied { station, request, refusal } => {
+                self.station(labels.of(*station)).refusals.record(now, request, refusal.as_deref());
+            }
+            PortEvent::Asked { station, ending, .. } => {
                 self.last_asked = Some(now);
                 self.awaited.take_if(|_| matches!(ending, Ending::Answered | Ending::Delivered));
                 self.station(labels.of(*station)).record_ending(now, None, *ending, Duration::ZERO);
@@ -176,18 +186,44 @@ impl Port {
 
     /// The station whose reply `event` drops as useless, and what was wrong with it.
     pub fn symptom_in(&self, now: Instant, event: &PortEvent) -> Option<(StationId, Symptom)> {
-        let (reason, station) = match *event {
-            PortEvent::Dropped { reason, station, .. } => (reason, station),
-            PortEvent::Skipped(_) => (FrameDrop::Noise, None),
+        let (reason, station, bytes) = match event {
+            PortEvent::Dropped { reason, station, bytes, .. } => (*reason, *station, bytes),
+            PortEvent::Skipped(bytes) => (FrameDrop::Noise, None, bytes),
             _ => return None,
         };
         let awaited = self.awaited.filter(|(_, sent)| now < *sent + self.timeout + LATE_BY).map(|(station, _)| station);
-        match reason {
-            FrameDrop::LateReply if self.last_asked.is_some() => Some((station.or(awaited)?, Symptom::Late)),
-            FrameDrop::WrongReply => Some((awaited?, Symptom::Wrong)),
-            _ if !reason.is_damage() || station.is_some() => None,
-            _ if self.last_asked > self.last_out => Some((awaited?, Symptom::LateOrDamaged)),
-            _ => Some((awaited?, Symptom::Damaged)),
+        let (station, heard) = match reason {
+            FrameDrop::LateReply if self.last_asked.is_some() => (station.or(awaited)?, Heard::Late),
+            FrameDrop::WrongReply => (awaited?, Heard::Wrong),
+            _ if !reason.is_damage() || station.is_some() => return None,
+            _ if self.last_asked > self.last_out => (awaited?, Heard::LateOrDamaged),
+            _ => (awaited?, Heard::Damaged(Excerpt::of(bytes))),
+        };
+        Some((station, Symptom::Heard(heard)))
+    }
+
+    /// What this port has heard of a device on it, if that has failed to answer its last request.
+    pub fn hearing(&self, now: Instant, label: StationLabel) -> Option<Hearing> {
+        let station = self.stations.get(&label)?;
+        let heard = match (station.miss?, station.symptom()) {
+            (_, Some(Symptom::Unreached)) => return None,
+            (_, Some(Symptom::Heard(heard))) => heard,
+            (Miss::Unheard, None) if self.damage.is_recent(now) => Heard::Damaged(self.damage.excerpt),
+            (Miss::Unheard | Miss::Failed(Failure::Silent), None) => Heard::Nothing,
+            (_, None) => return None,
+        };
+        let answers =
+            |other: &Station| other.peer.is_none() && (other.state, other.miss) == (StationState::Answering, None);
+        let others =
+            if self.stations.values().any(answers) { OtherStations::SomeAnswer } else { OtherStations::NoneAnswers };
+        Some(Hearing { heard, medium: self.medium(), others })
+    }
+
+    pub fn medium(&self) -> Medium {
+        match &self.line {
+            Some(line) => Medium::Line { baud: line.baud },
+            None if self.is_behind_a_server() => Medium::SerialServer,
+            None => Medium::Network,
         }
     }
 

@@ -9,6 +9,8 @@ const SHORTEST_WAIT: Duration = Duration::from_secs(30);
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
 /// What has happened fewer times than this may be chance.
 const TIMES: u8 = 3;
+/// What has all happened within this time is one burst.
+const BURST: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Recurrence {
@@ -34,6 +36,11 @@ impl Recurrence {
     /// Whether it has happened often enough to be no chance, and still goes on.
     pub fn persists(self, now: Instant) -> bool {
         self.times >= TIMES && now < self.last + (self.longest_pause * PAUSES).clamp(SHORTEST_WAIT, LONGEST_WAIT)
+    }
+
+    /// Whether it persists, and is more than one burst.
+    pub fn goes_on(self, now: Instant) -> bool {
+        self.persists(now) && self.span() >= BURST
     }
 
     pub fn span(self) -> Duration {

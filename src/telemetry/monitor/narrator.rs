@@ -53,7 +53,7 @@ impl Narrator {
             }
             Event::Link(link, event) => self.on_link(event, |meaning| line(Location::Link(link.clone()), meaning)),
             Event::Peer(peer, event) => {
-                Some(Line { peer: Some(peer.clone()), ..line(Location::Peer(peer.clone()), of_peer(event)) })
+                Some(Line { peer: Some(peer.clone()), ..line(Location::Peer(peer.clone()), of_peer(event)?) })
             }
         }
     }
@@ -76,8 +76,9 @@ impl Narrator {
                 let meaning = self.of_frame(port, Some(*station), frame);
                 Line { action: Disposition::Passed(*direction), station: Some(*station), ..line(meaning) }
             }
-            PortEvent::Dropped { reason, station, bytes } => {
-                let what = format!("{reason} ({})", <&str>::from(reason));
+            PortEvent::Dropped { reason, station, sender, bytes } => {
+                let from = sender.as_ref().map(|sender| format!(", from {sender}")).unwrap_or_default();
+                let what = format!("{reason} ({}){from}", <&str>::from(reason));
                 Line { action: Disposition::Dropped, bytes: bytes.clone(), ..about(*station, what) }
             }
             PortEvent::Transaction { station, peer, ending, took } => {
@@ -99,7 +100,9 @@ impl Narrator {
             PortEvent::CacheRead { station, result: Err(miss) } => {
                 about(Some(*station), format!("goes to the device: {miss}"))
             }
-            PortEvent::CacheFull | PortEvent::HeldUp { .. } | PortEvent::Written(..) => return None,
+            PortEvent::CacheFull | PortEvent::HeldUp { .. } | PortEvent::Written(..) | PortEvent::Replied { .. } => {
+                return None;
+            }
             PortEvent::WireLinkFail { station } => {
                 about(Some(*station), "WIRE_LINK_FAIL, no valid reply through all repeats".into())
             }
@@ -214,8 +217,10 @@ fn of_message(station: Option<StationId>, message: &Message) -> String {
     }
 }
 
-fn of_peer(event: &PeerEvent) -> String {
-    match event {
+fn of_peer(event: &PeerEvent) -> Option<String> {
+    Some(match event {
+        // Its packet has a line.
+        PeerEvent::Noted(_) => return None,
         PeerEvent::Up => "is up".into(),
         PeerEvent::Down => "is down".into(),
         PeerEvent::Restarted => "has restarted".into(),
@@ -225,5 +230,5 @@ fn of_peer(event: &PeerEvent) -> String {
         PeerEvent::TooOld(feature) => format!("is too old for {feature}"),
         PeerEvent::SameId { .. } => "is two boxes with the same id".into(),
         PeerEvent::OneBoxAgain => "is one box again".into(),
-    }
+    })
 }

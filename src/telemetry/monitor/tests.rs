@@ -57,7 +57,8 @@ fn a_reply_that_could_be_to_either_of_two_commands_names_no_register() {
 
 #[test]
 fn a_drop_gives_its_reason_in_words_and_as_in_the_metric() {
-    let dropped = PortEvent::Dropped { reason: FrameDrop::BadCrc, station: None, bytes: vec![0xB5, 0x1B] };
+    let dropped =
+        PortEvent::Dropped { reason: FrameDrop::BadCrc, station: None, sender: None, bytes: vec![0xB5, 0x1B] };
     let line = lines(&[Event::Port(name("pcd"), dropped)])[0].to_string();
     assert!(line.ends_with("drop its checksum does not match (bad_crc)  [B5 1B]"), "{line}");
 }

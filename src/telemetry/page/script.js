@@ -123,6 +123,7 @@ function site(peer, status) {
     peer.starting ? ["", "starting"]
     : !peer.up ? ["bad", "down"]
     : standing.some((fault) => fault.kind === "far_port_down") ? ["bad", "port down"]
+    : !failing.length && standing.some((fault) => fault.kind === "refuses_every_read") ? ["bad", "refusing"]
     : failing.length || standing.some((fault) => fault.severity === "critical") ? ["bad", "no answer"]
     : peer.path === "backup" ? ["warn", "on backup"]
     : standing.some((fault) => fault.kind === "backup_down") ? ["warn", "no backup"]
@@ -234,7 +235,8 @@ function stationRow({ station, port, peer, state, outcomes, last_answer_seconds 
 
 const keepsComing = ({ count, lasted_seconds, age_seconds }) =>
   count > 1 && lasted_seconds === null && age_seconds < Math.min(FRESH_SECONDS, latest.status.uptime_seconds);
-const isCurrent = (fault) => fault.standing || keepsComing(fault);
+const isWell = () => ["good", "idle", "starting"].includes(latest.status.verdict.level);
+const isCurrent = (fault) => fault.standing || (keepsComing(fault) && !isWell());
 
 function faultItem(fault) {
   const times = fault.count > 1 ? `, ${count(fault.count)} times` : "";

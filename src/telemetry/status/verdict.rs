@@ -33,6 +33,7 @@ fn outage(now: Instant, status: &Status, ledger: &Ledger) -> Option<String> {
         (of_kind(Kind::FarPortDown), "peer", "with a port down"),
         (of_kind(Kind::Unreadable), "port", "hearing frames it cannot read"),
         (failing + of_kind(Kind::Unrouted), "station", "not answering"),
+        (of_kind(Kind::RefusesEveryRead), "station", "refusing every read"),
     ];
     let said = troubles
         .iter()

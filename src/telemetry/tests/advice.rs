@@ -17,7 +17,7 @@ fn troubles(protocol: &Protocol, station: StationId, peer: Option<Name>) -> Vec<
         frame,
         bytes: Vec::new(),
     };
-    let asked = PortEvent::Asked { station, ending: Ending::Failed(Failure::Silent) };
+    let asked = PortEvent::Asked { station, asker: None, ending: Ending::Failed(Failure::Silent) };
     let fail = PortEvent::WireLinkFail { station };
     let mut troubles = vec![
         vec![fail.clone()],
@@ -27,12 +27,13 @@ fn troubles(protocol: &Protocol, station: StationId, peer: Option<Name>) -> Vec<
     ];
     for ending in (0..=u8::MAX).filter_map(Failure::from_repr).map(Ending::Failed).chain([Ending::Abandoned]) {
         troubles.push(vec![PortEvent::Transaction { station, peer: peer.clone(), ending, took: 900 * MS }]);
-        troubles.push(vec![PortEvent::Asked { station, ending }]);
+        troubles.push(vec![PortEvent::Asked { station, asker: None, ending }]);
     }
     // Only a serial line has an echo.
     for reason in FrameDrop::iter().filter(|reason| *reason != FrameDrop::Echo) {
         for station in [None, Some(station)] {
-            let dropped = PortEvent::Dropped { reason, station, bytes: vec![2, 3, 0, 0, 0, 1, 0x84, 0x39] };
+            let dropped =
+                PortEvent::Dropped { reason, station, sender: None, bytes: vec![2, 3, 0, 0, 0, 1, 0x84, 0x39] };
             troubles.push(vec![dropped.clone()]);
             troubles.push(vec![sent.clone(), dropped, asked.clone(), fail.clone()]);
         }

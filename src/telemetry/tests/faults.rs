@@ -199,6 +199,17 @@ fn a_refused_reload_stands_until_one_is_applied_and_its_text_stays_text() {
 }
 
 #[test]
+fn a_warning_about_the_config_is_logged_when_it_is_new_and_not_at_every_reload() {
+    let mut bench = Bench::new();
+    let open =
+        CONFIG.replace("port = [", r#"port = [{ name = "tcp", listen = "0.0.0.0:502", protocol = "modbus-tcp" },"#);
+    for text in [&open, &open, &format!("\n{open}"), CONFIG, &open] {
+        bench.reload(text);
+    }
+    assert_eq!(bench.take_log().matches("list the clients in `allow`").count(), 2);
+}
+
+#[test]
 fn frames_and_their_bytes_have_levels_of_their_own() {
     for (level, wanted) in [
         (LevelFilter::INFO, &[][..]),

@@ -102,7 +102,9 @@ impl Bench {
         let (config, log) = (config(CONFIG), Log::default());
         let writer = log.clone();
         let _logging = tracing::subscriber::set_default(logging::subscriber(level, style, move || writer.clone()));
-        Self { telemetry: Telemetry::new(&config), now: Instant::now(), snapshot: all_up(&config), log, _logging }
+        let telemetry = Telemetry::new(&config);
+        log.0.lock().unwrap().clear();
+        Self { telemetry, now: Instant::now(), snapshot: all_up(&config), log, _logging }
     }
 
     fn reload(&mut self, text: &str) {
@@ -133,7 +135,7 @@ impl Bench {
     }
 
     fn drop_frame(&mut self, reason: FrameDrop) {
-        self.port("bus", PortEvent::Dropped { reason, station: None, bytes: vec![0xB5, 0x00] });
+        self.port("bus", PortEvent::Dropped { reason, station: None, sender: None, bytes: vec![0xB5, 0x00] });
     }
 
     fn sample(&mut self, times: usize) {

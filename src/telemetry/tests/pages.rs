@@ -147,7 +147,7 @@ fn a_station_that_never_answered_is_still_known_by_its_peer() {
 fn a_packet_from_a_dcn_station_is_its_last_answer() {
     let mut bench = Bench::new();
     let station = StationId { family: Family::Dcn, address: Address::from_chars(*b"07") };
-    bench.port("dcn", PortEvent::Asked { station, ending: Ending::Delivered });
+    bench.port("dcn", PortEvent::Asked { station, asker: None, ending: Ending::Delivered });
     for (packet, last_answer) in [(b"/0007:PING:XX\r", None), (b"/0700:PONG:XX\r", Some(0))] {
         let frame =
             BusFrame::of_request(Family::Dcn, &crate::protocol::dcn::request(&crate::wire::dcn::Line::parse(packet)));
@@ -164,7 +164,7 @@ fn no_address_from_the_wire_becomes_a_label() {
     let mut bench = Bench::new();
     for address in 0..=u16::MAX {
         let station = StationId { family: Family::Dcn, address: Address(address) };
-        bench.port("dcn", PortEvent::Asked { station, ending: Ending::Answered });
+        bench.port("dcn", PortEvent::Asked { station, asker: None, ending: Ending::Answered });
     }
     let labels: Vec<_> = bench.status().stations.into_iter().map(|station| station.station).collect();
     let wanted: Vec<_> = (0..100).map(|number| number.to_string()).chain(["BB".into(), "other".into()]).collect();

@@ -45,6 +45,9 @@ pub enum Feature {
     Turns = 11,
     #[strum(to_string = "management")]
     Management = 12,
+    /// A node may be told what its peer hears of a station that fails, and of ports that are down there.
+    #[strum(to_string = "notes")]
+    Notes = 13,
     /// A site's cache sends changes without being pulled, and only the bytes that have changed.
     #[strum(to_string = "the cache's pushes")]
     Pushes = 14,

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::note::Note;
 use super::{Abilities, Class, Outcome, Reply, Request, RequestId, SendNumber, Target, Unreadable, management};
 use crate::wire::codec::{self, Decode, Encode};
 
@@ -73,6 +74,7 @@ pub enum Signal {
     Goodbye,
     AskHealth,
     Health(HealthReport),
+    Note(Note),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -143,6 +145,8 @@ impl fmt::Display for Message {
             Self::Signal(Signal::Goodbye) => f.write_str("goodbye"),
             Self::Signal(Signal::AskHealth) => f.write_str("ask for health"),
             Self::Signal(Signal::Health(_)) => f.write_str("health report"),
+            Self::Signal(Signal::Note(Note::Station(..))) => f.write_str("note on a station that fails"),
+            Self::Signal(Signal::Note(Note::Ports { all, down })) => write!(f, "note: {down} of {all} ports down"),
             Self::Management(packet) => packet.fmt(f),
         }
     }

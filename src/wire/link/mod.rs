@@ -7,6 +7,7 @@ mod abilities;
 mod header;
 pub mod management;
 mod message;
+pub mod note;
 mod request;
 
 pub use abilities::{Abilities, Feature, Features, Release};

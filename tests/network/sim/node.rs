@@ -181,6 +181,13 @@ impl Network {
                     telemetry.sample(now, &engine.snapshot(now));
                 }
             }
+            self.nodes.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.send_notes(id));
+        }
+    }
+
+    fn send_notes(&mut self, id: u16) {
+        for note in self.node(id).telemetry.as_mut().map(Telemetry::take_notes).unwrap_or_default() {
+            self.input(id, note);
         }
     }
 
@@ -299,7 +306,7 @@ impl Network {
         while let Some(event) = engine.poll_event() {
             node.telemetry.iter_mut().for_each(|telemetry| telemetry.record(reading, &event));
             match event {
-                Event::Port(_, PortEvent::Frame { .. } | PortEvent::Converted { .. })
+                Event::Port(_, PortEvent::Frame { .. } | PortEvent::Converted { .. } | PortEvent::Replied { .. })
                 | Event::Link(_, LinkEvent::Airtime(_)) => continue,
                 Event::Link(_, LinkEvent::Packet { .. }) => {}
                 _ if self.records == Records::None => {}
@@ -313,6 +320,7 @@ impl Network {
             self.agenda.put(due, Step::Wake(id));
         }
         outputs.into_iter().for_each(|output| self.carry_out(id, output));
+        self.send_notes(id);
     }
 
     fn carry_out(&mut self, id: u16, output: Output) {

@@ -24,6 +24,7 @@ use crate::engine::event::{Event, PacketDrop, PathRole, PeerEvent};
 use crate::engine::interface::{DriverId, Flow, Output, Refusal, Verdict};
 use crate::engine::snapshot::{Health, PeerSnapshot};
 use crate::engine::ticket::Ticket;
+use crate::wire::link::note::Note;
 use crate::wire::link::{Failure, Feature, HealthReport, Message, Outcome, Request, Signal, Stamp, Target};
 
 /// With traffic but no pings, the peer's clock is read this often, so that drift costs little of a request's life.
@@ -109,6 +110,13 @@ impl Peer {
 
     pub fn send(&mut self, out: &mut Outbound, role: PathRole, message: Message) {
         self.paths.get_mut(role).send(out, &self.clock, message);
+    }
+
+    /// Sends `note` once, if the peer is up and can read it.
+    pub fn tell(&mut self, out: &mut Outbound, note: Note) {
+        if self.health == Health::Up && self.has(Feature::Notes) {
+            self.send(out, self.paths.active().role, Message::Signal(Signal::Note(note)));
+        }
     }
 
     pub fn ping(&mut self, out: &mut Outbound, ticket: Ticket) {
@@ -222,6 +230,7 @@ impl Peer {
             }
             Message::Signal(Signal::Cancel(id)) => self.responder.hear_cancel(out.cx, id),
             Message::Signal(Signal::AskHealth) => out.actions.push_back(Action::Report(self.clock.id, role)),
+            Message::Signal(Signal::Note(note)) => self.report(out.cx, PeerEvent::Noted(note)),
             Message::Request(request) => self.take_request(out, role, request)?,
             Message::Management(packet) => {
                 if packet.is_answer() {

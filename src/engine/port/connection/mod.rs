@@ -224,7 +224,7 @@ impl Handler for Connection {
     fn hear(&mut self, port: &mut PortContext, stamp: InputTime, input: DriverInput) {
         match input {
             DriverInput::Datagram(from, bytes) if self.stream.is_device(from) => self.hear_message(port, bytes),
-            DriverInput::Datagram(..) => port.report_drop(FrameDrop::NotAllowed, None),
+            DriverInput::Datagram(from, _) => port.report_stranger(from),
             DriverInput::Stream(from, bytes) if self.stream.remote() == Some(from) => {
                 self.hear_stream(port, stamp, &bytes)
             }

@@ -347,7 +347,7 @@ impl Line {
             self.sending_until = self.sending_until.min(port.cx.now);
         }
         let Some(frame) = port.config.renumber.inward(port.family(), frame) else {
-            port.report(PortEvent::Dropped { reason: FrameDrop::Renumbered, station: None, bytes });
+            port.report(PortEvent::Dropped { reason: FrameDrop::Renumbered, station: None, sender: None, bytes });
             return Some(MAY_HIDE_A_FRAME);
         };
         Some(Traffic::Frame(frame, stamp, bytes))

@@ -1,0 +1,93 @@
+//! What a site tells its peers of its own trouble, so that the centre can name the cause.
+//!
+//! A note has no answer, and may be lost. So it is sent again, with longer and longer pauses.
+
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+
+use super::ledger::Ledger;
+use super::stations::StationLabel;
+use crate::config::{Authority, Config, Name};
+use crate::engine::event::{Event, PeerEvent, PortEvent};
+use crate::engine::interface::Input;
+use crate::engine::snapshot::{Health, Snapshot};
+use crate::wire::NodeId;
+use crate::wire::link::note::{Note, NotedStation};
+
+const FIRST_PAUSE: Duration = Duration::from_secs(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+
+#[derive(Default)]
+pub struct Notes {
+    /// The peers that are told of ports that are down. Any other learns of one when it asks a station there.
+    managers: Vec<NodeId>,
+    sent: HashMap<(NodeId, Topic), Sent>,
+    pub due: Vec<Input>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+enum Topic {
+    Ports,
+    Station(Name, StationLabel),
+}
+
+struct Sent {
+    note: Note,
+    pause: Duration,
+    again: Instant,
+}
+
+impl Notes {
+    pub fn reconfigure(&mut self, config: &Config) {
+        let managers = config.peers.iter().filter(|peer| peer.authority == Authority::Manager);
+        self.managers = managers.map(|peer| peer.id).collect();
+    }
+
+    /// `ledger` has been given the event already.
+    pub fn record(&mut self, now: Instant, ledger: &Ledger, event: &Event) {
+        match event {
+            Event::Port(name, PortEvent::Asked { station, asker: Some(peer), .. }) => {
+                let (Some(port), label) = (ledger.ports.get(name), ledger.labels.of(*station)) else { return };
+                let key = (*peer, Topic::Station(name.clone(), label));
+                // Many stations share that label, and what was heard of one says nothing of the next.
+                match port.bus.zip(port.hearing(now, label)).filter(|_| label != StationLabel::Other) {
+                    Some((bus, hearing)) => {
+                        self.send(now, key, Note::Station(NotedStation::new(bus, station.address), hearing));
+                    }
+                    None => drop(self.sent.remove(&key)),
+                }
+            }
+            // The peer may have missed or forgotten what it was told.
+            Event::Peer(name, PeerEvent::Up | PeerEvent::Restarted) => {
+                for (_, sent) in self.sent.iter_mut().filter(|((peer, _), _)| ledger.names.get(peer) == Some(name)) {
+                    (sent.pause, sent.again) = (Duration::ZERO, now);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub fn sample(&mut self, now: Instant, snapshot: &Snapshot) {
+        let down = snapshot.ports.iter().filter(|port| port.health == Health::Down).count() as u16;
+        let note = Note::Ports { all: snapshot.ports.len() as u16, down };
+        for peer in self.managers.clone() {
+            // That all ports are up is news only after one was down, and only for a while.
+            let is_news = |sent: &Sent| sent.note != note || sent.pause < LONGEST_PAUSE;
+            if down > 0 || self.sent.get(&(peer, Topic::Ports)).is_some_and(is_news) {
+                self.send(now, (peer, Topic::Ports), note);
+            }
+        }
+        self.sent.retain(|_, sent| now < sent.again + LONGEST_PAUSE);
+    }
+
+    fn send(&mut self, now: Instant, key: (NodeId, Topic), note: Note) {
+        let pause = match self.sent.get(&key).filter(|sent| sent.note == note) {
+            Some(sent) if now < sent.again => return,
+            Some(sent) => (2 * sent.pause).clamp(FIRST_PAUSE, LONGEST_PAUSE),
+            None => FIRST_PAUSE,
+        };
+        self.due.push(Input::Tell(key.0, note));
+        self.sent.insert(key, Sent { note, pause, again: now + pause });
+    }
+}
