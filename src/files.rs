@@ -1,9 +1,16 @@
-//! Replaces a file so that a power cut leaves the old one or the new.
+//! Replaces a file so that a power cut leaves the old one or the new, and keeps records under a checksum.
 
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::Path;
+
+use rustix::fs::{FlockOperation, flock};
+use rustix::io::Errno;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::wire::codec;
 
 /// For the service's user and its group.
 const PRIVATE: u32 = 0o640;
@@ -20,6 +27,40 @@ pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
 pub fn write_secret(path: &Path, content: &[u8], sibling: &Path) -> io::Result<()> {
     let owner = fs::metadata(path).or_else(|_| fs::metadata(sibling)).ok();
     write(&fs::canonicalize(path).unwrap_or_else(|_| path.to_owned()), content, PRIVATE, owner.as_ref())
+}
+
+/// Writes `record` as TOML, under a line with its checksum.
+pub fn write_record(path: &Path, record: &impl Serialize) -> io::Result<()> {
+    let body = toml::to_string(record).map_err(io::Error::other)?;
+    replace(path, format!("{}\n{body}", heading(&body)).as_bytes())
+}
+
+/// A file that is cut short or has been changed gives `InvalidData`.
+pub fn read_record<T: DeserializeOwned>(path: &Path) -> io::Result<T> {
+    let text = fs::read_to_string(path)?;
+    let body = text.split_once('\n').filter(|(first, body)| *first == heading(body)).map(|(_, body)| body);
+    let record = body.and_then(|body| toml::from_str(body).ok());
+    record.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, "it is damaged, or has been edited"))
+}
+
+fn heading(body: &str) -> String {
+    format!("# Written by farbus, and not to be edited. Checksum {}", hex::encode(codec::crc32(&[body.as_bytes()])))
+}
+
+/// Waits until no other process has locked `folder`. The lock lasts as long as the result.
+pub fn lock(folder: &Path) -> io::Result<File> {
+    let folder = File::open(folder)?;
+    flock(&folder, FlockOperation::LockExclusive)?;
+    Ok(folder)
+}
+
+/// As [`lock`], but `None` if it would have to wait.
+pub fn try_lock(folder: &Path) -> io::Result<Option<File>> {
+    let folder = File::open(folder)?;
+    match flock(&folder, FlockOperation::NonBlockingLockExclusive) {
+        Err(Errno::WOULDBLOCK) => Ok(None),
+        result => Ok(result.map(|()| Some(folder))?),
+    }
 }
 
 pub fn folder_of(path: &Path) -> &Path {

@@ -12,6 +12,15 @@ pub fn printable_lines(text: &str) -> String {
     text.split('\n').map(line).collect::<Vec<_>>().join("\n")
 }
 
+/// A list for a message, which may be about thousands of sites: `a, b, c and 7 more`.
+pub(crate) fn first_few(items: &[String]) -> String {
+    const SHOWN: usize = 20;
+    match items.split_at_checked(SHOWN) {
+        Some((first, rest)) if !rest.is_empty() => format!("{} and {} more", first.join(", "), rest.len()),
+        _ => items.join(", "),
+    }
+}
+
 /// Bytes as spaced hex, `B5 00 02`.
 pub fn spaced_hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(" ")

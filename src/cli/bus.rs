@@ -29,7 +29,7 @@ const AT_WORK: Duration = Duration::from_secs(60);
 pub struct Way {
     #[command(flatten)]
     config: ConfigFile,
-    /// Which bus, if the node has several, like sbus-2 or modbus
+    /// Which bus, if several have the station, like sbus-2 or modbus
     #[arg(long, conflicts_with = "straight")]
     bus: Option<BusId>,
     #[command(flatten)]
@@ -113,8 +113,9 @@ impl Way {
         Ok(Known { line, baud, data_bits, parity, protocol, timeout, _loan: loan })
     }
 
-    /// `dialects` are those that the command can use. A device is taken to speak the first.
-    pub fn open(self, dialects: &[Dialect]) -> anyhow::Result<Bus> {
+    /// `dialects` are those that the command can use. A device is taken to speak the first. `station` is the one that
+    /// the command is for, if there is one.
+    pub fn open(self, dialects: &[Dialect], station: Option<Address>) -> anyhow::Result<Bus> {
         let mut port = match (&self.straight.device, &self.straight.port) {
             (Some(device), _) => self.straight.port_on(device, dialects[0].family().rules().protocols()[0].name)?,
             (None, Some(name)) => {
@@ -130,7 +131,7 @@ impl Way {
             }
             (None, None) => {
                 let config = self.config.load(Keys::Skip).context("without --device, the node's config is needed")?;
-                let (id, dialect) = choose_bus(&config, dialects, self.bus)?;
+                let (id, dialect) = choose_bus(&config, dialects, self.bus, station)?;
                 return Ok(Bus { id, dialect, config, own_node: None });
             }
         };
@@ -201,10 +202,19 @@ fn titles(dialects: &[Dialect]) -> String {
     dialects.iter().map(|dialect| dialect.notation().title).collect::<Vec<_>>().join(" or ")
 }
 
-fn choose_bus(config: &Config, dialects: &[Dialect], wanted: Option<BusId>) -> anyhow::Result<(BusId, Dialect)> {
+fn choose_bus(
+    config: &Config,
+    dialects: &[Dialect],
+    wanted: Option<BusId>,
+    station: Option<Address>,
+) -> anyhow::Result<(BusId, Dialect)> {
     let mut buses: BTreeMap<_, _> = config.buses().filter_map(|bus| Some((bus, dialect_of(bus, dialects)?))).collect();
     let titles = titles(dialects);
     ensure!(!buses.is_empty(), "the config has no {titles} port, and no peer with {titles} stations");
+    let has_it = |bus: &BusId| station.is_some_and(|station| config.lists(*bus, station));
+    if wanted.is_none() && buses.keys().any(has_it) {
+        buses.retain(|bus, _| has_it(bus));
+    }
     let names = buses.keys().map(BusId::to_string).collect::<Vec<_>>().join(", ");
     let chosen = match wanted {
         Some(bus) => buses.remove_entry(&bus),

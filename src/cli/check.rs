@@ -31,6 +31,7 @@ impl Args {
         for warning in &config.warnings {
             writeln!(io::stderr(), "warning: {warning}")?;
         }
+        stored.loss.iter().try_for_each(|loss| writeln!(io::stderr(), "warning: {}", printable(&loss.to_string())))?;
         let verdict = match config.warnings.len() {
             0 => String::new(),
             1 => ", with 1 warning".into(),

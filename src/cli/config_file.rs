@@ -17,14 +17,20 @@ pub struct ConfigFile {
 impl ConfigFile {
     /// What the node would start with. While the file does not load, what it still runs with.
     pub fn load(&self, keys: Keys) -> anyhow::Result<Config> {
+        Ok(self.in_force(keys)?.1)
+    }
+
+    /// The same, with its text.
+    pub fn in_force(&self, keys: Keys) -> anyhow::Result<(String, Config)> {
         let running = match state_dir_for_peer() {
             Some(state_dir) => control::running(&state_dir)?,
             None => match self.stored(keys) {
-                Ok(stored) => return Ok(stored.config),
+                Ok(stored) => return Ok((stored.text, stored.config)),
                 Err(error) => self.running().ok_or(error)?.1,
             },
         };
-        Ok(Config::parse(&running.text, &running.path, keys)?)
+        let config = Config::parse(&running.text, &running.path, keys)?;
+        Ok((running.text, config))
     }
 
     /// What the node would start with.
@@ -61,6 +67,6 @@ pub fn state_dir_for_peer() -> Option<PathBuf> {
     env::var_os(management::FOR_PEER).map(PathBuf::from)
 }
 
-fn real(path: &Path) -> PathBuf {
+pub fn real(path: &Path) -> PathBuf {
     fs::canonicalize(path).or_else(|_| std::path::absolute(path)).unwrap_or_else(|_| path.to_owned())
 }

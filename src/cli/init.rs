@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, bail};
 
 use super::sites::centre;
-use crate::config::{PROFILES, Profile};
+use crate::config::{PROFILES, Profile, Stored};
 use crate::text::printable;
 
 /// Write a starting config for a centre, or from a built-in profile
@@ -51,6 +51,7 @@ impl Args {
             }
             result => result.with_context(|| format!("cannot write {shown}"))?,
         }
+        Stored::start_anew(&self.output).context("cannot set the pushed config aside")?;
         let numbered = steps.iter().zip(1..).map(|(step, number)| format!("  {number}. {step}"));
         let mut lines = [format!("Wrote {shown}. Next:")].into_iter().chain(numbered);
         Ok(lines.try_for_each(|line| writeln!(io::stderr(), "{}", printable(&line)))?)

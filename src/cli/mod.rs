@@ -17,6 +17,7 @@ mod man;
 mod monitor;
 mod ping;
 mod points;
+mod port;
 mod read;
 mod reload;
 mod remote;
@@ -57,6 +58,7 @@ enum Command {
     Invite(sites::invite::Args),
     Join(sites::join::Args),
     Remove(sites::remove::Args),
+    Port(port::Args),
     Check(check::Args),
     Config(config::Args),
     #[command(arg = remote::option())]
@@ -126,6 +128,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Invite(args) => args.run(),
         Command::Join(args) => args.run(),
         Command::Remove(args) => args.run(),
+        Command::Port(args) => args.run(),
         Command::Check(args) => args.run(),
         Command::Config(args) => args.run(),
         Command::Reload(args) => args.run(),

@@ -51,7 +51,7 @@ impl Args {
             let floats = self.float.floats(address)?;
             pieces.extend(floats.map_or(vec![address], Floats::pieces).into_iter().map(|piece| (piece, floats)));
         }
-        let bus = self.way.open(&[dialect])?;
+        let bus = self.way.open(&[dialect], Some(station))?;
         let mut out = io::stdout().lock();
         for (piece, floats) in pieces {
             for PointRequest { points, payload } in piece.reads(station)? {

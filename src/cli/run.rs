@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{ConfigFile, block_on, interruption, remote};
-use crate::config::Keys;
+use crate::config::{Keys, Stored};
 use crate::io::history::Saving;
 use crate::io::keeper::Keeper;
 use crate::io::{Node, control, management, state_dir, systemd};
@@ -33,7 +33,9 @@ impl Args {
         // With a handler, a limit on file size makes the spool's write fail instead of ending the process.
         let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let mut hang_up = signal(SignalKind::hangup())?;
-        let stored = self.config.stored(Keys::Read)?;
+        // An edit that does not load must not cut off a site that runs with a pushed config. The keeper reports it.
+        let stored = self.config.stored(Keys::Read);
+        let stored = stored.or_else(|error| Stored::last_working(&self.config.path, Keys::Read).ok_or(error))?;
         let config = stored.config.clone();
         logging::init();
         tracing::info!("farbus {} starts as node {}", env!("CARGO_PKG_VERSION"), config.id);

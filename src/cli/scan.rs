@@ -53,7 +53,7 @@ impl Args {
         if self.detect {
             return super::detect::run(&self.way.known()?, &self.stations);
         }
-        let bus = self.way.open(&Dialect::ALL)?;
+        let bus = self.way.open(&Dialect::ALL, None)?;
         let stations = stations(&bus, self.stations)?;
         let style = ProgressStyle::with_template("station {msg:3} {wide_bar} {pos}/{len}, {eta} left")?;
         let bar = ProgressBar::new(stations.len() as u64).with_style(style).with_finish(ProgressFinish::AndClear);

@@ -9,6 +9,7 @@ use anyhow::{Context as _, bail, ensure};
 use serde_json::json;
 
 use super::bus::unwanted;
+use super::config_file::state_dir_for_peer;
 use super::{ConfigFile, named};
 use crate::config::{Keys, Name};
 use crate::engine::interface::{Order, Refusal, SpoolOrder, Verdict};
@@ -17,6 +18,9 @@ use crate::io::control;
 use crate::io::spool::{self, SpoolFile};
 use crate::wire::link::WriteId;
 use crate::wire::spool::{Change, EntryId, Objection, Record, WallTime};
+
+/// A longer list would keep a radio busy for minutes.
+const LISTED_FOR_A_PEER: usize = 200;
 
 /// List, retry or drop the SLAVE+ writes that wait in the spool
 ///
@@ -32,6 +36,9 @@ pub struct Args {
     /// List as JSON
     #[arg(long, global = true)]
     json: bool,
+    /// With --at, list every entry, and not only the oldest that wait and that were set aside
+    #[arg(long, global = true)]
+    all: bool,
     #[command(flatten)]
     config: ConfigFile,
 }
@@ -76,7 +83,10 @@ impl Args {
 
         match (self.action.unwrap_or(SpoolCommand::List), &spools[..]) {
             (SpoolCommand::List, _) if self.json => Ok(writeln!(io::stdout(), "{:#}", as_json(&spools))?),
-            (SpoolCommand::List, _) => Ok(spools.iter().try_for_each(Spool::list)?),
+            (SpoolCommand::List, _) => {
+                let most = if self.all || state_dir_for_peer().is_none() { usize::MAX } else { LISTED_FOR_A_PEER };
+                Ok(spools.iter().try_for_each(|spool| spool.list(most))?)
+            }
             (SpoolCommand::Retry { entries, refused }, [spool]) => {
                 let ids = spool.choose(&entries, |objection| refused && matches!(objection, Objection::Refused(_)))?;
                 spool.edit(Edit::Retry, &ids)
@@ -128,7 +138,8 @@ impl<'a> Spool<'a> {
         Ok(Self { state_dir, port, keeper, entries })
     }
 
-    fn list(&self) -> io::Result<()> {
+    /// Lists the oldest entries, `most` at most. Those that were set aside get up to half of that room.
+    fn list(&self, most: usize) -> io::Result<()> {
         let mut out = io::BufWriter::new(io::stdout().lock());
         let set_aside = self.entries.iter().filter(|entry| entry.objection.is_some()).count();
         let note = match self.keeper {
@@ -141,10 +152,17 @@ impl<'a> Spool<'a> {
             self.port,
             self.entries.len() - set_aside
         )?;
-        for Entry { id, write, objection } in &self.entries {
+        let (aside, waiting): (Vec<_>, Vec<_>) = self.entries.iter().partition(|entry| entry.objection.is_some());
+        let of_waiting = waiting.len().min(most - set_aside.min(most / 2));
+        let mut listed: Vec<_> = waiting[..of_waiting].iter().chain(aside.iter().take(most - of_waiting)).collect();
+        listed.sort_by_key(|entry| entry.id);
+        for Entry { id, write, objection } in &listed {
             let state = if objection.is_some() { "set aside" } else { "waiting" };
             let why = objection.map(|objection| format!(" ({objection})")).unwrap_or_default();
             writeln!(out, "{id:>6}  {}  {state:<9}  {}{why}", timestamp(write.stored_at), write.command)?;
+        }
+        if let more @ 1.. = self.entries.len() - listed.len() {
+            writeln!(out, "... and {more} later entries, which --all lists")?;
         }
         out.flush()
     }

@@ -47,7 +47,7 @@ impl Args {
             None => (self.address, self.address.parse_values(&self.values)?),
         };
         let writes = address.writes(Address(station), &values)?;
-        let bus = self.way.open(&[dialect])?;
+        let bus = self.way.open(&[dialect], to.station())?;
         for PointRequest { points, payload } in writes {
             let what = points::describe(points);
             bus.query(to, payload).with_context(|| format!("cannot write {what} of station {station}"))?;

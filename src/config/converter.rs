@@ -159,7 +159,7 @@ fn mark(value: &Value, units: &mut BTreeMap<Address, Pcd>, kind: fn(&mut Pcd) ->
     Ok(())
 }
 
-/// Refuses a converter that can reach no PCD, and warns of one that is of use only in part.
+/// Refuses a converter that can never reach a PCD, and warns of one that is of use only in part.
 pub fn check_routes(tables: &[Table], config: &Config) -> Result<(), Fault> {
     let mut cached_pairs = 0;
     for (table, converter) in tables.iter().zip(&config.converters) {
@@ -169,17 +169,19 @@ pub fn check_routes(tables: &[Table], config: &Config) -> Result<(), Fault> {
             config.ports.iter().any(on_port) || config.peers.iter().any(|peer| peer.lists(*to_bus, station))
         };
         let cure = |station: Address| {
-            format!("add the [[port]] that it is on, or give its [[peer]] stations = {{ {to_bus} = [{}] }}", station.0)
+            format!(
+                "add the port that it is on with `farbus port add`, or give its [[peer]] stations = {{ {to_bus} = [{}] }}",
+                station.0
+            )
         };
         let unrouted: Vec<_> = units.iter().filter(|(_, pcd)| !has_route(pcd.station)).collect();
         if let Some((unit, Pcd { station, .. })) = unrouted.first() {
             let what = format!("unit {} is station {}", unit.0, station.0);
-            if unrouted.len() == units.len() {
-                return Err(table.fault(format!(
-                    "bus {to_bus} has no PCD for port \"{name}\": {what}; {}. If the last PCD is to go, take port \
-                     \"{name}\" out first",
-                    cure(*station)
-                )));
+            // A centre has its converter before its first site with a PCD.
+            if unrouted.len() == units.len() && config.links.is_empty() {
+                return Err(
+                    table.fault(format!("bus {to_bus} has no PCD for port \"{name}\": {what}; {}", cure(*station)))
+                );
             }
             table.warn(format!("{what}, which bus {to_bus} does not have; {}", cure(*station)));
         }

@@ -8,6 +8,11 @@ use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, TableLike, Value
 use super::enrol::numbering::{self, Numbering};
 use crate::wire::NodeId;
 
+/// The keys whose value is a list of texts.
+const LISTS: [&str; 4] = ["allow", "cache_except", "floats", "int16"];
+/// The keys whose value is text even where it looks like a number.
+const TEXTS: [&str; 3] = ["name", "link", "key_salt"];
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("the config cannot be changed: {0}")]
@@ -58,11 +63,36 @@ impl FromStr for Setting {
             "" => None,
             list if key == "stations" && !list.starts_with('{') => Some(station_list(list).into()),
             pairs if key == numbering::PORT_KEY => Some(Numbering::parse(pairs)?.table().into()),
-            name if key == "name" && !name.starts_with(['"', '\'']) => Some(name.into()),
+            list if LISTS.contains(&key) && !value_of(list).is_array() => Some(text_list(list).into()),
+            text if TEXTS.contains(&key) && !text.starts_with(['"', '\'']) => Some(text.into()),
             other => Some(value_of(other)),
         };
         Ok(Self { section, name, key: key.into(), value })
     }
+}
+
+impl Setting {
+    /// The same, but for the port with this name if it names none.
+    pub(crate) fn for_port(&self, port: &str) -> Self {
+        let name = self.name.clone().or_else(|| (self.section == Section::Port).then(|| port.to_owned()));
+        Self { name, ..self.clone() }
+    }
+
+    /// The value, if this sets `key` of the port with this name.
+    pub(crate) fn of_this_port(&self, port: &str, key: &str) -> Option<&Value> {
+        let is_it = self.section == Section::Port && self.key == key && self.name.as_ref().is_none_or(|it| it == port);
+        self.value.as_ref().filter(|_| is_it)
+    }
+
+    pub(crate) fn of_port(key: &str, value: impl Into<Value>) -> Self {
+        Self { section: Section::Port, name: None, key: key.into(), value: Some(value.into()) }
+    }
+}
+
+/// `192.0.2.7, 10.0.0.0/8` as the config has it: `["192.0.2.7", "10.0.0.0/8"]`.
+fn text_list(text: &str) -> Array {
+    let items = text.split([',', ';', ' ', '[', ']']).map(|item| item.trim_matches(['"', '\'']));
+    items.filter(|item| !item.is_empty()).collect()
 }
 
 /// What is not TOML is text.
@@ -92,7 +122,10 @@ impl Document {
             _ => Some(self.choose(*section, name.as_deref(), key)?),
         };
         match (table.ok_or(Error::Form)?, value) {
-            (table, Some(value)) => put(table, key, value.clone()),
+            (table, Some(value)) => match only_list(table, key).filter(|_| value.is_array()) {
+                Some((lists, bus)) => put(lists, &bus, value.clone()),
+                None => put(table, key, value.clone()),
+            },
             (table, None) => drop(table.remove(key)),
         }
         Ok(())
@@ -101,6 +134,15 @@ impl Document {
     /// `[node]` or `[metrics]`, which is made if it is missing.
     pub fn single(&mut self, section: Section) -> Option<&mut dyn TableLike> {
         self.0.entry(section.into()).or_insert_with(toml_edit::table).as_table_like_mut()
+    }
+
+    pub(crate) fn node(&self) -> Option<&dyn TableLike> {
+        self.section(Section::Node)
+    }
+
+    /// `[node]` or `[metrics]`.
+    pub(crate) fn section(&self, section: Section) -> Option<&dyn TableLike> {
+        self.0.get(section.into())?.as_table_like()
     }
 
     fn choose(&mut self, section: Section, name: Option<&str>, key: &str) -> Result<&mut dyn TableLike, Error> {
@@ -127,7 +169,7 @@ impl Document {
         }
     }
 
-    fn tables_mut(&mut self, section: Section) -> Vec<&mut dyn TableLike> {
+    pub(crate) fn tables_mut(&mut self, section: Section) -> Vec<&mut dyn TableLike> {
         match self.0.get_mut(section.into()) {
             Some(Item::ArrayOfTables(tables)) => tables.iter_mut().map(|table| table as _).collect(),
             Some(Item::Value(Value::Array(tables))) => {
@@ -139,6 +181,10 @@ impl Document {
 
     pub fn named(&self, section: Section, name: &str) -> Option<&dyn TableLike> {
         self.tables(section).into_iter().find(|table| name_of(*table) == name)
+    }
+
+    pub(crate) fn named_mut(&mut self, section: Section, name: &str) -> Option<&mut dyn TableLike> {
+        self.tables_mut(section).into_iter().find(|table| name_of(&**table) == name)
     }
 
     pub fn peer(&self, id: NodeId) -> Option<&dyn TableLike> {
@@ -174,21 +220,27 @@ impl Document {
     }
 
     pub fn remove_peer(&mut self, id: NodeId) {
-        let stays = |table: &dyn TableLike| id_in(table, "id") != Some(id);
-        match self.0.get_mut(Section::Peer.into()) {
+        self.retain(Section::Peer, |table| id_in(table, "id") != Some(id));
+    }
+
+    /// Removes the other tables of this section.
+    pub(crate) fn retain(&mut self, section: Section, stays: impl Fn(&dyn TableLike) -> bool) {
+        match self.0.get_mut(section.into()) {
             Some(Item::Value(Value::Array(tables))) => {
                 tables.retain(|table| table.as_inline_table().is_none_or(|table| stays(table)));
             }
             Some(Item::ArrayOfTables(tables)) => {
-                let Some(at) = tables.iter().position(|table| !stays(table)) else { return };
-                let comments = comments_of_the_table_above(&tables.remove(at));
-                match tables.get_mut(at) {
-                    Some(next) => {
-                        let own = next.decor().prefix().and_then(|prefix| prefix.as_str()).unwrap_or("\n").to_owned();
-                        next.decor_mut().set_prefix(comments + &own);
+                let mut comments = String::new();
+                for table in tables.iter_mut() {
+                    if !stays(table) {
+                        comments += &comments_of_the_table_above(table);
+                    } else if !comments.is_empty() {
+                        let own = table.decor().prefix().and_then(|prefix| prefix.as_str()).unwrap_or("\n").to_owned();
+                        table.decor_mut().set_prefix(std::mem::take(&mut comments) + &own);
                     }
-                    None => self.0.set_trailing(comments + self.0.trailing().as_str().unwrap_or_default()),
                 }
+                tables.retain(|table| stays(table));
+                self.0.set_trailing(comments + self.0.trailing().as_str().unwrap_or_default());
             }
             _ => {}
         }
@@ -208,6 +260,13 @@ impl fmt::Display for Document {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
+}
+
+/// A peer's `stations` and their bus, if that is a table with one list.
+fn only_list<'a>(table: &'a mut dyn TableLike, key: &str) -> Option<(&'a mut dyn TableLike, String)> {
+    let lists = table.get_mut(key)?.as_table_like_mut().filter(|lists| key == "stations" && lists.len() == 1)?;
+    let bus = lists.iter().next()?.0.to_owned();
+    Some((lists, bus))
 }
 
 /// Those that a blank line sets apart from this table.

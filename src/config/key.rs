@@ -2,6 +2,7 @@
 
 use std::hash::{Hash, Hasher};
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::{fmt, fs, io};
 
 use blake2::Blake2sMac256;
@@ -34,10 +35,16 @@ impl Key {
         &self.0
     }
 
-    /// A key for a relay and a site behind it. The site cannot work this one out from it.
+    /// A key that a site shares with a standby or with a site behind it. Neither can work this one out from it.
     pub fn derive(&self, salt: &str) -> Self {
         let mac = Blake2sMac256::new(self.bytes().into()).chain_update("farbus relayed site ").chain_update(salt);
         <[u8; 32]>::from(mac.finalize().into_bytes()).into()
+    }
+
+    /// `None` if the file cannot be read, or holds no key.
+    pub(crate) fn of_file(path: &Path) -> Option<Self> {
+        let (content, mut bytes) = (Zeroizing::new(text::read(path, MAX_FILE).ok()?.content), [0; 32]);
+        hex::decode_to_slice(content.trim(), &mut bytes).ok().map(|()| bytes.into())
     }
 
     /// The content of a key file.

@@ -10,14 +10,18 @@ pub mod edit;
 pub mod enrol;
 mod key;
 mod link;
+pub(crate) mod merge;
 mod peer;
 mod plausibility;
 mod port;
 mod profiles;
 pub mod push;
+mod pushed;
 mod renumber;
 mod salvage;
 mod serial;
+mod site_copy;
+mod sockets;
 mod standby;
 mod station_items;
 mod stations;
@@ -44,9 +48,10 @@ pub use serial::{
     BreakMethod, Breaks, DataBits, Direction, Echo, FlowControl, Latency, Level, Marks, Parity, Rts, SerialLine,
     StopBits,
 };
+pub(crate) use site_copy::SiteCopy;
 pub use standby::Role;
 pub use stations::{Stations, Unclaimed};
-pub use stored::{Origin, Stored};
+pub use stored::{Loss, Origin, Stored};
 use text::Text;
 #[allow(deprecated)]
 pub use transport::PortKind;
@@ -57,7 +62,7 @@ pub use crate::protocol::Timing;
 pub use crate::protocol::railbus::SpeedChange;
 use crate::settings::{self, Fault, Source, Table};
 pub use crate::settings::{Keys, Remark};
-use crate::wire::{BusId, NodeId};
+use crate::wire::{Address, BusId, NodeId};
 
 pub const DEFAULT_PATH: &str = "/etc/farbus/farbus.toml";
 pub const DEFAULT_STATE_DIR: &str = "/var/lib/farbus";
@@ -93,6 +98,8 @@ pub enum Error {
     Unreadable { path: PathBuf, cause: io::Error },
     #[error(transparent)]
     Invalid(#[from] Remark),
+    #[error("the edit of {} does not fit what was pushed, which `farbus config show` prints: {why}", path.display())]
+    Conflict { path: PathBuf, why: String },
 }
 
 impl Config {
@@ -154,6 +161,22 @@ impl Config {
         }
     }
 
+    /// Whether a node would do the same with either.
+    pub(crate) fn has_same_effect(&self, other: &Self) -> bool {
+        let effect = |config: &Self| Self { warnings: Vec::new(), doubts: Vec::new(), ..config.clone() };
+        effect(self) == effect(other)
+    }
+
+    /// Whether a port, a converter or a peer names this station.
+    pub(crate) fn lists(&self, bus: BusId, station: Address) -> bool {
+        enrol::listing::declared(self, bus).any(|(_, stations)| stations.listed.contains(&station))
+            || self.peers.iter().any(|peer| peer.lists(bus, station))
+    }
+
+    pub(crate) fn peer(&self, id: NodeId) -> Option<&PeerConfig> {
+        self.peers.iter().find(|peer| peer.id == id)
+    }
+
     /// Those of its ports, and those that it has routes on. One may come several times.
     pub fn buses(&self) -> impl Iterator<Item = BusId> {
         let of_peers = self.peers.iter().flat_map(|peer| peer.stations.keys().copied());
@@ -177,7 +200,8 @@ impl Config {
             return Err(version.fault(format!("this release reads config version {VERSION}")));
         }
         let node = root.require("node", "a [node] table with id = 1")?.table("[node]")?;
-        node.allow(&[&["id", "name", "state_dir", standby::KEY]])?;
+        node.allow(&[&["id", "name", "state_dir", standby::KEY, enrol::entry::LAST_ID]])?;
+        node.read(enrol::entry::LAST_ID, values::node_id)?;
         let mut config = Self::empty(values::node_id(&node.require("id", "id = 1")?)?);
         config.name = node.read("name", values::name)?;
         config.state_dir = node.read("state_dir", values::path)?.unwrap_or(config.state_dir);
@@ -212,6 +236,7 @@ impl Config {
         converter::check_routes(&converters, &config)?;
         link::check_keys(&links, &config)?;
         config.check_devices(&[&ports[..], &links[..]].concat())?;
+        sockets::clash(&config).into_iter().for_each(|clash| root.warn(clash));
         port::warn_of_dead_ends(&ports, &config);
         plausibility::review(&config, &ports, &links, &peers);
         Ok(config)

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use super::enrol::numbering;
+use super::enrol::{self, numbering};
 use super::stations::Claims;
 use super::{Access, Config, Host, Key, Keys, LinkConfig, Name, Security, Stations, key, link, standby, values};
 use crate::settings::{self, Fault, Table, Value};
@@ -86,7 +86,7 @@ pub struct HopConfig {
 pub fn read_all(tables: &[Table], config: &Config, claims: &mut Claims) -> Result<Vec<PeerConfig>, Fault> {
     let mut relays = HashMap::new();
     for table in tables {
-        table.allow(&[PEER, PATH])?;
+        table.allow(&[PEER, PATH, enrol::standby::KEYS])?;
         relays.insert(id(table, config)?, table.read("via", values::node_id)?);
     }
     let reader = Reader { config, relays, buses: config.buses_of_ports().collect() };
@@ -196,6 +196,7 @@ impl Reader<'_> {
         }
         let stations = table.read("stations", |value| self.stations(value, &format!("peer \"{name}\""), claims))?;
         table.read(numbering::PEER_KEY, numbering::check_remembered)?;
+        enrol::standby::check_keys(table)?;
         let access = table.switch("read_only", Access::ReadOnly, Access::ReadWrite)?;
         let authority = table.switch("manage", Authority::Manager, Authority::None)?;
         Ok(PeerConfig {

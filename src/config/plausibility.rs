@@ -1,5 +1,6 @@
 //! What is valid, and yet unlikely to work.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
@@ -144,7 +145,7 @@ fn idle_peers(config: &Config, tables: &[Table]) {
             PathConfig::Via { .. } => true,
         })
     };
-    let relays: Vec<_> = (config.peers.iter().flat_map(|peer| &peer.paths))
+    let relays: BTreeSet<_> = (config.peers.iter().flat_map(|peer| &peer.paths))
         .filter_map(|path| if let PathConfig::Via { relay, .. } = path { Some(*relay) } else { None })
         .collect();
     let sites = config.peers.iter().filter(|peer| has_stations(peer)).count();

@@ -5,8 +5,13 @@ use std::path::Path;
 
 use toml::{Table, Value};
 
-use super::{Authority, Config, HopConfig, Host, Mode, Name, PathConfig, PeerConfig, Stored};
+use super::enrol::standby;
+use super::{Authority, Config, HopConfig, Host, Mode, Name, PathConfig, PeerConfig, Role, Stored, sockets};
 use crate::wire::NodeId;
+use crate::wire::management::ConfigDigest;
+
+/// Begins the line by which a text names the config that it was made from. To release 0.2 it is a comment.
+const MARK: &str = "# Keep this line, so that a push undoes no later change. Made from config ";
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Objection {
@@ -24,6 +29,34 @@ pub enum Objection {
     Unmanaged(NodeId),
     #[error("peer \"{0}\" would lose its `address`, so this node could no longer call it")]
     NoAddress(Name),
+    #[error("{0}")]
+    Clash(String),
+    #[error("its config has changed since this one was made from it")]
+    MovedOn,
+}
+
+/// The line that says that a text was made from `config`.
+pub(crate) fn mark(config: &str) -> String {
+    format!("{MARK}{}\n", ConfigDigest::of(config))
+}
+
+pub(crate) fn mark_in(text: &str) -> Option<&str> {
+    text.split_inclusive('\n').find(|line| line.starts_with(MARK))
+}
+
+pub(crate) fn without_mark(text: &str) -> String {
+    text.split_inclusive('\n').filter(|line| !line.starts_with(MARK)).collect()
+}
+
+/// `text`, whose mark now says that it was made from `config`.
+pub(crate) fn with_mark_of(text: &str, config: &str) -> String {
+    mark_in(text).map_or_else(|| text.to_owned(), |old| text.replace(old, &mark(config)))
+}
+
+/// Refuses a text that was made from another config than `current`, unless it would change nothing.
+pub(crate) fn check_mark(text: &str, current: &str) -> Result<(), Objection> {
+    let is_outdated = mark_in(text).is_some_and(|line| line.trim_end() != mark(current).trim_end());
+    if is_outdated && without_mark(text) != current { Err(Objection::MovedOn) } else { Ok(()) }
 }
 
 pub fn check(old: &Stored, new: &Stored, manager: NodeId) -> Result<(), Objection> {
@@ -34,26 +67,48 @@ pub fn check(old: &Stored, new: &Stored, manager: NodeId) -> Result<(), Objectio
     if before.state_dir != after.state_dir {
         return Err(Objection::StateDir);
     }
-    check_keys(&protections(&old.text), &protections(&new.text))?;
-    if peer(after, manager).is_none_or(|peer| peer.authority != Authority::Manager) {
+    let given_keys =
+        matches!(before.role, Role::Standby { primary } if primary == manager).then(|| standby::key_folder(&old.text));
+    check_keys(&protections(&old.text), &protections(&new.text), given_keys.as_deref())?;
+    if after.peer(manager).is_none_or(|peer| peer.authority != Authority::Manager || peer.standby_for.is_some()) {
         return Err(Objection::Unmanaged(manager));
     }
-    match (first_hop(before, manager), first_hop(after, manager)) {
-        (Some((_, old)), Some((peer, new)))
-            if old.address.is_some() && new.address.is_none() && old.link == new.link =>
-        {
-            Err(Objection::NoAddress(peer.name.clone()))
-        }
-        _ => Ok(()),
+    // The link that has its address now would keep it through the trial, and could lose it at the next start.
+    if let Some(clash) = sockets::clash(after).filter(|clash| sockets::clash(before).as_ref() != Some(clash)) {
+        return Err(Objection::Clash(clash));
     }
+    // The trial would pass, because the node remembers where its manager is until that moves or the card is lost.
+    match uncalled(after, manager).get(uncalled(before, manager).len()) {
+        Some(peer) => Err(Objection::NoAddress(peer.name.clone())),
+        None => Ok(()),
+    }
+}
+
+/// For each path to `manager` on which this node can only wait to be called, the neighbour on that path.
+fn uncalled(config: &Config, manager: NodeId) -> Vec<&PeerConfig> {
+    let is_udp = |hop: &HopConfig| config.links.iter().any(|link| link.name == hop.link && link.listen().is_some());
+    let paths = config.peer(manager).into_iter().flat_map(|peer| &peer.paths);
+    let hops = paths.filter_map(|path| first_hop(config, manager, path));
+    hops.filter(|(_, hop)| is_udp(hop) && hop.address.is_none()).map(|(peer, _)| peer).collect()
 }
 
 #[derive(PartialEq, Eq)]
 enum Protection {
     KeyFile(String),
+    /// With `key_salt`.
+    DerivedFrom(String),
     Insecure,
     /// A link that leaves it to its peers, or a path that leaves it to its link.
     Elsewhere,
+}
+
+impl Protection {
+    fn file(&self) -> Option<&Path> {
+        match self {
+            Self::KeyFile(file) | Self::DerivedFrom(file) => Some(Path::new(file)),
+            Self::Insecure | Self::Elsewhere => None,
+        }
+    }
 }
 
 /// By what the messages call each link and path.
@@ -71,22 +126,35 @@ fn protections(text: &str) -> BTreeMap<String, Protection> {
         users.extend(peer.get("backup").map(|backup| (format!("the backup of peer {id}"), backup)));
     }
     let protection = |table| match (field(table, "key_file"), field(table, "insecure")) {
-        (Some(Value::String(path)), _) => Protection::KeyFile(Path::new(path.trim()).display().to_string()),
+        (Some(Value::String(path)), _) if field(table, "key_salt").is_some() => {
+            Protection::DerivedFrom(path.trim().into())
+        }
+        (Some(Value::String(path)), _) => Protection::KeyFile(path.trim().into()),
         (_, Some(Value::Boolean(true))) => Protection::Insecure,
         _ => Protection::Elsewhere,
     };
     users.into_iter().map(|(user, table)| (user, protection(table))).collect()
 }
 
-fn check_keys(old: &BTreeMap<String, Protection>, new: &BTreeMap<String, Protection>) -> Result<(), Objection> {
+/// `given` is the folder of the keys that a standby gets from its primary.
+fn check_keys(
+    old: &BTreeMap<String, Protection>,
+    new: &BTreeMap<String, Protection>,
+    given: Option<&Path>,
+) -> Result<(), Objection> {
+    let in_use: BTreeSet<_> = old.values().filter_map(Protection::file).collect();
     for (user, protection) in new {
+        let file = protection.file();
         match (old.get(user), protection) {
-            (Some(before), _) if before == protection => {}
+            (Some(before), _) if before == protection || file.is_some() && before.file() == file => {}
             (Some(Protection::Insecure), _) | (_, Protection::Insecure) => {
                 return Err(Objection::Insecure(user.clone()));
             }
+            // This is how a relay gets a new key for a site behind it.
+            (_, Protection::DerivedFrom(_)) if file.is_some_and(|file| in_use.contains(file)) => {}
+            _ if given.is_some() && file.and_then(Path::parent) == given => {}
             (Some(_), _) => return Err(Objection::KeyPath(user.clone())),
-            (None, Protection::KeyFile(_)) if !old.values().any(|before| before == protection) => {
+            (None, _) if file.is_some_and(|file| !in_use.contains(file)) => {
                 return Err(Objection::NewKey(user.clone()));
             }
             (None, _) => {}
@@ -105,7 +173,7 @@ pub struct NewWay {
 
 pub fn new_way(old: &Config, new: &Config, manager: NodeId) -> Option<NewWay> {
     let way = |config: &Config| {
-        let (peer, hop) = first_hop(config, manager)?;
+        let (peer, hop) = first_hop(config, manager, config.peer(manager)?.paths.first()?)?;
         let link = config.links.iter().find(|link| link.name == hop.link)?;
         Some((NewWay { neighbour: peer.id, address: hop.address.clone() }, link.kind.clone(), hop.security.clone()))
     };
@@ -130,15 +198,10 @@ fn spools(config: &Config) -> BTreeSet<Name> {
     config.ports.iter().filter(|port| port.has_spool()).map(|port| port.name.clone()).collect()
 }
 
-fn peer(config: &Config, id: NodeId) -> Option<&PeerConfig> {
-    config.peers.iter().find(|peer| peer.id == id)
-}
-
-/// The neighbour on the main path to `to`.
-fn first_hop(config: &Config, to: NodeId) -> Option<(&PeerConfig, &HopConfig)> {
-    let neighbour = match peer(config, to)?.paths.first()? {
-        PathConfig::Via { relay, .. } => peer(config, *relay)?,
-        PathConfig::Direct(_) => peer(config, to)?,
-    };
-    Some((neighbour, neighbour.hops().next()?))
+/// The neighbour on a `path` to the node `to`.
+fn first_hop<'a>(config: &'a Config, to: NodeId, path: &'a PathConfig) -> Option<(&'a PeerConfig, &'a HopConfig)> {
+    match path {
+        PathConfig::Direct(hop) => Some((config.peer(to)?, hop)),
+        PathConfig::Via { relay, .. } => config.peer(*relay).and_then(|relay| Some((relay, relay.hops().next()?))),
+    }
 }

@@ -1,20 +1,14 @@
-//! The config that a node starts with: its file, or one that was pushed in that file's place.
-//!
-//! The service cannot write its file, so a pushed config is kept in `state_dir`. Its first line
-//! holds a digest of the file that it replaced, and so any edit of that file ends it.
+//! The config that a node starts with: its file, or what was pushed to it with the file's later edits applied.
 
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
-use blake2::{Blake2s256, Digest};
 use serde::{Deserialize, Serialize};
 
-use super::{Config, Error, Keys, MAX_FILE, Remark, salvage, text};
-use crate::files;
+use super::merge::{has_same_settings, merge};
+use super::pushed::{self, Found, Pushed};
+use super::{Config, Error, Keys, Remark, salvage};
 use crate::wire::management::PushId;
-
-const PUSHED: &str = "pushed.toml";
-const OUTDATED: &str = "pushed.toml.old";
 
 /// Where a config has come from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,7 +26,7 @@ impl Origin {
     pub fn note(self) -> Option<&'static str> {
         match self {
             Self::File => None,
-            Self::Pushed => Some("a pushed config is in force, until the config file is edited and reloaded"),
+            Self::Pushed => Some("a pushed config is in force, and edits of the config file apply over it"),
             Self::OnTrial => Some("a pushed config is on trial, and is undone unless it is confirmed"),
         }
     }
@@ -43,70 +37,103 @@ pub struct Stored {
     pub config: Config,
     /// What `config` was read from.
     pub text: String,
-    /// What the config file held.
+    /// The config file, as far as `text` has its edits.
     pub file: String,
     pub push: Option<PushId>,
+    pub(crate) path: PathBuf,
+    pub(crate) loss: Option<Loss>,
+}
+
+/// What this load has found to be gone of a pushed config.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Loss {
+    #[error("the edit of the config file has replaced what was pushed for {}", .0.join(", "))]
+    Replaced(Vec<String>),
+    #[error("{} is damaged, so its spare is in force. Check the card", pushed::FILE)]
+    Damaged,
+    #[error("the pushed config is not in force, and the config file runs without its changes: {0}")]
+    Whole(String),
 }
 
 impl Stored {
     pub fn load(path: &Path, keys: Keys) -> Result<Self, Error> {
         let file = Config::read_file(path)?;
-        let of_file = Config::of_file(&file, path, keys);
-        let state_dir = match &of_file {
-            Ok(config) => config.state_dir.clone(),
-            Err(_) => salvage::state_dir(&file.content, path),
+        let (of_file, file) = (Config::of_file(&file, path, keys), file.content);
+        let state_dir = of_file.as_ref().map_or_else(|_| salvage::state_dir(&file, path), |it| it.state_dir.clone());
+        let alone = |loss| {
+            let (config, text) = (of_file.clone()?, file.clone());
+            Ok(Self { config, text, file: file.clone(), push: None, path: path.to_owned(), loss })
         };
-        let mut objection = None;
-        if let Some((id, text)) = read_pushed(&state_dir, &file.content) {
-            match Self::parse_pushed(&text, path, &state_dir, keys) {
-                Ok(config) => return Ok(Self { config, text, file: file.content, push: Some(id) }),
-                Err(remark) => objection = Some(remark),
-            }
+        let (pushed, loss) = match Pushed::find(&state_dir, path, &file) {
+            Found::Nothing => return alone(None),
+            Found::Unusable(why) => return alone(Some(Loss::Whole(why))),
+            Found::Whole(pushed) => (pushed, None),
+            Found::Spare(pushed) => (pushed, Some(Loss::Damaged)),
+        };
+        let load = |text: &str, loss| Self::pushed(Pushed::new(pushed.id(), text, &file, path), path, keys, loss);
+        if pushed.file == file {
+            return load(&pushed.config, loss).or_else(|remark| alone(Some(Loss::Whole(remark.message))));
         }
-        let mut config = of_file?;
-        config.warnings.extend(objection.map(|remark| Remark {
-            message: format!("this pushed config no longer loads, so the file is in force: {}", remark.message),
-            ..remark
-        }));
-        Ok(Self { config, text: file.content.clone(), file: file.content, push: None })
+        let conflict = |why| of_file.clone().map_or_else(Error::from, |_| Error::Conflict { path: path.into(), why });
+        let merged = merge(&pushed.file, &file, &pushed.config).ok_or_else(|| conflict("it is no config".into()))?;
+        let loss = loss.or((!merged.replaced.is_empty()).then_some(Loss::Replaced(merged.replaced)));
+        if has_same_settings(&merged.text, &file) {
+            return alone(loss);
+        }
+        load(&merged.text, loss).map_err(|remark| conflict(remark.message))
     }
 
-    /// Relative paths start at the config file's folder, as they did in that file.
-    fn parse_pushed(text: &str, path: &Path, state_dir: &Path, keys: Keys) -> Result<Config, Remark> {
-        let relocated = |remark: Remark| Remark { file: state_dir.join(PUSHED), line: remark.line + 1, ..remark };
-        let config = Config::parse(text, path, keys).map_err(relocated)?;
-        Ok(Config { warnings: config.warnings.iter().cloned().map(relocated).collect(), ..config })
+    /// The pushed config without the edits that keep [`Self::load`] from succeeding, if one was pushed.
+    pub(crate) fn last_working(path: &Path, keys: Keys) -> Option<Self> {
+        let file = Config::text_of(path).ok()?;
+        match Pushed::find(&salvage::state_dir(&file, path), path, &file) {
+            Found::Whole(pushed) | Found::Spare(pushed) => Self::pushed(pushed, path, keys, None).ok(),
+            Found::Nothing | Found::Unusable(_) => None,
+        }
+    }
+
+    /// Relative paths start at the config file's folder, as they do in that file.
+    fn pushed(pushed: Pushed, path: &Path, keys: Keys, loss: Option<Loss>) -> Result<Self, Remark> {
+        let mut config = Config::parse(&pushed.config, path, keys)?;
+        for remark in config.warnings.iter_mut().chain(&mut config.doubts) {
+            (remark.file, remark.line) = (config.state_dir.join(pushed::FILE), remark.line + pushed::HEAD_LINES);
+        }
+        let push = Some(pushed.id());
+        Ok(Self { config, text: pushed.config, file: pushed.file, push, path: path.to_owned(), loss })
+    }
+
+    /// This node's config once `text`, which means `config`, has been pushed to it.
+    pub(crate) fn after_push(&self, id: PushId, text: String, config: Config) -> Self {
+        Self { config, text, file: self.file.clone(), push: Some(id), path: self.path.clone(), loss: None }
     }
 
     pub fn origin(&self) -> Origin {
         if self.push.is_some() { Origin::Pushed } else { Origin::File }
     }
 
-    fn pushed_path(&self) -> PathBuf {
-        self.config.state_dir.join(PUSHED)
-    }
-
     /// Makes this the config of the next start, if it was pushed.
     pub fn store_pushed(&self) -> io::Result<()> {
         let Some(id) = self.push else { return Ok(()) };
-        files::replace(&self.pushed_path(), format!("{}{:x}\n{}", heading(&self.file), id.0, self.text).as_bytes())
+        Pushed::new(id, &self.text, &self.file, &self.path).store(&self.config.state_dir)
     }
 
-    /// Once an edit has ended a pushed config, that must not come back when the edit is taken back.
+    /// Leaves the config file alone in force.
     pub fn set_pushed_aside(&self) -> io::Result<()> {
-        if !self.pushed_path().exists() {
-            return Ok(());
-        }
-        fs::rename(self.pushed_path(), self.config.state_dir.join(OUTDATED))
+        pushed::set_aside(&self.config.state_dir)
     }
-}
 
-fn heading(file: &str) -> String {
-    format!("# Stands for the config file with the digest {}. Push ", hex::encode(&Blake2s256::digest(file)[..16]))
-}
+    /// Undoes [`Self::set_pushed_aside`].
+    pub(crate) fn take_pushed_back(&self) -> io::Result<()> {
+        pushed::take_back(&self.config.state_dir)
+    }
 
-fn read_pushed(state_dir: &Path, file: &str) -> Option<(PushId, String)> {
-    let content = text::read(&state_dir.join(PUSHED), MAX_FILE).ok()?.content;
-    let (id, text) = content.strip_prefix(&heading(file))?.split_once('\n')?;
-    Some((PushId(u64::from_str_radix(id, 16).ok()?), text.to_owned()))
+    /// Ends what was pushed for the config file at `path`, which has just been written anew.
+    pub(crate) fn start_anew(path: &Path) -> io::Result<()> {
+        let file = Config::text_of(path).unwrap_or_default();
+        let state_dir = salvage::state_dir(&file, path);
+        match Pushed::find(&state_dir, path, &file) {
+            Found::Whole(_) | Found::Spare(_) => pushed::set_aside(&state_dir),
+            Found::Nothing | Found::Unusable(_) => Ok(()),
+        }
+    }
 }

@@ -45,7 +45,8 @@ pub use host::canonical;
 pub use input_time::InputTime;
 pub use interface::*;
 pub use net::management::interface::{
-    MAX_MANAGEMENT_MESSAGE, ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest, Progress, Received,
+    MAX_MANAGEMENT_MESSAGE, Manageability, ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest,
+    Progress, Received,
 };
 use port::Port;
 pub use snapshot::*;

@@ -5,9 +5,10 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 
+use super::fleet::Fleet;
 use crate::config::Name;
 use crate::engine::net::management::interface::{
-    ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest, Progress, Received,
+    Manageability, ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest, Progress, Received,
 };
 use crate::engine::ticket::Ticket;
 use crate::wire::management::Response;
@@ -34,6 +35,9 @@ pub struct Exchanges {
     tickets: u64,
     open: HashMap<Ticket, (Name, watch::Sender<Update>)>,
     attendant: Option<mpsc::Sender<Asked>>,
+    fleet: Option<Fleet>,
+    /// What the engine has said of its peers before there was a `fleet` to tell.
+    unreported: HashMap<Name, Manageability>,
 }
 
 impl Exchanges {
@@ -41,6 +45,11 @@ impl Exchanges {
         let (attendant, requests) = mpsc::channel(WAITING_REQUESTS);
         self.attendant = Some(attendant);
         requests
+    }
+
+    pub fn report_peers(&mut self, fleet: Fleet) {
+        self.unreported.drain().for_each(|(peer, state)| fleet.note_peer(peer, state));
+        self.fleet = Some(fleet);
     }
 
     pub fn ask(&mut self, peer: Name, request: ManagementRequest) -> (ManagementInput, watch::Receiver<Update>) {
@@ -65,6 +74,10 @@ impl Exchanges {
             ManagementOutput::Finished(ticket, result) => {
                 self.open.remove(&ticket)?.1.send_replace(Update::Finished(result));
             }
+            ManagementOutput::Peer(peer, state) => match &self.fleet {
+                Some(fleet) => fleet.note_peer(peer, state),
+                None => drop(self.unreported.insert(peer, state)),
+            },
             ManagementOutput::Request(received, from, request) => {
                 let asked = Asked { received, from, request };
                 if self.attendant.as_ref().is_none_or(|attendant| attendant.try_send(asked).is_err()) {

@@ -7,12 +7,14 @@ use tokio::sync::{Mutex, broadcast, mpsc, oneshot, watch};
 
 use super::driver::Loan;
 use super::exchanges::{Asked, Update};
+use super::fleet::Fleet;
 use crate::config::{Config, Name};
 use crate::engine::event::Event;
 use crate::engine::interface::{Order, Verdict};
 use crate::engine::net::management::interface::{ManagementRequest, Received};
 use crate::telemetry::status::FaultStatus;
 use crate::telemetry::{Notice, Reading, Status};
+use crate::wire::management::ConfigDigest;
 
 /// An event, and when it happened.
 pub type Sighting = Arc<(SystemTime, Event)>;
@@ -39,6 +41,8 @@ pub(super) enum LoopRequest {
     Manage(Name, ManagementRequest, oneshot::Sender<watch::Receiver<Update>>),
     AttendToManagers(oneshot::Sender<mpsc::Receiver<Asked>>),
     Respond(Received, Vec<u8>),
+    Announce(ConfigDigest),
+    ReportPeers(Fleet),
     Pulse(oneshot::Sender<()>),
     Stop,
 }
@@ -107,7 +111,16 @@ impl Handle {
     }
 
     pub(super) async fn notify(&self, notice: Notice) -> Result<(), Stopped> {
-        self.requests.send(LoopRequest::Notice(notice)).await.map_err(|_| Stopped)
+        self.tell(LoopRequest::Notice(notice)).await
+    }
+
+    /// For a thread outside the runtime.
+    pub(super) fn notify_blocking(&self, notice: Notice) -> Result<(), Stopped> {
+        self.requests.blocking_send(LoopRequest::Notice(notice)).map_err(|_| Stopped)
+    }
+
+    pub(super) async fn tell(&self, request: LoopRequest) -> Result<(), Stopped> {
+        self.requests.send(request).await.map_err(|_| Stopped)
     }
 
     pub(super) async fn lend(&self, port: Name) -> Result<Option<Loan>, Stopped> {
@@ -129,7 +142,7 @@ impl Handle {
     }
 
     pub(super) async fn respond(&self, received: Received, response: Vec<u8>) -> Result<(), Stopped> {
-        self.requests.send(LoopRequest::Respond(received, response)).await.map_err(|_| Stopped)
+        self.tell(LoopRequest::Respond(received, response)).await
     }
 
     /// Every event from now on. A receiver that lags misses some, and holds up nothing.
@@ -146,7 +159,7 @@ impl Handle {
 
     async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> LoopRequest) -> Result<T, Stopped> {
         let (answer, answered) = oneshot::channel();
-        self.requests.send(request(answer)).await.map_err(|_| Stopped)?;
+        self.tell(request(answer)).await?;
         answered.await.map_err(|_| Stopped)
     }
 }

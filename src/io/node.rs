@@ -109,7 +109,8 @@ impl Node {
         self.input(Input::WallClock(SystemTime::now().into()));
         self.drivers.follow(&self.engine);
         let tried = poll_fn(|cx| {
-            (0..self.drivers.count()).for_each(|index| self.drivers.poll(index, cx, &mut self.reports));
+            // The links are last in the list and open first, so that no port can take the address of one.
+            (0..self.drivers.count()).rev().for_each(|index| self.drivers.poll(index, cx, &mut self.reports));
             if self.drivers.have_all_tried() { Poll::Ready(()) } else { Poll::Pending }
         });
         let _ = tokio::time::timeout(START_PATIENCE, tried).await;
@@ -254,6 +255,8 @@ impl Node {
             LoopRequest::Respond(received, response) => {
                 self.input(Input::Management(ManagementInput::Respond(received, response)));
             }
+            LoopRequest::Announce(digest) => self.input(Input::Management(ManagementInput::Announce(digest))),
+            LoopRequest::ReportPeers(to) => self.exchanges.report_peers(to),
             LoopRequest::Pulse(caller) => answer(caller, ()),
             LoopRequest::Stop => return ControlFlow::Break(()),
         }

@@ -14,6 +14,12 @@ pub fn create(dir: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o750).create(dir)
 }
 
+/// Why nothing can be stored in the folder, if that is so.
+pub(super) fn trouble(dir: &Path) -> Option<String> {
+    let writable = create(dir).and_then(|()| Ok(rustix::fs::access(dir, rustix::fs::Access::WRITE_OK)?));
+    writable.err().map(|error| format!("{} cannot be written: {error}", dir.display()))
+}
+
 /// Makes the folder's entries, and the folder itself, survive a power cut.
 pub fn sync(dir: &Path) -> io::Result<()> {
     File::open(dir)?.sync_all()?;

@@ -5,7 +5,7 @@
 mod hints;
 mod remark;
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::hash::Hash;
@@ -14,8 +14,8 @@ use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
-pub use remark::Remark;
-use remark::{Excerpt, concealed};
+use remark::Excerpt;
+pub use remark::{Remark, concealed};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -46,11 +46,13 @@ pub struct Source<'a> {
     warnings: RefCell<Vec<Fault>>,
     /// Settings that look unfinished but may be meant, which only `farbus check` mentions.
     doubts: RefCell<Vec<Fault>>,
+    /// The offset of each line's end. A centre may have a remark for each of thousands of peers.
+    line_ends: OnceCell<Vec<usize>>,
 }
 
 impl<'a> Source<'a> {
     pub fn new(text: &'a str, path: &'a Path, keys: Keys) -> Self {
-        Self { text, path, keys, warnings: RefCell::default(), doubts: RefCell::default() }
+        Self { text, path, keys, warnings: RefCell::default(), doubts: RefCell::default(), line_ends: OnceCell::new() }
     }
 
     pub fn parse(&self) -> Result<DeTable<'a>, Fault> {
@@ -71,7 +73,8 @@ impl<'a> Source<'a> {
     }
 
     fn line(&self, at: usize) -> usize {
-        1 + self.text.bytes().take(at).filter(|&byte| byte == b'\n').count()
+        let ends = self.line_ends.get_or_init(|| self.text.match_indices('\n').map(|(end, _)| end).collect());
+        1 + ends.partition_point(|&end| end < at)
     }
 
     pub fn locate(&self, fault: Fault) -> Remark {

@@ -54,7 +54,7 @@ impl Excerpt {
 }
 
 /// Messages quote the file, and get logged. A key that was pasted in the wrong place must stay out of them.
-pub(super) fn concealed(message: &str) -> String {
+pub fn concealed(message: &str) -> String {
     replace_keys(message, |_| "<key>".into())
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::faults::FaultStatus;
-use crate::config::{Host, Name, Origin};
+use crate::config::{Host, Loss, Name, Origin};
 
 /// A change outside the engine. The event loop passes on each one once.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,4 +53,10 @@ pub enum ConfigNotice {
     },
     Confirmed,
     Undone(String),
+    /// What the last load has found to be gone of a pushed config.
+    Lost(Option<Loss>),
+    /// Why nothing can be stored in `state_dir`. This is repeated.
+    StateDir(Option<String>),
+    /// The nodes that do not have what a standby needs of them, or that still admit an old box.
+    OutOfStep(Option<String>),
 }

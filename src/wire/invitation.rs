@@ -67,9 +67,42 @@ pub struct Bus {
 }
 
 impl Bus {
+    pub(crate) fn set(&mut self, key: &str, value: String) {
+        self.port.retain(|(known, _)| known != key);
+        self.port.push((key.into(), value));
+    }
+
     pub(crate) fn setting(&self, key: &str) -> Option<&str> {
         self.port.iter().find(|(known, _)| known == key).map(|(_, value)| value.as_str())
     }
+}
+
+/// An invitation, with the whole config of the new box if the centre has one for it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FullInvitation {
+    #[serde(flatten)]
+    pub basic: Invitation,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub whole: Option<WholeConfig>,
+}
+
+/// The config of a replacement box or of a standby.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WholeConfig {
+    /// A port or link with an empty `device` is left out unless `join` is given one.
+    pub text: String,
+    /// The key files that it names, other than those for the centre and the relay.
+    pub keys: Vec<(String, Secret)>,
+    pub kind: BoxKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BoxKind {
+    Site,
+    /// It has sites behind it.
+    Relay,
+    Standby,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -92,9 +125,24 @@ pub enum Error {
 }
 
 impl Invitation {
-    /// The key or protocol in it that release 0.2 does not have, if there is one.
+    pub fn emit(&self) -> Option<String> {
+        FullInvitation { basic: self.clone(), whole: None }.emit()
+    }
+
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        FullInvitation::parse(text).map(|full| full.basic)
+    }
+}
+
+impl FullInvitation {
+    /// What it needs that release 0.2 does not have, if there is anything.
     pub(crate) fn extension(&self) -> Option<&'static str> {
-        let bus = self.bus.as_ref()?;
+        match self.whole.as_ref().map(|whole| whole.kind) {
+            Some(BoxKind::Standby) => return Some("standby"),
+            Some(BoxKind::Relay) => return Some("way to keep the sites behind a relay"),
+            Some(BoxKind::Site) | None => {}
+        }
+        let bus = self.basic.bus.as_ref()?;
         ["renumber", "modbus-ascii", "data_bits"]
             .into_iter()
             .find(|&name| bus.protocol == name || bus.setting(name).is_some())
@@ -148,7 +196,7 @@ impl Invitation {
 }
 
 /// A package's name or a version number also has a digit after "farbus", but is no secret of this length.
-fn of_another_version(letters: &str) -> Result<Invitation, Error> {
+fn of_another_version(letters: &str) -> Result<FullInvitation, Error> {
     const SHORTEST: usize = 100;
     let is_base32 = |letter: &u8| letter.is_ascii_uppercase() || (b'2'..=b'7').contains(letter);
     let length = letters.as_bytes().iter().skip(1).take_while(|letter| is_base32(letter)).take(SHORTEST).count();

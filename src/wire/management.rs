@@ -2,9 +2,31 @@
 //!
 //! A command runs at the node and its text comes back, so the two may be of different releases.
 
+use std::fmt;
+
+use blake2::{Blake2s256, Digest};
 use serde::{Deserialize, Serialize};
 
-use super::compressed;
+use super::codec::{Decode, Encode};
+use super::invitation::Secret;
+use super::{NodeId, compressed};
+
+/// Tells one text of a config from another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
+pub struct ConfigDigest(#[serde(with = "hex")] [u8; 8]);
+
+impl ConfigDigest {
+    pub fn of(text: &str) -> Self {
+        let hash = Blake2s256::digest(text);
+        Self(std::array::from_fn(|index| hash[index]))
+    }
+}
+
+impl fmt::Display for ConfigDigest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
 
 /// A command that runs at the node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -28,6 +50,10 @@ pub enum Request {
         seconds: u32,
     },
     Confirm(PushId),
+    /// Asks for the config that the node keeps, which is not one that is on trial. Release 0.2 refuses this.
+    Config,
+    /// A primary gives its standby the keys for these sites, before it pushes the config that names them.
+    Keys(Vec<(NodeId, Secret)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +69,7 @@ pub enum Response {
     Undone,
     Done,
     Refused(String),
+    Config(String),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -56,7 +56,7 @@ fn finish(net: &mut Network, request: &[u8], response: &[u8]) -> Result<Vec<u8>,
     loop {
         net.wait(secs(600), |net| !net.management.is_empty());
         match net.management.remove(0) {
-            (_, ManagementOutput::Progress(..)) => {}
+            (_, ManagementOutput::Progress(..) | ManagementOutput::Peer(..)) => {}
             (_, ManagementOutput::Finished(_, result)) => return result,
             (site, ManagementOutput::Request(received, from, bytes)) => {
                 requests += 1;

@@ -8,7 +8,7 @@ use clap::{ArgMatches, Command, CommandFactory as _};
 
 use super::AT;
 use crate::cli::Cli;
-use crate::io::management::Overflow;
+use crate::io::management::{Admission, Effect, Overflow};
 
 const CONFIG: &str = "path";
 /// The only path that is the peer's to open.
@@ -56,7 +56,7 @@ fn is_given(matches: &ArgMatches, id: &str) -> bool {
 }
 
 /// Admits just what [`for_peer`] can make, for a command that has `--at`.
-pub fn vet(arguments: &[String]) -> Result<Overflow, String> {
+pub fn vet(arguments: &[String]) -> Result<Admission, String> {
     let line = ["farbus"].into_iter().chain(arguments.iter().map(String::as_str));
     let matches = Cli::command().try_get_matches_from(line).map_err(|error| {
         error.render().to_string().lines().next().unwrap_or_default().trim_start_matches("error: ").to_owned()
@@ -74,7 +74,16 @@ pub fn vet(arguments: &[String]) -> Result<Overflow, String> {
         return Err("a peer cannot name another node or config".into());
     }
     for_peer(&matches).map_err(|error| error.to_string())?;
-    Ok(if name == "monitor" { Overflow::SkipOldest } else { Overflow::Wait })
+    let path: Vec<_> = levels.iter().map(|(name, _)| *name).collect();
+    let effect = match path[..] {
+        // These take a line from the node, or open one of their own.
+        ["scan"] if ["detect", "port", DEVICE].iter().any(|id| is_given(innermost, id)) => Effect::Changes,
+        ["status" | "monitor" | "ping" | "scan" | "log" | "spool"] | ["spool", "list"] | ["config", "show"] => {
+            Effect::Shows
+        }
+        _ => Effect::Changes,
+    };
+    Ok(Admission { overflow: if name == "monitor" { Overflow::SkipOldest } else { Overflow::Wait }, effect })
 }
 
 #[cfg(test)]
@@ -104,6 +113,24 @@ mod tests {
             assert!(vet(&words(expected)).is_ok(), "{expected}");
         }
         assert!(forwarded("monitor --at a --pcap x").unwrap_err().to_string().contains("--pcap"));
+    }
+
+    #[test]
+    fn only_what_changes_nothing_is_open_to_a_standby() {
+        let effect = |line| vet(&words(line)).unwrap().effect;
+        for line in ["status", "monitor", "ping -- a", "scan -- 2", "spool", "spool list", "config show"] {
+            assert_eq!(effect(line), Effect::Shows, "{line}");
+        }
+        for line in [
+            "reload",
+            "spool drop -- 1",
+            "spool retry --refused",
+            "scan --detect",
+            "scan --port=bus",
+            "scan --device=/dev/x",
+        ] {
+            assert_eq!(effect(line), Effect::Changes, "{line}");
+        }
     }
 
     #[test]

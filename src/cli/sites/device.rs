@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context as _;
+use anyhow::{Context as _, ensure};
 
 use super::say;
 
@@ -18,6 +18,12 @@ pub fn lasting_name(device: &Path) -> anyhow::Result<String> {
         None => {}
     }
     text_of(&lasting.unwrap_or_else(|| device.to_owned()))
+}
+
+/// What this box has under that name says nothing of another box.
+pub fn at_a_site(device: &Path) -> anyhow::Result<String> {
+    ensure!(device.is_absolute(), "give the whole path that the adapter has at the site, like /dev/ttyUSB1");
+    text_of(device)
 }
 
 /// From the root, since a relative path in a config starts at its folder.

@@ -1,25 +1,34 @@
 //! `farbus invite`
 
+use std::collections::HashSet;
 use std::io::{self, Write};
 
 use anyhow::{Context as _, bail, ensure};
 
+use super::old_box::{self, OldBox};
+use super::reach::{self, Reach};
 use super::relay::Relay;
-use super::{numbering, protocol, say};
-use crate::cli::edit::Edit;
-use crate::cli::{ConfigFile, peer_called};
-use crate::config::edit::{id_in, text_in};
+use super::{copy, numbering, protocol, random_key, random_salt, say};
+use crate::cli::edit::{self, Edit};
+use crate::cli::{ConfigFile, line, peer_called};
+use crate::config::edit::Document;
 use crate::config::enrol::entry::{self, Neighbour, Route};
-use crate::config::enrol::site;
-use crate::config::{Config, Key, Keys, Name, PathConfig, PeerConfig, PortConfig};
+use crate::config::enrol::numbering::SiteNumbering;
+use crate::config::enrol::replacement::Replacement;
+use crate::config::enrol::{meaning, site, standby};
+use crate::config::{Config, Key, Keys, Name, PeerConfig, PortConfig, SiteCopy};
 use crate::protocol::Protocol;
+use crate::text::first_few;
 use crate::wire::NodeId;
-use crate::wire::invitation::{Bus, Invitation, Party, Secret, Way};
+use crate::wire::invitation::{Bus, FullInvitation, Invitation, Party, Secret};
 
-/// Add a site to this node's config, and print its invitation
+/// A terminal drops what is pasted beyond this length of a line.
+const LONGEST_PASTE: usize = 4095;
+
+/// Add a site or a standby centre to this node's config, and print its invitation
 ///
-/// The site gets an id and a key of its own, and the running node loads them. Give the invitation
-/// to `farbus join` at the site. It holds the site's key, so send it as you would a password.
+/// It gets an id and a key of its own, and the running node loads them. Give the invitation to
+/// `farbus join` at the new box. It holds that key, so send it as you would a password.
 #[derive(clap::Args)]
 pub struct Args {
     /// What to call the site
@@ -30,97 +39,62 @@ pub struct Args {
     /// are stations 11 and 12 to the master. This works for S-Bus, Modbus, DNP3 and IEC 101.
     #[arg(long, value_name = "LIST", num_args = 1..)]
     stations: Vec<String>,
-    /// Where the site calls this node, or its relay, over UDP; leave it out for a radio
-    #[arg(long, value_name = "HOST:PORT")]
-    address: Option<String>,
-    /// The link that the site uses, if there are several
-    #[arg(long, value_name = "NAME")]
-    link: Option<Name>,
-    /// A second link, for when the first fails
-    #[arg(long, value_name = "LINK", conflicts_with = "via")]
-    backup: Option<Name>,
-    /// The site that relays for this one; its config is changed too
-    #[arg(long, value_name = "PEER")]
-    via: Option<Name>,
+    #[command(flatten)]
+    reach: reach::Options,
     /// The port here whose bus the site is on, if there are several buses
     #[arg(long, value_name = "NAME")]
     port: Option<Name>,
     /// The site's protocol, if it is not that port's
     #[arg(long, value_parser = protocol)]
     protocol: Option<&'static Protocol>,
-    /// Give a site that exists a new key; the old one stops working at once. It keeps its numbering
+    /// The speed of the site's line, if it is not that port's
+    #[arg(long, value_parser = line::baud())]
+    baud: Option<u32>,
+    /// The parity of the site's line, if it is not that port's
+    #[arg(long, value_parser = line::parity(), ignore_case = true)]
+    parity: Option<String>,
+    /// Make it this centre's standby, which the sites call at this address
+    #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["stations", "via", "backup", "port", "protocol", "baud", "parity"])]
+    standby: Option<String>,
+    /// Give a site that exists a new key; the old one stops working at once. A new box gets the old one's config
     #[arg(long)]
     replace: bool,
     #[command(flatten)]
     config: ConfigFile,
 }
 
-/// How the site is reached: at the centre, and from the site.
-struct Reach {
-    way: Way,
-    backup: Option<Way>,
-    relay: Option<(Party, Secret)>,
-    doubt: Option<String>,
+/// The site or standby that is invited.
+struct Guest<'a> {
+    name: &'a Name,
+    /// Its entry so far, if it is to be replaced.
+    old: Option<&'a PeerConfig>,
+    key: Key,
 }
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
+        edit::refuse_at_standby(&self.config.load(Keys::Skip)?)?;
         let mut edit = Edit::begin(&self.config)?;
         let config = edit.config.clone();
         let old = self.known(&config)?;
-        let last_relay = match (&self.via, old) {
-            (Some(relay), _) => Some(peer_called(&config, relay)?.id),
-            (None, old) => old.and_then(|old| id_in(edit.document.peer(old.id)?, "via")),
+        let guest = Guest { name: old.map_or(&self.name, |old| &old.name), old, key: random_key()? };
+        let exposed = old.map(|old| old_box::exposed_with(&edit, old.id)).unwrap_or_default();
+        let invitation = match (&self.standby, old.map(OldBox::of)) {
+            (Some(_), Some(OldBox::Site)) => bail!("\"{}\" is a site, and cannot become the standby", guest.name),
+            (Some(_), _) | (_, Some(OldBox::Standby)) => self.invite_standby(&mut edit, &guest)?,
+            (None, _) => self.invite_site(&mut edit, &guest)?,
         };
-        let chain = last_relay.map(|last| entry::relays(&edit.document, last)).unwrap_or_default();
-        ensure!(old.is_none_or(|old| !chain.contains(&old.id)), "a site cannot be its own relay");
-        let relays = chain.iter().map(|&relay| Relay::fetch(&self.config, &config, relay));
-        let mut relays = relays.collect::<anyhow::Result<Vec<_>>>().context("the relay has to learn of the site")?;
-        let free = || entry::free_id(relays.iter().map(|relay| &relay.config).chain([&config]));
-        let id = old.map(|old| old.id).or_else(free).context("every id is taken")?;
-        let name = old.map_or(&self.name, |old| &old.name);
-
-        let (key, key_file) = (new_key()?, key_file(&edit, id, name));
-        let mut centre = Neighbour { document: &mut edit.document, config: &config };
-        let reach = match last_relay {
-            Some(relay) => {
-                centre.enter(id, name, &Route::Via(relay));
-                self.enter_at_relays(&mut relays, id, name)?
-            }
-            None => self.enter_at(&mut centre, id, name)?,
-        };
-        centre.set_key(id, &key_file, None);
-        let bus = self.bus(&mut centre, id, old)?;
-        let site = Party(id, name.to_string());
-        let Reach { way, backup, relay, doubt } = reach;
-        let only_relays = bus.is_none();
-        let invitation =
-            Invitation { site, centre: party(&config), key: Secret(*key.bytes()), relay, way, backup, bus };
-        let line = invitation.emit().context("the invitation would be too long; write the stations as ranges")?;
-
-        edit.write_key(&key_file, key);
-        edit.check()?;
-        if invitation.extension().is_some() {
-            site::rehearse(&invitation).context("nothing was changed")?;
-        }
-        let exposed = old.map(|old| exposed_with(&edit, old)).unwrap_or_default();
-        relays.iter().try_for_each(Relay::push)?;
+        let line = emit(&invitation)?;
         edit.finish()?;
         if !exposed.is_empty() {
-            say(format_args!("warning: the old box also held keys of {}; use --replace for each", exposed.join(", ")))?;
-        }
-        doubt.iter().try_for_each(|doubt| say(format_args!("warning: the site may not get through: {doubt}")))?;
-        numbering::explain(&invitation)?;
-        if let Some(extension) = invitation.extension() {
             say(format_args!(
-                "The site needs a newer release than 0.2, which has no {extension} and refuses this line."
+                "warning: the old box also held keys of {}; use --replace for each",
+                first_few(&exposed)
             ))?;
         }
-        if only_relays {
-            say("It has no --stations, so it can only relay. To give it some, invite it again with --replace.")?;
-        }
-        say(format_args!("\"{name}\" is node {id}. Run `farbus join` there, and paste this line. It is a secret."))?;
-        Ok(writeln!(io::stdout(), "{line}")?)
+        explain(&invitation, &line)?;
+        writeln!(io::stdout(), "{line}")?;
+        old.map_or(Ok(()), |old| OldBox::of(old).await_lockout(&self.config, Vec::new()))
     }
 
     /// The site whose key is to be replaced.
@@ -134,69 +108,190 @@ impl Args {
         Ok(None)
     }
 
-    /// At the node that the site talks to directly.
-    fn enter_at(&self, neighbour: &mut Neighbour, id: NodeId, name: &Name) -> anyhow::Result<Reach> {
-        let old = neighbour.config.peers.iter().find(|peer| peer.id == id);
-        let old_link = |at: usize| match old?.paths.get(at)? {
-            PathConfig::Direct(hop) => Some(&hop.link),
-            PathConfig::Via { .. } => None,
+    fn invite_standby(&self, edit: &mut Edit, guest: &Guest) -> anyhow::Result<FullInvitation> {
+        if let Some(other) =
+            edit.config.role.partner().and_then(|id| edit.config.peer(id)).filter(|_| guest.old.is_none())
+        {
+            bail!(
+                "this centre has the standby \"{}\" already; remove that first, or invite it with --replace",
+                other.name
+            );
+        }
+        ensure!(self.stations.is_empty(), "a standby has no stations; leave out --stations");
+        let (id, config) = (guest.id(edit, &[])?, edit.config.clone());
+        let copy = guest.old.and_then(|old| SiteCopy::read(&edit.state_dir, old.id));
+        let address =
+            self.reach.address.as_deref().context("say with --address where the standby calls this centre")?;
+        let mut centre = Neighbour { document: &mut edit.document, config: &config };
+        let link = centre.link(self.reach.link.as_ref(), Some(address))?;
+        let called_at = standby::enter(&mut centre, (id, guest.name), link, self.standby.as_deref(), &random_salt()?)?;
+        let (way, doubt) = (centre.way(link, Some(address))?, Neighbour::doubt(link, Some(address)));
+        let basic = guest.invitation(&config, id, Reach { way, backup: None, relay: None, doubt }, None)?;
+        let old = copy.and_then(|copy| Document::parse(&copy.config).ok());
+        let whole = Some(standby::first_config(&centre, &basic, &called_at, old)?);
+        guest.set_key(edit, id);
+        checked(edit, FullInvitation { basic, whole })
+    }
+
+    fn invite_site(&self, edit: &mut Edit, guest: &Guest) -> anyhow::Result<FullInvitation> {
+        let config = edit.config.clone();
+        let [main_relay, backup_relay] =
+            guest.old.map(|old| entry::last_relays(&edit.document, old.id)).unwrap_or_default();
+        let last_relay =
+            self.reach.via.as_ref().map(|via| peer_called(&config, via)).transpose()?.map(|it| it.id).or(main_relay);
+        let chain = last_relay.map(|last| entry::relays(&edit.document, last)).unwrap_or_default();
+        ensure!(guest.old.is_none_or(|old| !chain.contains(&old.id)), "a site cannot be its own relay");
+        let relays = chain.iter().map(|&relay| Relay::fetch(&config, &edit.state_dir, relay));
+        let mut relays = relays.collect::<anyhow::Result<Vec<_>>>().context("the relay has to learn of the site")?;
+        let id = guest.id(edit, &relays)?;
+        let copy = guest.old.map(|old| copy::read(edit, old)).transpose()?.flatten();
+
+        let mut centre = Neighbour { document: &mut edit.document, config: &config };
+        let reach = match last_relay {
+            Some(relay) => {
+                centre.enter(id, guest.name, &Route::Via(relay));
+                self.reach.enter_at_relays(edit, &mut relays, id, guest.name)?
+            }
+            None => self.reach.enter_at(&mut centre, id, guest.name)?,
         };
-        let address = self.address.as_deref();
-        let backup = self.backup.as_ref().or(old_link(1)).map(|name| neighbour.link(Some(name), None)).transpose()?;
-        let is_for_backup = backup.is_some_and(|link| link.listen().is_some());
-        let link = neighbour.link(self.link.as_ref().or(old_link(0)), address.filter(|_| !is_for_backup))?;
-        if backup.is_some_and(|backup| backup.listen().is_some() == link.listen().is_some()) {
-            bail!("an invitation has room for one UDP link and one radio; add any other backup with `farbus config`");
-        }
-        ensure!(address.is_none() || is_for_backup || link.listen().is_some(), "a radio needs no --address");
-        neighbour.enter(id, name, &Route::Link(link.name.clone()));
-        if let Some(backup) = &self.backup {
-            neighbour.set_backup(id, backup);
-        }
-        let doubt = [link].into_iter().chain(backup).find_map(|link| Neighbour::doubt(link, address));
-        let backup = backup.map(|link| neighbour.way(link, address)).transpose()?;
-        Ok(Reach { way: neighbour.way(link, address)?, backup, relay: None, doubt })
+        copy.iter().for_each(|copy| SiteNumbering::of_ports(&copy.config).remember(&mut edit.document, id));
+        let mut centre = Neighbour { document: &mut edit.document, config: &config };
+        let bus = self.bus(&mut centre, id, guest.old, copy.as_ref())?;
+        let copy = copy.map(|copy| self.change_port(copy, bus.as_ref())).transpose()?;
+        guest.set_key(edit, id);
+        let basic = guest.invitation(&config, id, reach, bus)?;
+        let plain = checked(edit, FullInvitation { basic, whole: None })?;
+
+        relays.into_iter().try_for_each(Relay::push)?;
+        // The old box has a key for the relay of its backup, which its new key for the centre does not end.
+        let backup_relay = backup_relay.filter(|_| entry::last_relays(&edit.document, id)[1].is_some());
+        let backup_relay =
+            backup_relay.map(|relay| copy::renew_backup(edit, id, relay, copy.as_ref())).transpose()?.flatten();
+        let whole = copy.map(|copy| copy::whole_config(edit, copy, &plain.basic, backup_relay)).transpose()?.flatten();
+        Ok(FullInvitation { whole, ..plain })
     }
 
-    /// No key travels to the last relay: it derives the one for the site from its own.
-    fn enter_at_relays(&self, relays: &mut [Relay], id: NodeId, name: &Name) -> anyhow::Result<Reach> {
-        let (last, others) = relays.split_last_mut().context("there is no relay")?;
-        let mut next = last.config.id;
-        for relay in others.iter_mut().rev() {
-            relay.as_neighbour().enter(id, name, &Route::Via(next));
-            next = relay.config.id;
-        }
-        let centre = self.config.stored(Keys::Read)?.config;
-        let key = centre.peers.iter().find(|peer| peer.id == last.config.id).and_then(|peer| peer.own_key.as_ref());
-        let table = last.document.peer(centre.id).filter(|table| !table.contains_key("key_salt"));
-        let key_file = table.and_then(|table| text_in(table, "key_file")).map(str::to_owned);
-        let (key, key_file) = key.zip(key_file).context("the relay has no key of its own")?;
-        let salt = hex::encode(&new_key()?.bytes()[..8]);
-        let place = format!("at the relay \"{}\"", last.peer.name);
-        let reach = self.enter_at(&mut last.as_neighbour(), id, name).context(place)?;
-        last.as_neighbour().set_key(id, &key_file, Some(&salt));
-        let relay = (Party(last.config.id, last.peer.name.to_string()), Secret(*key.derive(&salt).bytes()));
-        Ok(Reach { relay: Some(relay), backup: None, ..reach })
-    }
-
-    fn bus(&self, centre: &mut Neighbour, id: NodeId, old: Option<&PeerConfig>) -> anyhow::Result<Option<Bus>> {
+    fn bus(
+        &self,
+        centre: &mut Neighbour,
+        id: NodeId,
+        old: Option<&PeerConfig>,
+        copy: Option<&Replacement>,
+    ) -> anyhow::Result<Option<Bus>> {
         let old = old.filter(|old| !old.stations.is_empty());
         if self.stations.is_empty() && old.is_none() {
+            ensure!(
+                self.baud.is_none() && self.parity.is_none(),
+                "--baud and --parity are for the line of the --stations"
+            );
             return Ok(None);
         }
+        let main_bus = copy.and_then(Replacement::main_port).map(|port| port.bus).filter(|_| self.protocol.is_none());
+        let main_bus = main_bus.filter(|bus| old.is_some_and(|old| old.stations.contains_key(bus)));
         let fits = |port: &PortConfig| {
             self.protocol.is_none_or(|protocol| protocol.family == port.protocol.family)
                 && old.is_none_or(|old| old.stations.contains_key(&port.bus))
+                && main_bus.is_none_or(|bus| bus == port.bus)
         };
-        let port = centre.port(self.port.as_ref(), fits)?;
+        let port = match centre.port(self.port.as_ref(), fits) {
+            // The copy has all of the site's buses, and nothing is to change on any of them.
+            Err(_) if copy.is_some() && self.port.is_none() && self.stations.is_empty() => return Ok(None),
+            port => port?,
+        };
         let typed = Some(self.stations.join(" ")).filter(|_| !self.stations.is_empty());
         centre.number_stations(id, port.bus, typed.as_deref()).context("nothing was changed")?;
-        Ok(centre.bus(id, &port, self.protocol)?)
+        let mut bus = centre.bus(id, &port, self.protocol)?;
+        for (key, text) in self.line() {
+            bus.iter_mut().for_each(|bus| bus.set(key, text.clone()));
+        }
+        Ok(bus)
+    }
+
+    /// The keys of the site's line that the options give, with their values in TOML.
+    fn line(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let parity = self.parity.as_ref().map(|parity| ("parity", format!("\"{}\"", parity.to_lowercase())));
+        self.baud.map(|baud| ("baud", baud.to_string())).into_iter().chain(parity)
+    }
+
+    /// Applies the options that describe the site's bus to the copy.
+    fn change_port(&self, mut copy: Replacement, bus: Option<&Bus>) -> anyhow::Result<Replacement> {
+        if self.stations.is_empty() && self.protocol.is_none() && self.line().next().is_none() {
+            return Ok(copy);
+        }
+        let port = bus.and_then(|bus| Some((bus, copy.port_for(bus)?)));
+        let Some((bus, port)) = port else {
+            ensure!(
+                copy.config.ports.is_empty(),
+                "nothing was changed: it is not clear which of the site's ports those options are for; replace the \
+                 box without them, and then use `farbus port` or `farbus config set` with --at"
+            );
+            bus.map(|bus| copy.add_port(bus)).transpose()?;
+            return Ok(copy);
+        };
+        if !self.stations.is_empty() {
+            copy.set_stations(&port, bus)?;
+        }
+        let protocol = self.protocol.map(|protocol| ("protocol", format!("\"{}\"", protocol.name)));
+        self.line().chain(protocol).for_each(|(key, text)| copy.set_line(&port, key, &text));
+        Ok(copy)
     }
 }
 
-fn new_key() -> anyhow::Result<Key> {
-    Key::generate().context("the system gives no random numbers")
+impl Guest<'_> {
+    fn id(&self, edit: &Edit, relays: &[Relay]) -> anyhow::Result<NodeId> {
+        // A primary that has been restored from a backup may lack sites that its standby has.
+        let standby = edit.config.role.partner().and_then(|standby| SiteCopy::read(&edit.state_dir, standby));
+        let standby = standby.and_then(|copy| meaning(&copy.config).ok());
+        let others = relays.iter().map(|relay| &relay.config).chain(&standby);
+        let free = || entry::next_id(&edit.document, others.chain([&edit.config]));
+        self.old.map(|old| old.id).or_else(free).context("every id is taken")
+    }
+
+    fn set_key(&self, edit: &mut Edit, id: NodeId) {
+        let file = key_file(edit, id, self.name);
+        Neighbour { document: &mut edit.document, config: &edit.config }.set_key(id, &file, None);
+        edit.write_key(&file, self.key.clone());
+    }
+
+    fn invitation(&self, centre: &Config, id: NodeId, reach: Reach, bus: Option<Bus>) -> io::Result<Invitation> {
+        let Reach { way, backup, relay, doubt } = reach;
+        doubt.iter().try_for_each(|doubt| say(format_args!("warning: the site may not get through: {doubt}")))?;
+        let (site, key) = (Party(id, self.name.to_string()), Secret(*self.key.bytes()));
+        Ok(Invitation { site, centre: party(centre), key, relay, way, backup, bus })
+    }
+}
+
+fn emit(invitation: &FullInvitation) -> anyhow::Result<String> {
+    invitation.emit().context("the invitation would be too long; write the stations as ranges")
+}
+
+/// Fails unless both this node and the new box could run with what they are to get.
+fn checked(edit: &Edit, invitation: FullInvitation) -> anyhow::Result<FullInvitation> {
+    edit.check()?;
+    emit(&invitation)?;
+    site::rehearse(&invitation).context("nothing was changed")?;
+    Ok(invitation)
+}
+
+fn explain(invitation: &FullInvitation, line: &str) -> io::Result<()> {
+    let FullInvitation { basic: Invitation { site: Party(id, name), bus, .. }, whole } = invitation;
+    numbering::explain(&invitation.basic)?;
+    match (invitation.extension(), whole) {
+        (Some(what), _) => {
+            say(format_args!("The box needs a newer release than 0.2, which has no {what} and refuses this line."))?
+        }
+        (None, Some(_)) => {
+            say("A box with release 0.2 takes only the first bus from this line, and not the old config.")?
+        }
+        (None, None) => {}
+    }
+    if bus.is_none() && whole.is_none() {
+        say("It has no --stations, so it can only relay. `farbus port add` with --at gives it some later.")?;
+    }
+    if line.len() > LONGEST_PASTE {
+        say("The line is too long to paste into a terminal. Save it as a file, and run `farbus join < FILE`.")?;
+    }
+    say(format_args!("\"{name}\" is node {id}. Run `farbus join` there, and paste this line. It is a secret."))
 }
 
 fn party(config: &Config) -> Party {
@@ -210,21 +305,8 @@ fn key_file(edit: &Edit, id: NodeId, name: &Name) -> String {
     }
     let is_plain = name.as_str().chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
     let stem = if is_plain && !name.as_str().starts_with('-') { name.to_string() } else { format!("site-{id}") };
-    let is_free = |file: &String| {
-        edit.key_path(file).symlink_metadata().is_err() && !edit.document.key_files().contains(&file.as_str())
-    };
+    let named: HashSet<_> = edit.document.key_files().into_iter().collect();
+    let is_free = |file: &String| edit.key_path(file).symlink_metadata().is_err() && !named.contains(file.as_str());
     let numbered = (2_u32..).map(|number| format!("{stem}-{number}.key"));
     [format!("{stem}.key")].into_iter().chain(numbered).find(is_free).unwrap_or(stem)
-}
-
-/// The other sites that a thief of `site` can pose as.
-pub fn exposed_with(edit: &Edit, site: &PeerConfig) -> Vec<String> {
-    let Ok(config) = Config::parse(&edit.text_before, &edit.path, Keys::Read) else { return Vec::new() };
-    let Some(site) = config.peers.iter().find(|peer| peer.id == site.id) else { return Vec::new() };
-    let is_exposed = |peer: &&PeerConfig| {
-        let shares_a_key = peer.keys().any(|key| site.keys().any(|held| held == key));
-        let is_behind = edit.document.peer(peer.id).and_then(|table| id_in(table, "via")) == Some(site.id);
-        peer.id != site.id && (shares_a_key || is_behind)
-    };
-    config.peers.iter().filter(is_exposed).map(|peer| format!("\"{}\"", peer.name)).collect()
 }

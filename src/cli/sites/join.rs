@@ -6,27 +6,28 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context as _, anyhow, bail, ensure};
+use anyhow::{Context as _, anyhow, ensure};
 use zeroize::Zeroizing;
 
-use super::{device, numbering, protocol, say};
-use crate::cli::ConfigFile;
+use super::new_key::{self, Node};
+use super::{device, host, numbering, protocol, say};
 use crate::cli::edit::{self, unwritable};
-use crate::config::edit::{Document, Setting, text_in};
+use crate::cli::{ConfigFile, line};
+use crate::config::edit::Setting;
 use crate::config::enrol::site::{CENTRE_KEY, Devices, RELAY_KEY, Site};
-use crate::config::{Authority, Config, DEFAULT_PATH, Host, Keys, Stored};
+use crate::config::{Authority, Config, DEFAULT_PATH, Host, Keys, Role, Stored};
 use crate::files;
-use crate::io::control;
 use crate::protocol::Protocol;
-use crate::wire::invitation::{self, Invitation, Party, Secret};
+use crate::wire::invitation::{self, FullInvitation, Invitation, Party, Secret};
 
 /// Room for the longest invitation, and a mail around it.
 const MAX_INPUT: u64 = 1 << 20;
 
-/// Make this box a site, from an invitation on standard input
+/// Make this box a site or a standby centre, from an invitation on standard input
 ///
-/// This writes the site's config and key, and starts the packaged service. On a box that is this
-/// site already, `farbus join` without options takes only the new key.
+/// This writes the config and the key, and starts the packaged service. A box that replaces another gets that
+/// one's config, and needs options only where its adapters have other names. On a box that is this site
+/// already, `farbus join` without options takes only the new key.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
@@ -55,6 +56,9 @@ struct Options {
     /// The speed of the bus, if it is not the centre's; with --connect, that behind the serial server
     #[arg(long)]
     baud: Option<u32>,
+    /// The parity of the bus, if it is not the centre's
+    #[arg(long, value_parser = line::parity(), ignore_case = true)]
+    parity: Option<String>,
     /// The protocol, if it is not the invitation's, like sbus-break for sbus-data
     #[arg(long, value_parser = protocol)]
     protocol: Option<&'static Protocol>,
@@ -73,10 +77,6 @@ struct Options {
     /// Any other key, like port.echo=true or port.mode=slave-plus
     #[arg(long = "set", value_name = "TABLE[.NAME].KEY=VALUE")]
     changes: Vec<Setting>,
-}
-
-fn host(text: &str) -> Result<Host, &'static str> {
-    text.parse().map_err(|()| "give a host and a port, like 192.0.2.20:5050")
 }
 
 impl Args {
@@ -98,32 +98,57 @@ impl Args {
             .map_err(|error| unwritable(path, &error))?;
         let invitation = read_invitation()?;
         ensure!(
-            !is_its_centre(&self.config, &invitation),
+            !is_its_centre(&self.config, &invitation.basic),
             "this box made the invitation; run `farbus join` at the site"
         );
         if is_new_key {
-            return take_keys(&self.config, &invitation);
+            return match new_key::take(&self.config, &invitation)? {
+                Node::HasLoaded => Ok(()),
+                Node::IsNotRunning => start(path),
+            };
         }
-        let text = self.options.unwrap_or_default().into_site()?.config(&invitation)?.to_string();
+        let text = self.options.unwrap_or_default().into_site()?.config_of(&invitation)?.to_string();
         let config = Config::parse(&text, path, Keys::Skip).map_err(|remark| anyhow!(remark.message))?;
         config.warnings.iter().try_for_each(|warning| say(format_args!("warning: {warning}")))?;
         write(&self.config, &invitation, &text)?;
-        let Party(id, name) = &invitation.site;
-        say(format_args!("Wrote {}: this box is \"{name}\", node {id}.", path.display()))?;
-        if let Some(bus) = &invitation.bus {
-            say(format_args!("The centre will ask it for the stations {}.", bus.stations))?;
-        }
-        numbering::explain(&invitation)?;
-        for (port, host) in config.ports.iter().filter_map(|port| Some((port, port.connect()?))) {
-            say(format_args!("It speaks {} to {host}.", port.protocol()))?;
-        }
+        explain(path, &invitation, &config)?;
         start(path)
     }
+}
+
+fn explain(path: &Path, invitation: &FullInvitation, config: &Config) -> io::Result<()> {
+    let Invitation { site: Party(id, name), bus, centre, .. } = &invitation.basic;
+    say(format_args!("Wrote {}: this box is \"{name}\", node {id}.", path.display()))?;
+    match (config.role, &invitation.whole, bus) {
+        (Role::Standby { .. }, ..) => {
+            say(format_args!("It is the standby of \"{}\", which gives it the sites.", centre.1))?
+        }
+        (_, Some(_), _) => say("It has the config of the old box, which `farbus check` describes.")?,
+        (_, None, Some(bus)) => say(format_args!("The centre will ask it for the stations {}.", bus.stations))?,
+        (_, None, None) => {}
+    }
+    numbering::explain(&invitation.basic)?;
+    for (port, host) in config.ports.iter().filter_map(|port| Some((port, port.connect()?))) {
+        say(format_args!("It speaks {} to {host}.", port.protocol()))?;
+    }
+    if invitation.whole.is_none() {
+        return Ok(());
+    }
+    let of_ports = config.ports.iter().filter_map(|port| Some(("port", &port.name, port.line()?)));
+    let of_links = config.links.iter().filter_map(|link| Some(("link", &link.name, link.line()?)));
+    of_ports.chain(of_links).filter(|(.., line)| !line.device.exists()).try_for_each(|(kind, name, line)| {
+        say(format_args!(
+            "warning: {kind} \"{name}\" has the adapter {}, which is not on this box; find its name with \
+             `ls /dev/serial/by-id`, and run `farbus config set {kind}.{name}.device=PATH`",
+            line.device.display()
+        ))
+    })
 }
 
 impl Options {
     fn into_site(self) -> anyhow::Result<Site> {
         let serial = self.device.as_deref().map(device::lasting_name).transpose()?;
+        let parity = self.parity.map(|parity| Setting::of_port("parity", parity.to_lowercase()));
         Ok(Site {
             devices: serial.map(Devices::Serial).or(self.connect.map(Devices::Network)),
             protocol: self.protocol,
@@ -132,15 +157,15 @@ impl Options {
             listen: self.listen,
             state_dir: self.state_dir.as_deref().map(device::text_of).transpose()?,
             centre: if self.no_manage { Authority::None } else { Authority::Manager },
-            changes: self.changes,
+            changes: parity.into_iter().chain(self.changes).collect(),
         })
     }
 }
 
 /// Only letters and digits count, so the text may be in any encoding that keeps those of ASCII.
-fn read_invitation() -> anyhow::Result<Invitation> {
+fn read_invitation() -> anyhow::Result<FullInvitation> {
     let (mut input, mut bytes) = (io::stdin().lock().take(MAX_INPUT), Zeroizing::new(Vec::new()));
-    let parse = |bytes: &[u8]| Invitation::parse(&String::from_utf8_lossy(bytes));
+    let parse = |bytes: &[u8]| FullInvitation::parse(&String::from_utf8_lossy(bytes));
     if !io::stdin().is_terminal() {
         input.read_to_end(&mut bytes)?;
         ensure!(input.limit() > 0, "this is far longer than an invitation");
@@ -165,12 +190,19 @@ fn is_its_centre(file: &ConfigFile, Invitation { centre, site: Party(id, name), 
     })
 }
 
-fn secrets(invitation: &Invitation) -> impl Iterator<Item = (&Party, &Secret, &'static str)> {
-    let of_relay = invitation.relay.iter().map(|(relay, key)| (relay, key, RELAY_KEY));
-    [(&invitation.centre, &invitation.key, CENTRE_KEY)].into_iter().chain(of_relay)
+/// Each key of the invitation, with the name of its file.
+fn secrets(FullInvitation { basic, whole }: &FullInvitation) -> anyhow::Result<Vec<(&str, &Secret)>> {
+    let of_relay = basic.relay.iter().map(|(_, key)| (RELAY_KEY, key));
+    let others = whole.iter().flat_map(|whole| &whole.keys).map(|(file, key)| (file.as_str(), key));
+    let secrets: Vec<_> = [(CENTRE_KEY, &basic.key)].into_iter().chain(of_relay).chain(others).collect();
+    let is_plain =
+        |file: &str| file.ends_with(".key") && file.chars().all(|c| c.is_ascii_alphanumeric() || "-.".contains(c));
+    ensure!(secrets.iter().all(|(file, _)| is_plain(file)), "the invitation names a file that is no key file");
+    Ok(secrets)
 }
 
-fn write(file: &ConfigFile, invitation: &Invitation, text: &str) -> anyhow::Result<()> {
+fn write(file: &ConfigFile, invitation: &FullInvitation, text: &str) -> anyhow::Result<()> {
+    let secrets = secrets(invitation)?;
     let keep_old = |path: &Path| match fs::read(path).map(Zeroizing::new) {
         Ok(old) => {
             let copy = PathBuf::from(format!("{}.old", path.display()));
@@ -179,38 +211,13 @@ fn write(file: &ConfigFile, invitation: &Invitation, text: &str) -> anyhow::Resu
         Err(_) => Ok(()),
     };
     keep_old(&file.path)?;
-    for (_, Secret(key), name) in secrets(invitation) {
+    for (name, Secret(key)) in secrets {
         let path = file.path.with_file_name(name);
         keep_old(&path)?;
         edit::write_key(&path, &(*key).into(), &file.path)?;
     }
     files::replace(&file.path, text.as_bytes()).map_err(|error| unwritable(&file.path, &error))?;
-    // The new file can be the old one to the letter, which a pushed config would go on standing for.
-    file.stored(Keys::Skip)?.set_pushed_aside().context("cannot set the pushed config aside")
-}
-
-fn take_keys(file: &ConfigFile, invitation: &Invitation) -> anyhow::Result<()> {
-    let stored = file.stored(Keys::Skip)?;
-    let document = Document::parse(&stored.text)?;
-    let own_file = |(Party(id, _), Secret(key), _): (&Party, &Secret, _)| {
-        let table = document.peer(*id).filter(|table| !table.contains_key("key_salt"))?;
-        Some((files::folder_of(&file.path).join(text_in(table, "key_file")?.trim()), *key))
-    };
-    let keys = secrets(invitation).map(own_file).collect::<Option<Vec<_>>>();
-    let Some(keys) = keys.filter(|_| stored.config.id == invitation.site.0) else {
-        bail!(
-            "{} is not the config of \"{}\" with a key of its own; replace it with --force",
-            file.path.display(),
-            invitation.site.1
-        );
-    };
-    keys.into_iter().try_for_each(|(path, key)| edit::write_key(&path, &key.into(), &file.path))?;
-    say("Took the new key, and kept the config.")?;
-    numbering::warn_if_other(invitation, &stored.config)?;
-    match control::reload(&stored.config.state_dir) {
-        Ok(result) => result.map(drop).map_err(crate::cli::reload::refused),
-        Err(_) => start(&file.path),
-    }
+    Stored::start_anew(&file.path).context("cannot set the pushed config aside")
 }
 
 fn start(path: &Path) -> anyhow::Result<()> {

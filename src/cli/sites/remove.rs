@@ -4,19 +4,20 @@ use std::fs;
 
 use anyhow::ensure;
 
-use super::invite::exposed_with;
-use super::relay::Relay;
+use super::old_box::{self, OldBox};
 use super::say;
-use crate::cli::edit::Edit;
+use crate::cli::edit::{self, Edit};
 use crate::cli::{ConfigFile, peer_called};
-use crate::config::Name;
-use crate::config::edit::{Section, backup_of, id_in, name_of};
 use crate::config::enrol::entry;
+use crate::config::{Keys, Name};
+use crate::files;
+use crate::text::first_few;
 
-/// Remove a site from this node's config, and delete its key
+/// Remove a site or the standby from this node's config, and delete its key
 ///
-/// The running node stops talking to it at once. Its relays are told too. The site's own box is
-/// not changed. To keep the site and lock out its box, use `farbus invite --replace`.
+/// The running node stops talking to it at once, and tells its relays, the standby or the sites. The exit
+/// status is 1 if one of those still admits it. The box itself is not changed. To keep the site and lock out
+/// its box, use `farbus invite --replace`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The site's name or id
@@ -27,46 +28,37 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
+        edit::refuse_at_standby(&self.config.load(Keys::Skip)?)?;
         let mut edit = Edit::begin(&self.config)?;
-        let config = edit.config.clone();
+        let (config, state_dir) = (edit.config.clone(), edit.state_dir.clone());
         let site = peer_called(&config, &self.site)?;
-        let mut behind = edit.document.tables(Section::Peer);
-        behind.retain(|peer| {
-            [Some(*peer), backup_of(*peer)].iter().flatten().any(|path| id_in(*path, "via") == Some(site.id))
-        });
-        let behind: Vec<_> = behind.into_iter().map(name_of).collect();
+        let behind = entry::behind(&edit.document, site.id);
+        let behind = config.peers.iter().filter(|peer| behind.contains(&peer.id));
+        let behind: Vec<_> = behind.map(|peer| peer.name.to_string()).collect();
         ensure!(
             behind.is_empty(),
             "\"{}\" relays for {}; remove those first, or lock its box out with `farbus invite --replace`",
             site.name,
-            behind.join(", ")
+            first_few(&behind)
         );
-        let last_relay = edit.document.peer(site.id).and_then(|peer| id_in(peer, "via"));
-        let relays = last_relay.map(|last| entry::relays(&edit.document, last)).unwrap_or_default();
-        let (key, exposed) =
-            (edit.key_file_of_only(site.id).map(|file| edit.key_path(&file)), exposed_with(&edit, site));
+        let (relays, exposed) = (old_box::relays_of(&edit.document, site.id), old_box::exposed_with(&edit, site.id));
+        let key = edit.key_file_of_only(site.id).map(|file| edit.key_path(&file));
 
         // A stolen site is locked out here first, whatever becomes of its relays.
-        edit.document.remove_peer(site.id);
+        entry::retire(&mut edit.document, site.id);
         edit.finish()?;
         if let Some(Err(error)) = key.as_ref().map(fs::remove_file) {
             say(format_args!("warning: its key file could not be deleted: {error}"))?;
         }
+        old_box::delete_hop_keys(files::folder_of(&self.config.path), site.id);
         if !exposed.is_empty() {
             say(format_args!(
                 "warning: its box holds the key of {}; use `farbus invite --replace`",
-                exposed.join(", ")
+                first_few(&exposed)
             ))?;
         }
-        for id in relays.into_iter().rev() {
-            let told = Relay::fetch(&self.config, &config, id).and_then(|mut relay| {
-                relay.document.remove_peer(site.id);
-                relay.push()
-            });
-            if let Err(error) = told {
-                say(format_args!("warning: node {id} still lists it, until you push a config without it: {error:#}"))?;
-            }
-        }
-        Ok(say(format_args!("Removed \"{}\".", site.name))?)
+        let untold = old_box::remove_at_relays(&config, &state_dir, site.id, &relays);
+        say(format_args!("Removed \"{}\".", site.name))?;
+        OldBox::of(site).await_lockout(&self.config, untold)
     }
 }

@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use toml_edit::Array;
 
-use super::{Error, RADIO, UDP, document, is_polled, is_serial, number, table, unfit, value};
+use super::{Error, RADIO, UDP, document, has_known_writes, is_polled, is_serial, number, table, unfit, value};
 use crate::config::edit::{Document, Section, Setting};
 use crate::protocol::Protocol;
-use crate::wire::Family;
 
 pub struct Centre {
     pub protocol: &'static Protocol,
@@ -45,8 +44,7 @@ impl Centre {
             ("stations", has_only_a_master.then(|| Array::new().into())),
             ("master_timeout", self.master_timeout.and_then(|time| value(format!("{}ms", time.as_millis())))),
             ("master_sends", self.master_sends.and_then(number)),
-            // Raw frames do not show which of them are writes, so every poll would be logged.
-            ("log_writes", value(true).filter(|_| self.protocol.family != Family::Raw)),
+            ("log_writes", value(true).filter(|_| has_known_writes(self.protocol))),
         ]);
         // So that a site's missing adapter shows before anything is asked of it, and on a raw bus at all.
         let health = format!("metrics.peer_health={}", if self.radio.is_some() { "10min" } else { "1min" });

@@ -1,19 +1,23 @@
 //! A site's `[[peer]]` at the centre and at its relays, and what its invitation takes from their configs.
 
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 
 use toml_edit::{Array, InlineTable, TableLike, Value};
 
 use super::numbering::{self, Numbering, SiteNumbering, numbers_in};
-use super::{Error, bare, is_polled, is_serial, number, settings_of, table, unfit, value};
-use crate::config::edit::{Document, Section, id_in, put};
-use crate::config::{Config, Host, LinkConfig, Name, PortConfig, Stations, plausibility};
+use super::{Error, bare, is_polled, is_serial, listing, number, settings_of, table, unfit, value};
+use crate::config::edit::{Document, Section, backup_of, id_in, put};
+use crate::config::{Config, Host, LinkConfig, Name, PortConfig, plausibility};
 use crate::protocol::{Protocol, Wildcard};
-use crate::wire::invitation::{Bus, Way};
+use crate::wire::invitation::{Bus, Settings, Way};
 use crate::wire::{Address, BusId, NodeId};
 
 /// Those of a port that every device on the bus shares, beside its protocol's own.
 const OF_THE_BUS: &[&str] = &["bus", "baud", "parity", "stop_bits", "gap"];
+
+/// The key of `[node]` that keeps the id of a removed site from being given again.
+pub(in crate::config) const LAST_ID: &str = "last_site_id";
 
 /// A node's config, as text to change and as what that meant before.
 pub struct Neighbour<'a> {
@@ -25,6 +29,14 @@ pub struct Neighbour<'a> {
 pub enum Route {
     Link(Name),
     Via(NodeId),
+}
+
+#[derive(Clone, Copy, strum::Display)]
+pub(super) enum Owner<'a> {
+    #[strum(to_string = "port \"{0}\"")]
+    Port(&'a Name),
+    #[strum(to_string = "peer \"{0}\"")]
+    Peer(&'a Name),
 }
 
 impl<'a> Neighbour<'a> {
@@ -119,9 +131,8 @@ impl<'a> Neighbour<'a> {
             Some(typed) => Numbering::with_list(typed)?,
             None => (self.listed(id, bus).cloned().unwrap_or_default(), Numbering::default()),
         };
-        if !wanted.is_empty() && !can_renumber(bus) {
-            let title = bus.family().rules().notation().title;
-            return Err(unfit(format!("{title} cannot be renumbered; only S-Bus, Modbus, DNP3 and IEC 101 can")));
+        if !wanted.is_empty() {
+            can_renumber(bus)?;
         }
         let mut site = SiteNumbering::remembered(self.document, id);
         site.set(bus, wanted.completed(&site.on(bus), &list)?);
@@ -137,15 +148,17 @@ impl<'a> Neighbour<'a> {
     }
 
     /// Refuses a station that is somebody else's, with a number that is free.
-    fn check_overlap(&self, id: NodeId, bus: BusId, list: &Array, numbering: &Numbering) -> Result<(), Error> {
-        let ports = self.config.ports.iter().filter(|port| port.bus == bus);
-        let ports = ports.filter_map(|port| Some(("port", &port.name, port.stations.as_ref()?)));
-        let peers = self.config.peers.iter().filter(|peer| peer.id != id);
-        let peers = peers.filter_map(|peer| Some(("peer", &peer.name, peer.stations.get(&bus)?)));
-        let owners: Vec<(_, _, &Stations)> = ports.chain(peers).collect();
-        let owner_of = |number| owners.iter().find(|(.., stations)| stations.listed.contains(&Address(number)));
+    pub(super) fn check_overlap(
+        &self,
+        id: NodeId,
+        bus: BusId,
+        list: &Array,
+        numbering: &Numbering,
+    ) -> Result<(), Error> {
+        let owners = self.owners(id, bus);
+        let owner_of = |number| owners.get(&Address(number));
         let taken = numbers_in(list).find_map(|number| Some((number, owner_of(number)?)));
-        let Some((number, (kind, name, _))) = taken.filter(|_| can_renumber(bus)) else { return Ok(()) };
+        let Some((number, owner)) = taken.filter(|_| can_renumber(bus).is_ok()) else { return Ok(()) };
         let numbers = bus.family().rules().notation().numbers.clone();
         let mut candidates = (number..=*numbers.end()).step_by(10).chain(numbers);
         let free = candidates.find(|&other| owner_of(other).is_none() && !numbers_in(list).any(|it| it == other));
@@ -153,10 +166,18 @@ impl<'a> Neighbour<'a> {
             let own = numbering.own(number);
             format!("; to renumber this site's device {own} as station {free}, write {free}={own} in --stations")
         });
-        Err(unfit(format!(
-            "station {number} overlaps with the stations of {kind} \"{name}\"{}",
-            cure.unwrap_or_default()
-        )))
+        Err(unfit(format!("station {number} overlaps with the stations of {owner}{}", cure.unwrap_or_default())))
+    }
+
+    /// Who has each station of `bus`, other than the site `id`.
+    pub(super) fn owners(&self, id: NodeId, bus: BusId) -> HashMap<Address, Owner<'a>> {
+        let ports = listing::declared(self.config, bus).map(|(name, stations)| (Owner::Port(name), stations));
+        let peers = self.config.peers.iter().filter(|peer| peer.id != id);
+        let peers = peers.filter_map(|peer| Some((Owner::Peer(&peer.name), peer.stations.get(&bus)?.clone())));
+        ports
+            .chain(peers)
+            .flat_map(|(owner, stations)| stations.listed.into_iter().map(move |it| (it, owner)))
+            .collect()
     }
 
     fn listed(&self, id: NodeId, bus: BusId) -> Option<&Array> {
@@ -199,6 +220,15 @@ impl<'a> Neighbour<'a> {
             )));
         }
         let Some(stations) = self.listed(id, port.bus).map(|list| bare(&list.clone().into())) else { return Ok(None) };
+        let (mut settings, at_centre) = self.shared(port, protocol);
+        let numbering = Some(SiteNumbering::remembered(self.document, id).on(port.bus)).filter(|it| !it.is_empty());
+        settings.extend(numbering.map(|numbering| (numbering::PORT_KEY.into(), numbering.table().to_string())));
+        Ok(Some(Bus { protocol: protocol.name.into(), port: settings, stations, at_centre }))
+    }
+
+    /// The settings that a site's port with this `protocol` takes from `port`, and the stations that it finds here.
+    pub(super) fn shared(&self, port: &PortConfig, protocol: &Protocol) -> (Settings, Option<String>) {
+        let family = protocol.family;
         // A converter's own keys are about its Modbus.
         let is_converter = self.config.converters.iter().any(|converter| converter.name == port.name);
         let of_bus = table([("bus", (port.bus != BusId::first(family)).then(|| port.bus.to_string().into()))]);
@@ -214,16 +244,15 @@ impl<'a> Neighbour<'a> {
         };
         let own = table.get("stations").and_then(|list| list.as_value()).map(bare).filter(|list| list != "[]");
         let speaks_unasked = !is_polled(protocol) && family.rules().notation().wildcard == Wildcard::Allowed;
-        let at_centre = own.or_else(|| speaks_unasked.then(|| "[\"*\"]".into()));
-        let mut settings = settings_of(table, is_shared);
-        let numbering = Some(SiteNumbering::remembered(self.document, id).on(port.bus)).filter(|it| !it.is_empty());
-        settings.extend(numbering.map(|numbering| (numbering::PORT_KEY.into(), numbering.table().to_string())));
-        Ok(Some(Bus { protocol: protocol.name.into(), port: settings, stations, at_centre }))
+        (settings_of(table, is_shared), own.or_else(|| speaks_unasked.then(|| "[\"*\"]".into())))
     }
 }
 
-fn can_renumber(bus: BusId) -> bool {
-    bus.family().rules().addressing().is_some()
+pub(super) fn can_renumber(bus: BusId) -> Result<(), Error> {
+    let rules = bus.family().rules();
+    let title = rules.notation().title;
+    let refusal = || unfit(format!("{title} cannot be renumbered; only S-Bus, Modbus, DNP3 and IEC 101 can"));
+    rules.addressing().map(drop).ok_or_else(refusal)
 }
 
 /// `last` and the relays before it, beginning with this node's neighbour.
@@ -235,11 +264,44 @@ pub fn relays(document: &Document, last: NodeId) -> Vec<NodeId> {
     relays
 }
 
-/// Above all that these configs use, so that the id of a site that was removed is not the next to be given.
+/// The last relay of the main path to `site`, and that of its backup.
+pub(crate) fn last_relays(document: &Document, site: NodeId) -> [Option<NodeId>; 2] {
+    let peer = document.peer(site);
+    [peer, peer.and_then(backup_of)].map(|path| id_in(path?, "via"))
+}
+
+/// The peers that name `relay` in a path.
+pub(crate) fn behind(document: &Document, relay: NodeId) -> BTreeSet<NodeId> {
+    let is_behind = |peer: &&dyn TableLike| {
+        [Some(*peer), backup_of(*peer)].into_iter().flatten().any(|path| id_in(path, "via") == Some(relay))
+    };
+    document.tables(Section::Peer).into_iter().filter(is_behind).filter_map(|peer| id_in(peer, "id")).collect()
+}
+
 pub fn free_id<'a>(configs: impl IntoIterator<Item = &'a Config>) -> Option<NodeId> {
+    next_id(&Document::default(), configs)
+}
+
+/// An id above all that these configs use and that `centre` has given, since a removed site's box may still run.
+pub(crate) fn next_id<'a>(centre: &Document, configs: impl IntoIterator<Item = &'a Config>) -> Option<NodeId> {
     let ids = configs.into_iter().flat_map(|config| config.peers.iter().map(|peer| peer.id).chain([config.id]));
-    let used: std::collections::BTreeSet<_> = ids.map(|id| id.0).collect();
+    let used: BTreeSet<_> = ids.chain(last_id(centre)).map(|id| id.0).collect();
     (*used.last()?..u16::MAX).chain(1..u16::MAX).find(|id| !used.contains(id)).map(NodeId)
+}
+
+fn last_id(centre: &Document) -> Option<NodeId> {
+    id_in(centre.node()?, LAST_ID)
+}
+
+/// Removes a site, and remembers its id if no higher one is left.
+pub(crate) fn retire(centre: &mut Document, site: NodeId) {
+    centre.remove_peer(site);
+    let others = centre.tables(Section::Peer).into_iter().filter_map(|peer| id_in(peer, "id"));
+    if others.chain(last_id(centre)).all(|other| other < site)
+        && let Some(node) = centre.single(Section::Node)
+    {
+        put(node, LAST_ID, i64::from(site.0));
+    }
 }
 
 fn no_address() -> Error {
@@ -247,7 +309,7 @@ fn no_address() -> Error {
 }
 
 /// `port` is for an address without one.
-fn host(address: &str, port: u16) -> Result<Host, Error> {
+pub(super) fn host(address: &str, port: u16) -> Result<Host, Error> {
     let address = address.trim();
     let whole = match address.trim_matches(['[', ']']).parse::<IpAddr>() {
         Ok(ip) => std::net::SocketAddr::new(ip, port).to_string(),

@@ -1,14 +1,23 @@
-//! The configs of a new centre and a new site, and a site's entry at its centre and its relays.
+//! What the commands for a fleet write: the configs of a centre, its sites and its standby, and their entries at
+//! each other.
 
 pub mod centre;
 pub mod entry;
+pub(crate) mod listing;
 pub(crate) mod numbering;
+pub(crate) mod ports;
+pub(crate) mod replacement;
 pub mod site;
+pub(crate) mod standby;
+
+use std::path::Path;
 
 use toml_edit::{Table, TableLike, Value};
 
 use super::edit::{self, Document, Section, Setting, put};
+use super::{Config, DEFAULT_PATH, Keys};
 use crate::protocol::{self, Protocol, Shape};
+use crate::wire::Family;
 use crate::wire::invitation::Settings;
 
 const UDP: &str = "wan";
@@ -51,6 +60,11 @@ fn unfit(why: impl Into<String>) -> Error {
     Error::Unfit(why.into())
 }
 
+/// What another box's config means.
+pub(crate) fn meaning(text: &str) -> Result<Config, Error> {
+    Config::parse(text, Path::new(DEFAULT_PATH), Keys::Skip).map_err(|remark| unfit(remark.message))
+}
+
 pub fn protocol_named(name: &str) -> Result<&'static Protocol, Error> {
     protocol::named(name).ok_or_else(|| {
         let names: Vec<_> = protocol::all().map(|protocol| protocol.name).collect();
@@ -64,6 +78,11 @@ fn is_serial(protocol: &Protocol) -> bool {
 
 fn is_polled(protocol: &Protocol) -> bool {
     matches!(protocol.family.rules().shape(), Shape::Polled(_))
+}
+
+/// Raw frames do not show which of them are writes, so `log_writes` would log every poll.
+fn has_known_writes(protocol: &Protocol) -> bool {
+    protocol.family != Family::Raw
 }
 
 fn table<const N: usize>(settings: [(&str, Option<Value>); N]) -> Table {
@@ -82,6 +101,23 @@ fn number(number: impl Into<i64>) -> Option<Value> {
 fn settings_of(table: &dyn TableLike, wanted: impl Fn(&str) -> bool) -> Settings {
     let shared = table.iter().filter(|(key, _)| wanted(key) && !OF_THE_BOX.contains(key));
     shared.filter_map(|(key, item)| Some((key.to_owned(), bare(item.as_value()?)))).collect()
+}
+
+/// The `wanted` keys of `table`, without their comments.
+fn copy_of(table: &dyn TableLike, wanted: impl Fn(&str) -> bool) -> Table {
+    let values = table.iter().filter(|(key, _)| wanted(key));
+    values.filter_map(|(key, item)| Some((key, edit::value_of(&bare(&item.clone().into_value().ok()?))))).collect()
+}
+
+/// What `table` says, however it is written.
+fn settings_in(table: &dyn TableLike) -> toml::Table {
+    copy_of(table, |_| true).to_string().parse().unwrap_or_default()
+}
+
+/// Gives `table` the keys of `new`, and no others.
+fn rewrite(table: &mut dyn TableLike, new: &Table) {
+    table.clear();
+    new.iter().for_each(|(key, item)| drop(table.insert(key, item.clone())));
 }
 
 /// Without the comments in and around it.

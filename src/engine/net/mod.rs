@@ -266,6 +266,9 @@ impl Net {
                     self.with_peer(cx, id, |peer, _| peer.management.withdraw(ticket));
                 }
             }
+            ManagementInput::Announce(digest) => {
+                self.with_each_peer(cx, |peer, _| peer.management.announcement.announce(digest));
+            }
             ManagementInput::Respond(received, response) => {
                 self.with_peer(cx, received.from, |peer, out| {
                     if let Some(packet) = peer.management.respond(received, &response) {

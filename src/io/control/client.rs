@@ -113,14 +113,23 @@ pub fn manage(
     }
 }
 
-/// The node opens the port's device again when this is dropped.
+/// What the node has lent goes back to it when this is dropped.
 pub struct Loan {
     _connection: Connection,
 }
 
 /// Has the node close the device of `port`. `None` if it has no such device to lend.
 pub fn borrow(state_dir: &Path, port: Name) -> Result<Option<Loan>, Error> {
-    let mut connection = Connection::ask(state_dir, &Request::Borrow(port))?;
+    loan(state_dir, &Request::Borrow(port))
+}
+
+/// Keeps other commands, and the node itself, from changing the config of `peer`. `None` if one is at it.
+pub(crate) fn reserve(state_dir: &Path, peer: Name) -> Result<Option<Loan>, Error> {
+    loan(state_dir, &Request::Reserve(peer))
+}
+
+fn loan(state_dir: &Path, request: &Request) -> Result<Option<Loan>, Error> {
+    let mut connection = Connection::ask(state_dir, request)?;
     match connection.answer(Some(PROMPTLY))? {
         NodeReply::Lent => Ok(Some(Loan { _connection: connection })),
         NodeReply::NotLent => Ok(None),

@@ -27,6 +27,8 @@ pub enum Request {
     Reload,
     /// Asks the node to close this port until the client hangs up.
     Borrow(Name),
+    /// Asks that nothing else change this peer's config until the client hangs up.
+    Reserve(Name),
     /// A management request for `peer`, whose `length` bytes follow the line.
     Manage {
         peer: Name,

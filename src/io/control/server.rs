@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::process::{Uid, geteuid};
 use socket2::{Domain, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -14,7 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time;
 
 use super::message::{NodeReply, Request, line};
-use super::socket::{SOCKET, connect, with_address};
+use super::socket::{SOCKET, connect_to_file, may_use_spare, spare_address, with_address};
 use crate::config::Name;
 use crate::engine::net::management::interface::ManagementRequest;
 use crate::io::keeper::Keeper;
@@ -45,22 +46,78 @@ pub async fn serve(state_dir: PathBuf, node: Handle) {
 
 /// As [`serve`]. With a `keeper`, the node also reloads its config and says which one runs.
 pub async fn serve_with(state_dir: PathBuf, node: Handle, keeper: Option<Keeper>) {
+    tokio::join!(serve_in_folder(&state_dir, &node, keeper.as_ref()), serve_spare(&state_dir, &node, keeper.as_ref()));
+}
+
+async fn serve_in_folder(state_dir: &Path, node: &Handle, keeper: Option<&Keeper>) {
     let mut clients = JoinSet::new();
     let mut complaint = None;
     loop {
-        match Listener::bind(&state_dir) {
+        match Listener::bind(state_dir) {
             Ok(listener) => {
                 complaint = None;
-                listener.accept_while_in_place(&node, keeper.as_ref(), &mut clients).await;
+                while state_dir::leads_to(&listener.path, &listener.file) {
+                    if let Ok(Some(stream)) = time::timeout(RETRY, accept(&listener.socket)).await {
+                        admit(stream, node, keeper, &mut clients).await;
+                    }
+                }
             }
             Err(error) => {
                 if complaint.replace(error.kind()) != Some(error.kind()) {
                     let dir = printable(&state_dir.to_string_lossy());
-                    tracing::warn!("no control socket in {dir}, so `farbus status` cannot reach this node: {error}");
+                    tracing::warn!("no control socket in {dir}, so `farbus status` may need sudo, or fail: {error}");
                 }
                 time::sleep(RETRY).await;
             }
         }
+    }
+}
+
+async fn serve_spare(state_dir: &Path, node: &Handle, keeper: Option<&Keeper>) {
+    let bind = || {
+        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        socket.bind(&spare_address(state_dir)?)?;
+        listen(socket)
+    };
+    let listener = loop {
+        match bind() {
+            Ok(listener) => break listener,
+            Err(_) => time::sleep(RETRY).await,
+        }
+    };
+    let mut clients = JoinSet::new();
+    let is_allowed = |stream: &UnixStream| {
+        stream.peer_cred().is_ok_and(|client| may_use_spare(Uid::from_raw(client.uid()), geteuid()))
+    };
+    loop {
+        if let Some(stream) = accept(&listener).await.filter(is_allowed) {
+            admit(stream, node, keeper, &mut clients).await;
+        }
+    }
+}
+
+fn listen(socket: Socket) -> io::Result<UnixListener> {
+    socket.listen(MAX_CLIENTS as i32)?;
+    socket.set_nonblocking(true)?;
+    UnixListener::from_std(socket.into())
+}
+
+async fn accept(listener: &UnixListener) -> Option<UnixStream> {
+    let accepted = listener.accept().await;
+    if accepted.is_err() {
+        // The process is most likely out of descriptors, so trying again at once would spin.
+        time::sleep(RETRY).await;
+    }
+    accepted.ok().map(|(stream, _)| stream)
+}
+
+async fn admit(mut stream: UnixStream, node: &Handle, keeper: Option<&Keeper>, clients: &mut JoinSet<io::Result<()>>) {
+    while clients.try_join_next().is_some() {}
+    if clients.len() < MAX_CLIENTS {
+        clients.spawn(attend(stream, node.clone(), keeper.cloned()));
+    } else {
+        // A new socket has room for one line, so this does not wait.
+        let _ = send(&mut stream, &NodeReply::Busy).await;
     }
 }
 
@@ -74,7 +131,7 @@ impl Listener {
     fn bind(state_dir: &Path) -> io::Result<Self> {
         state_dir::create(state_dir)?;
         let path = state_dir.join(SOCKET);
-        match connect(state_dir).map_err(|error| error.kind()) {
+        match connect_to_file(state_dir).map_err(|error| error.kind()) {
             Ok(_) | Err(io::ErrorKind::WouldBlock) => {
                 return Err(io::Error::other("another node uses this `state_dir`; give each node its own"));
             }
@@ -86,31 +143,7 @@ impl Listener {
         with_address(state_dir, |address| socket.bind(address))?;
         // Nobody can connect before `listen`, so the mode that the umask gave opens no window.
         fs::set_permissions(&path, Permissions::from_mode(USER_AND_GROUP))?;
-        socket.listen(MAX_CLIENTS as i32)?;
-        socket.set_nonblocking(true)?;
-        Ok(Self { socket: UnixListener::from_std(socket.into())?, file: fs::metadata(&path)?, path })
-    }
-
-    async fn accept_while_in_place(
-        &self,
-        node: &Handle,
-        keeper: Option<&Keeper>,
-        clients: &mut JoinSet<io::Result<()>>,
-    ) {
-        while state_dir::leads_to(&self.path, &self.file) {
-            let accepted = time::timeout(RETRY, self.socket.accept()).await;
-            while clients.try_join_next().is_some() {}
-            match accepted {
-                Ok(Ok((stream, _))) if clients.len() < MAX_CLIENTS => {
-                    drop(clients.spawn(attend(stream, node.clone(), keeper.cloned())))
-                }
-                // A new socket has room for one line, so this does not wait.
-                Ok(Ok((mut stream, _))) => drop(send(&mut stream, &NodeReply::Busy).await),
-                // The process is most likely out of descriptors, so trying again at once would spin.
-                Ok(Err(_)) => time::sleep(RETRY).await,
-                Err(_) => {}
-            }
-        }
+        Ok(Self { socket: listen(socket)?, file: fs::metadata(&path)?, path })
     }
 }
 
@@ -157,6 +190,11 @@ async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) ->
             NodeReply::Verdict(verdict)
         }
         Ok(Request::Borrow(port)) => return lend(stream, node, port).await,
+        Ok(Request::Reserve(peer)) => match keeper.map(|keeper| keeper.fleet().reserve(peer)) {
+            Some(Some(_reservation)) => return hold(stream).await,
+            Some(None) => NodeReply::NotLent,
+            None => NodeReply::NotUnderstood,
+        },
         Ok(Request::Watch) => return narrate(stream, node).await,
         Err(_) => NodeReply::NotUnderstood,
     };
@@ -191,6 +229,11 @@ async fn lend(mut stream: UnixStream, node: Handle, port: Name) -> io::Result<()
     };
     (&mut loan.closing).await?;
     tracing::info!("port {port}: lent to a command of {}, whose frames are not logged", user_of(&stream));
+    hold(stream).await
+}
+
+/// Returns when the client has done with what it has been lent.
+async fn hold(mut stream: UnixStream) -> io::Result<()> {
     send(&mut stream, &NodeReply::Lent).await?;
     let _hung_up = time::timeout(LONGEST_LOAN, stream.read_u8()).await;
     Ok(())

@@ -1,28 +1,33 @@
 //! Keeps the running node's config: reloads it, notices edits, and puts a pushed one on trial.
 
+pub(super) mod given_keys;
 mod listener;
 mod trial;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use listener::Listener;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{self, MissedTickBehavior};
 pub use trial::Push;
 use trial::{Trial, keep, vet};
 
-use super::handle::LinkCheck;
-use super::{Handle, Stopped, spool};
+use super::fleet::Fleet;
+use super::handle::{LinkCheck, LoopRequest};
+use super::{Handle, Stopped, spool, state_dir};
 use crate::config::push::{self, NewWay};
-use crate::config::{Config, Keys, Origin, Stored};
+use crate::config::{Authority, Config, Keys, Origin, Stored};
 use crate::engine::event::PathRole;
 use crate::engine::host::canonical;
+use crate::files;
 use crate::io::task::blocking;
 use crate::telemetry::{ConfigNotice, Notice};
-use crate::wire::management::{PushId, Response};
+use crate::wire::NodeId;
+use crate::wire::management::{ConfigDigest, PushId, Response};
 
 const WAITING_MESSAGES: usize = 16;
 /// How often the config file is read. An edit is reported at the second reading, which leaves time to reload it.
@@ -49,7 +54,11 @@ enum Message {
 
 /// A handle on the task that owns the running config.
 #[derive(Clone)]
-pub struct Keeper(mpsc::Sender<Message>);
+pub struct Keeper {
+    messages: mpsc::Sender<Message>,
+    kept: watch::Receiver<Arc<Stored>>,
+    fleet: Fleet,
+}
 
 impl Keeper {
     /// `node` has been started with `stored`, which was loaded from `path`.
@@ -57,8 +66,24 @@ impl Keeper {
         let (messages, inbox) = mpsc::channel(WAITING_MESSAGES);
         let listener = Listener::start(stored.config.http, &node);
         let seen = SeenFile { file: Some(stored.file.clone()), state: Some(FileState::InForce) };
-        tokio::spawn(Task { path, stored, trial: None, seen, listener, node }.run(inbox));
-        Self(messages)
+        let (stored, fleet) = (Arc::new(stored), Fleet::start(node.clone()));
+        let (published, kept) = watch::channel(stored.clone());
+        let task = Task { path, stored, trial: None, seen, listener, published, fleet: fleet.clone(), node };
+        tokio::spawn(task.run(inbox));
+        Self { messages, kept, fleet }
+    }
+
+    /// The config that the node keeps, whatever is on trial.
+    pub(super) fn kept(&self) -> Arc<Stored> {
+        self.kept.borrow().clone()
+    }
+
+    pub(super) fn may_be_changed_by(&self, peer: NodeId) -> bool {
+        self.kept().config.peer(peer).is_some_and(|it| it.authority == Authority::Manager && it.standby_for.is_none())
+    }
+
+    pub(super) fn fleet(&self) -> &Fleet {
+        &self.fleet
     }
 
     pub async fn running(&self) -> Result<Running, Stopped> {
@@ -80,7 +105,7 @@ impl Keeper {
 
     async fn ask<T>(&self, message: impl FnOnce(oneshot::Sender<T>) -> Message) -> Result<T, Stopped> {
         let (answer, answered) = oneshot::channel();
-        self.0.send(message(answer)).await.map_err(|_| Stopped)?;
+        self.messages.send(message(answer)).await.map_err(|_| Stopped)?;
         answered.await.map_err(|_| Stopped)
     }
 }
@@ -88,10 +113,12 @@ impl Keeper {
 struct Task {
     path: PathBuf,
     /// The config that runs unless another is on trial.
-    stored: Stored,
+    stored: Arc<Stored>,
     trial: Option<Trial>,
     seen: SeenFile,
     listener: Listener,
+    published: watch::Sender<Arc<Stored>>,
+    fleet: Fleet,
     node: Handle,
 }
 
@@ -112,6 +139,7 @@ enum FileState {
 
 impl Task {
     async fn run(mut self, mut inbox: mpsc::Receiver<Message>) -> Result<(), Stopped> {
+        self.node.tell(LoopRequest::ReportPeers(self.fleet.clone())).await?;
         self.announce_stored().await?;
         let mut readings = time::interval(READ_EVERY);
         readings.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -163,23 +191,28 @@ impl Task {
         if self.trial.take().is_some() {
             self.notify(ConfigNotice::Undone("the config was reloaded".into())).await?;
         }
-        self.stored = stored;
+        self.stored = stored.into();
         self.announce_stored().await?;
-        Ok(Ok(self.stored.config.warnings.iter().map(ToString::to_string).collect()))
+        let warnings = self.stored.config.warnings.iter().map(ToString::to_string);
+        Ok(Ok(warnings.chain(self.stored.loss.iter().map(ToString::to_string)).collect()))
     }
 
-    /// Moves the listener, and tells telemetry and the log, after the stored config has come into force.
+    /// Does all that follows when the stored config has come into force.
     async fn announce_stored(&mut self) -> Result<(), Stopped> {
         self.listener.follow(self.stored.config.http, &self.node).await;
         self.seen = SeenFile { file: Some(self.stored.file.clone()), state: Some(FileState::InForce) };
         self.notify(ConfigNotice::NotEdited).await?;
         self.notify(ConfigNotice::InForce(self.stored.origin())).await?;
+        self.notify(ConfigNotice::Lost(self.stored.loss.clone())).await?;
+        self.published.send_replace(self.stored.clone());
+        self.fleet.note_config(self.stored.clone());
+        self.node.tell(LoopRequest::Announce(ConfigDigest::of(&self.stored.text))).await?;
         let stored = self.stored.clone();
         blocking(move || {
-            if stored.origin() == Origin::File
-                && let Err(error) = stored.set_pushed_aside()
-            {
-                tracing::warn!("cannot set the pushed config aside: {error}");
+            // The next edit of the file is found by comparing it with the file as it is now.
+            let noted = if stored.origin() == Origin::File { stored.set_pushed_aside() } else { stored.store_pushed() };
+            if let Err(error) = noted {
+                tracing::warn!("cannot bring the pushed config in `state_dir` up to date: {error}");
             }
             warn_of(&stored.config);
         })
@@ -197,8 +230,9 @@ impl Task {
     }
 
     async fn check_file(&mut self) -> Result<(), Stopped> {
-        let path = self.path.clone();
-        let file = blocking(move || Config::text_of(&path).ok()).await;
+        let (path, folder) = (self.path.clone(), self.stored.config.state_dir.clone());
+        let (file, trouble) = blocking(move || (Config::text_of(&path).ok(), state_dir::trouble(&folder))).await;
+        self.notify(ConfigNotice::StateDir(trouble)).await?;
         if file != self.seen.file {
             self.seen = SeenFile { file, state: None };
         } else if self.seen.state.is_none() {
@@ -216,9 +250,8 @@ impl Task {
     /// Returns `None` if the file has the running settings, and otherwise whether it would load.
     async fn pending_edit(&self) -> Result<Option<Result<(), String>>, Stopped> {
         let path = self.path.clone();
-        let settings = |config: &Config| Config { warnings: Vec::new(), ..config.clone() };
         Ok(match blocking(move || Stored::load(&path, Keys::Read)).await {
-            Ok(stored) => (settings(&stored.config) != settings(&self.stored.config)).then_some(Ok(())),
+            Ok(stored) => (!stored.config.has_same_effect(&self.stored.config)).then_some(Ok(())),
             Err(error) => Some(Err(error.to_string())),
         })
     }
@@ -227,14 +260,13 @@ impl Task {
         let (from, within) = (push.from.clone(), push.within);
         let is_edited = matches!(self.pending_edit().await?, Some(Ok(())));
         let (path, stored) = (self.path.clone(), self.stored.clone());
-        let trial = match blocking(move || vet(&path, &stored, push)).await {
+        let (file, vetted) = blocking(move || (Config::text_of(&path).ok(), vet(&path, &stored, push))).await;
+        let trial = match vetted {
             Ok(trial) => trial,
             Err(why) => return Ok(Response::Refused(why)),
         };
-        // An edit at the site wins, unless the node has refused it.
-        if is_edited
-            && (self.seen.state, self.seen.file.as_ref()) != (Some(FileState::Refused), Some(&trial.candidate.file))
-        {
+        // Its next start would run what no trial has tested. An edit that the node has refused does not count.
+        if is_edited && (self.seen.state, &self.seen.file) != (Some(FileState::Refused), &file) {
             let why = "the config file there has been edited and not reloaded; `farbus reload --at` loads it";
             return Ok(Response::Refused(why.into()));
         }
@@ -258,10 +290,20 @@ impl Task {
         {
             return Ok(Response::Unproven(doubt));
         }
-        let (path, old) = (self.path.clone(), self.stored.config.clone());
-        match blocking(move || keep(&path, &old, candidate)).await {
+        let (folder, old) = (files::folder_of(&self.path).to_owned(), self.stored.clone());
+        let kept = blocking(move || {
+            // A command that holds this lock is about to put its own config in the place of the pushed one.
+            let lock = files::try_lock(&folder);
+            (!matches!(lock, Ok(None))).then(|| keep(&old.config, &candidate).map(|()| candidate))
+        });
+        let Some(kept) = kept.await else {
+            return Ok(Response::Unproven("a command there is changing its config".into()));
+        };
+        match kept {
             Ok(kept) => {
-                (self.trial, self.stored) = (None, kept);
+                (self.trial, self.stored) = (None, kept.into());
+                let stored = self.stored.clone();
+                blocking(move || given_keys::delete_unused(&stored)).await;
                 let _ = self.apply(self.stored.config.clone(), LinkCheck::Skip).await?;
                 self.notify(ConfigNotice::Confirmed).await?;
                 self.announce_stored().await.map(|()| Response::Done)

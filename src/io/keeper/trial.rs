@@ -9,14 +9,16 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::config::push::{self, NewWay};
-use crate::config::{Config, Keys, Name, Origin, Remark, Stored};
+use crate::config::{Config, Keys, Name, Remark, Stored};
 use crate::io::spool;
+use crate::wire::NodeId;
 use crate::wire::management::PushId;
 
 /// A config that a managing peer has sent. It is undone unless it is confirmed `within` this time.
 pub struct Push {
     pub id: PushId,
     pub from: Name,
+    pub(crate) manager: NodeId,
     pub text: String,
     pub within: Duration,
 }
@@ -31,14 +33,13 @@ pub struct Trial {
 
 /// Checks a pushed config against the `stored` one, and returns its trial or why it is refused.
 pub fn vet(path: &Path, stored: &Stored, push: Push) -> Result<Trial, String> {
-    let manager = stored.config.peers.iter().find(|peer| peer.name == push.from);
-    let manager = manager.ok_or("another pushed config is on trial; wait until that has ended")?.id;
+    let manager = push.manager;
     let parse = |keys| Config::parse(&push.text, path, keys).map_err(|remark| at_line(&remark));
-    let file = Config::text_of(path).map_err(|error| error.to_string())?;
-    let mut candidate = Stored { config: parse(Keys::Skip)?, text: push.text.clone(), file, push: Some(push.id) };
+    let mut candidate = stored.after_push(push.id, push::without_mark(&push.text), parse(Keys::Skip)?);
     // The keys are read after this check, so that another node's config is refused as that, and not for a key
     // file that is missing here.
     push::check(stored, &candidate, manager).map_err(|objection| objection.to_string())?;
+    push::check_mark(&push.text, &stored.text).map_err(|objection| objection.to_string())?;
     candidate.config = parse(Keys::Read)?;
     check_spools(&stored.config, &candidate.config)?;
     let new_way = push::new_way(&stored.config, &candidate.config, manager);
@@ -66,17 +67,13 @@ fn check_spools(old: &Config, new: &Config) -> Result<(), String> {
     }
 }
 
-/// Stores a confirmed config, and returns it as the next start will find it.
-pub fn keep(path: &Path, old: &Config, candidate: Stored) -> Result<Stored, String> {
+/// Makes a confirmed config that of the next start.
+pub fn keep(old: &Config, candidate: &Stored) -> Result<(), String> {
     // A write can have been stored between the first check and the start of the trial.
     check_spools(old, &candidate.config)?;
-    let failed = |why| format!("it cannot be stored in {}: {why}", old.state_dir.display());
-    candidate.store_pushed().map_err(|error| failed(error.to_string()))?;
-    match Stored::load(path, Keys::Read) {
-        Ok(kept) if kept.origin() == Origin::Pushed => Ok(kept),
-        _ => {
-            let _ = candidate.set_pushed_aside();
-            Err("the config file there has been edited meanwhile, or has lost its `state_dir`".into())
-        }
+    // The next start finds the pushed config by the file's `state_dir`.
+    if Config::salvage_state_dir(&candidate.path).as_ref() != Some(&old.state_dir) {
+        return Err("the config file there cannot be read, or has lost its `state_dir`".into());
     }
+    candidate.store_pushed().map_err(|why| format!("it cannot be stored in {}: {why}", old.state_dir.display()))
 }

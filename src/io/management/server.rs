@@ -8,8 +8,10 @@ use super::job::{Job, NextOutput, Overflow};
 use crate::config::Name;
 use crate::io::exchanges::Asked;
 use crate::io::handle::{Handle, Stopped};
-use crate::io::keeper::{Keeper, Push};
+use crate::io::keeper::{Keeper, Push, given_keys};
 use crate::io::task::blocking;
+use crate::wire::NodeId;
+use crate::wire::invitation::Secret;
 use crate::wire::management::{JobId, PushId, Request, Response};
 
 /// Beyond this, the command that was asked about least recently is ended.
@@ -17,23 +19,47 @@ const MAX_JOBS: usize = 8;
 pub const LONGEST_TRIAL: Duration = Duration::from_secs(3600);
 
 /// Says whether a peer may run `farbus` with these arguments.
-pub type Vet = fn(&[String]) -> Result<Overflow, String>;
+pub type Vet = fn(&[String]) -> Result<Admission, String>;
+
+/// What a command that may run for a peer is like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Admission {
+    pub overflow: Overflow,
+    pub effect: Effect,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    Shows,
+    Changes,
+}
 
 pub async fn serve(node: Handle, keeper: Keeper, state_dir: PathBuf, vet: Vet) -> Result<(), Stopped> {
     let mut requests = node.attend_to_managers().await?;
     let mut jobs = Jobs { running: VecDeque::new(), state_dir, vet };
     while let Some(Asked { received, from, request }) = requests.recv().await {
-        let task = match Request::parse(&request) {
+        let (manager, request) = (received.from, Request::parse(&request));
+        let effect = request.as_ref().map_or(Effect::Shows, |request| effect_of(request, vet));
+        let task = match request {
             None => Task::Respond(Response::Refused(format!("{} does not know this request", release()))),
+            _ if effect == Effect::Changes && !keeper.may_be_changed_by(manager) => {
+                Task::Respond(Response::Refused("a standby centre may change nothing; do that at the primary".into()))
+            }
+            Some(Request::Config) => Task::Respond(Response::Config(keeper.kept().text.clone())),
+            Some(Request::Keys(keys)) => Task::Keys(keys),
             Some(Request::Run(id, arguments)) => jobs.start(from, id, &arguments),
             Some(Request::More(id)) => jobs.more(from, id),
             Some(Request::Stop(id)) => {
                 jobs.take(&from, id);
                 Task::Respond(Response::Done)
             }
-            Some(Request::Push { id, text, seconds }) => {
-                Task::Push(Push { id, from, text, within: Duration::from_secs(seconds.into()).min(LONGEST_TRIAL) })
-            }
+            Some(Request::Push { id, text, seconds }) => Task::Push(Push {
+                id,
+                from,
+                manager,
+                text,
+                within: Duration::from_secs(seconds.into()).min(LONGEST_TRIAL),
+            }),
             Some(Request::Confirm(id)) => Task::Confirm(id),
         };
         let (node, keeper) = (node.clone(), keeper.clone());
@@ -43,6 +69,7 @@ pub async fn serve(node: Handle, keeper: Keeper, state_dir: PathBuf, vet: Vet) -
                 Task::Await(output) => output.await.map_or_else(|_| ended(), Response::Output),
                 Task::Push(push) => keeper.push(push).await?,
                 Task::Confirm(id) => keeper.confirm(id).await?,
+                Task::Keys(keys) => blocking(move || given_keys::store(&keeper.kept(), manager, &keys)).await,
             };
             let bytes = blocking(move || response.emit()).await;
             node.respond(received, bytes).await
@@ -51,12 +78,22 @@ pub async fn serve(node: Handle, keeper: Keeper, state_dir: PathBuf, vet: Vet) -
     Ok(())
 }
 
+fn effect_of(request: &Request, vet: Vet) -> Effect {
+    match request {
+        // One that may not run at all is refused when it is to start.
+        Request::Run(_, arguments) => vet(arguments).map_or(Effect::Shows, |admission| admission.effect),
+        Request::More(_) | Request::Stop(_) | Request::Config => Effect::Shows,
+        Request::Push { .. } | Request::Confirm(_) | Request::Keys(_) => Effect::Changes,
+    }
+}
+
 /// What is left to do for a request.
 enum Task {
     Respond(Response),
     Await(NextOutput),
     Push(Push),
     Confirm(PushId),
+    Keys(Vec<(NodeId, Secret)>),
 }
 
 struct Jobs {
@@ -68,7 +105,7 @@ struct Jobs {
 
 impl Jobs {
     fn start(&mut self, from: Name, id: JobId, arguments: &[String]) -> Task {
-        let start = |overflow| {
+        let start = |Admission { overflow, .. }| {
             Job::start(arguments, &self.state_dir, overflow).map_err(|error| format!("cannot run it: {error}"))
         };
         match (self.vet)(arguments).and_then(start) {

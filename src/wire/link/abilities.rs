@@ -51,6 +51,9 @@ pub enum Feature {
     /// A site's cache sends changes without being pulled, and only the bytes that have changed.
     #[strum(to_string = "the cache's pushes")]
     Pushes = 14,
+    /// A managed node tells its manager which config it keeps, and refuses a push that was made to another.
+    #[strum(to_string = "the digests of configs")]
+    ConfigDigests = 15,
 }
 
 impl From<Family> for Feature {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::note::Note;
 use super::{Abilities, Class, Outcome, Reply, Request, RequestId, SendNumber, Target, Unreadable, management};
 use crate::wire::codec::{self, Decode, Encode};
+use crate::wire::management::ConfigDigest;
 
 /// Drawn at random whenever a node starts without memory of a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
@@ -75,6 +76,9 @@ pub enum Signal {
     AskHealth,
     Health(HealthReport),
     Note(Note),
+    /// The sender keeps this config. It tells its manager so until that has noted it.
+    Config(ConfigDigest),
+    ConfigNoted(ConfigDigest),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -111,13 +115,16 @@ impl Message {
 
     /// Whether the receiver sends something back.
     pub fn asks(&self) -> bool {
-        matches!(self, Self::Request(_) | Self::Signal(Signal::Ping(_) | Signal::AskHealth))
+        matches!(self, Self::Request(_) | Self::Signal(Signal::Ping(_) | Signal::AskHealth | Signal::Config(_)))
     }
 
     /// Whether this shows that something got through in the other direction.
     pub fn answers(&self) -> bool {
-        matches!(self, Self::Reply(_) | Self::Signal(Signal::Pong { .. } | Signal::Working(..) | Signal::Health(_)))
-            || matches!(self, Self::Management(packet) if packet.is_answer())
+        matches!(
+            self,
+            Self::Reply(_)
+                | Self::Signal(Signal::Pong { .. } | Signal::Working(..) | Signal::Health(_) | Signal::ConfigNoted(_))
+        ) || matches!(self, Self::Management(packet) if packet.is_answer())
     }
 }
 
@@ -147,6 +154,8 @@ impl fmt::Display for Message {
             Self::Signal(Signal::Health(_)) => f.write_str("health report"),
             Self::Signal(Signal::Note(Note::Station(..))) => f.write_str("note on a station that fails"),
             Self::Signal(Signal::Note(Note::Ports { all, down })) => write!(f, "note: {down} of {all} ports down"),
+            Self::Signal(Signal::Config(digest)) => write!(f, "keeps config {digest}"),
+            Self::Signal(Signal::ConfigNoted(digest)) => write!(f, "noted config {digest}"),
             Self::Management(packet) => packet.fmt(f),
         }
     }

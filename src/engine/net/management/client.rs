@@ -26,6 +26,8 @@ const ENVELOPE: u16 = 31;
 const RELAYED: u16 = 9;
 /// A piece fills at most this many fragments, so that no poll waits behind a longer packet.
 const MOST_FRAGMENTS: u16 = 3;
+/// A piece of this length fits the 576 bytes that every IP path carries. Some drop longer datagrams without a word.
+const SAFE_PIECE: u16 = 448;
 /// Pieces grow by a fragment after this many have arrived at the first try.
 const GROW_AFTER: u8 = 2;
 /// This many tries are enough even on a path where only one question in five is answered.
@@ -52,6 +54,8 @@ pub struct ClientExchange {
     /// How many fragments a piece fills, on a path that may have a radio.
     fragments: u16,
     streak: u8,
+    /// The length of a piece on any other path. It is short once a question has gone unanswered.
+    piece: u16,
 }
 
 enum ClientStage {
@@ -88,6 +92,7 @@ impl ClientExchange {
             tries: 0,
             fragments: 2,
             streak: 0,
+            piece: MAX_PIECE,
         })
     }
 
@@ -130,6 +135,7 @@ impl ClientExchange {
     fn ask(&mut self, out: &mut Outbound, peer: &PeerClock, path: &mut Path) {
         if self.tries > 0 {
             (self.fragments, self.streak) = (self.fragments.saturating_sub(1).max(1), 0);
+            self.piece = SAFE_PIECE;
         }
         self.tries += 1;
         if self.tries.is_multiple_of(TRIES_FOR_EACH_PING) {
@@ -137,7 +143,7 @@ impl ClientExchange {
         }
         let is_shared = path.is_shared(out);
         let envelope = ENVELOPE + path.relay().map_or(0, |_| RELAYED);
-        let room = if is_shared { self.fragments * FRAGMENT - envelope } else { MAX_PIECE };
+        let room = if is_shared { self.fragments * FRAGMENT - envelope } else { self.piece };
         let (question, lens) = match &self.stage {
             ClientStage::Opening { initiation, .. } => (Question::Open(*initiation), [HANDSHAKE_LEN; 2]),
             ClientStage::Sending { sealed, received, .. } => match Piece::of(sealed, *received, room) {

@@ -8,6 +8,7 @@ use crate::config::Name;
 use crate::engine::ticket::Ticket;
 use crate::wire::NodeId;
 use crate::wire::link::management::{ExchangeId, Refusal};
+use crate::wire::management::ConfigDigest;
 
 /// The longest request or response: what Noise seals in one message.
 pub const MAX_MANAGEMENT_MESSAGE: usize = 65_519;
@@ -18,6 +19,8 @@ pub enum ManagementInput {
     /// Nobody waits for the request with this ticket any more.
     Withdraw(Ticket, Name),
     Respond(Received, Vec<u8>),
+    /// This node keeps this config, which its managers are to be told.
+    Announce(ConfigDigest),
 }
 
 #[derive(Clone, Debug)]
@@ -35,12 +38,29 @@ pub enum ManagementOutput {
     /// A request from the peer with this name, which is marked `manage` and has proved its own key. Each request
     /// comes once.
     Request(Received, Name, Vec<u8>),
+    /// A change in a peer that has a key of its own, and does not manage this node.
+    Peer(Name, Manageability),
+}
+
+/// What is known of whether this node can manage a peer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Manageability {
+    /// It is down, or has not said yet what it can do.
+    #[default]
+    Down,
+    /// Its release cannot be managed.
+    TooOld,
+    /// Its release can be managed, but says neither whether this node may, nor when its config changes.
+    Unannounced,
+    /// It would have announced its config if this node managed it.
+    Unmanaged,
+    Keeps(ConfigDigest),
 }
 
 /// Names a request that this node has yet to answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Received {
-    pub(in crate::engine::net) from: NodeId,
+    pub(crate) from: NodeId,
     pub(super) exchange: ExchangeId,
     /// Tells exchanges with the same id apart, since a manager that has restarted can use an id again.
     pub(super) serial: u64,

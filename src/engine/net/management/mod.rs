@@ -3,6 +3,7 @@
 //! Each exchange has a handshake of its own from end to end, so a relay can neither read, forge
 //! nor replay it. It has one packet under way at a time, which is background traffic on a radio.
 
+mod announcement;
 mod client;
 pub(crate) mod interface;
 mod seal;
@@ -10,6 +11,7 @@ mod server;
 
 use std::time::Instant;
 
+use announcement::Announcement;
 use client::ClientExchange;
 use interface::{ManagementFailure, ManagementOutput, ManagementRequest, Received};
 use seal::Ends;
@@ -33,19 +35,23 @@ pub struct Management {
     last_id: Option<ExchangeId>,
     exchanges: Vec<ClientExchange>,
     server: Server,
+    pub announcement: Announcement,
 }
 
 impl Management {
     pub fn new(config: &PeerConfig) -> Self {
         let (key, authority) = (config.own_key.clone(), config.authority);
-        Self { key, authority, last_id: None, exchanges: Vec::new(), server: Server::default() }
+        let mut announcement = Announcement::default();
+        announcement.reconfigure(config);
+        Self { key, authority, last_id: None, exchanges: Vec::new(), server: Server::default(), announcement }
     }
 
     pub fn reconfigure(&mut self, cx: &mut Context, config: &PeerConfig) {
         if (&self.key, self.authority) != (&config.own_key, config.authority) {
             self.interrupt(cx);
-            *self = Self::new(config);
+            *self = Self { announcement: std::mem::take(&mut self.announcement), ..Self::new(config) };
         }
+        self.announcement.reconfigure(config);
     }
 
     /// Ends the exchanges that this node has begun.

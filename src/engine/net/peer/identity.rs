@@ -84,6 +84,7 @@ impl Peer {
                 self.responder.peer_restarted(out.cx);
                 out.cx.tell(Observation::Restarted(self.clock.id));
                 self.introduction = Introduction::default();
+                self.management.announcement.peer_restarted();
                 self.share_support(out);
                 for path in self.paths.iter_mut() {
                     path.start_over(now);

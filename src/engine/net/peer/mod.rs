@@ -231,6 +231,10 @@ impl Peer {
             Message::Signal(Signal::Cancel(id)) => self.responder.hear_cancel(out.cx, id),
             Message::Signal(Signal::AskHealth) => out.actions.push_back(Action::Report(self.clock.id, role)),
             Message::Signal(Signal::Note(note)) => self.report(out.cx, PeerEvent::Noted(note)),
+            Message::Signal(Signal::Config(digest)) => {
+                let noted = self.management.announcement.hear(digest);
+                self.send(out, role, Message::Signal(noted));
+            }
             Message::Request(request) => self.take_request(out, role, request)?,
             Message::Management(packet) => {
                 if packet.is_answer() {
@@ -307,6 +311,7 @@ impl Peer {
             }
             Message::Signal(Signal::Working(id, send)) => self.requester.hear_working(out, path, id, send),
             Message::Signal(Signal::Health(report)) => self.report = Some((report, out.cx.now)),
+            Message::Signal(Signal::ConfigNoted(digest)) => self.management.announcement.hear_noted(digest),
             _ => return,
         }
         self.hear_answer(out, role);
@@ -326,6 +331,7 @@ impl Peer {
         let demand = self.requester.screen(out, &self.clock, &self.introduction);
         self.requester.advance(out, &self.clock, &self.introduction, path.as_deref_mut());
         self.management.advance(out, &self.clock, path.as_deref_mut(), self.introduction.support(Feature::Management));
+        self.management.announcement.advance(out, &self.clock, path.as_deref_mut(), &self.introduction);
         let demand = demand.max(self.management.demand());
         let is_busy = self.requester.len() > 0 || demand == Demand::Waiting;
         if let Some(path) = path {

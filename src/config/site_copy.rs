@@ -1,0 +1,46 @@
+//! The centre's copy of a managed site's config, in `state_dir`.
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+use std::{fs, io};
+
+use serde::{Deserialize, Serialize};
+
+use crate::wire::NodeId;
+use crate::wire::management::ConfigDigest;
+use crate::{files, settings};
+
+const FOLDER: &str = "sites";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SiteCopy {
+    /// The site's config, without any key that somebody has pasted into a comment.
+    pub config: String,
+    /// That of the site's own text.
+    pub digest: ConfigDigest,
+}
+
+impl SiteCopy {
+    pub fn of(text: &str) -> Self {
+        Self { config: settings::concealed(text), digest: ConfigDigest::of(text) }
+    }
+
+    /// `None` if there is none, or if it is damaged.
+    pub fn read(state_dir: &Path, site: NodeId) -> Option<Self> {
+        files::read_record(&path(state_dir, site)).ok()
+    }
+
+    pub fn write(&self, state_dir: &Path, site: NodeId) -> io::Result<()> {
+        fs::create_dir_all(state_dir.join(FOLDER))?;
+        files::write_record(&path(state_dir, site), self)
+    }
+
+    /// When the site's config was last found to have changed.
+    pub fn date(state_dir: &Path, site: NodeId) -> Option<SystemTime> {
+        fs::metadata(path(state_dir, site)).and_then(|file| file.modified()).ok()
+    }
+}
+
+fn path(state_dir: &Path, site: NodeId) -> PathBuf {
+    state_dir.join(FOLDER).join(format!("{site}.toml"))
+}

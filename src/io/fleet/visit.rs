@@ -1,0 +1,59 @@
+//! One look at a peer's config: the centre renews its copy, and pushes what the standby needs there.
+
+use std::sync::Arc;
+
+use crate::config::enrol::standby::{self, Plan};
+use crate::config::{Name, SiteCopy};
+use crate::io::management::client::{Client, USUAL_TRIAL};
+use crate::wire::NodeId;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeysToGive {
+    /// Those that the standby's config does not name yet.
+    New,
+    All,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    /// The latest that has been stored.
+    pub copy: Option<SiteCopy>,
+    /// It is worded to follow the peer's name.
+    pub failure: Option<String>,
+}
+
+pub fn run(plan: &Plan, id: NodeId, peer: Name, keys: KeysToGive) -> Outcome {
+    let client = Client { state_dir: plan.state_dir().to_owned(), peer, show_progress: Arc::new(drop) };
+    let mut copy = None;
+    let failure = visit(&client, plan, id, keys, &mut copy).err().map(|why| why.to_string());
+    Outcome { copy, failure }
+}
+
+fn visit(
+    client: &Client,
+    plan: &Plan,
+    id: NodeId,
+    keys: KeysToGive,
+    latest: &mut Option<SiteCopy>,
+) -> Result<(), Box<dyn std::error::Error>> {
+    let mut keep = |text: &str| {
+        let copy = latest.insert(SiteCopy::of(text));
+        // A card that cannot be written is a fault of its own, and must not hold up the standby.
+        if SiteCopy::read(&client.state_dir, id).as_ref() != Some(copy)
+            && let Err(error) = copy.write(&client.state_dir, id)
+        {
+            tracing::warn!("peer {}: cannot keep a copy of its config: {error}", client.peer);
+        }
+    };
+    let kept = client.config()?;
+    keep(&kept.text);
+    // An obstacle is reported from the copy.
+    let Some(mut update) = plan.update(id, &kept.text).ok().flatten().filter(|_| kept.knows_standbys()) else {
+        return Ok(());
+    };
+    update.keys.retain(|(site, key)| keys == KeysToGive::All || !standby::names_key(&kept.text, *site, key));
+    client.give_keys(&update.keys)?;
+    client.confirm(&client.push(&update.text, &kept, USUAL_TRIAL)?)?;
+    keep(&update.text);
+    Ok(())
+}
