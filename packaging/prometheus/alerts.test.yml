@@ -256,3 +256,23 @@ tests:
         exp_alerts:
           - exp_labels: { instance: centre, port: slow, severity: warning, area: link }
             exp_annotations: { summary: "The cache of port slow is too old or full, so reads wait for the link." }
+
+  - name: a standby that is dead and out of step, and no site that is down
+    interval: 1m
+    input_series:
+      - { series: 'farbus_peer_up{instance="centre",peer="spare"}', values: 0x10 }
+      - { series: 'farbus_partner_up{instance="centre",peer="spare",role="standby"}', values: 0x10 }
+      - { series: 'farbus_standby_in_step{instance="centre",peer="spare",role="standby"}', values: 0x10 }
+    alert_rule_test:
+      - alertname: FarbusPartnerDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { instance: centre, peer: spare, role: standby, severity: critical, area: node }
+            exp_annotations: { summary: "centre cannot reach its standby, spare." }
+      - alertname: FarbusStandbyOutOfStep
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { instance: centre, peer: spare, role: standby, severity: warning, area: node }
+            exp_annotations:
+              summary: "The standby spare could not serve every site; `farbus status` at the primary says why."
+      - { alertname: FarbusPeerDown, eval_time: 2m, exp_alerts: [] }

@@ -21,11 +21,25 @@ groups:
           summary: "{{ $labels.instance }} refused a config. It would not start with that file."
 
       - alert: FarbusPeerDown
-        expr: farbus_peer_up == 0 unless farbus_peer_starting == 1
+        expr: farbus_peer_up == 0 unless farbus_peer_starting == 1 unless ignoring (role) farbus_partner_up
         for: 1m
         labels: { severity: critical, area: link }
         annotations:
           summary: "{{ $labels.instance }} cannot reach {{ $labels.peer }}."
+
+      - alert: FarbusPartnerDown
+        expr: farbus_partner_up == 0
+        for: 1m
+        labels: { severity: critical, area: node }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach its {{ $labels.role }}, {{ $labels.peer }}."
+
+      - alert: FarbusStandbyOutOfStep
+        expr: farbus_standby_in_step == 0
+        for: 5m
+        labels: { severity: warning, area: node }
+        annotations:
+          summary: "The standby {{ $labels.peer }} could not serve every site; `farbus status` at the primary says why."
 
       - alert: FarbusOnBackup
         expr: farbus_peer_path_active{path="backup"} == 1 and ignoring (path) farbus_peer_up == 1

@@ -35,6 +35,16 @@ impl SiteCopy {
         files::write_record(&path(state_dir, site), self)
     }
 
+    /// Gives the copy another text, until the site's own config next changes.
+    pub fn amend(state_dir: &Path, site: NodeId, config: String) -> io::Result<()> {
+        let path = path(state_dir, site);
+        // A command with root's rights does this, in a folder of the service's.
+        if [path.as_path(), files::folder_of(&path)].iter().any(|it| it.is_symlink()) {
+            return Err(io::Error::other("it is behind a symbolic link"));
+        }
+        files::write_record(&path, &Self { config, ..files::read_record(&path)? })
+    }
+
     /// When the site's config was last found to have changed.
     pub fn date(state_dir: &Path, site: NodeId) -> Option<SystemTime> {
         fs::metadata(path(state_dir, site)).and_then(|file| file.modified()).ok()

@@ -13,7 +13,7 @@ use crate::engine::event::Event;
 use crate::engine::interface::{Order, Verdict};
 use crate::engine::net::management::interface::{ManagementRequest, Received};
 use crate::telemetry::status::FaultStatus;
-use crate::telemetry::{Notice, Reading, Status};
+use crate::telemetry::{NotReady, Notice, Reading, Status};
 use crate::wire::management::ConfigDigest;
 
 /// An event, and when it happened.
@@ -58,6 +58,7 @@ pub struct Handle {
 pub(super) enum PageRequest {
     Metrics(oneshot::Sender<String>),
     Status(oneshot::Sender<Status>),
+    Readiness(oneshot::Sender<Result<(), NotReady>>),
 }
 
 impl PageRequest {
@@ -66,6 +67,7 @@ impl PageRequest {
         match self {
             Self::Metrics(caller) if !caller.is_closed() => drop(caller.send(reading.metrics())),
             Self::Status(caller) if !caller.is_closed() => drop(caller.send(reading.status())),
+            Self::Readiness(caller) => drop(caller.send(reading.readiness())),
             Self::Metrics(_) | Self::Status(_) => {}
         }
     }
@@ -84,6 +86,11 @@ impl Handle {
 
     pub(super) async fn faults(&self) -> Result<Vec<FaultStatus>, Stopped> {
         self.ask(LoopRequest::Faults).await
+    }
+
+    /// This does not wait for the other pages, since a late answer counts as "not ready".
+    pub(super) async fn readiness(&self) -> Result<Result<(), NotReady>, Stopped> {
+        self.ask(|caller| LoopRequest::Page(PageRequest::Readiness(caller))).await
     }
 
     /// Dropping the future withdraws the order.

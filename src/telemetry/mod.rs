@@ -5,6 +5,7 @@
 //! reload removes is gone from the next page. Nothing but the log is global, because the demo runs several
 //! nodes in one process.
 
+mod centres;
 mod counts;
 mod diagnosis;
 mod faults;
@@ -26,6 +27,7 @@ mod writes;
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+pub use centres::NotReady;
 pub use ledger::ConfigStatus;
 pub use notice::{ConfigNotice, Notice, Part, Remedy};
 pub use status::Status;
@@ -169,6 +171,10 @@ impl Reading {
     /// The page for Prometheus.
     pub fn metrics(&self) -> String {
         metrics::render(self.now, &self.ledger, &self.faults, &self.snapshot)
+    }
+
+    pub(crate) fn readiness(&self) -> Result<(), NotReady> {
+        self.ledger.centres.readiness(&self.snapshot)
     }
 
     pub fn status(&self) -> Status {

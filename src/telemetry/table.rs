@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::counts::Tally;
 use super::faults::FaultStatus;
-use super::status::{DataStatus, LinkStatus, PeerStatus, PortStatus, Report, StationStatus, Status};
+use super::status::{DataStatus, LinkStatus, PartnerStatus, PeerStatus, PortStatus, Report, StationStatus, Status};
 use crate::text::{printable, span};
 
 impl Display for Status {
@@ -16,6 +16,10 @@ impl Display for Status {
             writeln!(f, "{}", printable(&verdict.text))?;
         }
         self.config.iter().filter_map(|config| config.origin.note()).try_for_each(|note| writeln!(f, "{note}"))?;
+        if let Some(PartnerStatus { name, role, up, in_step }) = &self.partner {
+            let step = in_step.map_or("", |is_in_step| if is_in_step { ", and in step" } else { ", and out of step" });
+            writeln!(f, "the {role} \"{}\" is {}{step}", printable(name.as_str()), state(*up))?;
+        }
 
         let (standing, over): (Vec<_>, Vec<_>) = self.faults.iter().partition(|fault| fault.standing);
         table(f, FAULT, standing.into_iter().map(fault))?;

@@ -5,23 +5,27 @@
 
 mod rig;
 
+mod changes;
 mod commissioning;
 mod demo;
 mod detect;
 mod enrolment;
 mod ethernet_devices;
+mod fleet;
 mod given_up;
 mod log;
 mod management;
 mod modbus;
 mod monitor;
 mod polling;
+mod replacement;
 mod serial_faults;
 mod service;
 mod simulate;
 mod sites;
 mod spool;
 mod stalls;
+mod standby;
 mod status;
 mod streams;
 mod xbee;

@@ -13,26 +13,26 @@ use crate::rig::sbus::write;
 use crate::rig::{Bus, Node, Pair, Process, fails, free_address, succeeds, wait_for};
 use crate::sites::Plant;
 
-struct Managed {
-    site: Node,
-    bus: Bus,
-    plant: Plant,
+pub struct Managed {
+    pub site: Node,
+    pub bus: Bus,
+    pub plant: Plant,
 }
 
 impl Managed {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let plant = Plant::new();
         let (site, bus) = plant.add("well", 2);
         plant.centre.expect_peers_up(1);
         Self { site, bus, plant }
     }
 
-    fn at(&self, line: &str) -> Command {
+    pub fn at(&self, line: &str) -> Command {
         self.plant.centre.line(&format!("{line} --at well"))
     }
 
     /// The command that pushes the site's config with this change.
-    fn push(&self, old: &str, new: &str, options: &str) -> Command {
+    pub fn push(&self, old: &str, new: &str, options: &str) -> Command {
         let (text, file) = (succeeds(self.at("config show")), self.plant.rig.path("changed.toml"));
         assert!(text.contains(old), "no {old:?} in:\n{text}");
         fs::write(&file, text.replacen(old, new, 1)).unwrap();
@@ -48,31 +48,22 @@ impl Managed {
         push
     }
 
-    fn cut_the_power(&mut self) {
+    pub fn cut_the_power(&mut self) {
         self.site.stop(Signal::KILL);
         self.bus.unlock();
         self.site.start();
     }
 
-    fn origin(&self) -> Value {
-        status(&self.site)["config"]["origin"].clone()
+    pub fn origin(&self) -> Value {
+        self.site.status()["config"]["origin"].clone()
     }
 
     #[track_caller]
-    fn expect_in_force(&self, setting: &str) {
+    pub fn expect_in_force(&self, setting: &str) {
         let text = succeeds(self.at("config show"));
         assert!(text.contains(setting), "{text}");
         self.plant.poll(&self.bus, 2);
     }
-}
-
-fn status(node: &Node) -> Value {
-    serde_json::from_str(&succeeds(node.line("status --json"))).unwrap()
-}
-
-fn standing_fault(node: &Node, words: &str) -> bool {
-    let is_it = |fault: &Value| fault["standing"] == true && fault["text"].as_str().unwrap().contains(words);
-    status(node)["faults"].as_array().unwrap().iter().any(is_it)
 }
 
 #[test]
@@ -87,7 +78,7 @@ fn a_scan_finds_a_station_that_the_centre_does_not_list_and_its_failure_is_passe
 #[test]
 fn a_running_site_lends_its_port_to_find_the_speed_and_takes_it_back_however_that_ends() {
     let managed = Managed::new();
-    let is_lent = || standing_fault(&managed.site, "lent to");
+    let is_lent = || managed.site.has_fault("lent to");
     let mut scan = Process::spawn(&mut managed.site.line("scan --detect"));
     wait_for("the loan", is_lent);
     fails(managed.at("scan --detect"), "another scan has it");
@@ -134,7 +125,7 @@ fn a_spool_is_listed_and_emptied_from_the_centre_and_no_push_strands_it() {
 }
 
 #[test]
-fn a_confirmed_push_outlasts_a_power_cut_and_a_reload_until_the_file_is_edited() {
+fn a_confirmed_push_outlasts_a_power_cut_and_a_reload_until_its_setting_is_edited() {
     let mut managed = Managed::new();
     let file = managed.site.config_text();
     succeeds(managed.push("115200", "19200", ""));
@@ -181,15 +172,15 @@ fn a_power_cut_during_a_trial_brings_back_the_last_confirmed_push() {
 fn a_trial_acknowledges_no_write_that_its_end_would_strand() {
     let managed = Managed::new();
     let _push = managed.trial("port.mode=slave-plus peer.stations=50");
-    wait_for("the port", || status(&managed.site)["ports"][0]["up"] == true);
-    assert_eq!(status(&managed.site)["ports"][0]["spool"], Value::Null);
+    wait_for("the port", || managed.site.status()["ports"][0]["up"] == true);
+    assert_eq!(managed.site.status()["ports"][0]["spool"], Value::Null);
 }
 
 #[test]
 fn whenever_either_end_is_killed_the_site_has_a_whole_config_and_the_command_does_not_lie() {
     let mut managed = Managed::new();
     // What the site logs as it takes each step.
-    let steps = ["runs: farbus config show", "has pushed one", "the push is confirmed"];
+    let steps = ["has pushed one", "the push is confirmed"];
     let mut repeats = 3;
     for (step, site_dies) in steps.into_iter().flat_map(|step| [(step, true), (step, false)]) {
         let (seen, new) = (managed.site.log().matches(step).count(), repeats + 1);
@@ -227,13 +218,21 @@ fn a_push_that_would_lock_the_centre_out_or_weaken_the_site_is_refused() {
         ("manage = true", "manage = true\n[[peer]]\nid = 9\nlink = 'wan'\nkey_file = 'other.key'", "key file"),
         ("manage = true", "", "`manage`"),
         (&address, "", "`address`"),
+        (
+            "manage = true",
+            &format!(
+                "manage = true\n[[port]]\nname = 'p'\nprotocol = 'modbus-tcp'\nlisten = '0.0.0.0:{}'",
+                managed.site.http.port()
+            ),
+            "cannot both listen",
+        ),
         ("baud", "buad", "did you mean `baud`"),
     ];
     for (old, new, complaint) in changes {
         fails(managed.push(old, new, ""), complaint);
     }
     assert_eq!(
-        (managed.origin(), status(&managed.site)["config"]["last_reload_successful"].clone()),
+        (managed.origin(), managed.site.status()["config"]["last_reload_successful"].clone()),
         ("file".into(), true.into())
     );
 }
@@ -260,7 +259,7 @@ fn a_site_whose_file_is_broken_is_repaired_from_the_centre_and_starts_again() {
     managed.site.edit("[[port]]", "[[port]");
     fails(managed.at("reload"), "keeps its old config");
     succeeds(managed.at("config set port.baud=19200"));
-    assert!(!standing_fault(&managed.site, "refused"));
+    assert!(!managed.site.has_fault("refused"));
     managed.cut_the_power();
     managed.expect_in_force("19200");
 }
@@ -276,11 +275,11 @@ fn a_refused_reload_is_a_state_and_commands_go_on_working() {
         pair.near.edit(good, bad);
         fails(pair.near.line("reload"), complaint);
         metric(0);
-        assert!(standing_fault(&pair.near, "reload refused"));
+        assert!(pair.near.has_fault("reload refused"));
         succeeds(pair.near.line("ping node-2 -n 1"));
         pair.near.edit(bad, good);
         assert_eq!(succeeds(pair.near.line("reload")), "reloaded\n");
-        assert!(!standing_fault(&pair.near, "reload refused"));
+        assert!(!pair.near.has_fault("reload refused"));
     }
 }
 
@@ -289,12 +288,12 @@ fn an_edit_is_reported_until_it_is_loaded_or_taken_back() {
     let pair = Pair::new();
     pair.far.edit("[node]", "# only a comment\n[node]");
     pair.near.edit("115200", "9600");
-    wait_for("the edit", || standing_fault(&pair.near, "systemctl reload"));
+    wait_for("the edit", || pair.near.has_fault("systemctl reload"));
     succeeds(pair.near.line("reload"));
-    assert!(!standing_fault(&pair.near, "systemctl reload"));
+    assert!(!pair.near.has_fault("systemctl reload"));
     pair.near.edit("baud", "buad");
-    wait_for("the typo", || standing_fault(&pair.near, "buad"));
+    wait_for("the typo", || pair.near.has_fault("buad"));
     pair.near.edit("buad", "baud");
-    wait_for("its end", || !standing_fault(&pair.near, "buad"));
+    wait_for("its end", || !pair.near.has_fault("buad"));
     assert!(!pair.far.log().contains("edited"));
 }

@@ -29,7 +29,7 @@ impl Plant {
         Self::with(|_| String::new())
     }
 
-    fn with(options: impl FnOnce(&Rig) -> String) -> Self {
+    pub fn with(options: impl FnOnce(&Rig) -> String) -> Self {
         let (rig, address) = (Rig::new(), free_address());
         let master = rig.bus("master");
         let port = format!("--device {} --baud 115200 --master-timeout 30s --master-sends 1", master.path().display());
@@ -46,10 +46,17 @@ impl Plant {
         self.join(name, &self.invite(&format!("{name} --stations {station} --address {}", self.address)), "")
     }
 
-    fn join(&self, name: &str, invitation: &str, options: &str) -> (Node, Bus) {
+    pub fn join(&self, name: &str, invitation: &str, options: &str) -> (Node, Bus) {
         let bus = self.rig.bus(&format!("{}-bus", name.replace('/', "-")));
         let options = format!("--device {} --set port.timeout=10s {options}", bus.path().display());
         (self.rig.site(name, invitation, options.trim()), bus)
+    }
+
+    /// Waits until the centre's copy of the config of node `id` has these words.
+    #[track_caller]
+    pub fn expect_copy(&self, id: u16, words: &str) {
+        let copy = self.centre.state_dir.join(format!("sites/{id}.toml"));
+        wait_for("the centre's copy", || fs::read_to_string(&copy).is_ok_and(|text| text.contains(words)));
     }
 
     #[track_caller]
@@ -134,7 +141,7 @@ fn a_site_on_a_lossy_radio_joins_and_is_managed() {
     );
     let (site, bus) = plant.join("well", &invitation, &radio(&radios[1]));
     plant.poll(&bus, 2);
-    assert_eq!(succeeds(plant.centre.line("config show --at well")), site.config_text());
+    assert!(succeeds(plant.centre.line("config show --at well")).ends_with(&site.config_text()));
     succeeds(plant.centre.line("config set port.repeats=1 --at well"));
     assert!(succeeds(site.line("config show")).contains("repeats = 1"));
 }
@@ -196,16 +203,21 @@ fn a_stolen_box_is_locked_out_and_its_replacement_or_a_new_key_gets_in() {
 }
 
 #[test]
-fn removing_a_site_leaves_the_centre_as_it_was() {
+fn removing_a_site_leaves_the_centre_as_it_was_but_for_its_id() {
     let plant = Plant::new();
     let (_stays, bus) = plant.add("stays", 2);
     let before = plant.files();
     let _goes = plant.add("goes", 3);
     plant.centre.expect_peers_up(2);
     succeeds(plant.centre.line("remove goes"));
-    assert!(plant.files() == before, "{}", plant.centre.config_text());
     plant.centre.expect_peers_up(1);
     plant.poll(&bus, 2);
+    let text = plant.centre.config_text();
+    plant.centre.edit("last_site_id = 3\n", "");
+    assert!(plant.files() == before, "{text}");
+    fs::write(&plant.centre.config, text).unwrap();
+    plant.invite("next --stations 3 --address 127.0.0.1");
+    assert!(plant.centre.config_text().contains("id = 4\nname = \"next\""));
 }
 
 #[test]

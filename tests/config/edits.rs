@@ -58,6 +58,40 @@ fn a_numbering_is_set_as_people_type_it() {
 }
 
 #[test]
+fn a_list_is_taken_as_people_type_it() {
+    let listener =
+        "[node]\nid = 1\n[[port]]\nname = 'p'\nprotocol = 'modbus-tcp'\nlisten = '0.0.0.0:502'\ncache = '5s'\n";
+    for (typed, list) in [
+        ("allow=192.0.2.7", r#"["192.0.2.7"]"#),
+        ("allow=192.0.2.7, 10.0.0.0/8;::1", r#"["192.0.2.7", "10.0.0.0/8", "::1"]"#),
+        ("allow=[192.0.2.7 '2001:db8::/32']", r#"["192.0.2.7", "2001:db8::/32"]"#),
+        (r#"allow=["192.0.2.7"]"#, r#"["192.0.2.7"]"#),
+        ("cache_except=7", r#"["7"]"#),
+        ("cache_except=10-19,2:HR0-9", r#"["10-19", "2:HR0-9"]"#),
+    ] {
+        let text = changed(listener, &[&format!("port.{typed}")]).unwrap();
+        assert!(text.contains(list) && parse(&text).is_ok(), "{text}");
+    }
+    let named = CENTRE.replace("stations = [2, \"10-19\"]", "stations = { sbus = [2] }");
+    assert!(changed(&named, &["peer.stations=3,4"]).unwrap().contains("{ sbus = [3, 4] }"));
+}
+
+#[test]
+fn sockets_that_overlap_are_warned_of() {
+    let warnings = |link: &str, protocol: &str, port: &str| {
+        let link = format!("[[link]]\nname = 'l'\ntype = 'udp'\nlisten = '{link}'\n");
+        let port = format!("[[port]]\nname = 'p'\nprotocol = '{protocol}'\nlisten = '{port}'\n");
+        let config = parse(&format!("[node]\nid = 1\n{link}{port}")).unwrap();
+        config.warnings.iter().filter(|warning| warning.message.contains("cannot both listen")).count()
+    };
+    assert_eq!(warnings("127.0.0.1:5151", "ether-sbus", "0.0.0.0:5151"), 1);
+    assert_eq!(warnings("[::]:5151", "ether-sbus", "10.0.0.1:5151"), 1);
+    assert_eq!(warnings("0.0.0.0:5151", "modbus-tcp", "0.0.0.0:9464"), 1);
+    assert_eq!(warnings("0.0.0.0:5151", "modbus-tcp", "0.0.0.0:5151"), 0);
+    assert_eq!(warnings("0.0.0.0:5151", "ether-sbus", "[::1]:5151"), 0);
+}
+
+#[test]
 fn a_setting_that_names_no_table_says_which_there_are() {
     let two = with(PEER, "[[peer]]\nid = 3\nvia = 2");
     assert!(changed(&two, &["peer.via=4"]).unwrap_err().ends_with("pump-house, node-3"));

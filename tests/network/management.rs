@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use farbus::engine::{
-    MAX_MANAGEMENT_MESSAGE, ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest, Ticket,
+    MAX_MANAGEMENT_MESSAGE, Manageability, ManagementFailure, ManagementInput, ManagementOutput, ManagementRequest,
+    Ticket,
 };
 use farbus::sim::air::{AirSettings, Overlap};
 use farbus::sim::impairment::Impairment;
+use farbus::wire::management::ConfigDigest;
 
 use crate::sim::*;
 
@@ -90,6 +92,42 @@ fn messages_of_any_length_arrive_once_and_whole_through_loss_repeats_and_reorder
     }
     ask(&mut net, 2, &bytes(MAX_MANAGEMENT_MESSAGE + 1));
     assert_eq!(finish(&mut net, b"", b""), Err(ManagementFailure::TooLarge));
+}
+
+#[test]
+fn long_messages_cross_a_path_that_drops_datagrams_above_576_bytes() {
+    for (mut net, site) in [(managed_pair(), 2), (relayed(7), 3)] {
+        net.limit_datagrams(576);
+        for lens in [[5000, 1], [1, 5000], [5000, 5000]] {
+            assert!(exchange(&mut net, site, lens) < secs(3), "{lens:?}");
+        }
+    }
+}
+
+#[test]
+fn a_site_tells_its_manager_which_config_it_keeps_through_loss_and_restarts_and_then_is_quiet() {
+    let mut net = managed_pair();
+    let learn = |net: &mut Network, state| {
+        let report = (1, ManagementOutput::Peer(name("node-2"), state));
+        net.wait(secs(600), |net| net.management.last() == Some(&report));
+        net.management.clear();
+    };
+    learn(&mut net, Manageability::Unmanaged);
+    net.impair(Impairment { loss: 0.4, delay: ms(20), ..Impairment::default() });
+    for digest in ["first", "second"].map(ConfigDigest::of) {
+        net.manage(2, ManagementInput::Announce(digest));
+        learn(&mut net, Manageability::Keeps(digest));
+        net.restart(1);
+        learn(&mut net, Manageability::Keeps(digest));
+    }
+    let idle = |net: &mut Network| {
+        net.delay(ms(20));
+        net.run(secs(600));
+        let before = net.datagrams().len();
+        net.run(secs(3600));
+        net.datagrams().len() - before
+    };
+    assert!(idle(&mut net) <= idle(&mut managed_pair()) + 4);
 }
 
 #[test]

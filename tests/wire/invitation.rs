@@ -1,5 +1,5 @@
 use farbus::wire::NodeId;
-use farbus::wire::invitation::{Bus, Error, Invitation, Party, Secret, Way};
+use farbus::wire::invitation::{BoxKind, Bus, Error, FullInvitation, Invitation, Party, Secret, Way, WholeConfig};
 use proptest::prelude::*;
 
 use crate::support::seeded;
@@ -58,13 +58,17 @@ fn what_is_wrong_with_it_is_named() {
 
 #[test]
 fn what_release_0_2_would_misread_is_not_in_the_form_that_it_reads() {
-    let is_in_first_form = |invitation: &Invitation| {
+    let is_in_first_form = |invitation: &FullInvitation| {
         let line = invitation.emit().unwrap();
-        assert_eq!(Invitation::parse(&line).as_ref(), Ok(invitation));
+        assert_eq!(FullInvitation::parse(&line).as_ref(), Ok(invitation));
         let bytes = data_encoding::BASE32_NOPAD.decode(line["farbus1".len()..].to_uppercase().as_bytes()).unwrap();
         let json = miniz_oxide::inflate::decompress_to_vec(&bytes[2..bytes.len() - 4]).unwrap();
         serde_json::from_slice::<Invitation>(&json).is_ok()
     };
+    for (kind, is_read) in [(BoxKind::Site, true), (BoxKind::Relay, false), (BoxKind::Standby, false)] {
+        let whole = WholeConfig { text: "[node]".into(), keys: vec![("a.key".into(), Secret([1; 32]))], kind };
+        assert_eq!(is_in_first_form(&FullInvitation { basic: pump_house(), whole: Some(whole) }), is_read, "{kind:?}");
+    }
     for (protocol, key, value, is_read) in [
         ("modbus-rtu", "baud", "9600", true),
         ("modbus-rtu", "renumber", "{ 11 = 1 }", false),
@@ -73,7 +77,11 @@ fn what_release_0_2_would_misread_is_not_in_the_form_that_it_reads() {
     ] {
         let bus =
             Bus { protocol: protocol.into(), port: vec![(key.into(), value.into())], ..pump_house().bus.unwrap() };
-        assert_eq!(is_in_first_form(&Invitation { bus: Some(bus), ..pump_house() }), is_read, "{protocol}, {key}");
+        assert_eq!(
+            is_in_first_form(&FullInvitation { basic: Invitation { bus: Some(bus), ..pump_house() }, whole: None }),
+            is_read,
+            "{protocol}, {key}"
+        );
     }
 }
 

@@ -1,6 +1,8 @@
-use farbus::wire::link::Message;
+use farbus::wire::NodeId;
+use farbus::wire::invitation::Secret;
 use farbus::wire::link::management::{Answer, Content, ExchangeId, Packet, Piece, Question, Refusal};
-use farbus::wire::management::{JobId, Output, PushId, Request, Response};
+use farbus::wire::link::{Message, Signal};
+use farbus::wire::management::{ConfigDigest, JobId, Output, PushId, Request, Response};
 use miniz_oxide::deflate::compress_to_vec;
 use proptest::prelude::*;
 
@@ -31,6 +33,15 @@ fn packets_have_these_bytes() {
 }
 
 #[test]
+fn a_config_is_announced_by_the_start_of_its_hash() {
+    // BLAKE2s-256 of "abc", from RFC 7693.
+    let (digest, hash) = (ConfigDigest::of("abc"), [0x50, 0x8C, 0x5E, 0x8C, 0x32, 0x7C, 0x14, 0xE2]);
+    for (mark, signal) in [(8, Signal::Config(digest)), (9, Signal::ConfigNoted(digest))] {
+        assert_eq!(Message::Signal(signal).emit(), [&[mark][..], &hash].concat());
+    }
+}
+
+#[test]
 fn requests_and_responses_have_this_text_and_may_gain_fields() {
     let packed = |text: &str| compress_to_vec(text.as_bytes(), 6);
     let requests = [
@@ -42,6 +53,8 @@ fn requests_and_responses_have_this_text_and_may_gain_fields() {
             Request::Push { id: PushId(5), text: "a".into(), seconds: 9 },
         ),
         (r#"{"confirm":5}"#, Request::Confirm(PushId(5))),
+        (r#""config""#, Request::Config),
+        (&format!(r#"{{"keys":[[2,"{}"]]}}"#, "07".repeat(32)), Request::Keys(vec![(NodeId(2), Secret([7; 32]))])),
     ];
     for (text, request) in requests {
         assert_eq!(Request::parse(&packed(text)), Some(request));
@@ -54,6 +67,7 @@ fn requests_and_responses_have_this_text_and_may_gain_fields() {
         (r#"{"unproven":"a"}"#, Response::Unproven("a".into())),
         (r#""undone""#, Response::Undone),
         (r#""done""#, Response::Done),
+        (r#"{"config":"a"}"#, Response::Config("a".into())),
         (r#"{"refused":"a"}"#, Response::Refused("a".into())),
     ];
     for (text, response) in responses {

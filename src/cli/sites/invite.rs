@@ -79,13 +79,18 @@ impl Args {
         let old = self.known(&config)?;
         let guest = Guest { name: old.map_or(&self.name, |old| &old.name), old, key: random_key()? };
         let exposed = old.map(|old| old_box::exposed_with(&edit, old.id)).unwrap_or_default();
-        let invitation = match (&self.standby, old.map(OldBox::of)) {
+        let (invitation, changed_copy) = match (&self.standby, old.map(OldBox::of)) {
             (Some(_), Some(OldBox::Site)) => bail!("\"{}\" is a site, and cannot become the standby", guest.name),
-            (Some(_), _) | (_, Some(OldBox::Standby)) => self.invite_standby(&mut edit, &guest)?,
+            (Some(_), _) | (_, Some(OldBox::Standby)) => (self.invite_standby(&mut edit, &guest)?, None),
             (None, _) => self.invite_site(&mut edit, &guest)?,
         };
-        let line = emit(&invitation)?;
+        let (line, state_dir) = (emit(&invitation)?, edit.state_dir.clone());
         edit.finish()?;
+        if let Some(Err(error)) = changed_copy.map(|text| SiteCopy::amend(&state_dir, invitation.basic.site.0, text)) {
+            say(format_args!(
+                "warning: a further --replace needs these options again, since the copy lacks them: {error}"
+            ))?;
+        }
         if !exposed.is_empty() {
             say(format_args!(
                 "warning: the old box also held keys of {}; use --replace for each",
@@ -133,7 +138,8 @@ impl Args {
         checked(edit, FullInvitation { basic, whole })
     }
 
-    fn invite_site(&self, edit: &mut Edit, guest: &Guest) -> anyhow::Result<FullInvitation> {
+    /// Also returns the copy of the site's config, if the options change that.
+    fn invite_site(&self, edit: &mut Edit, guest: &Guest) -> anyhow::Result<(FullInvitation, Option<String>)> {
         let config = edit.config.clone();
         let [main_relay, backup_relay] =
             guest.old.map(|old| entry::last_relays(&edit.document, old.id)).unwrap_or_default();
@@ -144,7 +150,7 @@ impl Args {
         let relays = chain.iter().map(|&relay| Relay::fetch(&config, &edit.state_dir, relay));
         let mut relays = relays.collect::<anyhow::Result<Vec<_>>>().context("the relay has to learn of the site")?;
         let id = guest.id(edit, &relays)?;
-        let copy = guest.old.map(|old| copy::read(edit, old)).transpose()?.flatten();
+        let mut copy = guest.old.map(|old| copy::read(edit, old)).transpose()?.flatten();
 
         let mut centre = Neighbour { document: &mut edit.document, config: &config };
         let reach = match last_relay {
@@ -157,7 +163,7 @@ impl Args {
         copy.iter().for_each(|copy| SiteNumbering::of_ports(&copy.config).remember(&mut edit.document, id));
         let mut centre = Neighbour { document: &mut edit.document, config: &config };
         let bus = self.bus(&mut centre, id, guest.old, copy.as_ref())?;
-        let copy = copy.map(|copy| self.change_port(copy, bus.as_ref())).transpose()?;
+        let changed_copy = copy.as_mut().map(|copy| self.change_port(copy, bus.as_ref())).transpose()?.flatten();
         guest.set_key(edit, id);
         let basic = guest.invitation(&config, id, reach, bus)?;
         let plain = checked(edit, FullInvitation { basic, whole: None })?;
@@ -168,7 +174,7 @@ impl Args {
         let backup_relay =
             backup_relay.map(|relay| copy::renew_backup(edit, id, relay, copy.as_ref())).transpose()?.flatten();
         let whole = copy.map(|copy| copy::whole_config(edit, copy, &plain.basic, backup_relay)).transpose()?.flatten();
-        Ok(FullInvitation { whole, ..plain })
+        Ok((FullInvitation { whole, ..plain }, changed_copy))
     }
 
     fn bus(
@@ -213,10 +219,10 @@ impl Args {
         self.baud.map(|baud| ("baud", baud.to_string())).into_iter().chain(parity)
     }
 
-    /// Applies the options that describe the site's bus to the copy.
-    fn change_port(&self, mut copy: Replacement, bus: Option<&Bus>) -> anyhow::Result<Replacement> {
+    /// Applies the options that describe the site's bus to the copy, and returns its text if there are any.
+    fn change_port(&self, copy: &mut Replacement, bus: Option<&Bus>) -> anyhow::Result<Option<String>> {
         if self.stations.is_empty() && self.protocol.is_none() && self.line().next().is_none() {
-            return Ok(copy);
+            return Ok(None);
         }
         let port = bus.and_then(|bus| Some((bus, copy.port_for(bus)?)));
         let Some((bus, port)) = port else {
@@ -226,14 +232,14 @@ impl Args {
                  box without them, and then use `farbus port` or `farbus config set` with --at"
             );
             bus.map(|bus| copy.add_port(bus)).transpose()?;
-            return Ok(copy);
+            return Ok(None);
         };
         if !self.stations.is_empty() {
             copy.set_stations(&port, bus)?;
         }
         let protocol = self.protocol.map(|protocol| ("protocol", format!("\"{}\"", protocol.name)));
         self.line().chain(protocol).for_each(|(key, text)| copy.set_line(&port, key, &text));
-        Ok(copy)
+        Ok(Some(copy.document.to_string()))
     }
 }
 

@@ -122,6 +122,7 @@ impl<'a> Neighbour<'a> {
             None if has_one_bus => put(peer, "stations", stations),
             None => put(peer, "stations", InlineTable::from_iter([(bus.to_string(), stations)])),
         }
+        listing::tidy(peer);
     }
 
     /// Lists the stations that have been `typed`, if any, and remembers how the site renumbers them. A station that

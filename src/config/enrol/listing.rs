@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use toml_edit::InlineTable;
+use toml_edit::{InlineTable, Item, TableLike};
 
 use super::entry::Neighbour;
 use super::numbering::SiteNumbering;
@@ -85,12 +85,17 @@ pub(super) fn unlist(document: &mut Document, peer: NodeId, bus: BusId) {
     let lists = peer.get_mut("stations").and_then(|lists| lists.as_table_like_mut());
     let left = lists.map_or(0, |lists| {
         lists.remove(&bus.to_string());
-        lists.fmt();
         lists.len()
     });
     if left == 0 {
         peer.remove("stations");
     }
+    tidy(peer);
+}
+
+/// Evens out the spaces between a peer's lists, after one has come or gone.
+pub(super) fn tidy(peer: &mut dyn TableLike) {
+    peer.get_mut("stations").and_then(Item::as_inline_table_mut).into_iter().for_each(InlineTable::fmt);
 }
 
 /// Gives each peer's list the name of its bus, which a node with several buses needs. `config` is the one in which

@@ -38,7 +38,9 @@ pub fn may_use_spare(client: Uid, node: Uid) -> bool {
 /// Connects without waiting: a node whose backlog is full gives `WouldBlock`.
 pub fn connect(state_dir: &Path) -> io::Result<Socket> {
     connect_to_file(state_dir).or_else(|error| match error.kind() {
-        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => connect_to_spare(state_dir),
+        io::ErrorKind::NotFound | io::ErrorKind::NotADirectory | io::ErrorKind::ConnectionRefused => {
+            connect_to_spare(state_dir)
+        }
         _ => Err(error),
     })
 }

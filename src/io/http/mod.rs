@@ -1,4 +1,4 @@
-//! The metrics listener: four read-only pages, one request a connection.
+//! The metrics listener: five read-only pages, one request a connection.
 //!
 //! It shares a thread with the bus, so every client is held to a size, a time and a number.
 
@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{Handle, Stopped};
 use crate::io::task::blocking;
-use crate::telemetry::PAGE;
+use crate::telemetry::{NotReady, PAGE};
 
 const MAX_CONNECTIONS: usize = 32;
 /// A request's head may be this long, which leaves room for the cookies that a browser sends to every port of a host.
@@ -86,7 +86,7 @@ async fn respond(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), node: &Hand
     let request = timeout(PROMPTLY, read_request(stream)).await.unwrap_or(Err(Refusal::Slow));
     let page = match &request {
         Ok(request) => timeout(PROMPTLY, page(&request.path, node)).await.unwrap_or(Err(Refusal::Unavailable)),
-        Err(refusal) => Err(*refusal),
+        Err(refusal) => Err(refusal.clone()),
     };
     let (status, Page { media_type, body }) = match page {
         Ok(page) => ("200 OK", page),
@@ -117,11 +117,11 @@ struct Request {
     path: String,
 }
 
-#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 enum Refusal {
     #[error("this is not an HTTP/1 request")]
     Malformed,
-    #[error("there is /, /metrics, /status.json and /healthz")]
+    #[error("there is /, /metrics, /status.json, /healthz and /readyz")]
     NotFound,
     #[error("these pages are read-only; use GET or HEAD")]
     Method,
@@ -131,17 +131,19 @@ enum Refusal {
     TooLarge,
     #[error("the node's event loop does not answer")]
     Unavailable,
+    #[error("not ready: {0}")]
+    NotReady(#[from] NotReady),
 }
 
 impl Refusal {
-    fn status(self) -> &'static str {
+    fn status(&self) -> &'static str {
         match self {
             Self::Malformed => "400 Bad Request",
             Self::NotFound => "404 Not Found",
             Self::Method => "405 Method Not Allowed",
             Self::Slow => "408 Request Timeout",
             Self::TooLarge => "431 Request Header Fields Too Large",
-            Self::Unavailable => "503 Service Unavailable",
+            Self::Unavailable | Self::NotReady(_) => "503 Service Unavailable",
         }
     }
 }
@@ -205,6 +207,7 @@ async fn page(path: &str, node: &Handle) -> Result<Page, Refusal> {
             Page { media_type: "application/json", body: json.ok_or(Refusal::Unavailable)?.into() }
         }
         "/healthz" => node.pulse().await.map(|()| Page::text("ok\n"))?,
+        "/readyz" => node.readiness().await?.map(|()| Page::text("ready\n"))?,
         _ => return Err(Refusal::NotFound),
     })
 }

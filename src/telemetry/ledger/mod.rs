@@ -20,6 +20,7 @@ pub use peer::{Carrier, Handshake, Path, PathHistory, Peer, PortCount};
 pub use port::{Port, Unrouted};
 pub use refusals::{Refused, StationRefusals};
 
+use super::centres::Centres;
 use super::counts::Counts;
 use super::notice::Notice;
 use super::samples::{MINUTE, push_within};
@@ -52,6 +53,7 @@ pub struct Ledger {
     pub labels: Arc<Labels>,
     hosts: Arc<HashSet<String>>,
     pub config: ConfigStatus,
+    pub centres: Centres,
 }
 
 impl Ledger {
@@ -67,6 +69,7 @@ impl Ledger {
             labels: Arc::default(),
             hosts: Arc::default(),
             config: ConfigStatus::default(),
+            centres: Centres::default(),
         };
         ledger.reconfigure(config);
         ledger
@@ -79,6 +82,7 @@ impl Ledger {
             (name.clone(), counts)
         }
         self.name = config.name.clone();
+        self.centres.reconfigure(config);
         let mut old = std::mem::take(&mut self.ports);
         let ports = config.ports.iter();
         self.ports.extend(ports.map(|port| carry(&mut old, &port.name, |counts| counts.reconfigure(port))));
@@ -232,6 +236,7 @@ impl Ledger {
 
     pub fn notice(&mut self, notice: &Notice) {
         self.config.follow(notice);
+        self.centres.follow(notice);
         match notice {
             Notice::SpoolDamaged(port, records) => {
                 if let Some(port) = self.ports.get_mut(port) {

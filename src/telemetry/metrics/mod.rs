@@ -70,5 +70,11 @@ fn overview(node: &TimeSeries, ledger: &Ledger, snapshot: &Snapshot, faults: usi
     node.flag("farbus_config_last_reload_successful", help, ledger.config.last_reload_successful);
     let help = "Log lines that were not read in time, or could not be written.";
     node.counter("farbus_log_lines_dropped_total", help, super::logging::lines_dropped());
+    if let Some(partner) = ledger.centres.partner(snapshot) {
+        let series = node.with("peer", &partner.name).with("role", partner.role);
+        series.flag("farbus_partner_up", "1 while the other centre of a pair answers.", partner.up);
+        let help = "0 while the standby or a site lacks what the primary has for it.";
+        partner.in_step.into_iter().for_each(|is_in_step| series.flag("farbus_standby_in_step", help, is_in_step));
+    }
     node.size("farbus_faults", "Faults that stand.", faults);
 }

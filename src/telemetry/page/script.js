@@ -196,6 +196,14 @@ function cacheSummary({ hits, misses, watched, oldest_seconds }) {
   return `${share}, ${count(watched)} watched${oldest_seconds ? `, oldest ${delay(oldest_seconds)}` : ""}`;
 }
 
+function centreCards({ name, id, partner }) {
+  if (!partner) return [];
+  const step = partner.in_step === null ? null : partner.in_step ? "yes" : "no";
+  const own = card(name ?? `node ${id}`, `${partner.role === "standby" ? "primary" : "standby"}, this node`, upOrDown(true));
+  const other = card(partner.name, partner.role, upOrDown(partner.up), facts({ "In step": step }));
+  return partner.role === "standby" ? [own, other] : [other, own];
+}
+
 function portCard({ name, protocol, up, frames, queued, dropped, master, cache, spool }) {
   return card(name, `port, ${protocol}`, upOrDown(up), facts({
     "Frames in": count(frames.in),
@@ -284,6 +292,7 @@ function show() {
     byId(id).closest("section").hidden = all.length === 0;
   };
   list("faults", wrong, faultItem, showsAllFaults ? wrong : wrong.slice(0, FEW_FAULTS));
+  list("centres", centreCards(status), (card) => card);
   list("peers", sites, siteItem, sites.filter(isSought));
   list("devices", [...status.ports.map(portCard), ...status.links.map(linkCard)], (card) => card);
   list("stations", status.stations, stationRow);

@@ -13,6 +13,7 @@ pub use link::*;
 pub use node::{Level, Status, Verdict};
 pub use port::*;
 
+pub use super::centres::{PartnerStatus, Rank};
 pub use super::counts::Tally;
 use super::faults::Faults;
 pub(crate) use super::faults::MAX_OVER;
@@ -30,6 +31,7 @@ pub(super) fn assemble(now: Instant, ledger: &Ledger, faults: &Faults, snapshot:
         version: env!("CARGO_PKG_VERSION").into(),
         uptime_seconds: snapshot.uptime.as_secs(),
         config: Some(ledger.config),
+        partner: ledger.centres.partner(snapshot),
         ports: ports().map(|(state, counts)| port(state, counts)).collect(),
         links: snapshot.links.iter().filter_map(|state| Some(link(state, ledger.links.get(&state.name)?))).collect(),
         peers: snapshot

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::link::{LinkStatus, PeerStatus};
 use super::port::{PortStatus, StationStatus};
 use crate::config::Name;
+use crate::telemetry::centres::PartnerStatus;
 use crate::telemetry::faults::FaultStatus;
 use crate::telemetry::ledger::ConfigStatus;
 use crate::wire::NodeId;
@@ -21,6 +22,9 @@ pub struct Status {
     /// A node of release 0.1 does not say which config is in force.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub config: Option<ConfigStatus>,
+    /// The other centre, at a primary or a standby.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partner: Option<PartnerStatus>,
     pub ports: Vec<PortStatus>,
     pub links: Vec<LinkStatus>,
     pub peers: Vec<PeerStatus>,

@@ -76,6 +76,16 @@ impl Node {
         fs::write(&self.config, text.replacen(old, new, 1)).unwrap();
     }
 
+    pub fn status(&self) -> serde_json::Value {
+        serde_json::from_str(&super::succeeds(self.line("status --json"))).unwrap()
+    }
+
+    /// Whether a fault with these words stands.
+    pub fn has_fault(&self, words: &str) -> bool {
+        let faults = self.status()["faults"].as_array().unwrap().clone();
+        faults.iter().any(|fault| fault["standing"] == true && fault["text"].as_str().unwrap().contains(words))
+    }
+
     /// The log since its latest start.
     pub fn log(&self) -> String {
         self.process().output()

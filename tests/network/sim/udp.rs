@@ -40,6 +40,8 @@ pub(super) struct Udp {
     address_books: BTreeMap<u16, BTreeMap<NodeId, Flow>>,
     names: HashMap<String, IpAddr>,
     look_ups: usize,
+    /// A datagram with a longer payload is lost.
+    longest: usize,
     pub log: Vec<Datagram>,
 }
 
@@ -47,7 +49,19 @@ impl Default for Udp {
     fn default() -> Self {
         let (nodes, links, muted, held, blocked, address_books, names, log) = Default::default();
         let impairment = Impairment { delay: ms(5), ..Impairment::default() };
-        Self { nodes, impairment, links, muted, held, blocked, address_books, names, look_ups: 0, log }
+        Self {
+            nodes,
+            impairment,
+            links,
+            muted,
+            held,
+            blocked,
+            address_books,
+            names,
+            look_ups: 0,
+            longest: usize::MAX,
+            log,
+        }
     }
 }
 
@@ -142,6 +156,11 @@ impl Network {
         self.udp.blocked.insert((from, to));
     }
 
+    /// From now on, every path drops what is longer than this with its IPv6 and UDP headers.
+    pub fn limit_datagrams(&mut self, mtu: usize) {
+        self.udp.longest = mtu - 48;
+    }
+
     pub(super) fn remember(&mut self, id: u16, peer: NodeId, flow: Flow) {
         self.udp.address_books.entry(id).or_default().insert(peer, flow);
     }
@@ -160,7 +179,9 @@ impl Network {
 
     pub(super) fn send_datagram(&mut self, id: u16, port: u16, to: SocketAddr, bytes: Vec<u8>) {
         let datagram = Datagram { sent: self.now, from: SocketAddr::new(self.nodes[&id].ip, port), to, bytes };
-        let is_lost = self.udp.muted.contains(&id) || self.udp.blocked.contains(&(datagram.from, to));
+        let is_lost = self.udp.muted.contains(&id)
+            || self.udp.blocked.contains(&(datagram.from, to))
+            || datagram.bytes.len() > self.udp.longest;
         if let Some(held) = self.udp.held.get_mut(&id) {
             held.push(datagram.clone());
         } else if let Some(&receiver) = self.udp.nodes.get(&to.ip()).filter(|_| !is_lost) {

@@ -1,0 +1,78 @@
+//! How a centre stands to its partner, and whether masters should be sent to it.
+
+use serde::{Deserialize, Serialize};
+
+use super::notice::{ConfigNotice, Notice};
+use crate::config::{Config, Name, Role};
+use crate::engine::snapshot::{Health, Snapshot};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Rank {
+    Primary,
+    Standby,
+}
+
+/// The other centre of a pair.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PartnerStatus {
+    pub name: Name,
+    pub role: Rank,
+    pub up: bool,
+    /// Whether the standby and the sites have all that they need. Only the primary knows.
+    pub in_step: Option<bool>,
+}
+
+/// Why masters should use the other centre.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NotReady {
+    #[error("port \"{0}\" is not listening")]
+    Listener(Name),
+    #[error("no site is up")]
+    NoSite,
+    #[error("this standby has no sites, and its primary is down")]
+    NoList,
+}
+
+#[derive(Clone, Default)]
+pub struct Centres {
+    partner: Option<(Name, Rank)>,
+    listeners: Vec<Name>,
+    is_out_of_step: bool,
+}
+
+impl Centres {
+    pub fn reconfigure(&mut self, config: &Config) {
+        let rank = if matches!(config.role, Role::Standby { .. }) { Rank::Primary } else { Rank::Standby };
+        self.partner = config.role.partner().and_then(|id| Some((config.peer(id)?.name.clone(), rank)));
+        let listeners = config.ports.iter().filter(|port| port.listen().is_some());
+        self.listeners = listeners.map(|port| port.name.clone()).collect();
+    }
+
+    pub fn follow(&mut self, notice: &Notice) {
+        if let Notice::Config(ConfigNotice::OutOfStep(lags)) = notice {
+            self.is_out_of_step = lags.is_some();
+        }
+    }
+
+    pub fn partner(&self, snapshot: &Snapshot) -> Option<PartnerStatus> {
+        let (name, role) = self.partner.clone()?;
+        let up = snapshot.peers.iter().any(|peer| peer.name == name && peer.health == Health::Up);
+        Some(PartnerStatus { name, role, up, in_step: (role == Rank::Standby).then_some(!self.is_out_of_step) })
+    }
+
+    pub fn readiness(&self, snapshot: &Snapshot) -> Result<(), NotReady> {
+        let mut listeners = snapshot.ports.iter().filter(|port| self.listeners.contains(&port.name));
+        if let Some(closed) = listeners.find(|port| port.health != Health::Up) {
+            return Err(NotReady::Listener(closed.name.clone()));
+        }
+        let partner = self.partner(snapshot);
+        let sites = || snapshot.peers.iter().filter(|peer| partner.as_ref().is_none_or(|it| it.name != peer.name));
+        match (sites().next(), &partner) {
+            (Some(_), _) if sites().all(|site| site.health != Health::Up) => Err(NotReady::NoSite),
+            (None, Some(PartnerStatus { role: Rank::Primary, up: false, .. })) => Err(NotReady::NoList),
+            _ => Ok(()),
+        }
+    }
+}
