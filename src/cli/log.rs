@@ -46,7 +46,11 @@ impl Args {
         let what = if topic == Topic::Writes { "lines on writes" } else { "lines" };
         let unsaved = match control::unsaved_lines(state_dir, topic) {
             Ok(lines) => lines,
-            Err(control::Error::NotRunning(_)) => Vec::new(),
+            Err(control::Error::NotRunning(_)) if topic == Topic::Writes => Vec::new(),
+            Err(control::Error::NotRunning(_)) => {
+                writeln!(io::stderr(), "no node answers, so these are only the lines that were saved")?;
+                Vec::new()
+            }
             Err(error @ control::Error::Forbidden(_)) => return Err(error.into()),
             Err(error) => {
                 writeln!(io::stderr(), "warning: the latest {what} may be missing: {error}")?;

@@ -175,7 +175,7 @@ const EARLIER: [&str; 5] = ["EARLIER", "WHEN", "LASTED", "TIMES", "WHAT IT WAS"]
 fn earlier(over: &FaultStatus) -> [String; 5] {
     let [area, _, times, what] = fault(over);
     let lasted = over.lasted_seconds.map(span);
-    let lasted = lasted.map(|time| if over.outlasted_run { format!("{time}, until a restart") } else { time });
+    let lasted = lasted.map(|time| if over.outlasted_run { format!("{time} or more, until a restart") } else { time });
     [area, ago(Some(over.age_seconds)), or_dash(lasted), times, what]
 }
 

@@ -170,8 +170,10 @@ impl fmt::Display for Entry<'_> {
             Fate::Failed(Failure::Overtaken) => f.write_str("may have run: its sender did not wait for the outcome"),
             Fate::Failed(Failure::Expired) => f.write_str("may have run: no outcome came in time"),
             Fate::Failed(Failure::Interrupted) => f.write_str("may have run: a node, a port or a connection restarted"),
-            Fate::Failed(failure) if has_not_run(*failure) => write!(f, "not run: {failure}"),
-            Fate::Failed(failure) => write!(f, "may have run: {failure}"),
+            Fate::Failed(Failure::Silent) => f.write_str("may have run: the device gave no valid reply"),
+            Fate::Failed(failure @ (Failure::NoRoute | Failure::Busy | Failure::PortDown | Failure::Malformed)) => {
+                write!(f, "not run: {failure}")
+            }
             Fate::KeptBack(reason @ (FrameDrop::ReadOnly | FrameDrop::SpeedChange)) => write!(f, "refused: {reason}"),
             Fate::KeptBack(FrameDrop::NoRoute) => f.write_str("not passed on: no peer or other port has its station"),
             Fate::KeptBack(reason) => write!(f, "not passed on: {reason}"),

@@ -82,7 +82,7 @@ fn a_client_is_named_with_each_outcome() {
     expect(&[
         "write on port tcp from 10.0.0.100:5151, unit 2: write HR40 = 4711; acknowledged",
         "; refused: exception 02 (illegal data address)",
-        "; may have run: the device did not answer",
+        "; may have run: the device gave no valid reply",
         "unit 9: ... ; not passed on",
         "unit 9: ... ; not passed on",
         "broadcast: write HR40 = 4711; delivered",

@@ -261,8 +261,8 @@ function faultItem(fault) {
 
 function pastTime({ age_seconds, lasted_seconds, outlasted_run }) {
   if (lasted_seconds === null) return `Happened at ${clock(age_seconds)}`;
-  const end = outlasted_run ? "Stood until this node stopped, about" : "Ended at";
-  return `${end} ${clock(age_seconds)}, after ${span(lasted_seconds)}`;
+    if (outlasted_run) return `Stood from ${clock(age_seconds + lasted_seconds)} until a restart, ${span(lasted_seconds)} or more`;
+  return `Ended at ${clock(age_seconds)}, after ${span(lasted_seconds)}`;
 }
 
 function announce(tone, text) {
