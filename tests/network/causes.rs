@@ -437,7 +437,7 @@ fn damage_at_a_site_is_named_for_a_converted_pcd_and_for_an_outstation() {
 }
 
 #[test]
-fn a_managed_site_says_at_once_that_a_port_is_down_which_nobody_asks() {
+fn a_managed_site_says_that_a_port_is_down_which_nobody_asks() {
     let site = node(2).udp().peer(1).with("manage = true\nkey_file = 'own'").port(FAR, DATA).port(THIRD, MODBUS);
     let centre = node(1).udp().peer(2).with("key_file = 'own'\nstations = [2]").port(NEAR, DATA);
     let mut net = polled(centre, site, &[2]);
@@ -448,5 +448,21 @@ fn a_managed_site_says_at_once_that_a_port_is_down_which_nobody_asks() {
     expect(&mut net, Level::Outage, &["peer node-2: reports a port that is not open"]);
     net.plug_in(THIRD);
     net.watch(secs(10));
+    expect(&mut net, Level::Good, &[]);
+
+    net.unplug(THIRD);
+    net.watch(secs(10));
+    net.restart(2);
+    // A simulated node starts with all its adapters.
+    net.unplug(THIRD);
+    net.observe(2);
+    for _ in 0..10 {
+        net.watch(secs(5));
+        assert_eq!(net.status(1).verdict.unwrap().level, Level::Outage);
+    }
+    net.plug_in(THIRD);
+    net.restart(2);
+    net.observe(2);
+    net.watch(secs(90));
     expect(&mut net, Level::Good, &[]);
 }

@@ -21,6 +21,8 @@ use crate::wire::{BusId, NodeId};
 const GRACE: usize = 6;
 /// Any other path has three minutes, because sites on a radio take turns, and a relay has to connect first.
 const LONG_GRACE: usize = 36;
+/// A peer that has restarted says again within this time that a port is down, if it still is.
+const NOTE_RENEWED: Duration = Duration::from_secs(20);
 /// The buckets of a request's duration, in seconds. They reach from a LAN to a radio mesh with retries.
 const DURATION_BOUNDS: [f64; 10] = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
 
@@ -38,6 +40,8 @@ pub struct Peer {
     pub data: Data,
     /// What its latest note has said of its ports.
     pub ports: Option<PortCount>,
+    /// When it was seen to restart, if that note is from an earlier run.
+    restarted: Option<Instant>,
     /// How long its successful requests took, in seconds.
     pub durations: Histogram,
     /// One point for each recent sample, the oldest first. It is `None` where the peer was down.
@@ -100,6 +104,7 @@ impl Default for Peer {
             restarts: 0,
             data: Data::default(),
             ports: None,
+            restarted: None,
             durations: Histogram::new(&DURATION_BOUNDS).expect("the list of bounds is not empty"),
             history: VecDeque::new(),
         }
@@ -154,10 +159,12 @@ impl Peer {
                 }
             }
             PeerEvent::Restarted => {
-                (self.restarts, self.ports) = (self.restarts + 1, None);
+                (self.restarts, self.restarted) = (self.restarts + 1, Some(now));
                 self.start_paths_over();
             }
-            &PeerEvent::Noted(Note::Ports { all, down }) => self.ports = Some(PortCount { all, down, at: now }),
+            &PeerEvent::Noted(Note::Ports { all, down }) => {
+                (self.ports, self.restarted) = (Some(PortCount { all, down, at: now }), None);
+            }
             _ => {}
         }
     }
@@ -183,6 +190,9 @@ impl Peer {
 
     pub(super) fn sample(&mut self, now: Instant, state: &PeerSnapshot) {
         self.data.sample(now);
+        if self.restarted.take_if(|restarted| now >= *restarted + NOTE_RENEWED).is_some() {
+            self.ports = None;
+        }
         self.health = Some(state.health);
         for (path, health) in self.paths.iter_mut().zip(state.paths) {
             match (health, &mut path.history) {

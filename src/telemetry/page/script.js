@@ -154,7 +154,7 @@ function siteRow({ peer, failing, tone, state }) {
     html("span", "facts",
       html("span", "", peer.up && peer.round_trip_seconds !== null ? delay(peer.round_trip_seconds) : ""),
       html("span", "", (peer.signal_dbm ?? null) === null ? "" : `${peer.signal_dbm} dBm`),
-      labelled("", "a month", peer.data ? megabytes(peer.data) : ""),
+      labelled("", "monthly", peer.data ? megabytes(peer.data) : ""),
       labelled("", "farbus", peer.version ?? ""),
       labelled("", "heard", clock(peer.last_heard_seconds))));
 }
