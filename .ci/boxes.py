@@ -32,7 +32,9 @@ class Box:
         (self.folder / "etc/hosts").write_text(hosts)
         for file in "passwd", "group", "nsswitch.conf":
             (self.folder / "etc" / file).write_text(Path("/etc", file).read_text())
-        self.pid = rig.start(f"{name}-box", ["unshare", "--net", "--mount", "sh", "-c", MOUNTS, "sh", self.folder]).popen.pid
+        self.pid = rig.start(
+            f"{name}-box", ["unshare", "--net", "--mount", "sh", "-c", MOUNTS, "sh", self.folder]
+        ).popen.pid
         wait_for(f"the box {name}", (self.folder / "ready").exists)
         self.run("ip link set lo up")
 

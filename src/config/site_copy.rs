@@ -30,9 +30,14 @@ impl SiteCopy {
         files::read_record(&path(state_dir, site)).ok()
     }
 
+    /// The copy before this one stays beside it, for a site that has lost its config or has been stolen.
     pub fn write(&self, state_dir: &Path, site: NodeId) -> io::Result<()> {
         fs::create_dir_all(state_dir.join(FOLDER))?;
-        files::write_record(&path(state_dir, site), self)
+        let path = path(state_dir, site);
+        if let Some(earlier) = Self::read(state_dir, site) {
+            files::write_record(&path.with_extension("toml.old"), &earlier)?;
+        }
+        files::write_record(&path, self)
     }
 
     /// Gives the copy another text, until the site's own config next changes.
