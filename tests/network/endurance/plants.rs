@@ -11,6 +11,7 @@ use crate::sim::*;
 
 const SECOND_MASTER: &str = "second-master";
 const GUEST: &str = "guest";
+const IEC101_GUEST: &str = "iec101-guest";
 const TOOL: &str = "tool";
 const VIEWER: &str = "viewer";
 const REPORTER: &str = "reporter";
@@ -53,8 +54,8 @@ fn scanning(master: Master, rng: &mut Rng) -> Master {
 ///
 /// Every other protocol has a master at node 6 and its devices at node 2, which also has a meter on
 /// Ethernet. Node 1 has two Ether-S-Bus clients and an operator. Node 6 has two Modbus TCP clients, and
-/// a Modbus master on a port with `read_only`. In half of the plants, some of those masters and devices are reached
-/// over TCP, and some devices are renumbered.
+/// a Modbus master on a port with `read_only`. Node 7 also has an IEC 101 master. In half of the plants,
+/// some of those masters and devices are reached over TCP, and some devices are renumbered.
 fn every_protocol(seed: u64) -> Plant {
     let mut rng = Rng::with_seed(!seed);
     let cache = if seed % 4 < 2 { format!("cache = '{}s'", rng.u8(2..=30)) } else { String::new() };
@@ -123,7 +124,9 @@ fn every_protocol(seed: u64) -> Plant {
         node(4).udp().with("rekey = '5min'").peer(1).peer(3).port("unused", DATA),
         node(5).udp().peer(1).with("stations = [0]").port(REPORTER, mode()).with("mode = 'slave-plus'"),
         second_centre,
-        node(7).udp().peer(2).with("stations = [2, 3]").port(GUEST, mode()),
+        (node(7).udp().peer(2).with("stations = { sbus = [2, 3], iec101 = [4] }"))
+            .port(GUEST, mode())
+            .port(IEC101_GUEST, IEC101),
     ];
     let layouts = if rng.u8(..4) == 0 { layouts.map(Layout::insecure) } else { layouts };
 
@@ -152,8 +155,8 @@ fn every_protocol(seed: u64) -> Plant {
     plant.add_master("DCN", DCN, posting.clone());
     plant.add_master("DNP3", DNP3, posting.clone());
     plant.add_master("raw", RAW, posting);
-    for wire in [GUEST, VIEWER] {
-        plant.add_master(READ_ONLY, wire, Master { timeout: secs(1), pause: ms(500), ..mixed(&[2, 3]) });
+    for (wire, stations) in [(GUEST, &[2, 3][..]), (VIEWER, &[2, 3]), (IEC101_GUEST, &[4])] {
+        plant.add_master(READ_ONLY, wire, Master { timeout: secs(1), pause: ms(500), ..mixed(stations) });
     }
     ether.into_iter().chain(tcp).for_each(|client| plant.net.add_client(client));
     plant.operator = Some((1, vec![2, 3, 4]));
@@ -224,6 +227,8 @@ fn attach_devices(net: &mut Network) {
         net.attach(METERS, Attached::new(Meter::new(Unit(station))));
         net.attach(RTUS, Attached::new(Rtu::new(station)));
     }
+    // An IEC 101 station counts the frames of one master, so the guest has one to itself.
+    net.attach(RTUS, Attached::new(Rtu::new(4)));
     net.wire(METERS).habits = Some(Slave { late_by: ms(730)..ms(840), ..unreliable() });
     net.wire(RTUS).habits = Some(Slave { late_by: ms(280)..ms(390), ..unreliable() });
     net.wire(RELAYS).habits = Some(Slave { late: 0.0, ..unreliable() });

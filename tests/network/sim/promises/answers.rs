@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::history::Given;
 use super::meaning::{fits, other_write_that_fits};
 use super::runs::DeviceSide;
-use super::{Attachment, CLOSE_CALL, Promises, Rules};
+use super::{Attachment, CLOSE_CALL, Promises, Rules, kept_back};
 use crate::sim::{Answer, Request};
 
 /// What the node has heard of a device since its last request.
@@ -39,7 +39,9 @@ impl Promises {
         let is_glued = last_answer_end.replace(time.end).is_some_and(|end| end > run.end && time.start < end + gap)
             || line.noise > Some(time.start - 5 * gap)
             || line.collision > Some(time.start - gap);
-        let request = cause.unwrap_or(&run.request);
+        // The answer to a stand-in is for the request that `read_only` has kept back.
+        let is_stand_in = |cause| kept_back::is_made_for(rules.bus.family(), &run.request, cause);
+        let request = cause.filter(|cause| !is_stand_in(cause)).unwrap_or(&run.request);
         let is_for_run = *request == run.request;
         // A late answer that a later one has overtaken does not show the device's newest value.
         if is_for_run && run.hearing != Hearing::Certain {
