@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::interface::DriverId;
 use super::lanes::LaneOwner;
 use super::logged_writes::WriteNumber;
-use crate::protocol::{Addressee, Replies, Request};
+use crate::protocol::{Addressee, Effect, Replies, Request};
 use crate::wire::link::{Class, Lane, MasterTag, Outcome};
 use crate::wire::{Address, BusId, NodeId};
 
@@ -145,6 +145,13 @@ impl Call {
     /// Its master, if that is a client of `port`.
     pub fn client_of(&self, port: EndpointId) -> Option<SocketAddr> {
         if let (Master::Client(client), true) = (self.master, self.id.origin == port) { Some(client) } else { None }
+    }
+
+    /// Whether it is a write on a polled bus that dies when its master gives up.
+    pub fn is_polled_write(&self) -> bool {
+        self.bus.family().polled().is_some()
+            && !matches!(self.class, Class::StoredWrite(_))
+            && self.request().is_some_and(|request| request.effect == Effect::Write)
     }
 
     /// What its payload asks of a device, unless it is for something else.

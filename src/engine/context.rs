@@ -90,9 +90,13 @@ impl Context {
 
     /// The endpoints that lead to the destination of `call`.
     pub fn route(&self, call: &Call) -> Vec<EndpointId> {
-        match call.id.converter {
+        let endpoints = match call.id.converter {
             Some(_) => self.routes.find_pcd(self.now, call),
             None => self.routes.find(self.now, call.id.origin, call.bus, call.destination),
+        };
+        match endpoints.iter().any(|&endpoint| self.routes.pairs.has(endpoint)).then(|| call.request()).flatten() {
+            Some(request) => self.routes.pairs.choose(self.now, endpoints, call.bus, &request),
+            None => endpoints,
         }
     }
 

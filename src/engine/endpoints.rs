@@ -15,7 +15,6 @@ use super::net::Net;
 use super::operator::Operator;
 use super::port::Port;
 use super::resent_writes::ResentWrites;
-use super::routes::Routes;
 use super::spool::endpoint::Spool;
 use super::timers::Part;
 use crate::config::Config;
@@ -38,7 +37,7 @@ pub struct Endpoints {
 }
 
 impl Endpoints {
-    pub fn new(node: NodeId) -> Self {
+    pub fn new(now: Instant, node: NodeId) -> Self {
         Self {
             ports: Vec::new(),
             converters: Vec::new(),
@@ -46,7 +45,7 @@ impl Endpoints {
             net: Net::new(node),
             cache: Cache::default(),
             operator: Operator::default(),
-            resent_writes: ResentWrites::default(),
+            resent_writes: ResentWrites::new(now),
             owed_until: None,
             last_driver: DriverId(0),
         }
@@ -112,12 +111,13 @@ impl Endpoints {
 
     /// Returns the endpoints that are gone.
     pub fn reconfigure(&mut self, cx: &mut Context, config: &Config) -> Vec<EndpointId> {
+        cx.routes.pairs.reconfigure(config);
         let mut gone_ports = self.reconfigure_ports(cx, config);
         let gone_peers = self.net.reconfigure(cx, config, || self.last_driver.advance());
         gone_ports.extend(self.reconfigure_converters(cx, config));
         let behind_converters = self.converters.iter().flat_map(|converter| converter.cached_ports.values());
         self.cache.reconfigure(cx, self.ports.iter().map(Port::setup).chain(behind_converters), &gone_peers);
-        cx.routes = Routes::default();
+        cx.routes.clear();
         self.ports.iter().for_each(|port| cx.routes.add_port(port.driver(), port.config()));
         for converter in &self.converters {
             let cached = converter.cached_ports.values().map(|setup| setup.driver);

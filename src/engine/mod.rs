@@ -17,6 +17,7 @@ mod lanes;
 mod logged_writes;
 pub(crate) mod net;
 mod operator;
+mod pairs;
 mod port;
 mod recent;
 mod resent_writes;
@@ -30,6 +31,7 @@ mod switchboard;
 pub mod testing;
 pub(crate) mod ticket;
 mod timers;
+mod write_order;
 
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -77,7 +79,7 @@ pub struct Engine {
 impl Engine {
     /// `seed` must differ from one start to the next: it is how peers notice a restart.
     pub fn new(now: Instant, config: &Config, seed: u64) -> Self {
-        let (cx, endpoints) = (Context::new(now, seed), Endpoints::new(config.id));
+        let (cx, endpoints) = (Context::new(now, seed), Endpoints::new(now, config.id));
         let mut engine = Self { cx, started: now, endpoints, switchboard: Switchboard::default() };
         engine.reconfigure(now, config);
         engine

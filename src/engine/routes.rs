@@ -6,6 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::call::{Call, Destination, EndpointId};
 use super::interface::DriverId;
+use super::pairs::Pairs;
 use crate::config::{Access, ConverterConfig, Name, PeerConfig, PortConfig, Stations, Unclaimed};
 use crate::wire::{Address, BusId, NodeId};
 
@@ -14,6 +15,8 @@ const DOUBT_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Routes {
+    /// The routes name only the primary of a pair, which stands for both centres.
+    pub pairs: Pairs,
     buses: HashMap<BusId, Bus>,
     read_only: HashSet<EndpointId>,
     /// The endpoint that is given all calls of a port, and that hands on what it does not serve itself.
@@ -44,6 +47,11 @@ struct Learned {
 }
 
 impl Routes {
+    /// Forgets every port and peer, but not which centres are up and being served.
+    pub fn clear(&mut self) {
+        *self = Self { pairs: std::mem::take(&mut self.pairs), ..Self::default() };
+    }
+
     pub fn add_port(&mut self, driver: DriverId, port: &PortConfig) {
         let endpoint = EndpointId::Port(driver);
         if port.has_spool() {
@@ -93,7 +101,10 @@ impl Routes {
     /// The endpoint that is given `call` ahead of those that lead to its destination, if there is one.
     pub fn first_stop(&self, call: &Call) -> Option<EndpointId> {
         match call.id.origin {
-            EndpointId::Peer(_) => call.resent_by.map(|_| EndpointId::ResentWrites),
+            origin @ EndpointId::Peer(_) => {
+                let may_come_twice = call.resent_by.is_some() || self.pairs.has(origin) && call.is_polled_write();
+                may_come_twice.then_some(EndpointId::ResentWrites)
+            }
             origin => self.first_stops.get(&origin).copied(),
         }
     }
@@ -136,6 +147,7 @@ impl Routes {
     /// Whether a frame from `origin` may name `sender`: not if frames for that address go to another place.
     pub fn believes(&self, bus: BusId, sender: Address, origin: EndpointId) -> bool {
         let (EndpointId::Peer(_), Some(routes)) = (origin, self.buses.get(&bus)) else { return true };
+        let origin = self.pairs.primary_of(origin);
         match routes.listed.get(&sender) {
             Some(&endpoint) => endpoint == origin,
             None if bus.family().rules().master_address() == Some(sender) || routes.wild.contains(&origin) => true,
@@ -148,7 +160,7 @@ impl Routes {
         if let Some(bus) =
             self.buses.get_mut(&bus).filter(|bus| !(bus.wild.is_empty() && bus.open_listeners.is_empty()))
         {
-            bus.learned.insert(address, Learned { endpoint, unanswered_since: None });
+            bus.learned.insert(address, Learned { endpoint: self.pairs.primary_of(endpoint), unanswered_since: None });
         }
     }
 

@@ -6,6 +6,7 @@ use std::mem;
 use super::call::{Call, CallId, Conclusion, EndpointId, Observation, Step};
 use super::context::Context;
 use super::endpoints::Endpoints;
+use super::event::{Event, PeerEvent};
 use super::stored_writes::{Booking, StoredWrites};
 use crate::wire::link::{Class, Failure, Outcome};
 
@@ -58,6 +59,11 @@ impl Switchboard {
     fn connect(&mut self, cx: &mut Context, endpoints: &mut Endpoints, call: Call, legs: Vec<EndpointId>) {
         // A call that is handed on is no longer with the endpoint that had it.
         self.open.remove(&call.id);
+        if !legs.is_empty() && !cx.routes.pairs.admit(cx.now, &call) {
+            let centre = cx.routes.peer_name(call.id.origin);
+            cx.events.extend(centre.map(|centre| Event::Peer(centre, PeerEvent::NotServed(call.bus))));
+            return cx.finish(call.id, call.id.origin, Outcome::Failed(Failure::OtherCentre));
+        }
         endpoints.tell(cx, &Observation::Asked(&call, &legs));
         let booked = match (call.class, call.destination.device(), &legs[..]) {
             (_, _, []) => Err(Outcome::Failed(Failure::NoRoute)),

@@ -402,7 +402,7 @@ impl Envelope for Mbap {
 
     fn gateway_reply(&self, request: &Request, failure: Failure) -> Option<Vec<u8>> {
         let exception = match failure {
-            Failure::Busy => Exception::BUSY,
+            Failure::Busy | Failure::OtherCentre => Exception::BUSY,
             Failure::NoRoute | Failure::PortDown | Failure::Malformed => Exception::NO_PATH,
             Failure::Silent | Failure::Expired | Failure::Overtaken | Failure::Interrupted => Exception::NO_RESPONSE,
         };

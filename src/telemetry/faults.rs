@@ -19,6 +19,7 @@ use super::subject::Subject;
 use crate::config::Name;
 use crate::engine::event::{FrameDrop, MasterTrouble, PacketDrop};
 use crate::text::{printable, span};
+use crate::wire::BusId;
 use crate::wire::link::Feature;
 
 /// An incident is logged again once it has stayed away for this long.
@@ -48,6 +49,7 @@ pub enum Kind {
     RadioMode,
     Restarted,
     TooOld(Feature),
+    NotServed(BusId),
     SameId,
     #[strum(serialize = "second_caller")]
     SecondBox,

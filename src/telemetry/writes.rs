@@ -99,7 +99,7 @@ fn is_tried_again(request: &Request, fate: &Fate) -> bool {
 }
 
 fn has_not_run(failure: Failure) -> bool {
-    matches!(failure, Failure::NoRoute | Failure::Busy | Failure::PortDown | Failure::Malformed)
+    matches!(failure, Failure::NoRoute | Failure::Busy | Failure::PortDown | Failure::Malformed | Failure::OtherCentre)
 }
 
 /// A write that was ordered through the control socket. It is logged when this is dropped, so also if its command
@@ -167,11 +167,19 @@ impl fmt::Display for Entry<'_> {
             Fate::Delivered => f.write_str("delivered"),
             Fate::Stored => f.write_str("stored for delivery"),
             Fate::NotStored => f.write_str("refused: SLAVE+ has not stored it"),
-            Fate::Failed(Failure::Overtaken) => f.write_str("may have run: its sender did not wait for the outcome"),
+            Fate::Failed(Failure::Overtaken) => {
+                f.write_str("may have run: its sender did not wait for the outcome, or a newer write overtook it")
+            }
             Fate::Failed(Failure::Expired) => f.write_str("may have run: no outcome came in time"),
             Fate::Failed(Failure::Interrupted) => f.write_str("may have run: a node, a port or a connection restarted"),
             Fate::Failed(Failure::Silent) => f.write_str("may have run: the device gave no valid reply"),
-            Fate::Failed(failure @ (Failure::NoRoute | Failure::Busy | Failure::PortDown | Failure::Malformed)) => {
+            Fate::Failed(
+                failure @ (Failure::NoRoute
+                | Failure::Busy
+                | Failure::PortDown
+                | Failure::Malformed
+                | Failure::OtherCentre),
+            ) => {
                 write!(f, "not run: {failure}")
             }
             Fate::KeptBack(reason @ (FrameDrop::ReadOnly | FrameDrop::SpeedChange)) => write!(f, "refused: {reason}"),

@@ -169,14 +169,16 @@ pub fn message(rng: &mut Rng, id: RequestId, millis: u64) -> Message {
             let device =
                 Target::Device(Address::from_number(family, address(rng).into()).unwrap_or(Address(rng.u16(..))));
             let class = pick(rng, &[Class::Poll, Class::Query, Class::Probe, Class::Post, Class::StoredWrite(write)]);
-            let resendable = class.resendable(MasterTag([rng.u8(..2); 4]), Duration::from_millis(magnitude(rng) >> 33));
+            let life = Duration::from_millis(magnitude(rng) >> 33);
+            let dated =
+                if rng.u8(..4) == 0 { class.dated(life) } else { class.resendable(MasterTag([rng.u8(..2); 4]), life) };
             Message::Request(Request {
                 id,
                 send,
                 deadline: Deadline::at(millis + some(rng, 4_000_000) as u64),
                 lane: Lane(some(rng, 65_535) as u16),
                 after: rng.bool().then_some(other),
-                class: pick(rng, &[class, class, resendable]),
+                class: pick(rng, &[class, class, dated]),
                 bus: BusId::first(family),
                 target: pick(rng, &[device, device, Target::Everyone, Target::OriginOf(other)]),
                 payload: payload(rng, family),

@@ -42,6 +42,7 @@ mod scale;
 mod senders;
 mod slave_plus;
 mod stalls;
+mod standby;
 mod stations;
 mod streams;
 mod tcp_broadcasts;

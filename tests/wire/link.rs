@@ -52,6 +52,8 @@ fn requests() -> Vec<(&'static str, Request)> {
         ("85 0A0B0C0D 01 010203 05 00 02 01020304 000233", bare(resendable(Class::Poll), poll().target)),
         ("86 0A0B0C0D 01 010203 05 00 02 01020304 000233", bare(resendable(Class::Query), poll().target)),
         ("87 0A0B0C0D 01 010203 05 00 02 01020304 000233", bare(resendable(Class::Probe), poll().target)),
+        ("C1 0A0B0C0D 01 010203 05 00 02 000233", bare(Class::Query.dated(Duration::from_secs(9)), poll().target)),
+        ("CB 0A0B0C0D 01 010203 05 00 000233", bare(Class::Post.dated(Duration::from_secs(9)), Target::Everyone)),
         ("8B 0A0B0C0D 01 010203 05 00", bare(Class::Post, Target::Everyone)),
         ("93 0A0B0C0D 01 010203 05 00 00000009", bare(Class::Post, Target::OriginOf(earlier))),
         ("A4 0A0B0C0D 01 010203 05 00 02 00000009 0102030405060708", Request { after: Some(earlier), ..deposit }),
@@ -120,7 +122,7 @@ fn messages_are_pinned() {
 fn failure_codes_are_pinned_and_an_unknown_one_means_that_it_may_have_run() {
     use Failure::*;
     let known = (0x42..).zip([Silent, Expired, Overtaken, NoRoute, Busy, PortDown, Malformed, Interrupted]);
-    for (first, failure) in known.chain([(0x7F, Interrupted)]) {
+    for (first, failure) in known.chain([(0x4A, OtherCentre), (0x7F, Interrupted)]) {
         let bytes = [vec![first], hex("0A0B0C0D 01 00")].concat();
         assert_eq!(Message::parse(&bytes), Ok(Message::Reply(reply(None, Outcome::Failed(failure)))));
     }
@@ -176,6 +178,7 @@ fn a_cut_padded_or_unknown_message_is_refused() {
         "3F",
         "87 0A0B0C0D 01 010203 05 00 02",
         "C0 0A0B0C0D 01 010203 05 00 02",
+        "C4 0A0B0C0D 01 010203 05 00 02 000233",
         "80 0A0B0C0D 01 010203 05 C0 02",
     ];
     let oversized = Message::Request(Request { payload: vec![0; MAX_PAYLOAD + 1], ..poll() }).emit();

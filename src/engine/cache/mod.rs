@@ -41,7 +41,10 @@ impl Cache {
     fn serve_master(&mut self, cx: &mut Context, call: Call) {
         let legs = cx.route(&call);
         match (read_in(&call), call.id.origin, call.destination, &legs[..]) {
-            (Some(read), EndpointId::Port(port), Destination::Device(_), &[EndpointId::Peer(peer)]) => {
+            // A station at a pair of centres is not cached: one centre's values would miss writes through the other.
+            (Some(read), EndpointId::Port(port), Destination::Device(_), &[leg @ EndpointId::Peer(peer)])
+                if !cx.routes.pairs.has(leg) =>
+            {
                 self.centre.read(cx, (port, peer), call, read);
             }
             (read, ..) => self.centre.hand_on(cx, call, legs, read),

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::direction::Direction;
 use crate::config::Name;
-use crate::wire::NodeId;
 use crate::wire::link::note::Note;
 use crate::wire::link::{Feature, Message, Unreadable};
 use crate::wire::xbee::Delivery;
+use crate::wire::{BusId, NodeId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LinkEvent {
@@ -159,6 +159,8 @@ pub enum PeerEvent {
     OneBoxAgain,
     /// It has sent this note.
     Noted(Note),
+    /// It is one of two centres, and was refused on this bus since the other is being served there.
+    NotServed(BusId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::EnumIter, Serialize, Deserialize)]

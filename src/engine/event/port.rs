@@ -259,6 +259,8 @@ pub enum FrameDrop {
     BadValue,
     #[error("its PCD has no route, or is at another site than the one that asks")]
     NoPcd,
+    #[error("it can have only one master, and the site is serving the other centre")]
+    OtherCentre,
 }
 
 impl FrameDrop {

@@ -8,7 +8,7 @@ use super::action::Action;
 use super::handling::{Awaits, Handling};
 use super::radio::{Body, Notice, Radio};
 use super::transmit::Transmit;
-use crate::config::{self, LinkConfig, LinkKind, Name, Redundancy};
+use crate::config::{self, Config, LinkConfig, LinkKind, Name, Redundancy};
 use crate::engine::context::Context;
 use crate::engine::event::{Direction, Event, LinkEvent, PacketContent, PacketDrop};
 use crate::engine::interface::{DriverId, Flow, LocalPort, Output};
@@ -57,9 +57,9 @@ impl Link {
     }
 
     /// Tells the radio of a change to [`Self::neighbours`].
-    pub fn settle_neighbours(&mut self) {
+    pub fn settle_neighbours(&mut self, config: &Config) {
         if let Some(radio) = &mut self.radio {
-            radio.set_neighbours(self.neighbours.keys().copied());
+            radio.set_neighbours(self.neighbours.keys().copied(), config);
         }
     }
 
@@ -77,7 +77,7 @@ impl Link {
 
     /// Whether the link is a radio with several neighbours.
     pub fn is_hub(&self) -> bool {
-        self.is_radio() && self.neighbours.len() > 1
+        self.radio().is_some_and(Radio::is_hub)
     }
 
     pub fn may_send_twice(&self) -> bool {

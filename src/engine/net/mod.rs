@@ -142,7 +142,7 @@ impl Net {
             self.peers.insert(config.id, peer);
             cx.timers.wake(Part::Peer(config.id));
         }
-        self.links.values_mut().for_each(Link::settle_neighbours);
+        self.links.values_mut().for_each(|link| link.settle_neighbours(config));
         gone
     }
 

@@ -8,6 +8,7 @@ use super::introduction::Introduction;
 use super::outbound::Outbound;
 use super::path::Path;
 use super::support::Support;
+use crate::config::Role;
 use crate::engine::call::Call;
 use crate::engine::event::PathRole;
 use crate::engine::recent::Recent;
@@ -26,12 +27,21 @@ pub struct OpenRequest {
     pub id: RequestId,
     pub call: Call,
     pub target: Target,
+    date: Date,
     /// `None` until the request has been sent to the peer's current run.
     sent: Option<Sent>,
     next_send: SendNumber,
     /// The send that has been made and has not left.
     leaving: Option<SendNumber>,
     sends: Recent<(SendNumber, PathRole, Instant), 8>,
+}
+
+/// Whether a request says when it was heard even if its master will not send it again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Date {
+    /// It is a write from one of two centres, which the peer must put in order with those of the other.
+    Stated,
+    Omitted,
 }
 
 #[derive(Clone, Copy)]
@@ -68,8 +78,20 @@ pub enum Position {
 }
 
 impl OpenRequest {
-    pub fn new(id: RequestId, call: Call, target: Target) -> Self {
-        Self { id, call, target, sent: None, next_send: SendNumber(0), leaving: None, sends: Recent::default() }
+    /// `role` is this node's.
+    pub fn new(id: RequestId, call: Call, target: Target, role: Role) -> Self {
+        let date = if role != Role::Unpaired && call.is_polled_write() { Date::Stated } else { Date::Omitted };
+        Self { id, call, target, date, sent: None, next_send: SendNumber(0), leaving: None, sends: Recent::default() }
+    }
+
+    /// Leaves out what the peer has shown that it cannot read.
+    pub fn fall_back(&mut self, peer: &Introduction) {
+        if peer.support(Feature::Resends) == Support::Absent {
+            self.call.resent_by = None;
+        }
+        if peer.support(Feature::Standby) == Support::Absent {
+            self.date = Date::Omitted;
+        }
     }
 
     /// The feature that the peer needs in order to read this request.
@@ -77,11 +99,11 @@ impl OpenRequest {
         if self.target == Target::Cache { Feature::Cache } else { self.call.bus.family().into() }
     }
 
-    /// Whether the peer can read this request. A write that its master may resend waits until the peer has
-    /// introduced itself: just after a restart of this node, it may be the resend of a write that has run.
+    /// Whether the peer can read this request. A write that has a date waits until the peer has introduced itself:
+    /// it may be the resend of a write that has run, or older than one that has.
     pub fn support(&self, peer: &Introduction) -> Support {
         match peer.support(Feature::Resends) {
-            Support::NotKnownYet if self.call.resent_by.is_some() => Support::NotKnownYet,
+            Support::NotKnownYet if self.call.resent_by.is_some() || self.date == Date::Stated => Support::NotKnownYet,
             _ => peer.support(self.feature()),
         }
     }
@@ -214,8 +236,12 @@ impl OpenRequest {
 
     fn send(&mut self, out: &mut Outbound, peer: &PeerClock, path: &mut Path, position: Position) {
         let Call { lane, class, bus, heard, expires, resent_by, .. } = self.call;
-        let class =
-            resent_by.map_or(class, |master| class.resendable(master, expires.saturating_duration_since(heard)));
+        let life = expires.saturating_duration_since(heard);
+        let class = match (resent_by, self.date) {
+            (Some(master), _) => class.resendable(master, life),
+            (None, Date::Stated) => class.dated(life),
+            (None, Date::Omitted) => class,
+        };
         let Some(deadline) = peer.deadline(expires) else { return };
         let after = if let Position::After(id) = position { Some(id) } else { None };
         let (id, send, target, payload) = (self.id, self.next_send, self.target, self.call.payload.clone());

@@ -19,9 +19,7 @@ use crate::engine::context::Context;
 use crate::engine::event::{Event, PathRole, PeerEvent};
 use crate::engine::recent::Recent;
 use crate::wire::NodeId;
-use crate::wire::link::{
-    Class, Failure, Feature, Lane, Message, Outcome, Reply, RequestId, SendNumber, Signal, Target,
-};
+use crate::wire::link::{Class, Failure, Lane, Message, Outcome, Reply, RequestId, SendNumber, Signal, Target};
 
 /// How many requests of one lane are under way for one station, and how many the peer may not have yet.
 const WINDOW: usize = 8;
@@ -68,7 +66,7 @@ impl Requester {
         }
         let id = self.new_id();
         self.calls.note(call.bus, id, call.id);
-        self.lanes.entry(call.lane).or_default().push(OpenRequest::new(id, call, target));
+        self.lanes.entry(call.lane).or_default().push(OpenRequest::new(id, call, target, cx.routes.pairs.role));
     }
 
     pub fn new_id(&mut self) -> RequestId {
@@ -79,9 +77,7 @@ impl Requester {
     /// Fails the requests that need a feature which the peer lacks. Returns whether others wait for the peer's
     /// introduction.
     pub fn screen(&mut self, out: &mut Outbound, peer: &PeerClock, introduction: &Introduction) -> Demand {
-        if introduction.support(Feature::Resends) == Support::Absent {
-            self.requests_mut().for_each(|request| request.call.resent_by = None);
-        }
+        self.requests_mut().for_each(|request| request.fall_back(introduction));
         let support = |request: &OpenRequest| request.support(introduction);
         while let Some(request) = self.remove(out, |request| support(request) == Support::Absent) {
             out.cx.events.push_back(Event::Peer(peer.name.clone(), PeerEvent::TooOld(request.feature())));

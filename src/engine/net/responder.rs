@@ -104,7 +104,7 @@ impl Responder {
         }
         // A posted frame is acknowledged only when its turn on the line comes. A stream that had to wait so long to
         // learn of a loss would fall further behind with each one, so it is told at once where a gap begins.
-        let gap = self.gap(lane).filter(|gap| class == Class::Post && Some(*gap) != gap_before);
+        let gap = self.gap(lane).filter(|gap| class.plain() == Class::Post && Some(*gap) != gap_before);
         Ok(gap.map(|admitted| Message::Signal(Signal::Working(admitted, NO_SEND))))
     }
 
@@ -162,8 +162,7 @@ impl Responder {
 
     fn admit(&mut self, cx: &mut Context, number: u64, Arrived { request, destination, path, at, expires }: Arrived) {
         let Request { id, send, lane, class, bus, target, payload, .. } = request;
-        let (resendable, class) =
-            (if let Class::Resendable(write) = class { Some(write) } else { None }, class.plain());
+        let (dated, class) = (if let Class::Dated(write) = class { Some(write) } else { None }, class.plain());
         let call = cx.new_call(EndpointId::Peer(self.peer));
         self.admitted.insert(lane, number);
         let admission = Admission { id, lane, class, at, first_send: send, last_send: send, path };
@@ -176,8 +175,8 @@ impl Responder {
             (_, None) => Failure::Expired,
             (None, _) => Failure::NoRoute,
             (Some(destination), Some(expires)) => {
-                let (master, answer_len, resent_by) = (Master::Only, 0, resendable.map(|write| write.master));
-                let heard = resendable.and_then(|write| expires.checked_sub(write.life())).unwrap_or(at);
+                let (master, answer_len, resent_by) = (Master::Only, 0, dated.and_then(|write| write.master));
+                let heard = dated.and_then(|write| expires.checked_sub(write.life())).unwrap_or(at);
                 return cx.ask(Call {
                     id: call,
                     lane,

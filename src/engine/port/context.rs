@@ -55,7 +55,8 @@ impl PortContext<'_> {
 
     /// The endpoints that lead to the station of `request`. There is none if it stays on this port.
     pub fn routes_of(&self, request: &Request) -> Vec<EndpointId> {
-        self.cx.routes.find(self.cx.now, self.endpoint, self.config.bus, Destination::of(request.to))
+        let (Context { now, routes, .. }, bus) = (&*self.cx, self.config.bus);
+        routes.pairs.choose(*now, routes.find(*now, self.endpoint, bus, Destination::of(request.to)), bus, request)
     }
 
     pub fn is_routed(&self, request: &Request) -> bool {

@@ -157,6 +157,7 @@ impl PortContext<'_> {
             Failure::PortDown => FrameDrop::PortDown,
             Failure::Malformed => FrameDrop::Malformed,
             Failure::Interrupted => FrameDrop::Interrupted,
+            Failure::OtherCentre => FrameDrop::OtherCentre,
         };
         self.report_drop(reason, station);
     }

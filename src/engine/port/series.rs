@@ -162,7 +162,9 @@ impl Series {
                 port.drop_request(FrameDrop::WrongReply, &self.request);
                 self.leave_in_doubt();
             }
-            Outcome::Failed(Failure::NoRoute | Failure::Busy | Failure::PortDown | Failure::Malformed) => {
+            Outcome::Failed(
+                Failure::NoRoute | Failure::Busy | Failure::PortDown | Failure::Malformed | Failure::OtherCentre,
+            ) => {
                 self.state = SeriesState::Unanswered(Resend::AsksAgain);
             }
             Outcome::Failed(_) | Outcome::Delivered => self.leave_in_doubt(),

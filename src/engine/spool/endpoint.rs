@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use super::contents::Contents;
+use super::contents::{Contents, Entry};
 use crate::config::{Mode, Name};
 use crate::engine::call::{Call, CallId, Conclusion, Draft, EndpointId, Observation};
 use crate::engine::context::Context;
@@ -70,6 +70,15 @@ struct Delivery {
     entry: EntryId,
     state: DeliveryState,
     pause: Duration,
+    last_try: Option<Try>,
+}
+
+/// A request for a stored write. Until it has died, the write goes nowhere else: the first centre of a pair could
+/// still run it after the second had run later ones.
+struct Try {
+    /// Empty if an earlier run has made it.
+    legs: Vec<EndpointId>,
+    expires: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,6 +110,7 @@ impl Spool {
             SpoolInput::Loaded(contents) => {
                 let waiting = contents.entries().filter(|entry| entry.objection.is_none());
                 writes.inherited = waiting.map(|entry| (entry.write.command.station(), entry.write.clone())).collect();
+                writes.deliveries = contents.heads().map(|head| Delivery::inherited(port, head)).collect();
                 writes.contents = Some(contents);
             }
             SpoolInput::Synced => writes.synced(port),
@@ -271,7 +281,7 @@ impl Writes {
         });
         let mut fates = Vec::new();
         for head in contents.heads() {
-            let fresh = Delivery { entry: head.id, state: DeliveryState::Pausing(port.cx.now), pause: FIRST_PAUSE };
+            let fresh = Delivery::new(port.cx.now, head.id);
             let delivery = self.deliveries.entry(head.write.command.station()).or_insert(fresh);
             let fate = delivery.advance(port, &mut self.calls, &head.write, self.clocks.get(&head.id).copied());
             fates.extend(fate.map(|change| Record::Changed(head.id, change)));
@@ -322,6 +332,18 @@ impl Writes {
 }
 
 impl Delivery {
+    fn new(now: Instant, entry: EntryId) -> Self {
+        Self { entry, state: DeliveryState::Pausing(now), pause: FIRST_PAUSE, last_try: None }
+    }
+
+    /// For an entry that an earlier run may have been delivering, to either centre of a pair.
+    fn inherited(port: &PortContext, head: &Entry) -> (Station, Self) {
+        let (now, command) = (port.cx.now, &head.write.command);
+        let is_for_pair = port.routes_of(&sbus::request(command)).into_iter().any(|leg| port.cx.routes.pairs.has(leg));
+        let last_try = is_for_pair.then(|| Try { legs: Vec::new(), expires: now + port.timing.suppress });
+        (command.station(), Self { last_try, ..Self::new(now, head.id) })
+    }
+
     /// Returns the entry's fate once it is to be recorded.
     fn advance(
         &mut self,
@@ -333,9 +355,15 @@ impl Delivery {
         let fate = match self.state {
             DeliveryState::Pausing(until) if port.cx.wait_until(until) => {
                 let (now, station) = (port.cx.now, write.command.station());
+                let request = sbus::request(&write.command);
+                let legs = port.routes_of(&request);
+                if self.last_try.as_ref().is_some_and(|last| last.legs != legs && !port.cx.wait_until(last.expires)) {
+                    return None;
+                }
                 let expires = if write.command.sets_clock() { stale_at } else { Some(now + port.timing.suppress) };
                 if let Some(expires) = expires.filter(|&expires| now < expires) {
-                    let draft = Draft::of(&sbus::request(&write.command), Class::StoredWrite(write.id));
+                    self.last_try = (!legs.is_empty()).then_some(Try { legs, expires });
+                    let draft = Draft::of(&request, Class::StoredWrite(write.id));
                     let draft = Draft { payload: morse::emit_spontaneous(&write.command), ..draft };
                     let owner = LaneOwner::Spool(port.slot, station);
                     self.state =

@@ -98,7 +98,7 @@ fn failing(ledger: &Ledger, station: &Station) -> Option<(Miss, Kind)> {
 
 fn kind_of(miss: Miss) -> Option<Kind> {
     Some(match miss {
-        Miss::Failed(Failure::Silent) => return None,
+        Miss::Failed(Failure::Silent | Failure::OtherCentre) => return None,
         Miss::Failed(Failure::PortDown) => Kind::FarPortDown,
         Miss::Failed(Failure::NoRoute | Failure::Malformed) => Kind::NotTaken,
         Miss::Failed(Failure::Busy) => Kind::Overloaded,

@@ -41,6 +41,13 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, name: &Name, event: &Pee
             let text = format_args!("is too old for {feature}, so such requests are not sent. Upgrade farbus there.");
             faults.incident(peer, Kind::TooOld(*feature), Area::Node, text);
         }
+        PeerEvent::NotServed(bus) => {
+            let text = format_args!(
+                "is refused on bus {bus}, where a device can have only one master and the other centre is being served. \
+                 Unless a master has just changed centres, stop one of the two masters."
+            );
+            faults.incident(peer, Kind::NotServed(*bus), Area::Master, text);
+        }
         PeerEvent::SameId { kept, refused } => {
             let (kept, refused) = (at(*kept), at(*refused));
             let text = format_args!(

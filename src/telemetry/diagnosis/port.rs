@@ -359,6 +359,7 @@ pub fn of_frame(reason: FrameDrop, port: &Port) -> Option<(Area, &'static str)> 
             "A write holds at most 32 registers, 128 bits or `max_items`, and a float must be finite and below 9.2e18.",
         ),
         NoPcd => (Area::Node, "Check `stations` and `to_bus`. A peer reaches only the PCDs on this node's own ports."),
+        OtherCentre => (Area::Master, "Unless a master has just changed centres, stop one of the two masters."),
         Stale => (Area::Node, "Look for swapping, overload or a pause of this box."),
         PeerReadOnly => (Area::Master, "Stop those writes there, or take `read_only` from that [[peer]]."),
         WrongSender => (Area::Link, "Check that peer's `stations`."),

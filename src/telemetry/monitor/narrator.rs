@@ -228,6 +228,7 @@ fn of_peer(event: &PeerEvent) -> Option<String> {
         PeerEvent::Switched(PathRole::Backup) => "is on its backup path".into(),
         PeerEvent::Moved(address) => format!("is now at {address}"),
         PeerEvent::TooOld(feature) => format!("is too old for {feature}"),
+        PeerEvent::NotServed(bus) => format!("is refused on bus {bus}, where the other centre is being served"),
         PeerEvent::SameId { .. } => "is two boxes with the same id".into(),
         PeerEvent::OneBoxAgain => "is one box again".into(),
     })

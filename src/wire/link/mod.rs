@@ -14,8 +14,7 @@ pub use abilities::{Abilities, Feature, Features, Release};
 pub use header::{Advice, Header, Kind, Relayed, append_crc, strip_crc};
 pub use message::{Epoch, HealthReport, Message, Pairing, Signal, Stamp};
 pub use request::{
-    Class, Deadline, Failure, Lane, MasterTag, Outcome, Reply, Request, RequestId, Resendable, SendNumber, Target,
-    WriteId,
+    Class, Dated, Deadline, Failure, Lane, MasterTag, Outcome, Reply, Request, RequestId, SendNumber, Target, WriteId,
 };
 
 pub const VERSION: u8 = 1;

@@ -83,18 +83,19 @@ pub enum Class {
     /// A stored write, which must run once however often it is asked for.
     #[strum(to_string = "stored write")]
     StoredWrite(WriteId),
-    /// A write that its master may send again. It needs [`Feature::Resends`](super::Feature::Resends).
+    /// A write that says when its sender first heard it.
     #[strum(to_string = "{0}")]
-    Resendable(Resendable),
+    Dated(Dated),
 }
 
 impl Class {
-    /// The class as a peer without [`Feature::Resends`](super::Feature::Resends) knows it.
+    /// The class without a date, as every release knows it.
     pub(crate) fn plain(self) -> Self {
         match self {
-            Self::Resendable(Resendable { manner: Manner::Poll, .. }) => Self::Poll,
-            Self::Resendable(Resendable { manner: Manner::Query, .. }) => Self::Query,
-            Self::Resendable(Resendable { manner: Manner::Probe, .. }) => Self::Probe,
+            Self::Dated(Dated { manner: Manner::Poll, .. }) => Self::Poll,
+            Self::Dated(Dated { manner: Manner::Query, .. }) => Self::Query,
+            Self::Dated(Dated { manner: Manner::Probe, .. }) => Self::Probe,
+            Self::Dated(Dated { manner: Manner::Post, .. }) => Self::Post,
             plain => plain,
         }
     }
@@ -105,25 +106,37 @@ impl Class {
         (self, target) == (Self::Probe, Target::Cache)
     }
 
-    /// This class for a write of `master` that was first heard `life` before its deadline.
+    /// This class for a write that was first heard `life` before its deadline, and that `master` may send again. It
+    /// needs [`Feature::Resends`](super::Feature::Resends).
     pub fn resendable(self, master: MasterTag, life: Duration) -> Self {
+        if self == Self::Post { self } else { self.with_date(Some(master), life) }
+    }
+
+    /// The same for a write that is never sent again. It needs [`Feature::Standby`](super::Feature::Standby).
+    pub fn dated(self, life: Duration) -> Self {
+        self.with_date(None, life)
+    }
+
+    fn with_date(self, master: Option<MasterTag>, life: Duration) -> Self {
         let manner = match self {
             Self::Poll => Manner::Poll,
             Self::Query => Manner::Query,
             Self::Probe => Manner::Probe,
-            Self::Post | Self::StoredWrite(_) | Self::Resendable(_) => return self,
+            Self::Post => Manner::Post,
+            Self::StoredWrite(_) | Self::Dated(_) => return self,
         };
         let ticks = life.as_millis().div_ceil(Deadline::TICK_MS.into()).min(0xFF_FFFF) as u32;
         let [_, high, middle, low] = ticks.to_be_bytes();
-        Self::Resendable(Resendable { manner, master, life: [high, middle, low] })
+        Self::Dated(Dated { manner, master, life: [high, middle, low] })
     }
 }
 
-/// What a receiver needs in order to know a write again that comes by another way.
+/// What a receiver needs in order to compare a write with those that come by another way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Resendable {
+pub struct Dated {
     manner: Manner,
-    pub(crate) master: MasterTag,
+    /// Present if the master may send it again.
+    pub(crate) master: Option<MasterTag>,
     /// In the ticks of a [`Deadline`].
     life: [u8; 3],
 }
@@ -131,12 +144,13 @@ pub struct Resendable {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr)]
 #[repr(u8)]
 enum Manner {
-    Poll = 5,
-    Query = 6,
-    Probe = 7,
+    Poll,
+    Query,
+    Probe,
+    Post,
 }
 
-impl Resendable {
+impl Dated {
     /// How long before the request's deadline its sender first heard the write.
     pub(crate) fn life(self) -> Duration {
         let [high, middle, low] = self.life;
@@ -144,13 +158,13 @@ impl Resendable {
     }
 }
 
-impl fmt::Display for Resendable {
+impl fmt::Display for Dated {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Class::Resendable(*self).plain().fmt(f)
+        Class::Dated(*self).plain().fmt(f)
     }
 }
 
-/// Names a master in the same way in every run of its node, which its lane does not.
+/// Names a master in the same way in every run of its node and at both centres of a pair, which its lane does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct MasterTag(pub [u8; 4]);
 
@@ -189,6 +203,9 @@ pub struct Request {
 impl Request {
     pub(super) const MARK: u8 = 0x80;
     const HAS_AFTER: u8 = 0x20;
+    /// The first of the classes of writes that may be resent, and of dated writes that may not.
+    const RESENDABLE: u8 = 5;
+    const DATED: u8 = 0x40;
 
     pub(super) fn emit(&self, out: &mut Vec<u8>) {
         let class = match self.class {
@@ -197,7 +214,7 @@ impl Request {
             Class::Probe => 2,
             Class::Post => 3,
             Class::StoredWrite(_) => 4,
-            Class::Resendable(write) => write.manner as u8,
+            Class::Dated(write) => write.master.map_or(Self::DATED, |_| Self::RESENDABLE) + write.manner as u8,
         };
         let target = match self.target {
             Target::Device(_) => 0,
@@ -218,7 +235,8 @@ impl Request {
         }
         match self.class {
             Class::StoredWrite(write) => codec::put(out, write),
-            Class::Resendable(write) => codec::put(out, (write.master, write.life)),
+            Class::Dated(Dated { master: Some(master), life, .. }) => codec::put(out, (master, life)),
+            Class::Dated(Dated { master: None, life, .. }) => codec::put(out, life),
             Class::Poll | Class::Query | Class::Probe | Class::Post => {}
         }
         out.extend(&self.payload);
@@ -228,23 +246,25 @@ impl Request {
         let input = &mut bytes;
         let (first, id, send, deadline, lane): (u8, _, _, _, _) = codec::take(input)?;
         let bus = BusId::parse(input)?;
-        let target = match first >> 3 & 0b1011 {
+        let target = match first >> 3 & 0b11 {
             0 => Target::Device(Address(codec::take(input)?)),
             1 => Target::Everyone,
             2 => Target::OriginOf(codec::take(input)?),
-            3 => Target::Cache,
-            _ => return None,
+            _ => Target::Cache,
         };
         let after = if first & Self::HAS_AFTER == 0 { None } else { Some(codec::take(input)?) };
-        let class = match first & 0b111 {
+        let class = match first & (Self::DATED | 0b111) {
             0 => Class::Poll,
             1 => Class::Query,
             2 => Class::Probe,
             3 => Class::Post,
             4 => Class::StoredWrite(codec::take(input)?),
-            manner => {
-                let (master, life) = codec::take(input)?;
-                Class::Resendable(Resendable { manner: Manner::from_repr(manner)?, master, life })
+            class => {
+                let (manner, master) = match class {
+                    Self::DATED.. => (class - Self::DATED, None),
+                    _ => (class - Self::RESENDABLE, Some(codec::take(input)?)),
+                };
+                Class::Dated(Dated { manner: Manner::from_repr(manner)?, master, life: codec::take(input)? })
             }
         };
         Some(Self { id, send, deadline, lane, after, class, bus, target, payload: payload(bytes)? })
@@ -273,6 +293,9 @@ pub enum Failure {
     /// It may or may not have run.
     #[error("a node, a port or a connection restarted, so it may or may not have run")]
     Interrupted = 9,
+    /// Only a centre that has a standby, or is one, is told this.
+    #[error("it can have only one master, and the site is serving the other centre")]
+    OtherCentre = 10,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -98,6 +98,11 @@ impl Plant {
     fn disturb_network(&mut self, lasting: Duration) {
         let [id, other] = [(); 2].map(|()| self.some_node());
         match self.rng.u8(..4) {
+            0 if self.has_standby() => {
+                let centre = self.rng.choice([1, STANDBY]).unwrap();
+                let others = self.nodes.iter().map(|(id, _)| *id).filter(|_| self.rng.bool()).collect::<Vec<_>>();
+                self.endure(lasting, |net| others.into_iter().for_each(|id| net.part(centre, id)), Network::restore);
+            }
             0 | 1 => self.endure(lasting, |net| net.cut(id, other), Network::restore),
             2 => {
                 self.endure(lasting, |net| net.hold(id), |_| {});

@@ -3,10 +3,11 @@
 mod faults;
 mod plant;
 mod plants;
+mod two_centres;
 
 use farbus::engine::Order;
 use faults::Restarts;
-use plant::{Count, Plant, Tally};
+use plant::{Count, Plant, RIVAL, Tally};
 
 use crate::sim::*;
 
@@ -41,7 +42,7 @@ fn no_promise_breaks_under_every_fault_at_once() {
     }
     for (kind, Count { made, answered }) in &tally.kinds {
         println!("{kind}: {made} made, {answered} answered");
-        assert!(*answered > made / 2);
+        assert!(*answered > made / 2 || *kind == RIVAL);
     }
     for (excuse, uses) in &tally.excuses.0 {
         println!("excused {uses} times: {excuse:?}");
@@ -77,6 +78,13 @@ fn a_seed_repeats_exactly() {
     for seed in [5, 20, 40] {
         assert_eq!(run(seed), run(seed), "seed {seed}");
     }
+}
+
+#[test]
+fn no_promise_breaks_with_two_centres() {
+    let (seed, mut tally) = (setting("FARBUS_SEED").unwrap_or(1), Tally::default());
+    endure(two_centres::plant(seed), Restarts::Frequent, SHORT_RUN / 2, &mut tally);
+    assert!(tally.total().answered > tally.total().made * 3 / 4);
 }
 
 #[test]

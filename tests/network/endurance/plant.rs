@@ -12,6 +12,8 @@ use crate::sim::*;
 
 /// The kind of the masters whose writes are refused.
 pub const READ_ONLY: &str = "read-only";
+/// The kind of the masters at a standby that are refused while those at the primary are being served.
+pub const RIVAL: &str = "rival";
 const REPORTS: &str = "SLAVE+";
 
 #[derive(Clone, Copy, Default)]
@@ -87,6 +89,10 @@ impl Plant {
         self.reporters.push(node);
     }
 
+    pub fn has_standby(&self) -> bool {
+        self.nodes.iter().any(|(id, _)| *id == STANDBY)
+    }
+
     pub fn transactions(&self) -> u64 {
         let masters = self.masters.iter().map(|(_, wire, _)| self.net.score(wire));
         let scores = masters.chain(self.net.client_scores().map(|(_, score)| score));
@@ -159,6 +165,9 @@ impl Plant {
         net.settle();
         net.run(secs(120));
         for (kind, wire, master) in self.masters {
+            if kind == RIVAL {
+                net.run(secs(12));
+            }
             let requests = if kind == REPORTS { 2 } else { 30 };
             // A Railbus module reports the end of a pulse without listening first, as it would on a cable.
             let collisions = |net: &mut Network| relays.map_or(0, |wire| net.wire(wire).collisions);

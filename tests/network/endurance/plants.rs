@@ -1,4 +1,4 @@
-//! The two plants. A seed chooses their masters' manners, their caches, modes, keys and echoes.
+//! The plants. A seed chooses one, and their masters' manners, their caches, modes, keys and echoes.
 
 use farbus::config::{Echo, RadioMode};
 use farbus::sim::device::{GpioModule, Instrument, Meter, Outstation, RelayModule, Rtu, Slave as Attached};
@@ -7,6 +7,7 @@ use farbus::wire::modbus::Unit;
 use fastrand::Rng;
 
 use super::plant::{Plant, READ_ONLY};
+use super::two_centres;
 use crate::sim::*;
 
 const SECOND_MASTER: &str = "second-master";
@@ -14,18 +15,22 @@ const GUEST: &str = "guest";
 const IEC101_GUEST: &str = "iec101-guest";
 const TOOL: &str = "tool";
 const VIEWER: &str = "viewer";
-const REPORTER: &str = "reporter";
+pub const REPORTER: &str = "reporter";
 const ARCHIVE: &str = "archive";
-const GPIO: &str = "gpio";
+pub const GPIO: &str = "gpio";
 pub const RELAYS: &str = "relays";
-const METERS: &str = "meters";
-const OUTSTATIONS: &str = "outstations";
-const RTUS: &str = "rtus";
-const INSTRUMENTS: &str = "instruments";
-const SCAN: Work = Work::Scan(&[9100, 9200, 9300, 9400], 5);
+pub const METERS: &str = "meters";
+pub const OUTSTATIONS: &str = "outstations";
+pub const RTUS: &str = "rtus";
+pub const INSTRUMENTS: &str = "instruments";
+pub const SCAN: Work = Work::Scan(&[9100, 9200, 9300, 9400], 5);
 
 pub fn of_seed(seed: u64) -> Plant {
-    if seed.is_multiple_of(20) { crowded_channel(seed) } else { every_protocol(seed) }
+    match seed % 20 {
+        0 => crowded_channel(seed),
+        9 | 19 => two_centres::plant(seed),
+        _ => every_protocol(seed),
+    }
 }
 
 pub fn unreliable() -> Slave {
@@ -38,7 +43,7 @@ pub fn unreliable_pcd(station: u8) -> Slave {
 }
 
 /// A master that scans without a pause or by its clock, and that the nodes first hear anywhere in its scan.
-fn scanning(master: Master, rng: &mut Rng) -> Master {
+pub fn scanning(master: Master, rng: &mut Rng) -> Master {
     let period = rng.choice([0, 0, 300, 1000, 1000, 2500, 6000]).map(ms).unwrap();
     Master { work: SCAN, pause: ms(20), period, skipped: rng.usize(..master.stations.len() * SCAN.reads()), ..master }
 }
@@ -133,6 +138,8 @@ fn every_protocol(seed: u64) -> Plant {
     let mut net = Network::new(seed);
     layouts.iter().for_each(|layout| net.add(layout));
     attach_devices(&mut net);
+    net.attach(RELAYS, RelayModule::new(2));
+    net.wire(RELAYS).habits = Some(Slave { late: 0.0, ..unreliable() });
     echoing.into_iter().for_each(|wire| net.wire(wire).echo = Echo::Heard);
     let mut plant = Plant::new(net, rng, layouts.into());
     plant.add_pcds(FAR, &[2, 3]);
@@ -200,7 +207,7 @@ impl Layout {
 }
 
 /// Two clients of one port, whose keys describe both. The first pipelines.
-fn clients(dialect: Dialect, node: u16, rng: &mut Rng) -> [Client; 2] {
+pub fn clients(dialect: Dialect, node: u16, rng: &mut Rng) -> [Client; 2] {
     let (timeout, sends) = (ms(rng.u64(800..2500)), rng.choice([1, 2, 3, 3]).unwrap());
     [(100, rng.usize(2..=4)), (110, 1)].map(|(host, pipeline)| Client {
         dialect,
@@ -217,9 +224,8 @@ fn clients(dialect: Dialect, node: u16, rng: &mut Rng) -> [Client; 2] {
     })
 }
 
-fn attach_devices(net: &mut Network) {
+pub fn attach_devices(net: &mut Network) {
     net.attach(GPIO, GpioModule::new(2));
-    net.attach(RELAYS, RelayModule::new(2));
     net.attach(OUTSTATIONS, Attached::new(Outstation::new(Address(2))));
     net.attach(INSTRUMENTS, Attached::new(Instrument::new(2)));
     net.add_tcp_meter(address(98), 4);
@@ -231,7 +237,6 @@ fn attach_devices(net: &mut Network) {
     net.attach(RTUS, Attached::new(Rtu::new(4)));
     net.wire(METERS).habits = Some(Slave { late_by: ms(730)..ms(840), ..unreliable() });
     net.wire(RTUS).habits = Some(Slave { late_by: ms(280)..ms(390), ..unreliable() });
-    net.wire(RELAYS).habits = Some(Slave { late: 0.0, ..unreliable() });
     // A node that starts in the middle of a raw frame cannot tell, and carries the rest.
     for wire in [RAW, INSTRUMENTS] {
         net.wire(wire).char_time = std::time::Duration::ZERO;

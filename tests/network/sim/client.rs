@@ -1,4 +1,5 @@
 //! Clients on a network that ask on their own: several things at once, again after a timeout, and on new connections.
+//! A client of a pair of centres also changes from one to the other.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -8,10 +9,15 @@ use farbus::engine::DriverId;
 use farbus::wire::modbus::tcp::Packet;
 use farbus::wire::sbus::{Command, Reply};
 
+use super::promises::Attachment;
 use super::{Life, Network, Said, Score, Step, Task, TaskKind, Work, ms};
 
 /// The longest that one piece of a TCP client's bytes follows another by.
 const PIECE_TIME: Duration = ms(1);
+/// From a client's last send to one centre until it reaches the other: what keepalived takes to move an address.
+const CHANGEOVER: Duration = ms(330);
+/// Of a request at a port that is not told its clients' timing, which is longer than any client's series.
+const LONGEST_LIFE: Duration = ms(11_500);
 const FIRST_PORT: u16 = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,6 +94,11 @@ pub(super) struct Asking {
     next_turn: Option<Instant>,
     /// Its place in the list of stations.
     place: usize,
+    last_send: Instant,
+    /// What it sends before then reaches neither centre.
+    reaches_at: Instant,
+    /// It does not change centres before then.
+    stays_until: Instant,
 }
 
 impl Network {
@@ -103,6 +114,9 @@ impl Network {
             unsent: VecDeque::new(),
             next_turn: Some(self.now),
             place: 0,
+            last_send: self.now,
+            reaches_at: self.now,
+            stays_until: self.now,
         }));
     }
 
@@ -118,6 +132,7 @@ impl Network {
     pub(super) fn wake_client(&mut self, index: usize) {
         let mut client = self.clients[index].take().expect("a client");
         client.take_replies(self);
+        client.change_centre(self);
         client.resend(self);
         if client.next_turn.is_some_and(|turn| turn <= self.now) {
             client.take_turn(self);
@@ -148,6 +163,31 @@ impl Asking {
                 *if reply[1] < 0x80 { &mut self.score.good } else { &mut self.score.refused } += 1;
             }
         }
+    }
+
+    /// Changes to the other centre of a pair, often when an answer is overdue and now and then for no reason.
+    fn change_centre(&mut self, net: &mut Network) {
+        let Some(other) = net.promises.pairs.partner(self.plan.node).filter(|_| net.now >= self.stays_until) else {
+            return;
+        };
+        let is_overdue = self.open.iter().any(|open| open.timeout <= net.now);
+        if net.rng.u8(..100) >= if is_overdue { 50 } else { 1 } {
+            return;
+        }
+        // The centre that it leaves may not learn of that, and would take it for a second client if it came back. So it
+        // stays away until its requests there have died.
+        let socket = match self.plan.dialect {
+            Dialect::EtherSbus => Some(Attachment::Client(self.socket, 0)),
+            Dialect::ModbusTcp => {
+                self.accepted_by.take_if(|_| net.rng.bool()).map(|_| Attachment::Stream(self.socket, 0))
+            }
+        };
+        if let Some(socket) = socket {
+            net.promises.unplugged(socket);
+            self.stays_until = net.now + LONGEST_LIFE;
+        }
+        self.close(net);
+        (self.plan.node, self.reaches_at) = (other, self.last_send + CHANGEOVER);
     }
 
     fn resend(&mut self, net: &mut Network) {
@@ -200,6 +240,7 @@ impl Asking {
 
     fn send(&mut self, net: &mut Network, open: Open) {
         match &open.message {
+            _ if net.now < self.reaches_at => {}
             Message::Sbus(command) => net.client_asks(self.socket, self.plan.node, open.number, command),
             Message::Modbus(message) => {
                 if self.connect(net) {
@@ -208,6 +249,7 @@ impl Asking {
                 }
             }
         }
+        self.last_send = net.now;
         self.open.push(Open { sends: open.sends + 1, timeout: net.now + self.plan.timeout, ..open });
     }
 

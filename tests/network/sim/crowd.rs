@@ -6,10 +6,12 @@ use std::time::Duration;
 use farbus::config::RadioMode;
 use farbus::sim::air::Overlap;
 
-use super::{ACK, DATA, Layout, Master, NEAR, Network, Score, Work, node, secs, write};
+use super::{ACK, DATA, Layout, Master, NEAR, Network, SPARE, STANDBY, Score, Work, centre_of_pair, secs, write};
 
 /// A second wire at the centre, with station 0.
 pub const LOGGER: &str = "logger";
+/// The same at the standby.
+pub const SPARE_LOGGER: &str = "spare-logger";
 /// Its id is above those of the sites, where the centre's is below.
 pub const RELAY: u16 = 100;
 
@@ -20,6 +22,7 @@ pub struct Crowd {
     /// How many of them, from the first, are switched on.
     pub running: u8,
     pub hill: Hill,
+    pub centres: Centres,
     pub mode: RadioMode,
     pub links: Links,
     /// Of the radios' serial lines. The buses run at 9600 baud.
@@ -45,12 +48,20 @@ pub enum Links {
     Insecure,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Centres {
+    One,
+    /// The standby reaches the primary over UDP, and the sites in the same way as the primary does.
+    Two,
+}
+
 impl Crowd {
     pub fn of(sites: u8) -> Self {
         Self {
             sites,
             running: sites,
             hill: Hill::Centre,
+            centres: Centres::One,
             mode: RadioMode::Transparent,
             links: Links::Keyed,
             baud: 115_200,
@@ -83,7 +94,7 @@ impl Crowd {
         (net.air.settings.baud, net.air.settings.overlap) = (self.baud, Overlap::Collides);
         net.api_air.settings.baud = self.baud;
         self.layouts().iter().for_each(|layout| net.add(layout));
-        net.add_pcds(LOGGER, [0]);
+        self.centre_ids().iter().for_each(|&id| net.add_pcds(if id == STANDBY { SPARE_LOGGER } else { LOGGER }, [0]));
         self.stations().for_each(|site| net.add_pcds(&Self::bus(site), [site]));
         net.hide_all_but(self.hill_id());
         net
@@ -93,11 +104,16 @@ impl Crowd {
     pub fn layouts(&self) -> Vec<Layout> {
         let hill = match self.hill {
             Hill::Centre => None,
-            Hill::Relay => Some(self.on_air(RELAY).udp().caller(1)),
-            Hill::Repeater => Some(self.on_air(RELAY).radio_peer(1)),
+            Hill::Relay => Some(self.with_centres(self.on_air(RELAY).udp(), "", Layout::caller)),
+            Hill::Repeater => Some(self.with_centres(self.on_air(RELAY), "", Layout::radio_peer)),
         };
         let hill = hill.map(|hill| self.with_sites(hill, Layout::radio_peer));
-        let all = [self.centre()].into_iter().chain(hill).chain(self.stations().map(|site| self.site(site)));
+        let all = self
+            .centre_ids()
+            .iter()
+            .map(|&id| self.centre(id))
+            .chain(hill)
+            .chain(self.stations().map(|site| self.site(site)));
         all.map(|layout| if self.links == Links::Keyed { layout } else { layout.insecure() }).collect()
     }
 
@@ -110,9 +126,10 @@ impl Crowd {
         net
     }
 
-    /// Whether the centre and each running site see each other.
+    /// Whether each centre and each running site see each other.
     pub fn is_up(&self, net: &Network) -> bool {
-        self.stations().all(|site| net.sees(1, site.into()) && net.sees(site.into(), 1))
+        let sees = |centre| self.stations().all(|site| net.sees(centre, site.into()) && net.sees(site.into(), centre));
+        self.centre_ids().iter().copied().all(sees)
     }
 
     pub fn hill_id(&self) -> u16 {
@@ -143,31 +160,55 @@ impl Crowd {
     }
 
     fn on_air(&self, id: u16) -> Layout {
-        node(id).radio().with(format!("baud = {}\napi = {}\n{}", self.baud, self.mode == RadioMode::Api, self.link))
+        centre_of_pair(id).radio().with(format!(
+            "baud = {}\napi = {}\n{}",
+            self.baud,
+            self.mode == RadioMode::Api,
+            self.link
+        ))
     }
 
     fn with_sites(&self, layout: Layout, add: impl Fn(Layout, u16) -> Layout) -> Layout {
         (2..=u16::from(self.sites) + 1).fold(layout, add)
     }
 
-    fn centre(&self) -> Layout {
+    fn centre_ids(&self) -> &'static [u16] {
+        if self.centres == Centres::One { &[1] } else { &[1, STANDBY] }
+    }
+
+    /// `lines` are for the primary's table.
+    fn with_centres(&self, layout: Layout, lines: &str, add: impl Fn(Layout, u16) -> Layout) -> Layout {
+        let layout = add(layout, 1).with(lines);
+        if self.centres == Centres::One { layout } else { add(layout, STANDBY).standing_by() }
+    }
+
+    fn centre(&self, id: u16) -> Layout {
         let centre = match self.hill {
-            Hill::Centre => self.on_air(1),
-            Hill::Relay => node(1).udp().peer(RELAY),
-            Hill::Repeater => self.on_air(1).radio_peer(RELAY),
+            Hill::Centre => self.on_air(id),
+            Hill::Relay => centre_of_pair(id).udp().peer(RELAY),
+            Hill::Repeater => self.on_air(id).radio_peer(RELAY),
         };
+        let centre = match (self.centres, self.hill) {
+            (Centres::One, _) => centre,
+            (Centres::Two, Hill::Relay) => centre.partner_of(id),
+            (Centres::Two, _) => centre.udp().partner_of(id),
+        };
+        let (master, logger) = if id == STANDBY { (SPARE, SPARE_LOGGER) } else { (NEAR, LOGGER) };
         let add = |centre: Layout, site| {
             let centre = if self.hill == Hill::Centre { centre.radio_peer(site) } else { centre.peer_via(site, RELAY) };
             centre.with(format!("stations = [{site}]"))
         };
-        let centre = self.with_sites(centre, add).port(NEAR, DATA).with("stations = []").with(self.port);
-        centre.port(LOGGER, DATA).with("stations = [0]")
+        let centre = self.with_sites(centre, add).port(master, DATA).with("stations = []").with(self.port);
+        centre.port(logger, DATA).with("stations = [0]")
     }
 
     fn site(&self, site: u8) -> Layout {
-        let layout = self.on_air(site.into()).radio_peer(self.hill_id());
-        let layout = if self.hill == Hill::Centre { layout } else { layout.peer_via(1, RELAY) };
-        let layout = layout.with("stations = [0]").port(&Self::bus(site), DATA).with(format!("stations = [{site}]"));
+        let layout = self.on_air(site.into());
+        let layout = match self.hill {
+            Hill::Centre => self.with_centres(layout, "stations = [0]", Layout::radio_peer),
+            _ => self.with_centres(layout.radio_peer(RELAY), "stations = [0]", |layout, id| layout.peer_via(id, RELAY)),
+        };
+        let layout = layout.port(&Self::bus(site), DATA).with(format!("stations = [{site}]"));
         layout.port(&Self::reporter(site), DATA).with("stations = []\nmode = 'slave-plus'")
     }
 }

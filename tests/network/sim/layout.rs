@@ -24,6 +24,11 @@ pub const FAR: &str = "far";
 /// The wire at node 3.
 pub const THIRD: &str = "third";
 
+/// The standby of node 1.
+pub const STANDBY: u16 = 90;
+/// The standby's wire.
+pub const SPARE: &str = "spare";
+
 const KEY: &str = "key_file = 'key'";
 
 #[derive(Clone)]
@@ -36,8 +41,13 @@ pub fn node(id: u16) -> Layout {
     Layout { text: format!("[node]\nid = {id}\n"), keys: Vec::new() }
 }
 
+/// Node 1 or its standby.
+pub fn centre_of_pair(id: u16) -> Layout {
+    if id == STANDBY { node(id).standing_by() } else { node(id) }
+}
+
 /// Raw frames have no address, and on Modbus unit 1 stands in for station 0.
-fn stations(protocol: &str, list: &str) -> String {
+pub fn stations(protocol: &str, list: &str) -> String {
     match (protocol, list) {
         (RAW, _) => "stations = ['*']".into(),
         (MODBUS | ASCII, "0") => "stations = [1]".into(),
@@ -149,6 +159,16 @@ impl Layout {
 
     pub fn peer_via(self, id: u16, relay: u16) -> Self {
         self.with(format!("[[peer]]\nid = {id}\nvia = {relay}"))
+    }
+
+    /// The node or the peer that was added last is the standby of node 1.
+    pub fn standing_by(self) -> Self {
+        self.with("standby_for = 1")
+    }
+
+    /// The other centre of the pair, over UDP.
+    pub fn partner_of(self, id: u16) -> Self {
+        if id == STANDBY { self.peer(1) } else { self.peer(STANDBY).standing_by() }
     }
 
     /// Takes the key from the links that have been added.

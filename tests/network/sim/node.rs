@@ -362,6 +362,7 @@ impl Network {
     /// Gives each new device of the engine a driver, and stops the drivers of those that are gone.
     fn start_drivers(&mut self, id: u16) {
         self.promises.read_only_peers.configure(self.now, id, &self.nodes[&id].config);
+        self.promises.pairs.configure(id, &self.nodes[&id].config);
         self.promises.conversions.configure(&self.nodes[&id].config);
         let engine = self.node(id).engine.take().expect("a running node");
         let mut old = std::mem::take(&mut self.node(id).drivers);

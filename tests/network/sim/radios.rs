@@ -30,11 +30,14 @@ impl Network {
         self.nodes[&node].radio.is_some()
     }
 
-    /// All the radios hear that of `hill`, and no other.
+    /// All the radios hear that of `hill` and its partner, and no other. Two centres hear each other.
     pub fn hide_all_but(&mut self, hill: u16) {
-        let sites: Vec<_> = self.radios.iter().filter(|(_, node)| **node != hill).map(|(radio, _)| *radio).collect();
+        let is_on_hill = |node: u16| node == hill || self.promises.pairs.are_partners(node, hill);
+        let sites: Vec<_> =
+            self.radios.iter().filter(|(_, node)| !is_on_hill(**node)).map(|(radio, _)| *radio).collect();
         for pair in sites.iter().flat_map(|a| sites.iter().map(move |b| (*a, *b))).filter(|(a, b)| a != b) {
             match pair {
+                (a, b) if self.promises.pairs.are_partners(self.radios[&a], self.radios[&b]) => {}
                 (Radio::Transparent(a), Radio::Transparent(b)) => self.air.hide(a, b),
                 (Radio::Api(a), Radio::Api(b)) => self.api_air.hide(a, b),
                 _ => {}

@@ -32,6 +32,8 @@ pub(super) struct Udp {
     links: BTreeMap<(u16, u16), BadLink>,
     /// Nodes whose datagrams go nowhere.
     muted: BTreeSet<u16>,
+    /// Nodes that cannot reach each other, in both orders.
+    parted: BTreeSet<(u16, u16)>,
     /// Nodes whose datagrams are kept back.
     held: BTreeMap<u16, Vec<Datagram>>,
     /// By sender and receiver.
@@ -47,13 +49,14 @@ pub(super) struct Udp {
 
 impl Default for Udp {
     fn default() -> Self {
-        let (nodes, links, muted, held, blocked, address_books, names, log) = Default::default();
+        let (nodes, links, muted, parted, held, blocked, address_books, names, log) = Default::default();
         let impairment = Impairment { delay: ms(5), ..Impairment::default() };
         Self {
             nodes,
             impairment,
             links,
             muted,
+            parted,
             held,
             blocked,
             address_books,
@@ -86,8 +89,14 @@ impl Network {
         self.udp.muted.extend([a, b]);
     }
 
-    /// Ends all muting.
+    /// From now on these two cannot reach each other over UDP, though both reach the others.
+    pub fn part(&mut self, a: u16, b: u16) {
+        self.udp.parted.extend([(a, b), (b, a)]);
+    }
+
+    /// Ends all muting and parting.
     pub fn restore(&mut self) {
+        self.udp.parted.clear();
         self.udp.muted.clear();
     }
 
@@ -184,7 +193,9 @@ impl Network {
             || datagram.bytes.len() > self.udp.longest;
         if let Some(held) = self.udp.held.get_mut(&id) {
             held.push(datagram.clone());
-        } else if let Some(&receiver) = self.udp.nodes.get(&to.ip()).filter(|_| !is_lost) {
+        } else if let Some(&receiver) = self.udp.nodes.get(&to.ip()).filter(|_| !is_lost)
+            && !self.udp.parted.contains(&(id, receiver))
+        {
             let new = || BadLink::new(Impairment::default(), self.rng.u64(..));
             let link = self.udp.links.entry((id, receiver)).or_insert_with(new);
             link.impairment = self.udp.impairment;

@@ -169,6 +169,12 @@ impl Path {
         if self.ping_due(out).is_some_and(|due| out.cx.wait_until(due)) {
             self.probe_with_ping(out, peer, Urgency::Upkeep);
         }
+        // When a centre dies, all its sites search for it at once, over a radio that the other centre needs. It will
+        // connect by itself when it is back.
+        let has_failed = self.fitness().is_none() && self.probation.is_some();
+        if has_failed && self.is_shared(out) && out.cx.routes.pairs.has_partner_up(peer.id) {
+            self.initiation_pause = self.keepalive().min(LONGEST_INITIATION_PAUSE);
+        }
         while self.initiation_due(out, demand).is_some_and(|due| out.cx.wait_until(due)) {
             self.initiate(out, peer);
         }

@@ -17,7 +17,7 @@ use super::paths::Paths;
 use super::requester::Requester;
 use super::responder::{Arrived, Responder};
 use super::support::Support;
-use crate::config::{Access, PeerConfig};
+use crate::config::{Access, PeerConfig, Role};
 use crate::engine::call::{Call, CallId, Destination, EndpointId};
 use crate::engine::context::Context;
 use crate::engine::event::{Event, PacketDrop, PathRole, PeerEvent};
@@ -29,6 +29,8 @@ use crate::wire::link::{Failure, Feature, HealthReport, Message, Outcome, Reques
 
 /// With traffic but no pings, the peer's clock is read this often, so that drift costs little of a request's life.
 const CLOCK_REFRESH: Duration = Duration::from_secs(600);
+/// The same at one of two centres, where a site orders the writes of both by that clock. A radio cannot afford it.
+const PAIRED_CLOCK_REFRESH: Duration = Duration::from_secs(30);
 const WANTED_FOR: Duration = Duration::from_secs(2);
 const PING_PATIENCE: Duration = Duration::from_secs(2);
 const PING_LEAVES_WITHIN: Duration = Duration::from_secs(30);
@@ -336,7 +338,9 @@ impl Peer {
         let is_busy = self.requester.len() > 0 || demand == Demand::Waiting;
         if let Some(path) = path {
             self.introduction.advance(out, &self.clock, path, demand, || self.requester.new_id());
-            if is_busy && self.clock.refreshed().is_some_and(|refreshed| now >= refreshed + CLOCK_REFRESH) {
+            let is_paired = out.cx.routes.pairs.role != Role::Unpaired && !path.is_shared(out);
+            let refresh = if is_paired { PAIRED_CLOCK_REFRESH } else { CLOCK_REFRESH };
+            if is_busy && self.clock.refreshed().is_some_and(|refreshed| now >= refreshed + refresh) {
                 path.ping_unless_recent(out, &self.clock);
             }
             if let Some(interval) = reports
@@ -373,6 +377,9 @@ impl Peer {
     fn choose_path(&mut self, out: &mut Outbound) {
         let switched = self.paths.choose();
         let health = self.paths.active().fitness().map_or(Health::Down, |_| Health::Up);
+        if health != self.health {
+            out.cx.routes.pairs.note_health(out.cx.now, self.clock.id, health);
+        }
         match (std::mem::replace(&mut self.health, health), health) {
             (Health::Down, Health::Up) => {
                 self.report(out.cx, PeerEvent::Up);

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::modem::Modem;
 use crate::engine::net::handling::{Awaits, Handling, Urgency};
+use crate::wire::NodeId;
 use crate::wire::channel::{Backlog, Next};
 
 /// The time for a device to answer and a master to ask again. A leader that is polling is heard again within it.
@@ -34,7 +35,8 @@ pub struct ChannelAccess {
     wanting: Option<Instant>,
     /// The answer that this node's last question expects.
     awaits: Awaits,
-    pub bid_at: Option<Instant>,
+    /// When to bid, and to whom.
+    pub bid: Option<(Instant, NodeId)>,
     /// A random number between 0 and 1, which keeps nodes from ending their waits together.
     draw: f32,
 }
@@ -68,7 +70,7 @@ impl ChannelAccess {
             turn_overheard: None,
             wanting: None,
             awaits: Awaits::Nothing,
-            bid_at: None,
+            bid: None,
             draw: 0.0,
         }
     }
@@ -79,7 +81,7 @@ impl ChannelAccess {
             Next::Sender => busy_for(modem),
         };
         self.quiet_at = now + silence + (modem.slot() * SPREAD).mul_f32(draw);
-        (self.attention, self.bid_at, self.draw) = (Attention::Others, None, draw);
+        (self.attention, self.bid, self.draw) = (Attention::Others, None, draw);
     }
 
     /// Notes that the leader gives turns to others, so this node's own will come.
@@ -104,12 +106,19 @@ impl ChannelAccess {
 
     /// Chooses the slot in which to bid. Each slot is half as likely as the one before, so one of them is likely to
     /// have a single bidder, whether there are two in all or as many as the leader has neighbours.
-    pub fn hear_bid_round(&mut self, now: Instant, modem: &Modem, slots: u8, backlog: Backlog, coins: u32) {
+    pub fn hear_bid_round(
+        &mut self,
+        now: Instant,
+        modem: &Modem,
+        (from, slots): (NodeId, u8),
+        backlog: Backlog,
+        coins: u32,
+    ) {
         let length = modem.slot() * slots.into();
         (self.quiet_at, self.round_ended) = (self.quiet_at + length, Some(now + length));
         let is_listed = backlog == Backlog::Background && self.is_listed(now);
         let slot = coins.trailing_zeros().min(slots.saturating_sub(1).into());
-        self.bid_at = (backlog != Backlog::Empty && !is_listed).then(|| now + modem.slot() * slot);
+        self.bid = (backlog != Backlog::Empty && !is_listed).then(|| (now + modem.slot() * slot, from));
     }
 }
 
@@ -126,6 +135,11 @@ impl ChannelAccess {
 
     pub fn is_granted(&self, now: Instant) -> bool {
         matches!(self.attention, Attention::Granted { until } if now <= until)
+    }
+
+    /// Whether the leader's last word was a turn for this node, however long ago.
+    pub fn has_turn(&self) -> bool {
+        matches!(self.attention, Attention::Granted { .. })
     }
 
     /// When a packet that has waited `since` then may go without a turn.

@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::Radio;
 use super::back_off::BackOff;
 use super::notice::Notice;
+use super::partner::Lead;
 use super::reassembly::{Incoming, Reassembled};
 use super::reservation::Hold;
 use crate::engine::context::Context;
@@ -42,8 +43,20 @@ impl Radio {
         packets
     }
 
-    fn hear_burst(&mut self, cx: &mut Context, Burst { from, to, marks, content }: Burst) -> Option<Vec<u8>> {
-        let is_for_us = to == self.us;
+    fn hear_burst(&mut self, cx: &mut Context, burst: Burst) -> Option<Vec<u8>> {
+        if let Some(partner) = &mut self.neighbours.partner {
+            partner.hear(cx.now, self.us, &self.modem, &burst);
+            let begins_packet = matches!(&burst.content, Content::Piece(piece) if piece.place.index() == 0);
+            let has_turn = self.reservation.as_ref().is_some_and(|reservation| reservation.with == partner.id);
+            if burst.from == partner.id && begins_packet && !has_turn {
+                partner.note_lead(Lead::Theirs);
+            }
+        }
+        self.neighbours.settle_lead(cx.now);
+        let Burst { from, to, marks, content } = burst;
+        let (is_for_us, is_from_partner) = (to == self.us, self.neighbours.are_as_one(from, self.us));
+        let is_for_third =
+            !self.neighbours.are_as_one(to, self.us) && (to == from || !self.neighbours.are_as_one(to, from));
         let Some(neighbour) = self.neighbours.get_mut(from) else {
             if is_for_us {
                 let refused = LinkEvent::Refused { from, source: None, why: Mismatch::UnknownId };
@@ -52,17 +65,20 @@ impl Radio {
             return None;
         };
         // A neighbour that talks to a third node has at least two neighbours of its own.
-        let evident = (!is_for_us).then(|| Rank::of(2));
+        let evident = is_for_third.then(|| Rank::of(2));
         neighbour.rank = marks.map(|marks| marks.rank).or(neighbour.rank.max(evident));
         if is_for_us {
             (neighbour.heard, neighbour.unanswered, self.back_off) = (Some(cx.now), 0, BackOff::default());
         } else {
+            neighbour.heard = neighbour.heard.max(is_from_partner.then_some(cx.now));
             self.incoming.take_if(|incoming| incoming.from == from);
         }
-        let Marks { backlog, next, .. } = marks.unwrap_or_default();
-        if self.neighbours.leader() == Some(from) {
-            self.hear_leader(cx, is_for_us, marks.is_some(), next, &content);
-        } else if is_for_us && backlog != Backlog::Empty && !self.neighbours.is_above(from) {
+        let backlog = marks.unwrap_or_default().backlog;
+        // A partner's packets are for the sites, and their marks are its bids.
+        let is_bid = backlog != Backlog::Empty && (is_for_us || is_from_partner && self.neighbours.leader().is_none());
+        if self.neighbours.is_leader(from) {
+            self.hear_leader(cx, from, is_for_us, marks, &content);
+        } else if is_bid && !self.neighbours.is_above(from) {
             self.hear_bid(cx.now, from, backlog);
         }
         match content {
@@ -73,14 +89,22 @@ impl Radio {
         None
     }
 
-    fn hear_leader(&mut self, cx: &mut Context, is_for_us: bool, is_marked: bool, next: Next, content: &Content) {
+    fn hear_leader(
+        &mut self,
+        cx: &mut Context,
+        from: NodeId,
+        is_for_us: bool,
+        marks: Option<Marks>,
+        content: &Content,
+    ) {
         // A leader that sends this node no marks does not know that it takes turns, and so gives it none to wait for.
-        if is_for_us && !is_marked {
+        if is_for_us && marks.is_none() {
             return;
         }
+        let next = marks.unwrap_or_default().next;
         self.access.overhear(cx.now, &self.modem, next, cx.random.f32());
         if let Content::Call { slots } = *content {
-            self.access.hear_bid_round(cx.now, &self.modem, slots, self.backlog(cx.now), cx.random.u32(..));
+            self.access.hear_bid_round(cx.now, &self.modem, (from, slots), self.backlog(cx.now), cx.random.u32(..));
         } else if is_for_us && next == Next::Receiver {
             self.access.grant(cx.now);
         } else if next == Next::Receiver {
@@ -134,7 +158,7 @@ impl Radio {
 
     /// Takes note of what the last packet from `neighbour` was, now that it has been opened.
     pub fn note_received(&mut self, now: Instant, neighbour: NodeId, packet: Handling) {
-        let is_leader = self.neighbours.leader() == Some(neighbour);
+        let is_leader = self.neighbours.is_leader(neighbour);
         if packet.awaits == Awaits::Nothing {
             if is_leader {
                 self.access.hear_answer(now);

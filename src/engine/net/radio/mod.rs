@@ -14,6 +14,7 @@ mod hearing;
 mod modem;
 mod neighbours;
 mod notice;
+mod partner;
 mod queue;
 mod reassembly;
 mod reservation;
@@ -39,7 +40,7 @@ use shares::Shares;
 
 use super::handling::{Handling, Need, Subject, Tag, Urgency};
 use super::support::Support;
-use crate::config::RadioConfig;
+use crate::config::{Config, RadioConfig};
 use crate::engine::event::{PacketDrop, PathRole};
 use crate::engine::snapshot::{Dbm, DutySnapshot};
 use crate::wire::NodeId;
@@ -92,14 +93,19 @@ impl Radio {
         }
     }
 
-    pub fn set_neighbours(&mut self, ids: impl Iterator<Item = NodeId>) {
-        self.neighbours.set(ids);
+    pub fn set_neighbours(&mut self, ids: impl Iterator<Item = NodeId>, config: &Config) {
+        self.neighbours.set(ids, config);
         let is_neighbour = |id| self.neighbours.get(id).is_some();
         // A sealed packet stays in the queue, since it may be the goodbye to a neighbour that has been removed.
         self.queue.withdraw(|waiting| !is_neighbour(waiting.to) && !matches!(waiting.body, Body::Sealed(_)));
         if let Some(api) = self.modem.api_mut() {
             api.keep_only(is_neighbour);
         }
+    }
+
+    /// Whether this node has several neighbours on the channel.
+    pub fn is_hub(&self) -> bool {
+        self.neighbours.is_hub()
     }
 
     /// Takes note of whether `neighbour` understands marks, and of the `keepalive` that its duty cycle needs.
@@ -135,6 +141,11 @@ impl Radio {
                 handling.expires = Some(now + 2 * self.modem.round_trip());
             }
             _ => {}
+        }
+        if let (Some(partner), Urgency::Request, Subject::Request(_)) =
+            (&mut self.neighbours.partner, handling.urgency, handling.tag.subject)
+        {
+            partner.note_own_request(now);
         }
         if let Some(question) = self.question_of(to, &handling) {
             // An answer that is passed on has cost this node its question's air time already.

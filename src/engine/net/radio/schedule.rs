@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::Radio;
 use super::notice::Notice;
+use super::partner::{Lead, Partner};
 use super::queue::{Body, Waiting};
 use super::reservation::{Hold, Reservation};
 use super::shares::Broadcasts;
@@ -39,6 +40,7 @@ impl Radio {
         for waiting in self.queue.take_expired(cx.now) {
             self.drop_packet(&waiting, PacketDrop::Expired);
         }
+        self.neighbours.settle_lead(cx.now);
         self.access.note_backlog(cx.now, self.backlog(cx.now));
         // The first call may free the radio for the next fragment, and the second sets the timers for that fragment.
         self.modem.advance(cx, &mut self.notices);
@@ -58,9 +60,9 @@ impl Radio {
         if self.advance_hold(cx) {
             return false;
         }
-        if let Some((bid_at, leader)) = self.access.bid_at.zip(self.neighbours.leader()) {
+        if let Some((bid_at, leader)) = self.access.bid {
             if cx.wait_until(bid_at) {
-                self.access.bid_at = None;
+                self.access.bid = None;
                 self.send_control(cx.now, leader, Content::MarksOnly, Next::Sender);
             }
             return self.outgoing.is_some();
@@ -142,7 +144,8 @@ impl Radio {
             .zip(self.access.listed())
             .filter(|_| urgency == Urgency::Bulk)
             .map(|(leader, listed)| listed + leader.least_keepalive);
-        [shared, access, back_off, turn].into_iter().flatten().fold(now, Instant::max)
+        let partner = self.neighbours.partner_in_lead().and_then(Partner::busy_until);
+        [shared, access, back_off, turn, partner].into_iter().flatten().fold(now, Instant::max)
     }
 
     fn bid_round_at(&self, situation: &Situation) -> Option<Instant> {
@@ -185,6 +188,12 @@ impl Radio {
                 return self.send_control(now, to, Content::MarksOnly, Next::Receiver);
             }
         };
+        if let Some(partner) = &mut self.neighbours.partner
+            && !self.access.has_turn()
+        {
+            partner.note_lead(Lead::Ours);
+            self.neighbours.settle_lead(now);
+        }
         let question = self.question_of(to, &handling);
         let (next, hold) = match handling.awaits {
             Awaits::Nothing if handling.urgency == Urgency::Answer => self.pass_on_turn(now, to, question),
@@ -196,7 +205,8 @@ impl Radio {
         self.reservation = Some(Reservation::new(now, to, handling, share, hold, since));
         let marks = self.marks(now, next);
         self.send_packet(to, &packet, handling, marks);
-        let is_told = self.neighbours.leader() == Some(to) && self.neighbours.marks(to) == Support::Present;
+        let is_heard_by_leader = self.neighbours.is_leader(to) || self.neighbours.is_led_by_partner();
+        let is_told = is_heard_by_leader && self.neighbours.marks(to) == Support::Present;
         self.access.note_sent(now, &handling, if is_told { marks.backlog } else { Backlog::Empty });
     }
 
@@ -209,8 +219,11 @@ impl Radio {
         let owed = self.queue.iter().find(|waiting| waiting.handling.tag == tag).map(|turn| turn.handling.urgency);
         let expected = question.filter(|asked| asked.awaits == Awaits::Outcome).map(|asked| asked.urgency);
         let others = || self.queue.iter().filter(|waiting| waiting.handling.tag != tag);
+        // A centre that takes turns itself has none to give with its answer.
+        let has_channel = !self.neighbours.is_led_by_partner();
         let Some(urgency) = owed.into_iter().chain(expected).min() else {
-            let is_free = others().next().is_none()
+            let is_free = has_channel
+                && others().next().is_none()
                 && (question.is_some_and(|asked| asked.urgency == Urgency::Request)
                     || !self.shares.expects_request(now));
             return (if is_free { Next::Receiver } else { Next::Sender }, Hold::Nothing);
@@ -219,7 +232,7 @@ impl Radio {
         let is_fair = !has_requests || urgency.is_background() && self.shares.due(urgency) <= now;
         let is_fair = is_fair && (!urgency.is_background() || self.affordable_at(now, Need::Routine, 0) <= now);
         let streak = if self.streak.0 == neighbour { self.streak.1 } else { 0 };
-        let may_go_on = is_fair && (streak < LONGEST_STREAK || others().next().is_none());
+        let may_go_on = has_channel && is_fair && (streak < LONGEST_STREAK || others().next().is_none());
         // A neighbour of the first release cannot be told to wait, and sends its next packet in any case.
         if may_go_on || self.neighbours.marks(neighbour) != Support::Present {
             self.withdraw(tag);
@@ -245,7 +258,10 @@ impl Radio {
     }
 
     pub(super) fn marks(&self, now: Instant, next: Next) -> Marks {
-        Marks { rank: self.neighbours.our_rank(), backlog: self.backlog(now), next }
+        // Between a master's polls no request waits, and the partner must know all the same that one will follow.
+        let is_polling = self.neighbours.partner_in_lead().is_some_and(|partner| partner.are_we_polling(now));
+        let backlog = if is_polling { Backlog::Foreground } else { self.backlog(now) };
+        Marks { rank: self.neighbours.our_rank(), backlog, next }
     }
 
     /// What this node could send if it had a turn.

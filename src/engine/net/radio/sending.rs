@@ -18,7 +18,7 @@ use crate::wire::channel::{self, Burst, Content, Indexes, Marks, Next, Piece};
 use crate::wire::radio::Fragment;
 
 /// The longest that the channel is held for a device. A slower device's answer may collide with the next packet.
-const DEVICE_TIME: Duration = Duration::from_millis(400);
+pub const DEVICE_TIME: Duration = Duration::from_millis(400);
 
 /// Sending.
 impl Radio {

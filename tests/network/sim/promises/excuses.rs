@@ -23,7 +23,8 @@ pub enum Excuse {
     BroadcastNotAwaited,
     /// A write that is made again on purpose, across a restart of its master's node, is taken for a resend.
     MergedAcrossRestart,
-    /// The master's node and the device's node have both restarted between two sends of a write.
+    /// The device's node has restarted between two sends of a write, and the master's node has too, or has been
+    /// replaced by its partner.
     BothNodesRestarted,
     /// The node that receives a stored write has restarted just as it ran.
     ReceiverRestarted,
@@ -33,6 +34,14 @@ pub enum Excuse {
     ReadAskedAgain,
     /// A request or a reply is late by no more than a stall that was too short for the node to notice.
     UnnoticedStall,
+    /// A centre first hears a request at a resend, since the sends before it went to its partner.
+    FirstSendAtPartner,
+    /// A write that is made again on purpose, through the other centre of a pair, is taken for a resend.
+    MergedAcrossCentres,
+    /// A TCP client resends its broadcast through the other centre, and a broadcast is never known by its bytes.
+    BroadcastAtBothCentres,
+    /// A stored write has run at one centre, whose answer was lost, and moves to the other.
+    StoredWriteMoved,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

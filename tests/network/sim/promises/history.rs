@@ -31,7 +31,10 @@ pub struct Series {
     pub from: Attachment,
     /// Whose requests it must keep its place among.
     pub master: Attachment,
+    /// The node of its first send.
     pub node: u16,
+    /// When it was first sent to that node's partner.
+    pub moved: Option<Instant>,
     pub access: Access,
     /// From the end of its first send until the node can have found the end of its last.
     pub heard: Range<Instant>,
@@ -51,6 +54,11 @@ pub struct Series {
 }
 
 impl Series {
+    /// The node of all its sends, unless its master has changed centres.
+    pub fn only_node(&self) -> Option<u16> {
+        self.moved.is_none().then_some(self.node)
+    }
+
     pub fn new(number: u64, from: Attachment, rules: &Rules, heard: Range<Instant>, expires: Instant) -> Self {
         Self {
             number,
@@ -58,6 +66,7 @@ impl Series {
             from,
             master: from.master(),
             node: rules.node,
+            moved: None,
             access: rules.access,
             began: heard.start,
             heard,

@@ -15,6 +15,7 @@ mod history;
 mod incidents;
 mod kept_back;
 mod meaning;
+mod pairs;
 mod place;
 mod read_only;
 mod replies;
@@ -35,6 +36,7 @@ use foldhash::HashMap;
 use history::History;
 use incidents::Incidents;
 pub use meaning::{fits, station};
+use pairs::Pairs;
 pub use place::{Attachment, Rules};
 use read_only::ReadOnlyPeers;
 use runs::DeviceSide;
@@ -85,6 +87,7 @@ pub struct Promises {
     pub cache: CacheTerms,
     pub conversions: Conversions,
     pub incidents: Incidents,
+    pub pairs: Pairs,
     pub read_only_peers: ReadOnlyPeers,
     waivers: Waivers,
     excuses: Excuses,

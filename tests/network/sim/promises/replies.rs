@@ -138,7 +138,7 @@ impl Promises {
             let what = format!("{:02X?} has run, and is reported as not run", open.request);
             self.waivers.broken(Promise::NoWrongAnswer, what);
         }
-        if series.from == place {
+        if series.from == place && !self.clients.unplugged.contains(&place.master()) {
             series.told = told;
         }
     }
@@ -170,18 +170,27 @@ impl Promises {
         let life = rules.master.map_or(rules.timing.suppress, |master| master.series());
         let may_resend =
             !matches!(place, Attachment::Operator(..)) && rules.master.is_none_or(|master| master.sends > 1);
-        let may_be_merged = may_resend && open.since < given.at + life && has_restarted(given.at - life);
+        let all = || self.histories[&(rules.bus, open.request.clone())].series.iter();
+        let at_partner = all().any(|series| {
+            series.number != open.series && (series.moved.is_some() || self.pairs.are_partners(series.node, rules.node))
+        });
+        let merged = has_restarted(given.at - life)
+            .then_some(Excuse::MergedAcrossRestart)
+            .or(at_partner.then_some(Excuse::MergedAcrossCentres))
+            .filter(|_| may_resend && open.since < given.at + life);
+        // A centre that has not had the first send is answered by the site, which knows the writes until then.
+        let arrived = all().find(|it| it.number == open.series && it.node != rules.node).and_then(|it| it.moved);
         let later_writes = self.devices[&given.place].writes.iter().rev().take_while(|write| write.at > given.at);
         let is_overwritten = later_writes.filter(|write| write.at < open.unanswered_since).any(|write| {
-            overlap(write.station, station(&open.request)) && (write.origin == rules.node || has_restarted(given.at))
+            overlap(write.station, station(&open.request))
+                && (write.origin == Some(rules.node) || has_restarted(given.at) || Some(write.at) < arrived)
         });
         match given.owner {
-            _ if given.at < open.since && !may_be_merged => given.owner.map(|_| Backing::Taken),
+            _ if given.at < open.since && merged.is_none() => given.owner.map(|_| Backing::Taken),
             _ if is_overwritten => Some(Backing::Overwritten),
             Some(owner) if owner == open.owner => Some(Backing::Own),
             None if given.at >= open.since => Some(Backing::Unused),
-            _ if may_be_merged => Some(Backing::Excused(Excuse::MergedAcrossRestart)),
-            _ => Some(Backing::Taken),
+            _ => Some(merged.map_or(Backing::Taken, Backing::Excused)),
         }
     }
 

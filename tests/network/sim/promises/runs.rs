@@ -23,12 +23,32 @@ pub struct DeviceSide {
     pub last_answer_end: Option<Instant>,
     /// In the order in which they ran.
     pub writes: Vec<Written>,
-    /// By master and then by station, the number of the latest request that has run here.
-    latest: HashMap<Attachment, HashMap<Option<u8>, u64>>,
+    /// By master, the number of the latest request of each kind that has run here.
+    latest: HashMap<Attachment, HashMap<Kind, u64>>,
+}
+
+/// What decides which requests of a master must keep their order.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Kind {
+    station: Option<u8>,
+    node: Option<u16>,
+    is_write: bool,
+}
+
+impl Kind {
+    fn of(series: &Series, request: &Request) -> Self {
+        Self { station: station(request), node: series.only_node(), is_write: is_polled_write(request) }
+    }
+
+    /// Across the two centres of a pair, only writes are put in order.
+    fn is_ordered_with(self, other: Self) -> bool {
+        self.node.is_some() && self.node == other.node || self.is_write && other.is_write
+    }
 }
 
 /// The last request from the node.
 pub struct Run {
+    node: u16,
     pub request: Request,
     pub start: Instant,
     pub end: Instant,
@@ -39,8 +59,8 @@ pub struct Run {
 pub struct Written {
     pub at: Instant,
     pub station: Option<u8>,
-    /// The node of its master.
-    pub origin: u16,
+    /// The node of its master, unless that has changed centres.
+    pub origin: Option<u16>,
 }
 
 /// A request that a node puts on a bus.
@@ -83,7 +103,14 @@ impl Promises {
             } else {
                 return self.waivers.broken(Promise::NothingInvented, format!("no master has sent {request:02X?}"));
             };
-        let run = Run { request, start: time.start, end: time.end, hearing: Hearing::Silence, repeats_left };
+        let run = Run {
+            node: rules.node,
+            request,
+            start: time.start,
+            end: time.end,
+            hearing: Hearing::Silence,
+            repeats_left,
+        };
         self.devices.entry(place).or_default().run = Some(run);
     }
 
@@ -101,10 +128,10 @@ impl Promises {
             self.excuses.grant_all([age, was_answered.then_some(Excuse::ReplyUnheard)]);
             return run.repeats_left - 1;
         }
-        // The same bytes from several masters cannot be told apart, so they show nothing of a client's order.
+        // The same bytes from several masters or centres cannot be told apart, so they show nothing of any order.
         let mut alive = history.series.iter().filter(|series| self.age(series, command).is_ok());
-        let first = alive.next().map(|series| series.master);
-        let is_shared = alive.any(|series| Some(series.master) != first);
+        let first = alive.next().map(|series| (series.master, series.node));
+        let is_shared = alive.any(|series| Some((series.master, series.node)) != first);
         let is_ordered = |series: &Series| !is_shared || matches!(series.master, Attachment::Wire(_));
         let judged = history.series.iter().map(|series| {
             let needed = self.judge(history, series, command)?;
@@ -130,11 +157,11 @@ impl Promises {
         let series = history.series_mut(number).unwrap();
         series.runs.push((place, start));
         if is_ordered(series) {
-            let latest = side.latest.entry(series.master).or_default().entry(station(request)).or_default();
+            let latest = side.latest.entry(series.master).or_default().entry(Kind::of(series, request)).or_default();
             *latest = number.max(*latest);
         }
         if is_polled_write(request) {
-            side.writes.push(Written { at: start, station: station(request), origin: series.node });
+            side.writes.push(Written { at: start, station: station(request), origin: series.only_node() });
         }
         let is_unsafe = matches!(request, Request::Modbus(_)) && !is_read(request);
         let may_repeat = expects_answer(request) && (!is_unsafe || rules.unsafe_repeats == UnsafeRepeats::On);
@@ -171,6 +198,9 @@ impl Promises {
         let life_of_send = series.expires - series.heard.start;
         match start - self.incidents.stalls.unnoticed(series.node, series.heard.clone()) {
             start if start <= series.expires => Ok(Some(Excuse::UnnoticedStall)),
+            start if series.moved.is_some_and(|moved| start <= moved + life_of_send) => {
+                Ok(Some(Excuse::FirstSendAtPartner))
+            }
             start if Some(start) <= series.excused_until => Ok(Some(Excuse::FirstSendMissed)),
             start
                 if series.from.is_network_client() && is_read(request) && start <= series.heard.end + life_of_send =>
@@ -212,7 +242,7 @@ impl Promises {
             }
         } else if let Some(&(_, excuse)) = series.renewals.get(count - 1) {
             Ok(Some(excuse))
-        } else if near.stopped >= began && far.stopped >= Some(ran) {
+        } else if (near.stopped >= began || series.moved.is_some()) && far.stopped >= Some(ran) {
             Ok(Some(Excuse::BothNodesRestarted))
         } else {
             Err(Objection::HasRun)
@@ -229,10 +259,11 @@ impl Promises {
                 && open.any(|it| (it.number..=it.last_number).contains(number))
         };
         let latest = self.devices.get(&command.place).and_then(|side| side.latest.get(&series.master));
-        latest.into_iter().flatten().any(|(to, number)| {
+        latest.into_iter().flatten().any(|(kind, number)| {
             *number > series.last_number
+                && kind.is_ordered_with(Kind::of(series, command.request))
                 && !is_equal_read(number)
-                && (matches!(series.master, Attachment::Wire(_)) || overlap(*to, station(command.request)))
+                && (matches!(series.master, Attachment::Wire(_)) || overlap(kind.station, station(command.request)))
         })
     }
 
@@ -263,8 +294,15 @@ impl Promises {
         // That run began no more than `timeout` before its answer.
         let is_forgotten = self.incidents.node(rules.node).stopped >= answered.map(|at| at - rules.timing.timeout);
         let broken = |how| self.waivers.broken(Promise::NeverTwiceOrStale, format!("the stored write {write} {how}"));
+        let is_from_partner = |given: &Given| {
+            let run = self.devices.get(&given.place).and_then(|side| side.run.as_ref());
+            run.is_some_and(|run| self.pairs.are_partners(run.node, rules.node))
+        };
         match turn {
             Turn::Due => {}
+            Turn::Again if answered.is_none() && history.answers.iter().any(is_from_partner) => {
+                self.excuses.grant(Excuse::StoredWriteMoved);
+            }
             Turn::Again if !was_heard => self.excuses.grant(Excuse::ReplyUnheard),
             Turn::Again if is_forgotten => self.excuses.grant(Excuse::ReceiverRestarted),
             Turn::Again => broken("runs twice"),

@@ -83,6 +83,8 @@ pub struct Clients {
     /// By host, the client whose connection has ended and that has made no other yet.
     away: HashMap<Attachment, Attachment>,
     ended: HashSet<Attachment>,
+    /// The sockets that their clients have left without the node's knowing.
+    pub unplugged: HashSet<Attachment>,
     /// By host, the number of its last send.
     last_sends: HashMap<Attachment, u64>,
     /// By host and then by station, the number of the last send of a write.
@@ -117,6 +119,14 @@ impl Promises {
         self.clients.ended.insert(connection);
     }
 
+    /// `client` hears nothing more at `socket`, and its node is not told.
+    pub fn unplugged(&mut self, socket: Attachment) {
+        self.clients.unplugged.insert(socket);
+        if let Attachment::Stream(client, _) = socket {
+            self.hung_up(client);
+        }
+    }
+
     pub fn asked(&mut self, now: Instant, from: Attachment, rules: &Rules, request: Request) {
         self.asked_during(now..now, from, rules, request);
     }
@@ -142,7 +152,11 @@ impl Promises {
                     series.renewals.push((now, Excuse::ResentBehindOwnWrite));
                 } else if last_send > Some(series.last_number) && !expects_answer(&open.request) {
                     series.renewals.push((now, Excuse::BroadcastNotAwaited));
+                } else if (series.moved.is_some() || series.node != rules.node) && !expects_answer(&open.request) {
+                    series.renewals.push((now, Excuse::BroadcastAtBothCentres));
                 }
+                series.moved = series.moved.or((series.node != rules.node).then_some(now));
+                let excused_until = excused_until.max(series.moved.and(series.excused_until));
                 (series.last_number, series.from, series.heard.end) = (number, from, heard.end);
                 (series.sends, series.told) = (open.sends, Told::Nothing);
                 (series.expires, series.excused_until) = (expires, excused_until);
@@ -204,7 +218,8 @@ impl Promises {
         }
     }
 
-    /// Only its host, its bytes and its time show such a resend, and only if the keys say that clients resend.
+    /// Only its host, its bytes and its time show such a resend, and only if the keys say that clients resend. A serial
+    /// master makes one when it changes to the wire of the other centre.
     fn resent_under_another_number(
         &self,
         now: Instant,
@@ -213,17 +228,22 @@ impl Promises {
         request: &Request,
     ) -> Option<&Series> {
         let is_awaited = expects_answer(request) || matches!(from, Attachment::Stream(..));
-        let master = rules.master.filter(|_| from.is_network_client() && is_polled_write(request) && is_awaited)?;
+        let master = rules.master.filter(|_| is_polled_write(request) && is_awaited)?;
         self.histories.get(&(rules.bus, request.clone()))?.series.iter().find(|series| {
             let has_given_up = match series.told {
                 Told::Nothing => now >= series.heard.end + master.timeout / 2 || self.clients.has_hung_up(series.from),
                 Told::MayHaveRun => true,
                 Told::NotRun | Told::Answer => false,
             };
-            (series.node, series.from.host()) == (rules.node, from.host())
-                && has_given_up
-                && series.sends < master.sends
-                && now < series.heard.start + master.series()
+            let is_at_partner = self.pairs.are_partners(series.node, rules.node);
+            let is_its_master = match (series.from, from) {
+                (Attachment::Wire(before), Attachment::Wire(wire)) => is_at_partner && before != wire,
+                _ if from.is_network_client() => {
+                    series.from.host() == from.host() && (series.node == rules.node || is_at_partner)
+                }
+                _ => false,
+            };
+            is_its_master && has_given_up && series.sends < master.sends && now < series.heard.start + master.series()
         })
     }
 
