@@ -11,7 +11,7 @@ use super::remote::{self, At, Count, Sites, change_site};
 use super::{ConfigFile, edit};
 use crate::config::edit::{Document, Setting};
 use crate::config::enrol::meaning;
-use crate::config::{Config, Keys, push};
+use crate::config::{Config, Keys, Name, push};
 use crate::files;
 use crate::io::management::LONGEST_TRIAL;
 use crate::io::management::client::USUAL_TRIAL;
@@ -39,7 +39,7 @@ enum Action {
     /// With --at, the changed config is pushed, and this node lists the stations that the site gains by it.
     Set {
         /// Like port.baud=19200, port.renumber=11=1,12=2 or peer.pump-house.stations=2,10-19; an empty value removes the key
-        #[arg(value_name = "TABLE[.NAME].KEY=VALUE", required = true)]
+        #[arg(value_name = "TABLE[.NAME].KEY=VALUE", value_parser = Setting::typed, required = true)]
         settings: Vec<Setting>,
         /// The peer whose config to change; or several, like a,b or '*'
         #[arg(id = "peer", long = "at", value_name = "PEER")]
@@ -73,16 +73,17 @@ pub struct Trial {
 }
 
 impl Trial {
-    /// Changes each of `sites`, and says so if it is only one.
+    /// Changes each of `sites`, and says so if it is only one. `added` is the port that the change adds.
     pub fn change(
         &self,
         file: &ConfigFile,
         sites: &Sites,
+        added: Option<&Name>,
         change: impl Fn(NodeId, &str) -> anyhow::Result<String> + Sync,
     ) -> anyhow::Result<()> {
         edit::refuse_at_standby(&file.load(Keys::Skip)?)?;
         sites.each(|site| {
-            change_site(file, site, self.confirm_within.unwrap_or(USUAL_TRIAL), |text| change(site.id, text))?;
+            change_site(file, site, self.confirm_within.unwrap_or(USUAL_TRIAL), added, |text| change(site.id, text))?;
             if sites.count == Count::One {
                 writeln!(io::stdout(), "peer \"{}\" runs with the new config, and keeps it", site.name())?;
             }
@@ -106,7 +107,7 @@ impl Args {
                 edit.finish()
             }
             Action::Set { settings, at: Some(at), trial } => {
-                trial.change(&self.config, &Sites::find(&self.config, &at)?, |_, text| {
+                trial.change(&self.config, &Sites::find(&self.config, &at)?, None, |_, text| {
                     let mut document = Document::parse(text)?;
                     settings.iter().try_for_each(|setting| document.set(setting))?;
                     Ok(document.to_string())
@@ -115,7 +116,7 @@ impl Args {
             Action::Push { file, at, force, trial } => {
                 let (text, sites) = (Config::text_to_keep(&file)?, Sites::find(&self.config, &at)?);
                 ensure!(sites.peers.len() == 1, "a config is one node's; change several with `farbus config set`");
-                trial.change(&self.config, &sites, |site, kept| match push::check_mark(&text, kept) {
+                trial.change(&self.config, &sites, None, |site, kept| match push::check_mark(&text, kept) {
                     Ok(()) => Ok(text.clone()),
                     Err(_) if force => Ok(push::with_mark_of(&text, kept)),
                     // The peer names the better reason.

@@ -13,7 +13,7 @@ use super::{ConfigFile, reload};
 use crate::config::edit::{Document, text_in};
 use crate::config::enrol::standby::{self, Plan};
 use crate::config::merge::has_same_settings;
-use crate::config::{Config, Key, Keys, Origin, Role, Stored};
+use crate::config::{Config, Key, Keys, Origin, Role, Stored, sockets};
 use crate::files;
 use crate::io::control;
 use crate::text::printable;
@@ -76,7 +76,8 @@ impl Edit {
             }
         }
         let config = Config::parse(&self.document.to_string(), &self.path, Keys::Skip);
-        config.map_err(|remark| anyhow!("nothing was changed: {}", remark.message))
+        let config = config.map_err(|remark| anyhow!("nothing was changed: {}", remark.message))?;
+        sockets::new_clash(&self.config, &config).map_or(Ok(config), |clash| bail!("nothing was changed: {clash}"))
     }
 
     /// Writes the files and has the node load them. If a running node does not, they are put back.

@@ -19,6 +19,12 @@ pub fn parity() -> PossibleValuesParser {
     ["none", "even", "odd"].into()
 }
 
+/// For a config: also `E`, as in 8E1.
+pub fn parity_word(text: &str) -> Result<&'static str, &'static str> {
+    let is_meant = |word: &&str| [*word, &word[..1]].iter().any(|form| form.eq_ignore_ascii_case(text.trim()));
+    ["none", "even", "odd"].into_iter().find(is_meant).ok_or("give none, even or odd")
+}
+
 /// The port that a config with only these keys would give, so that all else has the protocol's defaults.
 pub fn port(
     protocol: &str,

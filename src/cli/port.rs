@@ -8,15 +8,15 @@ use anyhow::ensure;
 
 use super::bus::span;
 use super::config::Trial;
-use super::edit::Edit;
+use super::edit::{Edit, refuse_at_standby};
 use super::remote::{At, Sites};
-use super::sites::{device, host, say};
+use super::sites::{clients, device, host, say};
 use super::{ConfigFile, line};
 use crate::config::edit::{Document, Setting};
 use crate::config::enrol::entry::Neighbour;
 use crate::config::enrol::ports::{self, Kind, NewPort, Place};
 use crate::config::enrol::{self, meaning};
-use crate::config::{Authority, Host, Keys, Name};
+use crate::config::{Authority, Config, Host, Keys, Name, Role};
 use crate::protocol::conversion;
 
 /// Add or remove a port, here or at a site
@@ -77,7 +77,7 @@ struct Options {
     #[arg(long, value_name = "HOST:PORT", value_parser = host)]
     connect: Option<Host>,
     /// Instead: where to listen for masters on a network
-    #[arg(long, value_name = "ADDRESS:PORT")]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = clients)]
     clients: Option<SocketAddr>,
     /// The stations on this port, like 2,10-19, or renumbered, like 11=1,12=2
     #[arg(long, value_name = "LIST", num_args = 1..)]
@@ -86,8 +86,8 @@ struct Options {
     #[arg(long)]
     baud: Option<u32>,
     /// The parity of the line [default at a site: the centre's]
-    #[arg(long, value_parser = line::parity(), ignore_case = true)]
-    parity: Option<String>,
+    #[arg(long, value_parser = line::parity_word, value_name = "none|even|odd")]
+    parity: Option<&'static str>,
     /// How long this port's master waits for each reply
     #[arg(long, value_name = "TIME", value_parser = span, requires = "master_sends")]
     master_timeout: Option<Duration>,
@@ -95,13 +95,13 @@ struct Options {
     #[arg(long, value_name = "COUNT", requires = "master_timeout")]
     master_sends: Option<u8>,
     /// Any other key, like port.echo=true or port.allow=192.0.2.7; `port` alone means the new one
-    #[arg(long = "set", value_name = "TABLE[.NAME].KEY=VALUE")]
+    #[arg(long = "set", value_name = "TABLE[.NAME].KEY=VALUE", value_parser = Setting::typed)]
     changes: Vec<Setting>,
 }
 
 fn kind(name: &str) -> Result<Kind, String> {
     match enrol::protocol_named(name) {
-        _ if name == conversion::PROTOCOL => Ok(Kind::Converter),
+        _ if name.eq_ignore_ascii_case(conversion::PROTOCOL) => Ok(Kind::Converter),
         Ok(protocol) => Ok(Kind::Bus(protocol)),
         Err(error) => Err(format!("{error}, {}", conversion::PROTOCOL)),
     }
@@ -115,7 +115,7 @@ impl Args {
                 let device = options.device.as_deref().map(device::lasting_name).transpose()?;
                 let (port, mut edit) = (options.into_port(name, device), Edit::begin(file)?);
                 port.add_here(&mut edit.document, &edit.config)?;
-                let is_site = edit.config.peers.iter().any(|peer| peer.authority == Authority::Manager);
+                let is_site = is_site(&edit.config);
                 edit.finish()?;
                 if is_site && port.stations.is_some() {
                     say("warning: the centre does not list these stations; run the same command there, with --at")?;
@@ -133,7 +133,7 @@ impl Args {
                 if port.stations.is_none() && !matches!(port.place, Some(Place::Clients(_))) {
                     say("warning: without --stations, this node lists no station for the port")?;
                 }
-                trial.change(file, &sites, |site, kept| {
+                trial.change(file, &sites, Some(&port.name), |site, kept| {
                     let (mut document, centre) = (Document::parse(kept)?, &mut Document::parse(&text)?);
                     port.add_at(&mut document, site, &Neighbour { document: centre, config: &config })?;
                     Ok(document.to_string())
@@ -141,11 +141,19 @@ impl Args {
             }
             Action::Remove { name, target: Target { at: None, .. } } => {
                 let mut edit = Edit::begin(file)?;
+                if edit.config.ports.iter().any(|port| port.name == name && port.listen().is_some()) {
+                    refuse_at_standby(&edit.config)?;
+                }
                 ports::remove(&mut edit.document, &edit.config, &name)?;
-                edit.finish()
+                let is_site = is_site(&edit.config);
+                edit.finish()?;
+                if is_site {
+                    say("warning: the centre goes on listing this port's stations; set its `stations` for this site")?;
+                }
+                Ok(())
             }
             Action::Remove { name, target: Target { at: Some(at), trial } } => {
-                trial.change(file, &Sites::find(file, &at)?, |_, kept| {
+                trial.change(file, &Sites::find(file, &at)?, None, |_, kept| {
                     let mut document = Document::parse(kept)?;
                     ports::remove(&mut document, &meaning(kept)?, &name)?;
                     Ok(document.to_string())
@@ -155,10 +163,14 @@ impl Args {
     }
 }
 
+fn is_site(config: &Config) -> bool {
+    config.role == Role::Unpaired && config.peers.iter().any(|peer| peer.authority == Authority::Manager)
+}
+
 impl Options {
     fn into_port(self, name: Name, device: Option<String>) -> NewPort {
         let settings = [
-            self.parity.map(|parity| Setting::of_port("parity", parity.to_lowercase())),
+            self.parity.map(|parity| Setting::of_port("parity", parity)),
             self.master_timeout.map(|time| Setting::of_port("master_timeout", format!("{}ms", time.as_millis()))),
             self.master_sends.map(|sends| Setting::of_port("master_sends", i64::from(sends))),
         ];

@@ -72,16 +72,16 @@ impl FromStr for Setting {
 }
 
 impl Setting {
+    /// As on the command line, where a key without a table is a port's.
+    pub(crate) fn typed(text: &str) -> Result<Self, Error> {
+        let is_bare = text.split_once('=').is_some_and(|(place, _)| !place.contains('.'));
+        if is_bare { format!("port.{}", text.trim_start()).parse() } else { text.parse() }
+    }
+
     /// The same, but for the port with this name if it names none.
     pub(crate) fn for_port(&self, port: &str) -> Self {
         let name = self.name.clone().or_else(|| (self.section == Section::Port).then(|| port.to_owned()));
         Self { name, ..self.clone() }
-    }
-
-    /// The value, if this sets `key` of the port with this name.
-    pub(crate) fn of_this_port(&self, port: &str, key: &str) -> Option<&Value> {
-        let is_it = self.section == Section::Port && self.key == key && self.name.as_ref().is_none_or(|it| it == port);
-        self.value.as_ref().filter(|_| is_it)
     }
 
     pub(crate) fn of_port(key: &str, value: impl Into<Value>) -> Self {

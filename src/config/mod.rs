@@ -21,7 +21,7 @@ mod renumber;
 mod salvage;
 mod serial;
 mod site_copy;
-mod sockets;
+pub(crate) mod sockets;
 mod standby;
 mod station_items;
 mod stations;
@@ -98,7 +98,7 @@ pub enum Error {
     Unreadable { path: PathBuf, cause: io::Error },
     #[error(transparent)]
     Invalid(#[from] Remark),
-    #[error("the edit of {} does not fit what was pushed, which `farbus config show` prints: {why}", path.display())]
+    #[error("the edit of {} does not fit what was pushed, which `farbus config show` prints: {why}. Take the edit back, and make it with `farbus config set`", path.display())]
     Conflict { path: PathBuf, why: String },
 }
 

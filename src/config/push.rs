@@ -31,6 +31,7 @@ pub enum Objection {
     NoAddress(Name),
     #[error("{0}")]
     Clash(String),
+    /// Managers know this refusal by its words, so they must not change.
     #[error("its config has changed since this one was made from it")]
     MovedOn,
 }
@@ -40,12 +41,16 @@ pub(crate) fn mark(config: &str) -> String {
     format!("{MARK}{}\n", ConfigDigest::of(config))
 }
 
+fn is_mark(line: &str) -> bool {
+    line.trim_start().starts_with(MARK)
+}
+
 pub(crate) fn mark_in(text: &str) -> Option<&str> {
-    text.split_inclusive('\n').find(|line| line.starts_with(MARK))
+    text.split_inclusive('\n').find(|line| is_mark(line))
 }
 
 pub(crate) fn without_mark(text: &str) -> String {
-    text.split_inclusive('\n').filter(|line| !line.starts_with(MARK)).collect()
+    text.split_inclusive('\n').filter(|line| !is_mark(line)).collect()
 }
 
 /// `text`, whose mark now says that it was made from `config`.
@@ -55,7 +60,7 @@ pub(crate) fn with_mark_of(text: &str, config: &str) -> String {
 
 /// Refuses a text that was made from another config than `current`, unless it would change nothing.
 pub(crate) fn check_mark(text: &str, current: &str) -> Result<(), Objection> {
-    let is_outdated = mark_in(text).is_some_and(|line| line.trim_end() != mark(current).trim_end());
+    let is_outdated = mark_in(text).is_some_and(|line| line.trim() != mark(current).trim());
     if is_outdated && without_mark(text) != current { Err(Objection::MovedOn) } else { Ok(()) }
 }
 
@@ -73,10 +78,13 @@ pub fn check(old: &Stored, new: &Stored, manager: NodeId) -> Result<(), Objectio
     if after.peer(manager).is_none_or(|peer| peer.authority != Authority::Manager || peer.standby_for.is_some()) {
         return Err(Objection::Unmanaged(manager));
     }
+    check_next_start(before, after, manager)
+}
+
+/// Refuses what a trial would not show. A manager asks this too, since release 0.2 does not.
+pub(crate) fn check_next_start(before: &Config, after: &Config, manager: NodeId) -> Result<(), Objection> {
     // The link that has its address now would keep it through the trial, and could lose it at the next start.
-    if let Some(clash) = sockets::clash(after).filter(|clash| sockets::clash(before).as_ref() != Some(clash)) {
-        return Err(Objection::Clash(clash));
-    }
+    sockets::new_clash(before, after).map_or(Ok(()), |clash| Err(Objection::Clash(clash)))?;
     // The trial would pass, because the node remembers where its manager is until that moves or the card is lost.
     match uncalled(after, manager).get(uncalled(before, manager).len()) {
         Some(peer) => Err(Objection::NoAddress(peer.name.clone())),

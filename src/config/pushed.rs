@@ -34,6 +34,8 @@ pub enum Found {
     Whole(Pushed),
     /// The file is damaged, and its spare is not.
     Spare(Pushed),
+    /// It was pushed for the config file at this other path.
+    OfAnother(PathBuf),
     /// There is a pushed config, which cannot be used for this reason.
     Unusable(String),
 }
@@ -51,9 +53,7 @@ impl Pushed {
     /// What has been pushed in the place of the config file at `path`, which now holds `file`.
     pub fn find(state_dir: &Path, path: &Path, file: &str) -> Found {
         let error = match files::read_record::<Self>(&state_dir.join(FILE)) {
-            Ok(pushed) if pushed.is_for_another_file(path, file) => {
-                return Found::Unusable(format!("it belongs to {}", pushed.path.display()));
-            }
+            Ok(pushed) if pushed.is_for_another_file(path, file) => return Found::OfAnother(pushed.path),
             Ok(pushed) => return Found::Whole(pushed),
             Err(error) if error.kind() == io::ErrorKind::InvalidData => error,
             Err(error) if state_dir.join(FILE).is_file() => return Found::Unusable(error.to_string()),

@@ -11,6 +11,7 @@ use crate::wire::management::ConfigDigest;
 use crate::{files, settings};
 
 const FOLDER: &str = "sites";
+const UNMET: &str = "invited";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SiteCopy {
@@ -37,7 +38,21 @@ impl SiteCopy {
         if let Some(earlier) = Self::read(state_dir, site) {
             files::write_record(&path.with_extension("toml.old"), &earlier)?;
         }
-        files::write_record(&path, self)
+        files::write_record(&path, self)?;
+        // Beside a copy, the sign means nothing.
+        let _ = fs::remove_file(path.with_extension(UNMET));
+        Ok(())
+    }
+
+    /// Leaves a sign that this site has no copy because it is new, and not because the copy has been lost.
+    pub fn note_unmet(state_dir: &Path, site: NodeId) -> io::Result<()> {
+        fs::create_dir_all(state_dir.join(FOLDER))?;
+        fs::write(path(state_dir, site).with_extension(UNMET), "")
+    }
+
+    pub fn is_unmet(state_dir: &Path, site: NodeId) -> bool {
+        let path = path(state_dir, site);
+        !path.exists() && path.with_extension(UNMET).exists()
     }
 
     /// Gives the copy another text, until the site's own config next changes.

@@ -17,6 +17,11 @@ pub fn clash(config: &Config) -> Option<String> {
     })
 }
 
+/// The same, unless `before` has had that clash too.
+pub fn new_clash(before: &Config, after: &Config) -> Option<String> {
+    clash(after).filter(|new| clash(before).as_ref() != Some(new))
+}
+
 fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
     let covers = |wide: SocketAddr, other: SocketAddr| {
         wide.ip().is_unspecified() && (wide.is_ipv6() || other.ip().to_canonical().is_ipv4())

@@ -51,7 +51,9 @@ pub enum Loss {
     Replaced(Vec<String>),
     #[error("{} is damaged, so its spare is in force. Check the card", pushed::FILE)]
     Damaged,
-    #[error("the pushed config is not in force, and the config file runs without its changes: {0}")]
+    #[error(
+        "the pushed config is not in force, and the config file runs without its changes: {0}. Push them again; any push or `farbus config set` ends this"
+    )]
     Whole(String),
 }
 
@@ -66,13 +68,15 @@ impl Stored {
         };
         let (pushed, loss) = match Pushed::find(&state_dir, path, &file) {
             Found::Nothing => return alone(None),
+            Found::OfAnother(other) => return alone(Some(Loss::Whole(format!("it belongs to {}", other.display())))),
             Found::Unusable(why) => return alone(Some(Loss::Whole(why))),
             Found::Whole(pushed) => (pushed, None),
             Found::Spare(pushed) => (pushed, Some(Loss::Damaged)),
         };
         let load = |text: &str, loss| Self::pushed(Pushed::new(pushed.id(), text, &file, path), path, keys, loss);
+        let unedited = load(&pushed.config, loss.clone());
         if pushed.file == file {
-            return load(&pushed.config, loss).or_else(|remark| alone(Some(Loss::Whole(remark.message))));
+            return unedited.or_else(|remark| alone(Some(Loss::Whole(remark.message))));
         }
         let conflict = |why| of_file.clone().map_or_else(Error::from, |_| Error::Conflict { path: path.into(), why });
         let merged = merge(&pushed.file, &file, &pushed.config).ok_or_else(|| conflict("it is no config".into()))?;
@@ -80,7 +84,10 @@ impl Stored {
         if has_same_settings(&merged.text, &file) {
             return alone(loss);
         }
-        load(&merged.text, loss).map_err(|remark| conflict(remark.message))
+        load(&merged.text, loss).or_else(|remark| match unedited {
+            Ok(_) => Err(conflict(in_its_table(&remark, &merged.text))),
+            Err(remark) => alone(Some(Loss::Whole(remark.message))),
+        })
     }
 
     /// The pushed config without the edits that keep [`Self::load`] from succeeding, if one was pushed.
@@ -88,7 +95,7 @@ impl Stored {
         let file = Config::text_of(path).ok()?;
         match Pushed::find(&salvage::state_dir(&file, path), path, &file) {
             Found::Whole(pushed) | Found::Spare(pushed) => Self::pushed(pushed, path, keys, None).ok(),
-            Found::Nothing | Found::Unusable(_) => None,
+            Found::Nothing | Found::Unusable(_) | Found::OfAnother(_) => None,
         }
     }
 
@@ -117,6 +124,16 @@ impl Stored {
         Pushed::new(id, &self.text, &self.file, &self.path).store(&self.config.state_dir)
     }
 
+    /// Brings `state_dir` up to date once this is in force, so that the next edit is found against the file as it is.
+    pub(crate) fn note_in_force(&self) -> io::Result<()> {
+        match (self.origin(), &self.loss) {
+            // What cannot be used stays, and is a fault at each start until somebody has seen to it.
+            (Origin::File, Some(Loss::Whole(_))) => Ok(()),
+            (Origin::File, _) => self.set_pushed_aside(),
+            _ => self.store_pushed(),
+        }
+    }
+
     /// Leaves the config file alone in force.
     pub fn set_pushed_aside(&self) -> io::Result<()> {
         pushed::set_aside(&self.config.state_dir)
@@ -132,8 +149,16 @@ impl Stored {
         let file = Config::text_of(path).unwrap_or_default();
         let state_dir = salvage::state_dir(&file, path);
         match Pushed::find(&state_dir, path, &file) {
-            Found::Whole(_) | Found::Spare(_) => pushed::set_aside(&state_dir),
-            Found::Nothing | Found::Unusable(_) => Ok(()),
+            Found::Whole(_) | Found::Spare(_) | Found::Unusable(_) => pushed::set_aside(&state_dir),
+            Found::Nothing | Found::OfAnother(_) => Ok(()),
         }
     }
+}
+
+/// The message with the name of its table, since the operator has no file with the lines of `text`.
+fn in_its_table(remark: &Remark, text: &str) -> String {
+    let before: Vec<_> = text.lines().take(remark.line).collect();
+    let start = before.iter().rposition(|line| line.starts_with('[')).unwrap_or_default();
+    let name = text.lines().skip(start).take(4).find(|line| line.starts_with("name")).unwrap_or_default();
+    format!("{} {name}: {}", before.get(start).unwrap_or(&""), remark.message)
 }

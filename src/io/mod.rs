@@ -3,7 +3,7 @@
 pub mod control;
 mod driver;
 mod exchanges;
-mod fleet;
+pub(crate) mod fleet;
 mod handle;
 pub(crate) mod history;
 pub mod http;

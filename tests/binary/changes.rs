@@ -34,7 +34,7 @@ fn an_edit_that_does_not_fit_leaves_the_last_working_config_running_also_after_a
     succeeds(managed.at("port add other --protocol modbus-rtu --device /dev/none"));
     managed.site.edit("[[link]]", "[[port]]\nname = 'mine'\nprotocol = 'dcn'\ndevice = '/dev/none'\n[[link]]");
     for command in ["check", "reload", "config set node.name=a"] {
-        fails(managed.site.line(command), "does not fit what was pushed");
+        fails(managed.site.line(command), "prints: [[port]] name = ");
     }
     managed.cut_the_power();
     managed.expect_in_force("other");
@@ -80,6 +80,7 @@ fn a_file_that_was_shown_before_another_change_is_refused_but_can_be_pushed_twic
     let managed = Managed::new();
     let (push, file) = (managed.push("115200", "19200", ""), managed.plant.rig.path("changed.toml"));
     succeeds(managed.site.line("config set port.repeats=5"));
+    fs::write(&file, format!("  {}", fs::read_to_string(&file).unwrap())).unwrap();
     fails(push, "has changed since this file was shown");
     managed.expect_in_force("repeats = 5");
 
@@ -111,8 +112,10 @@ fn a_damaged_pushed_config_is_never_trusted_and_never_dropped_in_silence() {
         assert!(managed.site.log().contains("its spare is in force"));
 
         files.iter().for_each(|file| fs::write(file, &text).unwrap());
-        managed.cut_the_power();
-        assert!(managed.origin() == "file" && managed.site.has_fault("the pushed config is not in force"));
+        for _ in 0..2 {
+            managed.cut_the_power();
+            assert!(managed.origin() == "file" && managed.site.has_fault("the pushed config is not in force"));
+        }
     }
 }
 
@@ -129,7 +132,6 @@ fn what_release_0_2_has_stored_stays_in_force_and_takes_later_edits() {
     managed.cut_the_power();
     assert!(managed.site.has_fault("it is damaged"));
 
-    wait_for("the damaged file to be set aside", || !path.exists());
     fs::write(&path, stored).unwrap();
     managed.cut_the_power();
     managed.expect_in_force("19200");

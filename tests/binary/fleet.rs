@@ -23,10 +23,10 @@ fn a_second_bus_is_added_and_removed_at_both_ends_and_the_first_goes_on() {
         bus.path().display()
     );
     fails(managed.at(&add), "first add the master's port");
-    succeeds(centre.line(&format!(
-        "port add scada --protocol modbus-tcp --clients {} --set port.allow=127.0.0.1",
-        free_address()
-    )));
+    succeeds(
+        centre
+            .line(&format!("port add scada --protocol modbus-tcp --clients {} --set allow=127.0.0.1", free_address())),
+    );
     for _ in 0..2 {
         succeeds(managed.at(&add));
         assert_eq!(listed(&managed.plant), "stations = { sbus = [2], modbus = [11] }");
@@ -104,7 +104,7 @@ fn a_converter_comes_before_its_first_pcd_and_outlasts_its_last() {
 fn invite_and_join_take_the_speed_and_the_parity_of_the_line() {
     let plant = Plant::new();
     let (site, invitation) =
-        (plant.rig.blank("site"), plant.invite("well --stations 2 --address 127.0.0.1 --baud 1200 --parity Odd"));
+        (plant.rig.blank("site"), plant.invite("well --stations 2 --address 127.0.0.1 --baud 1200 --parity O"));
     for (options, line) in
         [("", "baud = 1200\nparity = \"odd\""), (" --parity even --baud 300", "baud = 300\nparity = \"even\"")]
     {
@@ -146,4 +146,25 @@ fn a_long_spool_is_listed_in_part_at_a_site_unless_all_is_asked_for() {
     let (part, all) = (succeeds(managed.at("spool")), succeeds(managed.at("spool --all")));
     assert!(part.lines().count() == 202 && part.ends_with("later entries, which --all lists\n"), "{part}");
     assert!(all.lines().count() >= 204 && !all.contains("--all"), "{all}");
+}
+
+#[test]
+fn a_port_that_was_added_at_the_site_is_listed_by_the_same_command_at_the_centre() {
+    let managed = Managed::new();
+    let add = "port add second --protocol sbus-data --device /dev/none --stations 5";
+    succeeds(managed.site.line(add));
+    succeeds(managed.at(add));
+    assert_eq!(listed(&managed.plant), "stations = [2, 5]");
+    let on_the_link = format!("port add tool --protocol ether-sbus --clients 0.0.0.0:{}", managed.plant.address.port());
+    fails(managed.plant.centre.line(&on_the_link), "cannot both listen");
+}
+
+#[test]
+fn the_centre_has_its_copy_when_a_push_ends() {
+    let managed = Managed::new();
+    succeeds(managed.at("config set port.repeats=5"));
+    managed.site.process().signal(Signal::KILL);
+    assert!(
+        std::fs::read_to_string(managed.plant.centre.state_dir.join("sites/2.toml")).unwrap().contains("repeats = 5")
+    );
 }

@@ -105,15 +105,20 @@ fn a_backup_through_a_relay_gets_a_new_key_or_else_is_taken_out() {
     );
 
     succeeds(hill.line("config set peer.centre.manage=false"));
-    let (_, notes) = replace(&plant, &format!("well --address {nowhere}"));
-    assert!(notes.contains("is taken out") && !plant.centre.config_text().contains("backup"), "{notes}");
+    let invitation =
+        fails(plant.centre.line(&format!("invite well --replace --address {nowhere}")), "admitted by \"hill\"");
+    assert!(invitation.starts_with("farbus1") && !plant.centre.config_text().contains("backup"));
 }
 
 #[test]
-fn remove_fails_and_names_a_relay_that_could_not_be_told() {
+fn remove_fails_and_names_a_relay_that_could_not_be_told_and_can_be_repeated() {
     let plant = Plant::new();
     let (hill, _, _site) = relayed(&plant);
     succeeds(hill.line("config set peer.centre.manage=false"));
-    fails(plant.centre.line("remove well"), "still admitted by \"hill\"");
+    fails(plant.centre.line("remove well"), "admitted by \"hill\"");
     assert!(!plant.centre.config_text().contains("well"));
+    succeeds(hill.line("config set peer.centre.manage=true"));
+    succeeds(plant.centre.line("remove well"));
+    assert!(!succeeds(hill.line("config show")).contains("well"));
+    fails(plant.centre.line("remove well"), "no peer \"well\"");
 }

@@ -116,6 +116,10 @@ fn it_may_look_at_a_site_and_change_nothing() {
     ];
     commands.iter().for_each(|line| drop(fails(spare.node.line(line), "at its primary, \"centre\"")));
     succeeds(spare.node.line("config set port.echo=false"));
+    fails(plant.centre.line("port add p --protocol dnp3 --clients 127.0.0.1:1 --at spare"), "change them here");
+    fails(plant.centre.line("config set peer.spare.address=127.0.0.1:9 --at well"), "set `standby_address`");
+    succeeds(plant.centre.line("config set peer.well.standby_address=127.0.0.1:9"));
+    plant.expect_copy(2, "127.0.0.1:9\"");
     fails(
         plant.centre.line("invite other --standby 127.0.0.1:1 --address 127.0.0.1"),
         "has the standby \"spare\" already",
@@ -137,14 +141,14 @@ fn remove_and_replace_lock_the_old_box_out_everywhere_or_say_where_not() {
 
     spare.node.stop(Signal::TERM);
     plant.centre.expect_metric("farbus_partner_up", &[], 0);
-    with_input(well.line("join"), fails(new_key(), "still admitted by \"spare\"").as_bytes()).success();
+    with_input(well.line("join"), fails(new_key(), "admitted by \"spare\"").as_bytes()).success();
     restart(&mut spare.node, &spare.master);
     spare.poll("well", &well_bus, 2);
 
     plant.expect_copy(3, "standby_for");
     dam.stop(Signal::TERM);
     plant.centre.expect_metric("farbus_peer_up", &[("peer", "dam")], 0);
-    fails(plant.centre.line("remove spare"), "still admitted by \"dam\"");
+    fails(plant.centre.line("remove spare"), "admitted by \"dam\"");
     assert!(!succeeds(well.line("config show")).contains("spare"));
     wait_for("the fault", || plant.centre.has_fault("\"dam\" still admits a box"));
     let next = Spare::add(&plant, "next");
@@ -176,6 +180,7 @@ fn a_primary_from_an_old_backup_sends_nothing_until_it_is_told_to() {
     plant.centre.stop(Signal::TERM);
     fs::write(&plant.centre.config, backup).unwrap();
     fs::remove_dir_all(&plant.centre.state_dir).unwrap();
+    succeeds(plant.centre.line("config set port.repeats=9"));
     restart(&mut plant.centre, &plant.master);
     wait_for("the fault", || plant.centre.has_fault("They differ in site \"new\""));
     for repeats in 1..4 {
@@ -189,4 +194,45 @@ fn a_primary_from_an_old_backup_sends_nothing_until_it_is_told_to() {
     succeeds(plant.centre.line("config set peer.spare.revision=1"));
     plant.expect_copy(3, "later");
     assert!(!succeeds(spare.node.line("config show")).contains("\"new\""));
+}
+
+#[test]
+fn a_port_that_the_standby_cannot_have_holds_up_no_removal() {
+    let plant = Plant::new();
+    let _site = plant.add("well", 2);
+    let spare = Spare::add(&plant, "spare");
+    spare.node.expect_peers_up(2);
+    succeeds(spare.node.line("port add saia --protocol dcn --device /dev/none"));
+    succeeds(plant.centre.line(&format!("port add saia --protocol ether-sbus --clients {}", free_address())));
+    wait_for("the fault", || plant.centre.has_fault("cannot have a copy of port \"saia\""));
+    succeeds(plant.centre.line("remove well"));
+    assert!(!succeeds(spare.node.line("config show")).contains("well"));
+}
+
+#[test]
+fn a_primary_that_has_lost_its_copies_does_not_take_a_node_that_is_down_to_be_in_step() {
+    let mut plant = Plant::new();
+    let [(mut well, _), _dam] = [("well", 2), ("dam", 3)].map(|(name, station)| plant.add(name, station));
+    let mut spare = Spare::add(&plant, "spare");
+    spare.node.expect_peers_up(3);
+    [&mut plant.centre, &mut well, &mut spare.node]
+        .into_iter()
+        .for_each(|node| assert!(node.stop(Signal::TERM).success()));
+    fs::remove_dir_all(&plant.centre.state_dir).unwrap();
+    restart(&mut plant.centre, &plant.master);
+    plant.invite("new --stations 4 --address 127.0.0.1");
+    fails(plant.centre.line("remove dam"), "admitted by \"spare\"");
+    fails(plant.centre.line("remove spare"), "admitted by \"well\"\n");
+}
+
+#[test]
+fn a_new_standby_box_listens_where_the_sites_are_told() {
+    let plant = Plant::new();
+    let (_site, bus) = plant.add("well", 2);
+    let mut spare = Spare::add(&plant, "spare");
+    spare.poll("well", &bus, 2);
+    spare.node.stop(Signal::TERM);
+    let invitation = plant.invite(&format!("spare --replace --standby {} --address {}", free_address(), plant.address));
+    spare.node = plant.rig.site("next", &invitation, "--set port.repeats=1");
+    spare.poll("well", &bus, 2);
 }

@@ -25,7 +25,7 @@ pub struct Options {
     #[arg(short, long, value_name = "PATH")]
     device: Option<PathBuf>,
     /// Instead: where to listen for masters on a network, like 0.0.0.0:5050; a serial protocol then travels over TCP
-    #[arg(long, value_name = "ADDRESS:PORT", conflicts_with_all = ["device", "baud"])]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = super::clients, conflicts_with_all = ["device", "baud"])]
     clients: Option<SocketAddr>,
     /// The master's protocol [default with --device: sbus-data]
     #[arg(long, value_parser = protocol)]
@@ -46,7 +46,7 @@ pub struct Options {
     #[arg(long, value_name = "PATH")]
     radio: Option<PathBuf>,
     /// Any other key, like port.echo=true or link.radio.baud=115200
-    #[arg(long = "set", value_name = "TABLE[.NAME].KEY=VALUE")]
+    #[arg(long = "set", value_name = "TABLE[.NAME].KEY=VALUE", value_parser = Setting::typed)]
     changes: Vec<Setting>,
 }
 

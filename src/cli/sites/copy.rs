@@ -2,9 +2,10 @@
 
 use std::io;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 
-use super::{old_box, say};
+use super::relay::Relay;
+use super::say;
 use crate::cli::edit::Edit;
 use crate::config::enrol::replacement::{BACKUP_RELAY_KEY, KnownKeys, Replacement};
 use crate::config::enrol::site;
@@ -28,17 +29,23 @@ fn unusable<T>(why: &anyhow::Error) -> io::Result<Option<T>> {
         .map(|()| None)
 }
 
-/// Returns the new key for the `relay` of the site's backup. If there can be none, the backup is taken out.
+/// Gives the relay of the site's backup a new key for it, and returns that. If there can be none, the backup is taken out.
 pub fn renew_backup(
     edit: &mut Edit,
     site: NodeId,
-    relay: NodeId,
+    (relay, fetched): (NodeId, anyhow::Result<Relay>),
     copy: Option<&Replacement>,
 ) -> io::Result<Option<(NodeId, Key)>> {
-    let renewed = match copy.and_then(|copy| copy.config.peer(relay)) {
-        Some(_) => old_box::new_backup_key(edit, site, relay),
-        None => Err(anyhow!("this node does not know how the site reaches that relay")),
-    };
+    let renewed = fetched.and_then(|mut fetched| {
+        ensure!(
+            copy.is_some_and(|copy| copy.config.peer(relay).is_some()),
+            "this node does not know how the site reaches that relay"
+        );
+        let is_neighbour = fetched.config.peer(site).is_some_and(|site| site.hops().count() == site.paths.len());
+        ensure!(is_neighbour, "that relay is not the site's neighbour");
+        let key = fetched.new_key_for(site, edit)?;
+        fetched.push().map(|()| key)
+    });
     renewed.map(|key| Some((relay, key))).or_else(|why| {
         edit.document.peer_mut(site).and_then(|entry| entry.remove("backup"));
         say(format_args!(

@@ -7,7 +7,7 @@ use anyhow::{Context as _, bail, ensure};
 
 use super::old_box::{self, OldBox};
 use super::reach::{self, Reach};
-use super::relay::Relay;
+use super::relay::{Relay, Relays};
 use super::{copy, numbering, protocol, random_key, random_salt, say};
 use crate::cli::edit::{self, Edit};
 use crate::cli::{ConfigFile, line, peer_called};
@@ -51,8 +51,8 @@ pub struct Args {
     #[arg(long, value_parser = line::baud())]
     baud: Option<u32>,
     /// The parity of the site's line, if it is not that port's
-    #[arg(long, value_parser = line::parity(), ignore_case = true)]
-    parity: Option<String>,
+    #[arg(long, value_parser = line::parity_word, value_name = "none|even|odd")]
+    parity: Option<&'static str>,
     /// Make it this centre's standby, which the sites call at this address
     #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["stations", "via", "backup", "port", "protocol", "baud", "parity"])]
     standby: Option<String>,
@@ -74,19 +74,23 @@ struct Guest<'a> {
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         edit::refuse_at_standby(&self.config.load(Keys::Skip)?)?;
+        let relays = Relays::fetch(&self.config, Some(&self.name).filter(|_| self.replace), self.reach.via.as_ref())?;
         let mut edit = Edit::begin(&self.config)?;
         let config = edit.config.clone();
         let old = self.known(&config)?;
         let guest = Guest { name: old.map_or(&self.name, |old| &old.name), old, key: random_key()? };
         let exposed = old.map(|old| old_box::exposed_with(&edit, old.id)).unwrap_or_default();
+        let mut left_relays = old.map(|old| old_box::relays_of(&edit.document, old.id)).unwrap_or_default();
         let (invitation, changed_copy) = match (&self.standby, old.map(OldBox::of)) {
             (Some(_), Some(OldBox::Site)) => bail!("\"{}\" is a site, and cannot become the standby", guest.name),
             (Some(_), _) | (_, Some(OldBox::Standby)) => (self.invite_standby(&mut edit, &guest)?, None),
-            (None, _) => self.invite_site(&mut edit, &guest)?,
+            (None, _) => self.invite_site(&mut edit, &guest, relays)?,
         };
         let (line, state_dir) = (emit(&invitation)?, edit.state_dir.clone());
+        let (id, kept_relays) = (invitation.basic.site.0, old_box::relays_of(&edit.document, invitation.basic.site.0));
+        left_relays.retain(|relay| !kept_relays.contains(relay));
         edit.finish()?;
-        if let Some(Err(error)) = changed_copy.map(|text| SiteCopy::amend(&state_dir, invitation.basic.site.0, text)) {
+        if let Some(Err(error)) = changed_copy.map(|text| SiteCopy::amend(&state_dir, id, text)) {
             say(format_args!(
                 "warning: a further --replace needs these options again, since the copy lacks them: {error}"
             ))?;
@@ -99,7 +103,8 @@ impl Args {
         }
         explain(&invitation, &line)?;
         writeln!(io::stdout(), "{line}")?;
-        old.map_or(Ok(()), |old| OldBox::of(old).await_lockout(&self.config, Vec::new()))
+        let untold = old_box::remove_at_relays(&config, &state_dir, id, &left_relays);
+        old.map_or(Ok(()), |old| OldBox::of(old).await_lockout(&config, &state_dir, untold))
     }
 
     /// The site whose key is to be replaced.
@@ -139,21 +144,18 @@ impl Args {
     }
 
     /// Also returns the copy of the site's config, if the options change that.
-    fn invite_site(&self, edit: &mut Edit, guest: &Guest) -> anyhow::Result<(FullInvitation, Option<String>)> {
-        let config = edit.config.clone();
-        let [main_relay, backup_relay] =
-            guest.old.map(|old| entry::last_relays(&edit.document, old.id)).unwrap_or_default();
-        let last_relay =
-            self.reach.via.as_ref().map(|via| peer_called(&config, via)).transpose()?.map(|it| it.id).or(main_relay);
-        let chain = last_relay.map(|last| entry::relays(&edit.document, last)).unwrap_or_default();
-        ensure!(guest.old.is_none_or(|old| !chain.contains(&old.id)), "a site cannot be its own relay");
-        let relays = chain.iter().map(|&relay| Relay::fetch(&config, &edit.state_dir, relay));
-        let mut relays = relays.collect::<anyhow::Result<Vec<_>>>().context("the relay has to learn of the site")?;
+    fn invite_site(
+        &self,
+        edit: &mut Edit,
+        guest: &Guest,
+        relays: Relays,
+    ) -> anyhow::Result<(FullInvitation, Option<String>)> {
+        let (config, Relays { main: mut relays, backup }) = (edit.config.clone(), relays);
         let id = guest.id(edit, &relays)?;
         let mut copy = guest.old.map(|old| copy::read(edit, old)).transpose()?.flatten();
 
         let mut centre = Neighbour { document: &mut edit.document, config: &config };
-        let reach = match last_relay {
+        let reach = match relays.last().map(|last| last.peer.id) {
             Some(relay) => {
                 centre.enter(id, guest.name, &Route::Via(relay));
                 self.reach.enter_at_relays(edit, &mut relays, id, guest.name)?
@@ -170,7 +172,7 @@ impl Args {
 
         relays.into_iter().try_for_each(Relay::push)?;
         // The old box has a key for the relay of its backup, which its new key for the centre does not end.
-        let backup_relay = backup_relay.filter(|_| entry::last_relays(&edit.document, id)[1].is_some());
+        let backup_relay = backup.filter(|_| entry::last_relays(&edit.document, id)[1].is_some());
         let backup_relay =
             backup_relay.map(|relay| copy::renew_backup(edit, id, relay, copy.as_ref())).transpose()?.flatten();
         let whole = copy.map(|copy| copy::whole_config(edit, copy, &plain.basic, backup_relay)).transpose()?.flatten();
@@ -215,7 +217,7 @@ impl Args {
 
     /// The keys of the site's line that the options give, with their values in TOML.
     fn line(&self) -> impl Iterator<Item = (&'static str, String)> {
-        let parity = self.parity.as_ref().map(|parity| ("parity", format!("\"{}\"", parity.to_lowercase())));
+        let parity = self.parity.map(|parity| ("parity", format!("\"{parity}\"")));
         self.baud.map(|baud| ("baud", baud.to_string())).into_iter().chain(parity)
     }
 

@@ -57,8 +57,8 @@ struct Options {
     #[arg(long)]
     baud: Option<u32>,
     /// The parity of the bus, if it is not the centre's
-    #[arg(long, value_parser = line::parity(), ignore_case = true)]
-    parity: Option<String>,
+    #[arg(long, value_parser = line::parity_word, value_name = "none|even|odd")]
+    parity: Option<&'static str>,
     /// The protocol, if it is not the invitation's, like sbus-break for sbus-data
     #[arg(long, value_parser = protocol)]
     protocol: Option<&'static Protocol>,
@@ -75,7 +75,7 @@ struct Options {
     #[arg(long)]
     no_manage: bool,
     /// Any other key, like port.echo=true or port.mode=slave-plus
-    #[arg(long = "set", value_name = "TABLE[.NAME].KEY=VALUE")]
+    #[arg(long = "set", value_name = "TABLE[.NAME].KEY=VALUE", value_parser = Setting::typed)]
     changes: Vec<Setting>,
 }
 
@@ -148,7 +148,7 @@ fn explain(path: &Path, invitation: &FullInvitation, config: &Config) -> io::Res
 impl Options {
     fn into_site(self) -> anyhow::Result<Site> {
         let serial = self.device.as_deref().map(device::lasting_name).transpose()?;
-        let parity = self.parity.map(|parity| Setting::of_port("parity", parity.to_lowercase()));
+        let parity = self.parity.map(|parity| Setting::of_port("parity", parity));
         Ok(Site {
             devices: serial.map(Devices::Serial).or(self.connect.map(Devices::Network)),
             protocol: self.protocol,

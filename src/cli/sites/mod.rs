@@ -14,6 +14,7 @@ pub mod remove;
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::net::SocketAddr;
 
 use anyhow::Context as _;
 
@@ -31,6 +32,10 @@ fn protocol(name: &str) -> Result<&'static Protocol, enrol::Error> {
 
 pub fn host(text: &str) -> Result<Host, &'static str> {
     text.parse().map_err(|()| "give a host and a port, like 192.0.2.20:5050")
+}
+
+pub fn clients(text: &str) -> Result<SocketAddr, &'static str> {
+    text.parse().map_err(|_| "give an address of this box and a port, like 0.0.0.0:1502 for all its addresses")
 }
 
 fn random_key() -> anyhow::Result<Key> {

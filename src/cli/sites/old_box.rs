@@ -9,14 +9,13 @@ use anyhow::{Context as _, ensure};
 
 use super::relay::Relay;
 use super::say;
-use crate::cli::ConfigFile;
 use crate::cli::edit::Edit;
-use crate::config::edit::Document;
+use crate::config::edit::{Document, Section, id_in};
 use crate::config::enrol::entry;
 use crate::config::enrol::replacement::hop_key_prefix;
-use crate::config::enrol::standby::{Obstacle, Plan, Urgency};
-use crate::config::{Config, Key, Keys, PeerConfig, SiteCopy};
+use crate::config::{Config, Name, PeerConfig, SiteCopy};
 use crate::io::control;
+use crate::io::fleet::{Admitter, Outlook};
 use crate::text::first_few;
 use crate::wire::NodeId;
 
@@ -39,15 +38,6 @@ pub fn exposed_with(edit: &Edit, site: NodeId) -> Vec<String> {
         .collect()
 }
 
-/// Gives the relay of the site's backup a new key for it, and returns that.
-pub fn new_backup_key(edit: &Edit, site: NodeId, relay: NodeId) -> anyhow::Result<Key> {
-    let mut relay = Relay::fetch(&edit.config, &edit.state_dir, relay)?;
-    let is_neighbour = relay.config.peer(site).is_some_and(|site| site.hops().count() == site.paths.len());
-    ensure!(is_neighbour, "the relay \"{}\" is not the site's neighbour", relay.peer.name());
-    let key = relay.new_key_for(site, edit)?;
-    relay.push().map(|()| key)
-}
-
 /// Takes `site` out of the configs of these relays, and returns those that still have it.
 pub fn remove_at_relays(centre: &Config, state_dir: &Path, site: NodeId, relays: &[NodeId]) -> Vec<String> {
     let tell = |id| {
@@ -56,8 +46,7 @@ pub fn remove_at_relays(centre: &Config, state_dir: &Path, site: NodeId, relays:
         relay.push()
     };
     let name = |id: NodeId| centre.peer(id).map_or_else(|| id.into(), |relay| relay.name.clone());
-    let failure =
-        |&id| tell(id).err().map(|error| format!("\"{}\", until you push a config without it ({error:#})", name(id)));
+    let failure = |&id| tell(id).err().map(|error| format!("\"{}\" ({error:#})", name(id)));
     relays.iter().filter_map(failure).collect()
 }
 
@@ -80,53 +69,44 @@ impl OldBox {
         if peer.standby_for.is_some() { Self::Standby } else { Self::Site }
     }
 
-    /// Waits while the node tells the others, and fails if any still admits the box. `relays` are known to.
-    pub fn await_lockout(self, file: &ConfigFile, relays: Vec<String>) -> anyhow::Result<()> {
-        let mut admitting = self.await_fleet(file).context("cannot tell which nodes still admit the old box")?;
-        if !admitting.is_empty() {
-            say("This node tells the others as soon as it reaches them. `farbus status` shows a fault until then.")?;
+    /// Waits while the node tells the others, and fails if any may still admit the box. `relays` are known to.
+    /// `before` is this node's config with the old box in it.
+    pub fn await_lockout(self, before: &Config, state_dir: &Path, relays: Vec<String>) -> anyhow::Result<()> {
+        let admitters = before.role.partner().map(|standby| self.await_fleet(state_dir, standby)).transpose();
+        let admitters = admitters.context("the old box is locked out here, but the other nodes have not been told")?;
+        let mut names: Vec<_> = admitters.into_iter().flatten().map(|it| format!("\"{}\"", it.name)).collect();
+        if !names.is_empty() {
+            say("This node tells the others as soon as it reaches them.")?;
         }
-        admitting.extend(relays);
-        ensure!(
-            admitting.is_empty(),
-            "the old box is locked out here, but is still admitted by {}",
-            first_few(&admitting)
-        );
+        names.extend(relays);
+        ensure!(names.is_empty(), "the old box is locked out here, but may still be admitted by {}", first_few(&names));
         Ok(())
     }
 
-    fn await_fleet(self, file: &ConfigFile) -> anyhow::Result<Vec<String>> {
-        let (text, config) = file.in_force(Keys::Skip)?;
-        // Only the standby's keys are compared, so a centre that has none need not be able to read its own.
-        let config =
-            if config.role.partner().is_some() { Config::parse(&text, &file.path, Keys::Read)? } else { config };
-        let plan = Plan::new(&text, &config);
-        let is_concerned = |peer: &&PeerConfig| Self::of(peer) != self;
-        let mut admitting: Vec<_> = config.peers.iter().filter(is_concerned).collect();
-        let mut progressed = Instant::now();
+    fn await_fleet(self, state_dir: &Path, standby: NodeId) -> anyhow::Result<Vec<Admitter>> {
+        let (mut fewest, mut progressed) = (usize::MAX, Instant::now());
         loop {
-            let before = admitting.len();
-            admitting.retain(|peer| admits_old_box(&plan, peer.id));
-            if admitting.len() < before {
-                progressed = Instant::now();
+            let mut admitters = control::admitters(state_dir)?;
+            admitters.retain(|admitter| (admitter.id == standby) == (self == Self::Site));
+            if admitters.len() < fewest {
+                (fewest, progressed) = (admitters.len(), Instant::now());
             }
-            let is_one_up = || {
-                let mut up = control::status(&config.state_dir).into_iter().flat_map(|it| it.peers).filter(|it| it.up);
-                up.any(|up| admitting.iter().any(|peer| peer.id == up.id))
-            };
-            if admitting.is_empty() || progressed.elapsed() > PATIENCE || !is_one_up() {
-                return Ok(admitting.iter().map(|peer| format!("\"{}\"", peer.name)).collect());
+            if progressed.elapsed() > PATIENCE || admitters.iter().all(|it| it.outlook == Outlook::OutOfReach) {
+                return Ok(admitters);
             }
             thread::sleep(LOOK_EVERY);
         }
     }
 }
 
-fn admits_old_box(plan: &Plan, peer: NodeId) -> bool {
-    SiteCopy::read(plan.state_dir(), peer).is_some_and(|copy| match plan.update(peer, &copy.config) {
-        Ok(update) => update.is_some_and(|update| update.urgency == Urgency::AdmitsOldBox),
-        Err(obstacle) => matches!(obstacle, Obstacle::Ahead { .. }),
-    })
+/// Each relay whose copy still has a site with this name that the centre has removed, with that site's id.
+pub fn left_at_relays(centre: &Config, state_dir: &Path, name: &Name) -> Vec<(NodeId, NodeId)> {
+    let left_at = |relay: &PeerConfig| {
+        let copy = Document::parse(&SiteCopy::read(state_dir, relay.id)?.config).ok()?;
+        let id = id_in(copy.named(Section::Peer, name.as_str())?, "id")?;
+        (id != centre.id && centre.peer(id).is_none()).then_some((relay.id, id))
+    };
+    centre.peers.iter().filter(|peer| centre.role.partner() != Some(peer.id)).filter_map(left_at).collect()
 }
 
 /// The relays on both paths to `site`, the nearest to it first.

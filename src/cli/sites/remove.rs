@@ -1,6 +1,7 @@
 //! `farbus remove`
 
 use std::fs;
+use std::path::Path;
 
 use anyhow::ensure;
 
@@ -9,14 +10,14 @@ use super::say;
 use crate::cli::edit::{self, Edit};
 use crate::cli::{ConfigFile, peer_called};
 use crate::config::enrol::entry;
-use crate::config::{Keys, Name};
+use crate::config::{Config, Keys, Name};
 use crate::files;
 use crate::text::first_few;
 
 /// Remove a site or the standby from this node's config, and delete its key
 ///
 /// The running node stops talking to it at once, and tells its relays, the standby or the sites. The exit
-/// status is 1 if one of those still admits it. The box itself is not changed. To keep the site and lock out
+/// status is 1 if one of those may still admit it; repeat the command for a relay. The box itself is not changed. To keep the site and lock out
 /// its box, use `farbus invite --replace`.
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,7 +32,13 @@ impl Args {
         edit::refuse_at_standby(&self.config.load(Keys::Skip)?)?;
         let mut edit = Edit::begin(&self.config)?;
         let (config, state_dir) = (edit.config.clone(), edit.state_dir.clone());
-        let site = peer_called(&config, &self.site)?;
+        let site = match peer_called(&config, &self.site) {
+            Ok(site) => site,
+            Err(unknown) => {
+                drop(edit);
+                return self.finish_at_relays(&config, &state_dir).unwrap_or(Err(unknown));
+            }
+        };
         let behind = entry::behind(&edit.document, site.id);
         let behind = config.peers.iter().filter(|peer| behind.contains(&peer.id));
         let behind: Vec<_> = behind.map(|peer| peer.name.to_string()).collect();
@@ -59,6 +66,13 @@ impl Args {
         }
         let untold = old_box::remove_at_relays(&config, &state_dir, site.id, &relays);
         say(format_args!("Removed \"{}\".", site.name))?;
-        OldBox::of(site).await_lockout(&self.config, untold)
+        OldBox::of(site).await_lockout(&config, &state_dir, untold)
+    }
+
+    /// Tells the relays that an earlier `remove` has not reached. `None` if there are none.
+    fn finish_at_relays(&self, config: &Config, state_dir: &Path) -> Option<anyhow::Result<()>> {
+        let left = Some(old_box::left_at_relays(config, state_dir, &self.site)).filter(|left| !left.is_empty())?;
+        let tell = |&(relay, site)| old_box::remove_at_relays(config, state_dir, site, &[relay]);
+        Some(OldBox::Site.await_lockout(config, state_dir, left.iter().flat_map(tell).collect()))
     }
 }

@@ -200,7 +200,10 @@ impl<'a> Neighbour<'a> {
         match found.iter().copied().min_by_key(|port| (port.line().is_none(), !is_serial(port.protocol))) {
             Some(port) if found.iter().all(|other| other.bus == port.bus) => Ok(port.clone()),
             _ if ports.is_empty() => Err(unfit("there is no [[port]] here, so nobody could ask those stations")),
-            _ => Err(unfit(format!("say with --port which of these has the site's bus: {}", names()))),
+            _ => Err(unfit(format!(
+                "say with --protocol what the site speaks, or with --port which of these has its bus: {}",
+                names()
+            ))),
         }
     }
 

@@ -66,7 +66,7 @@ pub(crate) fn meaning(text: &str) -> Result<Config, Error> {
 }
 
 pub fn protocol_named(name: &str) -> Result<&'static Protocol, Error> {
-    protocol::named(name).ok_or_else(|| {
+    protocol::named(&name.trim().to_lowercase()).ok_or_else(|| {
         let names: Vec<_> = protocol::all().map(|protocol| protocol.name).collect();
         unfit(format!("there is no protocol \"{name}\"; this release has {}", names.join(", ")))
     })

@@ -6,9 +6,7 @@ use toml_edit::{Array, Table};
 
 use super::entry::{Neighbour, can_renumber};
 use super::numbering::{self, Numbering};
-use super::{
-    Error, has_known_writes, is_polled, is_serial, listing, meaning, rewrite, settings_in, table, unfit, value, with,
-};
+use super::{Error, has_known_writes, is_polled, is_serial, listing, meaning, settings_in, table, unfit, value, with};
 use crate::config::edit::{Document, Section, Setting, name_of, put, station_list};
 use crate::config::{Authority, Config, Host, Name};
 use crate::protocol::{Protocol, conversion};
@@ -88,12 +86,22 @@ impl NewPort {
         if let Kind::Bus(protocol) = self.kind { Some(protocol) } else { None }
     }
 
+    /// What the options say of the port itself.
+    fn settings(&self) -> Result<toml::Table, Error> {
+        let (mut alone, name) = (Document::default(), self.name.as_str());
+        alone.add(Section::Port, self.table(&Settings::new())?);
+        // A setting of another table finds none here.
+        self.changes.iter().for_each(|change| drop(alone.set(&change.for_port(name))));
+        Ok(alone.named(Section::Port, name).map(settings_in).unwrap_or_default())
+    }
+
     fn bus(&self) -> BusId {
-        let named = self
-            .changes
-            .iter()
-            .find_map(|change| change.of_this_port(self.name.as_str(), "bus")?.as_str()?.parse().ok());
-        named.unwrap_or(BusId::first(self.protocol().map_or(Family::Modbus, |protocol| protocol.family)))
+        let named = self.settings().ok().and_then(|settings| settings.get("bus")?.as_str()?.parse().ok());
+        named.unwrap_or(self.first_bus())
+    }
+
+    fn first_bus(&self) -> BusId {
+        BusId::first(self.protocol().map_or(Family::Modbus, |protocol| protocol.family))
     }
 
     fn table(&self, shared: &Settings) -> Result<Table, Error> {
@@ -128,27 +136,26 @@ impl NewPort {
             }
             put(&mut port, "stations", list);
             if !numbering.is_empty() {
-                can_renumber(self.bus())?;
+                can_renumber(self.first_bus())?;
                 put(&mut port, numbering::PORT_KEY, numbering.table());
             }
         }
         Ok(port)
     }
 
-    /// A port that is there already with just these settings stays, so that a command can be repeated.
+    /// A port that is there already with all that the options say stays as it is, so that a command can be repeated.
     fn insert(&self, document: &mut Document, config: &Config, port: Table) -> Result<(), Error> {
         let name = self.name.as_str();
-        let existing = document.named(Section::Port, name).map(settings_in);
-        match document.named_mut(Section::Port, name) {
-            Some(old) => rewrite(old, &port),
+        match document.named(Section::Port, name).map(settings_in) {
+            Some(old) if self.settings()?.iter().all(|(key, value)| old.get(key) == Some(value)) => {}
+            Some(_) => {
+                return Err(unfit(format!(
+                    "there is a port \"{name}\" already; change it with `farbus config set`, or remove it first"
+                )));
+            }
             None => document.add(Section::Port, port),
         }
         self.changes.iter().try_for_each(|change| document.set(&change.for_port(name)))?;
-        if existing.is_some() && existing != document.named(Section::Port, name).map(settings_in) {
-            return Err(unfit(format!(
-                "there is a port \"{name}\" already; change it with `farbus config set`, or remove it first"
-            )));
-        }
         if matches!(self.kind, Kind::Converter) || config.buses_of_ports().all(|other| other != self.bus()) {
             listing::name_the_lists(document, config);
         }

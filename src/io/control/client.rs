@@ -11,6 +11,7 @@ use super::socket::connect;
 use crate::config::Name;
 use crate::engine::interface::{Order, Verdict};
 use crate::engine::net::management::interface::{ManagementFailure, Progress};
+use crate::io::fleet::Admitter;
 use crate::io::keeper::Running;
 use crate::io::management::Update;
 use crate::telemetry::Status;
@@ -115,7 +116,25 @@ pub fn manage(
 
 /// What the node has lent goes back to it when this is dropped.
 pub struct Loan {
-    _connection: Connection,
+    connection: Connection,
+}
+
+impl Loan {
+    /// Ends a reservation, once the node has a copy of the config that the peer has confirmed. If this fails, the node
+    /// fetches that config itself.
+    pub(crate) fn end_with(mut self, confirmed: &str) {
+        if line(&confirmed).and_then(|line| self.connection.0.get_mut().write_all(&line)).is_ok() {
+            let _hung_up = self.connection.answer(Some(PROMPTLY));
+        }
+    }
+}
+
+/// The nodes that may still let in a box that this node has removed or replaced.
+pub(crate) fn admitters(state_dir: &Path) -> Result<Vec<Admitter>, Error> {
+    match Connection::ask(state_dir, &Request::Admitters)?.answer(Some(AFTER_A_RELOAD))? {
+        NodeReply::Admitters(admitters) => Ok(admitters),
+        _ => Err(Error::OtherRelease),
+    }
 }
 
 /// Has the node close the device of `port`. `None` if it has no such device to lend.
@@ -131,7 +150,7 @@ pub(crate) fn reserve(state_dir: &Path, peer: Name) -> Result<Option<Loan>, Erro
 fn loan(state_dir: &Path, request: &Request) -> Result<Option<Loan>, Error> {
     let mut connection = Connection::ask(state_dir, request)?;
     match connection.answer(Some(PROMPTLY))? {
-        NodeReply::Lent => Ok(Some(Loan { _connection: connection })),
+        NodeReply::Lent => Ok(Some(Loan { connection })),
         NodeReply::NotLent => Ok(None),
         _ => Err(Error::OtherRelease),
     }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Name;
 use crate::engine::interface::{Order, Verdict};
+use crate::io::fleet::Admitter;
 use crate::io::keeper::Running;
 use crate::io::management::Update;
 use crate::telemetry::Status;
@@ -27,8 +28,10 @@ pub enum Request {
     Reload,
     /// Asks the node to close this port until the client hangs up.
     Borrow(Name),
-    /// Asks that nothing else change this peer's config until the client hangs up.
+    /// Asks that nothing else change this peer's config until the client hangs up. The client may send one more line,
+    /// with the config that the peer has confirmed, and the node hangs up when it has a copy of that.
     Reserve(Name),
+    Admitters,
     /// A management request for `peer`, whose `length` bytes follow the line.
     Manage {
         peer: Name,
@@ -51,6 +54,7 @@ pub enum NodeReply {
     Running(Running),
     Reloaded(Result<Vec<String>, String>),
     Managing(Update),
+    Admitters(Vec<Admitter>),
     Lent,
     NotLent,
 }

@@ -7,7 +7,6 @@ mod socket;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use client::reserve;
-pub(crate) use client::unsaved_lines;
 pub use client::{Error, Loan, Watch, borrow, manage, order, reload, running, status, watch};
+pub(crate) use client::{admitters, reserve, unsaved_lines};
 pub use server::{serve, serve_with};

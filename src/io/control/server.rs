@@ -18,6 +18,7 @@ use super::message::{NodeReply, Request, line};
 use super::socket::{SOCKET, connect_to_file, may_use_spare, spare_address, with_address};
 use crate::config::Name;
 use crate::engine::net::management::interface::ManagementRequest;
+use crate::io::fleet::Reservation;
 use crate::io::keeper::Keeper;
 use crate::io::management::Update;
 use crate::io::task::blocking;
@@ -29,6 +30,8 @@ use crate::text::printable;
 pub(super) const MAX_CLIENTS: usize = 64;
 /// A request has at most this many bytes, which is several times the longest order.
 pub(super) const MAX_REQUEST: u64 = 8192;
+/// The longest config that can be pushed fits this, also as JSON.
+const MAX_CONFIRMED: u64 = 8 << 20;
 /// How long a client may take to send its request, and to take the answer.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// A management request waits no longer than this for a peer that is down.
@@ -191,8 +194,12 @@ async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) ->
         }
         Ok(Request::Borrow(port)) => return lend(stream, node, port).await,
         Ok(Request::Reserve(peer)) => match keeper.map(|keeper| keeper.fleet().reserve(peer)) {
-            Some(Some(_reservation)) => return hold(stream).await,
+            Some(Some(reservation)) => return hold(stream, reservation).await,
             Some(None) => NodeReply::NotLent,
+            None => NodeReply::NotUnderstood,
+        },
+        Ok(Request::Admitters) => match keeper {
+            Some(keeper) => keeper.fleet().admitters().await.map_or(NodeReply::NotUnderstood, NodeReply::Admitters),
             None => NodeReply::NotUnderstood,
         },
         Ok(Request::Watch) => return narrate(stream, node).await,
@@ -229,13 +236,16 @@ async fn lend(mut stream: UnixStream, node: Handle, port: Name) -> io::Result<()
     };
     (&mut loan.closing).await?;
     tracing::info!("port {port}: lent to a command of {}, whose frames are not logged", user_of(&stream));
-    hold(stream).await
-}
-
-/// Returns when the client has done with what it has been lent.
-async fn hold(mut stream: UnixStream) -> io::Result<()> {
     send(&mut stream, &NodeReply::Lent).await?;
     let _hung_up = time::timeout(LONGEST_LOAN, stream.read_u8()).await;
+    Ok(())
+}
+
+async fn hold(mut stream: UnixStream, reservation: Reservation) -> io::Result<()> {
+    send(&mut stream, &NodeReply::Lent).await?;
+    let (mut reader, mut confirmed) = (BufReader::new(&mut stream).take(MAX_CONFIRMED), Vec::new());
+    time::timeout(LONGEST_LOAN, reader.read_until(b'\n', &mut confirmed)).await??;
+    reservation.note_confirmed(serde_json::from_slice(&confirmed)?).await;
     Ok(())
 }
 

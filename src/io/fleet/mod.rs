@@ -12,6 +12,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use site::Site;
+pub use site::{Admitter, Outlook};
+use tokio::sync::oneshot;
 use visit::Outcome;
 
 use super::Handle;
@@ -32,7 +34,10 @@ enum News {
     Peer(Name, Manageability),
     /// A command has done with this peer, and may have changed its config.
     Released(Name),
+    /// This peer keeps this config, which a command has pushed. The sender is dropped once there is a copy.
+    Confirmed(Name, String, oneshot::Sender<()>),
     Visited(NodeId, Outcome),
+    Admitters(oneshot::Sender<Vec<Admitter>>),
 }
 
 type Reserved = Arc<Mutex<HashSet<Name>>>;
@@ -48,6 +53,15 @@ pub struct Fleet {
 pub struct Reservation {
     fleet: Fleet,
     peer: Name,
+}
+
+impl Reservation {
+    /// Returns once the centre has a copy of `text`, which the peer has confirmed that it keeps.
+    pub async fn note_confirmed(&self, text: String) {
+        let (noted, done) = oneshot::channel();
+        self.fleet.tell(News::Confirmed(self.peer.clone(), text, noted));
+        let _ = done.await;
+    }
 }
 
 impl Drop for Reservation {
@@ -87,6 +101,13 @@ impl Fleet {
     pub fn reserve(&self, peer: Name) -> Option<Reservation> {
         let is_free = self.reserved().insert(peer.clone());
         is_free.then(|| Reservation { fleet: self.clone(), peer })
+    }
+
+    /// The answer takes every config into account that the node has loaded so far.
+    pub async fn admitters(&self) -> Option<Vec<Admitter>> {
+        let (answer, answered) = oneshot::channel();
+        self.tell(News::Admitters(answer));
+        answered.await.ok()
     }
 
     fn reserved(&self) -> MutexGuard<'_, HashSet<Name>> {
@@ -152,7 +173,26 @@ impl Work {
             News::Released(name) => {
                 self.sites.values_mut().filter(|site| site.name == name).for_each(|site| site.note_command(now));
             }
-            News::Visited(id, outcome) => self.note_visit(now, id, outcome),
+            News::Confirmed(name, text, _noted) => {
+                let Some(((&id, site), plan)) =
+                    self.sites.iter_mut().find(|(_, it)| it.name == name).zip(self.plan.as_ref())
+                else {
+                    return;
+                };
+                let copy = site.note_copy(visit::keep_copy(plan.state_dir(), id, &name, &text)).cloned();
+                self.follow_copy(now, id, copy);
+            }
+            News::Visited(id, outcome) => {
+                let Some(site) = self.sites.get_mut(&id) else { return };
+                let copy =
+                    site.note_visit(now, self.states.get(&site.name).copied().unwrap_or_default(), outcome).cloned();
+                self.follow_copy(now, id, copy);
+            }
+            News::Admitters(answer) => {
+                let admitter =
+                    |(id, site): (&NodeId, &Site)| site.admitter(*id, self.state_of(site), self.plan.as_ref()?);
+                let _ = answer.send(self.sites.iter().filter_map(admitter).collect());
+            }
         }
     }
 
@@ -161,6 +201,10 @@ impl Work {
         // A standby's copies would be of no use, since it invites nobody.
         let peers = config.peers.iter().filter(|_| !matches!(config.role, Role::Standby { .. }));
         for peer in peers.filter(|peer| peer.authority == Authority::None) {
+            if self.plan.is_some() && peer.own_key.is_some() && !old.contains_key(&peer.id) {
+                // Without this sign, a command only says more often that it cannot tell.
+                let _ = SiteCopy::note_unmet(&config.state_dir, peer.id);
+            }
             let site = old.remove(&peer.id).filter(|site| site.name == peer.name).unwrap_or_else(|| {
                 let mut site = Site::new(peer.name.clone(), SiteCopy::read(&config.state_dir, peer.id));
                 site.note_state(now, self.state_of(&site));
@@ -176,10 +220,9 @@ impl Work {
         self.plan = Some(plan.into());
     }
 
-    fn note_visit(&mut self, now: Instant, id: NodeId, outcome: Outcome) {
-        let Some((site, plan)) = self.sites.get_mut(&id).zip(self.plan.clone()) else { return };
-        let state = self.states.get(&site.name).copied().unwrap_or_default();
-        let Some(copy) = site.note_visit(now, state, outcome).cloned() else { return };
+    /// `copy` is that of the peer `id`, if it has changed.
+    fn follow_copy(&mut self, now: Instant, id: NodeId, copy: Option<SiteCopy>) {
+        let (Some(copy), Some(site), Some(plan)) = (copy, self.sites.get_mut(&id), self.plan.clone()) else { return };
         if plan.standby().is_some_and(|(standby, _)| standby == id) {
             self.replan(now, plan.with_standby(&copy));
         } else {

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
+
 use super::visit::{KeysToGive, Outcome};
 use crate::config::enrol::standby::{Obstacle, Plan, Urgency};
 use crate::config::{Name, SiteCopy};
@@ -21,11 +23,35 @@ pub struct Site {
     copy: Option<SiteCopy>,
     /// When the copy is to be renewed, since it may be out of date.
     renewal: Option<Instant>,
-    /// How the copy differs from what the centre wants there.
-    difference: Result<Option<Urgency>, Obstacle>,
-    /// Since when it has, as far as a push can change that.
+    standing: Standing,
+    /// Since when a push would change `standing`.
     push_due: Option<Instant>,
     visit: Visit,
+}
+
+/// How the peer's config stands to what the centre wants there.
+enum Standing {
+    /// There is no copy, although the two may have met.
+    Unknown,
+    /// It has been invited, and has not been heard since.
+    Unmet,
+    InStep,
+    Behind(Urgency),
+    Blocked(Obstacle),
+}
+
+/// A node that may still let in a box that has been removed or replaced.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Admitter {
+    pub id: NodeId,
+    pub name: Name,
+    pub outlook: Outlook,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outlook {
+    BeingTold,
+    OutOfReach,
 }
 
 enum Visit {
@@ -43,7 +69,7 @@ enum Visit {
 
 impl Site {
     pub fn new(name: Name, copy: Option<SiteCopy>) -> Self {
-        Self { name, copy, renewal: None, difference: Ok(None), push_due: None, visit: Visit::None }
+        Self { name, copy, renewal: None, standing: Standing::Unknown, push_due: None, visit: Visit::None }
     }
 
     pub fn note_state(&mut self, now: Instant, state: Manageability) {
@@ -65,9 +91,14 @@ impl Site {
     }
 
     pub fn compare(&mut self, now: Instant, id: NodeId, plan: &Plan) {
-        let update = self.copy.as_ref().map_or(Ok(None), |copy| plan.update(id, &copy.config));
-        self.difference = update.map(|update| update.map(|update| update.urgency));
-        self.push_due = matches!(self.difference, Ok(Some(_))).then_some(now);
+        self.standing = match self.copy.as_ref().map(|copy| plan.update(id, &copy.config)) {
+            None if SiteCopy::is_unmet(plan.state_dir(), id) => Standing::Unmet,
+            None => Standing::Unknown,
+            Some(Ok(None)) => Standing::InStep,
+            Some(Ok(Some(update))) => Standing::Behind(update.urgency),
+            Some(Err(obstacle)) => Standing::Blocked(obstacle),
+        };
+        self.push_due = matches!(self.standing, Standing::Behind(_)).then_some(now);
         if let Visit::Failed { again, .. } = &mut self.visit {
             *again = (*again).min(now + FIRST_PAUSE);
         }
@@ -114,24 +145,46 @@ impl Site {
         if matches!(self.visit, Visit::None) {
             self.push_due = None;
         }
-        let new = outcome.copy.filter(|new| self.copy.as_ref() != Some(new))?;
+        self.note_copy(outcome.copy?)
+    }
+
+    /// Returns the copy, if it has changed.
+    pub fn note_copy(&mut self, new: SiteCopy) -> Option<&SiteCopy> {
+        if self.copy.as_ref() == Some(&new) {
+            return None;
+        }
         if self.copy.is_some() {
             tracing::info!("peer {}: its config has changed, and the copy here is renewed", self.name);
         }
         Some(self.copy.insert(new))
     }
 
+    pub fn admitter(&self, id: NodeId, state: Manageability, plan: &Plan) -> Option<Admitter> {
+        let may_admit = match (&self.standing, state) {
+            // The push that is under way may have been made for the config before the last.
+            _ if self.is_visited() => true,
+            (Standing::Behind(urgency), _) => *urgency == Urgency::AdmitsOldBox,
+            (Standing::Blocked(obstacle), _) => matches!(obstacle, Obstacle::Ahead { .. } | Obstacle::Unreadable(_)),
+            (Standing::Unknown, Manageability::Down | Manageability::Keeps(_)) => plan.has_own_key(id),
+            (Standing::Unknown | Standing::Unmet | Standing::InStep, _) => false,
+        };
+        let is_being_told = self.is_visited() || self.next_visit(state).is_some();
+        let outlook = if is_being_told { Outlook::BeingTold } else { Outlook::OutOfReach };
+        may_admit.then(|| Admitter { id, name: self.name.clone(), outlook })
+    }
+
     /// What the fault says of this peer, if it is not in step.
     pub fn lag(&self, id: NodeId, state: Manageability, plan: &Plan) -> Option<String> {
         let is_standby = plan.standby().is_some_and(|(standby, _)| standby == id);
-        let what = match (&self.difference, &self.copy) {
-            (Err(obstacle), _) => return Some(format!("\"{}\" {obstacle}", self.name)),
-            (Ok(Some(Urgency::AdmitsOldBox)), _) => "still admits a box that was removed or replaced",
-            (Ok(Some(Urgency::Routine)), _) if is_standby => "lacks the latest list of sites",
-            (Ok(None), None) if is_standby => "has not joined",
-            (Ok(Some(Urgency::Routine)), _) => "does not know of the standby",
-            (Ok(None), None) if plan.is_for(id) => "does not know of the standby",
-            (Ok(None), _) => return None,
+        let what = match &self.standing {
+            Standing::Blocked(obstacle) => return Some(format!("\"{}\" {obstacle}", self.name)),
+            Standing::Behind(Urgency::AdmitsOldBox) => "still admits a box that was removed or replaced",
+            Standing::Behind(Urgency::Routine) if is_standby => "lacks the latest list of sites",
+            Standing::Unmet if is_standby => "has not joined",
+            Standing::Unknown if is_standby => "may lack the latest list of sites",
+            Standing::Behind(Urgency::Routine) => "does not know of the standby",
+            Standing::Unmet | Standing::Unknown if plan.is_for(id) => "does not know of the standby",
+            Standing::Unmet | Standing::Unknown | Standing::InStep => return None,
         };
         let why = match (state, &self.visit) {
             _ if !plan.has_own_key(id) => return Some(format!("\"{}\" {}", self.name, Obstacle::NoOwnKey)),

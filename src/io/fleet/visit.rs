@@ -1,5 +1,6 @@
 //! One look at a peer's config: the centre renews its copy, and pushes what the standby needs there.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::config::enrol::standby::{self, Plan};
@@ -36,15 +37,7 @@ fn visit(
     keys: KeysToGive,
     latest: &mut Option<SiteCopy>,
 ) -> Result<(), Box<dyn std::error::Error>> {
-    let mut keep = |text: &str| {
-        let copy = latest.insert(SiteCopy::of(text));
-        // A card that cannot be written is a fault of its own, and must not hold up the standby.
-        if SiteCopy::read(&client.state_dir, id).as_ref() != Some(copy)
-            && let Err(error) = copy.write(&client.state_dir, id)
-        {
-            tracing::warn!("peer {}: cannot keep a copy of its config: {error}", client.peer);
-        }
-    };
+    let mut keep = |text: &str| *latest = Some(keep_copy(&client.state_dir, id, &client.peer, text));
     let kept = client.config()?;
     keep(&kept.text);
     // An obstacle is reported from the copy.
@@ -56,4 +49,15 @@ fn visit(
     client.confirm(&client.push(&update.text, &kept, USUAL_TRIAL)?)?;
     keep(&update.text);
     Ok(())
+}
+
+pub fn keep_copy(state_dir: &Path, id: NodeId, peer: &Name, text: &str) -> SiteCopy {
+    let copy = SiteCopy::of(text);
+    // A card that cannot be written is a fault of its own, and must not hold up the standby.
+    if SiteCopy::read(state_dir, id).as_ref() != Some(&copy)
+        && let Err(error) = copy.write(state_dir, id)
+    {
+        tracing::warn!("peer {peer}: cannot keep a copy of its config: {error}");
+    }
+    copy
 }

@@ -209,9 +209,7 @@ impl Task {
         self.node.tell(LoopRequest::Announce(ConfigDigest::of(&self.stored.text))).await?;
         let stored = self.stored.clone();
         blocking(move || {
-            // The next edit of the file is found by comparing it with the file as it is now.
-            let noted = if stored.origin() == Origin::File { stored.set_pushed_aside() } else { stored.store_pushed() };
-            if let Err(error) = noted {
+            if let Err(error) = stored.note_in_force() {
                 tracing::warn!("cannot bring the pushed config in `state_dir` up to date: {error}");
             }
             warn_of(&stored.config);

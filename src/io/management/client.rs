@@ -23,6 +23,8 @@ const RETURN: Duration = Duration::from_secs(30);
 const CONFIRM_EVERY: Duration = Duration::from_secs(1);
 /// No config that can be pushed is longer.
 const MAX_TEXT: usize = 1 << 20;
+/// How a peer refuses a command or an option that its release does not have.
+const UNKNOWN_WORDS: [&str; 2] = ["unrecognized subcommand", "unexpected argument"];
 /// This many keys fit one request, although they do not compress.
 const KEYS_AT_ONCE: usize = 500;
 
@@ -35,7 +37,7 @@ pub enum Error {
     Failed(#[from] ManagementFailure),
     #[error("refuses: {0}")]
     Refused(String),
-    #[error("is too old for this config; upgrade farbus there. It says: {0}")]
+    #[error("is too old for this; upgrade farbus there. It says: {0}")]
     TooOld(String),
     #[error("refuses: {}", Objection::MovedOn)]
     MovedOn,
@@ -76,6 +78,8 @@ pub struct Trial {
     id: PushId,
     deadline: Instant,
     pub warnings: Vec<String>,
+    /// What the peer keeps if the push is confirmed.
+    pub text: String,
 }
 
 #[derive(Clone)]
@@ -97,6 +101,9 @@ impl Client {
         loop {
             let output = match self.ask(&request, patience)? {
                 Response::Output(output) => output,
+                Response::Refused(why) if UNKNOWN_WORDS.iter().any(|words| why.contains(words)) => {
+                    return Err(Error::TooOld(why));
+                }
                 other => return Err(other.into()),
             };
             if let Some(ending) = show(&output).map(|()| output.exit).transpose() {
@@ -156,20 +163,17 @@ impl Client {
         }
         let (id, began) = (PushId(fastrand::u64(..)), Instant::now());
         let push = Request::Push { id, text: text.clone(), seconds: within.as_secs().try_into().unwrap_or(u32::MAX) };
-        match self.ask(&push, within + RETURN) {
-            Ok(Response::OnTrial { warnings }) => {
-                Ok(Trial { id, deadline: Instant::now() + within + RETURN, warnings })
+        let (deadline, warnings) = match self.ask(&push, within + RETURN) {
+            Ok(Response::OnTrial { warnings }) => (Instant::now() + within + RETURN, warnings),
+            Ok(Response::Refused(why)) if why == Objection::MovedOn.to_string() => return Err(Error::MovedOn),
+            Ok(Response::Refused(why)) if is_too_old(&why, &text) => return Err(Error::TooOld(why)),
+            Ok(other) => return Err(other.into()),
+            Err(Error::Failed(failure)) if failure.leaves_doubt() => {
+                ((began + within + RETURN).max(Instant::now() + PATIENCE), Vec::new())
             }
-            Ok(Response::Refused(why)) if why == Objection::MovedOn.to_string() => Err(Error::MovedOn),
-            Ok(Response::Refused(why)) if is_too_old(&why, &text) => Err(Error::TooOld(why)),
-            Ok(other) => Err(other.into()),
-            Err(Error::Failed(failure)) if failure.leaves_doubt() => Ok(Trial {
-                id,
-                deadline: (began + within + RETURN).max(Instant::now() + PATIENCE),
-                warnings: Vec::new(),
-            }),
-            Err(error) => Err(error),
-        }
+            Err(error) => return Err(error),
+        };
+        Ok(Trial { id, deadline, warnings, text: push::without_mark(&text) })
     }
 
     /// Succeeds once the peer has stored the config for good.

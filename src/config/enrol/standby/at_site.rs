@@ -39,7 +39,9 @@ fn entry(plan: &Plan, standby: &Standby, site: NodeId, document: &Document) -> R
     let (primary, key_file) = primary.and_then(|it| Some((it, text_in(it, "key_file")?))).ok_or(Obstacle::NoOwnKey)?;
     let key = table([("key_file", value(key_file)), ("key_salt", value(&standby.salt))]);
     let adapt = |medium, path: &mut Table| match medium {
-        Medium::Udp => standby.link(medium).map(|_| put(path, "address", &standby.address)),
+        Medium::Udp => {
+            standby.link(medium).map(|_| put(path, "address", plan.addresses.get(&site).unwrap_or(&standby.address)))
+        }
         Medium::Radio => standby.link(medium).map(drop),
         Medium::Relay(relay) => plan.reached.contains(&relay).then_some(()),
     };

@@ -10,7 +10,7 @@ use super::{Medium, Obstacle, Plan, REVISION, Revision, Standby, Update, Urgency
 use crate::config::edit::{Document, Section, backup_of, id_in, name_of, put, station_list, text_in};
 use crate::config::enrol::{copy_of, meaning, settings_in, table, value};
 use crate::config::merge::has_same_settings;
-use crate::config::{Access, Authority, Config, Key, PeerConfig};
+use crate::config::{Access, Authority, Config, Key, PeerConfig, sockets};
 use crate::protocol::conversion;
 use crate::text::first_few;
 use crate::wire::management::ConfigDigest;
@@ -95,7 +95,7 @@ pub(super) fn update(plan: &Plan, standby: &Standby, text: &str) -> Result<Optio
     let mut new = old.clone();
     new.retain(Section::Port, |port| !is_copied(port));
     new.retain(Section::Peer, |peer| id_in(peer, "id") == Some(primary.id));
-    copied_ports(&standby.document, primary).into_iter().for_each(|port| new.add(Section::Port, port));
+    let left_out = add_ports(&mut new, copied_ports(&standby.document, primary));
     let buses: BTreeSet<_> = meaning(&new.to_string()).map_err(unreadable)?.buses_of_ports().collect();
     let (mut keys, state_dir) = (Vec::new(), state_dir_in(&old));
     for (site, table) in sites(primary, standby) {
@@ -112,14 +112,28 @@ pub(super) fn update(plan: &Plan, standby: &Standby, text: &str) -> Result<Optio
         let differing: BTreeSet<_> = old.keys().chain(new.keys()).filter(|it| old.get(*it) != new.get(*it)).collect();
         let differences = first_few(&differing.into_iter().cloned().collect::<Vec<_>>());
         let ahead = Obstacle::Ahead { standby: standby.name.clone(), differences, revision: theirs.0 };
-        return if old == new { Ok(None) } else { Err(ahead) };
+        return if old == new { left_out.map(|()| None) } else { Err(ahead) };
     }
     new.peer_mut(primary.id).into_iter().for_each(|entry| put(entry, REVISION, standby.revision.0));
     let wanted: BTreeSet<_> = new.key_files().into_iter().collect();
     let has_old_key = old.key_files().iter().any(|file| !wanted.contains(file));
     let urgency = if has_old_key { Urgency::AdmitsOldBox } else { Urgency::Routine };
     let new = new.to_string();
-    Ok((!has_same_settings(text, &new)).then_some(Update { text: new, keys, urgency }))
+    if has_same_settings(text, &new) { left_out.map(|()| None) } else { Ok(Some(Update { text: new, keys, urgency })) }
+}
+
+/// Adds each port that fits beside those before it, so that one that does not holds up no site and no key.
+fn add_ports(document: &mut Document, ports: Vec<Table>) -> Result<(), Obstacle> {
+    let mut result = Ok(());
+    for port in ports {
+        let (mut with_it, name) = (document.clone(), name_of(&port));
+        with_it.add(Section::Port, port);
+        match meaning(&with_it.to_string()).map_or_else(|why| Some(why.to_string()), |it| sockets::clash(&it)) {
+            None => *document = with_it,
+            Some(why) => result = result.and(Err(Obstacle::PortNotCopied { port: name, why })),
+        }
+    }
+    result
 }
 
 /// `buses` are those that the standby has ports on.

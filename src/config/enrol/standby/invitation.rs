@@ -1,6 +1,6 @@
 //! The standby's entry at the primary, and the config that it starts with.
 
-use super::at_standby::{copied_ports, on_any_address};
+use super::at_standby::on_any_address;
 use super::{ADDRESS, SALT};
 use crate::config::edit::{Document, Section, name_of, put};
 use crate::config::enrol::entry::{Neighbour, Route, host};
@@ -33,8 +33,8 @@ pub fn enter(
     Ok(address)
 }
 
-/// All but the sites, which the primary pushes once the two have met. A box that replaces another has what was the
-/// `old` one's own.
+/// What is the standby's own. The primary pushes the rest once the two have met.
+/// A box that replaces another has the ports and links of the `old` one.
 pub fn first_config(
     primary: &Neighbour,
     invitation: &Invitation,
@@ -42,8 +42,17 @@ pub fn first_config(
     old: Option<Document>,
 ) -> Result<WholeConfig, Error> {
     let Invitation { centre: Party(primary_id, primary_name), way, .. } = invitation;
-    let mut config = old.map_or_else(|| own_part(primary, invitation, address), Ok)?;
-    let link = config.tables(Section::Link).into_iter().find(|link| link.contains_key("listen")).map(name_of);
+    let mut config = old.map_or_else(|| own_part(primary, invitation), Ok)?;
+    let (port, is_ipv6) = match address {
+        Host::Address(address) => (address.port(), address.is_ipv6()),
+        Host::Named { port, .. } => (*port, false),
+    };
+    let needs_ipv6 = is_ipv6 || primary.config.links.iter().filter_map(LinkConfig::listen).any(|it| it.is_ipv6());
+    let udp = config.tables_mut(Section::Link).into_iter().find(|link| link.contains_key("listen"));
+    let link = udp.map(|udp| {
+        put(udp, "listen", format!("{}:{port}", if needs_ipv6 { "[::]" } else { "0.0.0.0" }));
+        name_of(udp)
+    });
     let entry = table([
         ("id", number(primary_id.0)),
         ("name", value(primary_name)),
@@ -56,7 +65,7 @@ pub fn first_config(
     Ok(WholeConfig { text: config.to_string(), keys: Vec::new(), kind: BoxKind::Standby })
 }
 
-fn own_part(primary: &Neighbour, invitation: &Invitation, address: &Host) -> Result<Document, Error> {
+fn own_part(primary: &Neighbour, invitation: &Invitation) -> Result<Document, Error> {
     let Invitation { site: Party(id, name), centre, way, .. } = invitation;
     let node = table([("id", number(id.0)), ("name", value(name)), (standby::KEY, number(centre.0.0))]);
     let serial_port = primary.document.tables(Section::Port).into_iter().find(|port| port.contains_key("device"));
@@ -65,15 +74,9 @@ fn own_part(primary: &Neighbour, invitation: &Invitation, address: &Host) -> Res
         put(&mut port, "device", "");
         port
     });
-    let ports = serial_port.into_iter().chain(copied_ports(primary.document, primary.config));
+    let ports = serial_port.into_iter();
 
-    let mut udp = link_for(way, "");
-    let (port, is_ipv6) = match address {
-        Host::Address(address) => (address.port(), address.is_ipv6()),
-        Host::Named { port, .. } => (*port, false),
-    };
-    let needs_ipv6 = is_ipv6 || primary.config.links.iter().filter_map(LinkConfig::listen).any(|it| it.is_ipv6());
-    put(&mut udp, "listen", format!("{}:{port}", if needs_ipv6 { "[::]" } else { "0.0.0.0" }));
+    let udp = link_for(way, "");
     let radio = primary.config.links.iter().find(|link| link.line().is_some());
     let radio = radio.map(|link| primary.way(link, None)).transpose()?.map(|way| link_for(&way, ""));
 

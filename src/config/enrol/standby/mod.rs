@@ -7,7 +7,7 @@ mod at_site;
 mod at_standby;
 mod invitation;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 pub use at_standby::{key_file, key_folder, names_key, owned_by_primary};
@@ -15,12 +15,12 @@ pub use invitation::{enter, first_config};
 use toml_edit::{Table, TableLike};
 
 use super::{copy_of, number, table, value};
-use crate::config::edit::{Document, backup_of, id_in, put, text_in};
+use crate::config::edit::{Document, Section, backup_of, id_in, put, text_in};
 use crate::config::{Config, DEFAULT_STATE_DIR, Key, LinkConfig, Name, Role, SiteCopy, values};
 use crate::settings::{self, Fault};
 use crate::wire::NodeId;
 
-/// Where sites call the standby.
+/// Where sites call the standby. In the entry of a site, it is where that one does.
 const ADDRESS: &str = "standby_address";
 /// Each site's key for the standby is derived from its own with this.
 const SALT: &str = "standby_salt";
@@ -31,7 +31,8 @@ pub const KEYS: &[&str] = &[ADDRESS, SALT, REVISION];
 pub(in crate::config) fn check_keys(peer: &settings::Table) -> Result<(), Fault> {
     peer.read(REVISION, |value| value.integer(0..=u32::MAX))?;
     if peer.get(crate::config::standby::KEY).is_none() {
-        return peer.forbid(&[ADDRESS, SALT], "this is for a peer with `standby_for`");
+        peer.read(ADDRESS, values::host)?;
+        return peer.forbid(&[SALT], "this is for a peer with `standby_for`");
     }
     match (peer.read(ADDRESS, values::host)?, peer.read(SALT, values::name)?) {
         (Some(_), None) | (None, Some(_)) => Err(peer.fault(format!("`{ADDRESS}` and `{SALT}` need each other"))),
@@ -66,6 +67,8 @@ struct Standby {
 pub struct Plan {
     primary: Config,
     standby: Option<Standby>,
+    /// The sites that call the standby at an address of their own.
+    addresses: BTreeMap<NodeId, String>,
     /// The sites that the standby has a path to.
     reached: BTreeSet<NodeId>,
 }
@@ -91,11 +94,13 @@ pub enum Obstacle {
     NoOwnKey,
     #[error("can be reached only by radio, and the standby has none")]
     NoRadio,
+    #[error("cannot have a copy of port \"{port}\": {why}")]
+    PortNotCopied { port: String, why: String },
     #[error("has a config that this release cannot read: {0}")]
     Unreadable(String),
     #[error(
         "has a later list than this node, which may have been restored from an old backup, so nothing is sent. They \
-         differ in {differences}. Restore a later backup, or put those right here and then run \
+         differ in {differences}. Restore a later backup; or invite again the sites that are missing here, and make this list the standby's with \
          `farbus config set peer.{standby}.{REVISION}={revision}`"
     )]
     Ahead { standby: Name, differences: String, revision: i64 },
@@ -104,7 +109,11 @@ pub enum Obstacle {
 impl Plan {
     /// `text` and `primary` are this node's config, with its keys.
     pub fn new(text: &str, primary: &Config) -> Self {
-        let plan = Self { primary: primary.clone(), standby: Standby::of(text, primary), reached: BTreeSet::new() };
+        let standby = Standby::of(text, primary);
+        let peers = standby.iter().flat_map(|standby| standby.document.tables(Section::Peer));
+        let addresses =
+            peers.filter_map(|peer| Some((id_in(peer, "id")?, text_in(peer, ADDRESS)?.trim().into()))).collect();
+        let plan = Self { primary: primary.clone(), standby, addresses, reached: BTreeSet::new() };
         match plan.standby().and_then(|(id, _)| SiteCopy::read(&primary.state_dir, id)) {
             Some(copy) => plan.with_standby(&copy),
             None => plan,
@@ -153,19 +162,33 @@ impl Plan {
         }
     }
 
-    /// Counts a change to `document`, the primary's config. While the standby has a later list, it counts none, so
-    /// that a restored primary does not overtake it.
+    /// Why a push that changes the config of `id` from `old` to `new` would soon be undone, if it would.
+    pub fn objection(&self, id: NodeId, old: &str, new: &str) -> Option<String> {
+        let (standby, [old_document, new_document]) = (self.standby.as_ref()?, [old, new].map(Document::parse));
+        let documents = [old_document.ok()?, new_document.ok()?];
+        if id == standby.id {
+            let [old, new] = documents.map(|document| owned_by_primary(&document, self.primary.id));
+            let why = "the standby's sites, listening ports and converters follow this node's; change them here, without --at";
+            return (old != new).then(|| why.into());
+        }
+        let [before, after] = documents.map(|document| document.peer(standby.id).map(super::settings_in));
+        (before != after && matches!(self.update(id, new), Ok(Some(_)))).then(|| {
+            format!("a site's entry for the standby follows its entry for this node; for another address, set `{ADDRESS}` in this node's entry for the site")
+        })
+    }
+
+    /// Counts a change to `document`, the primary's config. A restored primary must not overtake its standby, so it
+    /// counts none while that has a later list, or may have one.
     pub fn count_change(&self, document: &mut Document) {
         let Some(standby) = &self.standby else { return };
-        let copy = SiteCopy::read(&self.primary.state_dir, standby.id).map(|copy| copy.config);
-        let is_behind =
-            copy.as_ref().is_some_and(|it| matches!(self.update(standby.id, it), Err(Obstacle::Ahead { .. })));
-        let theirs =
-            copy.and_then(|copy| Document::parse(&copy).ok()).map(|it| Revision::in_entry(&it, self.primary.id));
-        let Revision(last) = Revision::in_entry(document, standby.id).max(theirs.unwrap_or_default());
-        if let Some(peer) = document.peer_mut(standby.id).filter(|_| !is_behind) {
-            put(peer, REVISION, last + 1);
-        }
+        let theirs = match SiteCopy::read(&self.primary.state_dir, standby.id).map(|copy| copy.config) {
+            Some(copy) if matches!(self.update(standby.id, &copy), Err(Obstacle::Ahead { .. })) => return,
+            Some(copy) => Revision::in_entry(&Document::parse(&copy).unwrap_or_default(), self.primary.id),
+            None if SiteCopy::is_unmet(&self.primary.state_dir, standby.id) => Revision::default(),
+            None => return,
+        };
+        let Revision(last) = Revision::in_entry(document, standby.id).max(theirs);
+        document.peer_mut(standby.id).into_iter().for_each(|peer| put(peer, REVISION, last + 1));
     }
 }
 
