@@ -1,10 +1,17 @@
 //! How a centre stands to its partner, and whether masters should be sent to it.
 
+use std::time::{Duration, Instant};
+
 use serde::{Deserialize, Serialize};
 
+use super::faults::{Area, Kind, Reporter};
 use super::notice::{ConfigNotice, Notice};
+use super::subject::Subject;
 use crate::config::{Config, Name, Role};
 use crate::engine::snapshot::{Health, Snapshot};
+
+/// The standby may reach fewer sites than the primary for this long, as it does while they are being told of it.
+const MISSING_FOR: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "snake_case")]
@@ -40,6 +47,11 @@ pub struct Centres {
     partner: Option<(Name, Rank)>,
     listeners: Vec<Name>,
     is_out_of_step: bool,
+    /// How many sites the standby has said that it does not reach.
+    down_at_standby: u16,
+    /// Since when those have been more than this node's own.
+    missing_since: Option<Instant>,
+    misses_sites: bool,
 }
 
 impl Centres {
@@ -56,10 +68,39 @@ impl Centres {
         }
     }
 
+    pub fn note_sites_down(&mut self, from: &Name, down: u16) {
+        if self.partner.as_ref().is_some_and(|(name, rank)| name == from && *rank == Rank::Standby) {
+            self.down_at_standby = down;
+        }
+    }
+
+    /// Finds a standby that has all its sites in its config, and is still of no use to some.
+    pub fn sample(&mut self, faults: &mut Reporter, snapshot: &Snapshot) {
+        let Some(PartnerStatus { name, up, .. }) = self.partner(snapshot) else { return };
+        let down_here = snapshot.peers.iter().filter(|peer| peer.health == Health::Down).count();
+        let missed = usize::from(self.down_at_standby).saturating_sub(down_here);
+        let is_missing = up && missed > 0 && !self.is_out_of_step;
+        self.missing_since = is_missing.then(|| self.missing_since.unwrap_or(faults.now));
+        self.misses_sites = self.missing_since.is_some_and(|since| faults.now >= since + MISSING_FOR);
+        if !self.misses_sites {
+            return faults.end(Subject::Peer(name), Kind::OutOfStep, "is no longer known to miss sites");
+        }
+        let text = format!(
+            "the standby does not reach {missed} of the sites that are up here; `farbus status --at {name}` shows \
+             which. Check `standby_address`, and that its UDP port is open to the sites."
+        );
+        faults.begin(Subject::Peer(name), Kind::OutOfStep, Area::Link, text);
+    }
+
     pub fn partner(&self, snapshot: &Snapshot) -> Option<PartnerStatus> {
         let (name, role) = self.partner.clone()?;
         let up = snapshot.peers.iter().any(|peer| peer.name == name && peer.health == Health::Up);
-        Some(PartnerStatus { name, role, up, in_step: (role == Rank::Standby).then_some(!self.is_out_of_step) })
+        Some(PartnerStatus {
+            name,
+            role,
+            up,
+            in_step: (role == Rank::Standby).then_some(!self.is_out_of_step && !self.misses_sites),
+        })
     }
 
     pub fn readiness(&self, snapshot: &Snapshot) -> Result<(), NotReady> {

@@ -136,6 +136,7 @@ impl Telemetry {
     /// Samples the ports, links and stations, once [`Self::sample_peers`] has seen every peer.
     pub fn finish_sample(&mut self, now: Instant, snapshot: &Snapshot) {
         self.ledger.sample_ports_and_links(now);
+        self.ledger.centres.sample(&mut self.faults.at(now), snapshot);
         diagnosis::of_snapshot(&mut self.faults.at(now), &self.ledger, snapshot);
         self.faults.at(now).log_counts();
         self.notes.sample(now, snapshot);

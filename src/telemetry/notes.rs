@@ -8,7 +8,7 @@ use foldhash::HashMap;
 
 use super::ledger::Ledger;
 use super::stations::StationLabel;
-use crate::config::{Authority, Config, Name};
+use crate::config::{Authority, Config, Name, Role};
 use crate::engine::event::{Event, PeerEvent, PortEvent};
 use crate::engine::interface::Input;
 use crate::engine::snapshot::{Health, Snapshot};
@@ -22,6 +22,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 pub struct Notes {
     /// The peers that are told of ports that are down. Any other learns of one when it asks a station there.
     managers: Vec<NodeId>,
+    /// At a standby, the peer that is told of sites that are down.
+    primary: Option<NodeId>,
     sent: HashMap<(NodeId, Topic), Sent>,
     pub due: Vec<Input>,
 }
@@ -29,6 +31,7 @@ pub struct Notes {
 #[derive(PartialEq, Eq, Hash)]
 enum Topic {
     Ports,
+    Sites,
     Station(Name, StationLabel),
 }
 
@@ -42,6 +45,7 @@ impl Notes {
     pub fn reconfigure(&mut self, config: &Config) {
         let managers = config.peers.iter().filter(|peer| peer.authority == Authority::Manager);
         self.managers = managers.map(|peer| peer.id).collect();
+        self.primary = if let Role::Standby { primary } = config.role { Some(primary) } else { None };
     }
 
     /// `ledger` has been given the event already.
@@ -72,13 +76,22 @@ impl Notes {
         let down = snapshot.ports.iter().filter(|port| port.health == Health::Down).count() as u16;
         let note = Note::Ports { all: snapshot.ports.len() as u16, down };
         for peer in self.managers.clone() {
-            // That all ports are up is news only after one was down, and only for a while.
-            let is_news = |sent: &Sent| sent.note != note || sent.pause < LONGEST_PAUSE;
-            if down > 0 || self.sent.get(&(peer, Topic::Ports)).is_some_and(is_news) {
-                self.send(now, (peer, Topic::Ports), note);
-            }
+            self.send_count(now, (peer, Topic::Ports), note, down);
+        }
+        if let Some(primary) = self.primary {
+            let down =
+                snapshot.peers.iter().filter(|peer| peer.id != primary && peer.health == Health::Down).count() as u16;
+            self.send_count(now, (primary, Topic::Sites), Note::SitesDown(down), down);
         }
         self.sent.retain(|_, sent| now < sent.again + LONGEST_PAUSE);
+    }
+
+    /// That nothing is `down` is news only after something was, and only for a while.
+    fn send_count(&mut self, now: Instant, key: (NodeId, Topic), note: Note, down: u16) {
+        let is_news = |sent: &Sent| sent.note != note || sent.pause < LONGEST_PAUSE;
+        if down > 0 || self.sent.get(&key).is_some_and(is_news) {
+            self.send(now, key, note);
+        }
     }
 
     fn send(&mut self, now: Instant, key: (NodeId, Topic), note: Note) {

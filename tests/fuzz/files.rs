@@ -10,6 +10,7 @@ use farbus::protocol::Addressee;
 use farbus::protocol::points::{Items, Points, Table, Value};
 use farbus::wire::Address;
 use farbus::wire::link::WriteId;
+use farbus::wire::management::PushId;
 use farbus::wire::sbus::media::Medium;
 use farbus::wire::spool::{Change, EntryId, Objection, Record, WallTime, Write};
 
@@ -94,6 +95,38 @@ fn config_and_key_files() {
                 Fate::Refused
             }
         }
+    });
+}
+
+#[test]
+fn edits_over_a_pushed_config() {
+    let folder = tempfile::tempdir().unwrap();
+    fuzz(100, move |rng| {
+        let (path, record) = (folder.path().join("farbus.toml"), folder.path().join("pushed.toml"));
+        let placed = |text: &str| text.replacen("[node]\n", "[node]\nstate_dir = '.'\n", 1);
+        let (file, pushed) = (placed(pick(rng, PROFILES).text), placed(pick(rng, PROFILES).text));
+        fs::write(&path, &file).unwrap();
+        let _ = fs::remove_file(&record);
+        let mut stored = Stored::load(&path, Keys::Skip).unwrap();
+        (stored.text, stored.push) = (pushed.clone(), Some(PushId(1)));
+        stored.store_pushed().unwrap();
+        if rng.u8(..4) == 0 {
+            for name in ["pushed.toml", "pushed-spare.toml"] {
+                let record = folder.path().join(name);
+                fs::write(&record, damage(rng, fs::read(&record).unwrap())).unwrap();
+            }
+            let text = Stored::load(&path, Keys::Skip).unwrap().text;
+            assert!(text == pushed || text == file, "damage went unnoticed");
+        }
+        let edited = if rng.bool() { placed(&config_text(rng)).into_bytes() } else { damage(rng, file.into_bytes()) };
+        fs::write(&path, edited).unwrap();
+        let Ok(loaded) = Stored::load(&path, Keys::Skip) else { return Fate::Refused };
+        // What a node stores of this is what its next start finds.
+        if loaded.config.state_dir == stored.config.state_dir {
+            loaded.store_pushed().unwrap();
+            assert_eq!(Stored::load(&path, Keys::Skip).unwrap().text, loaded.text);
+        }
+        Fate::Accepted
     });
 }
 

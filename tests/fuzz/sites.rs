@@ -8,7 +8,7 @@ use farbus::config::enrol::site::{Devices, Site};
 use farbus::config::{Authority, Config, Keys, PROFILES};
 use farbus::protocol;
 use farbus::wire::NodeId;
-use farbus::wire::invitation::{Bus, Invitation, Party, Secret, Way};
+use farbus::wire::invitation::{BoxKind, Bus, FullInvitation, Invitation, Party, Secret, Way, WholeConfig};
 use farbus::wire::management::{JobId, Output, PushId, Request, Response};
 use miniz_oxide::{deflate, inflate};
 
@@ -98,6 +98,35 @@ fn invitations() {
 }
 
 #[test]
+fn invitations_with_a_whole_config() {
+    fuzz(200, |rng| {
+        let kind = pick(rng, &[BoxKind::Site, BoxKind::Relay, BoxKind::Standby]);
+        let whole = WholeConfig { text: config_text(rng), keys: vec![(text(rng, "a.key"), Secret([3; 32]))], kind };
+        let sent = FullInvitation { basic: invitation(rng), whole: Some(whole) };
+        let line = damage(rng, sent.emit().unwrap().into());
+        let Ok(received) = FullInvitation::parse(&String::from_utf8_lossy(&line)) else { return Fate::Refused };
+        assert_eq!(received, sent, "damage went unnoticed");
+        let site = Site {
+            devices: rng.bool().then(|| Devices::Serial("/dev/bus".into())),
+            protocol: None,
+            baud: rng.bool().then_some(1200),
+            radio: rng.bool().then(|| "/dev/radio".into()),
+            listen: None,
+            state_dir: Some("/data".into()),
+            centre: Authority::None,
+            changes: Vec::new(),
+        };
+        let Some(config) = site.config_of(&received).ok().and_then(|document| parse(&document.to_string())) else {
+            return Fate::Refused;
+        };
+        assert_eq!(config.state_dir, Path::new("/data"));
+        let centre = config.peers.iter().find(|peer| peer.id == received.basic.centre.0);
+        assert!(centre.is_none_or(|centre| centre.authority == Authority::None));
+        Fate::Accepted
+    });
+}
+
+#[test]
 fn changes_to_a_config() {
     fuzz(200, |rng| {
         let before = if rng.bool() { config_text(rng) } else { pick(rng, PROFILES).text.into() };
@@ -127,7 +156,9 @@ fn management_requests_and_responses() {
     fuzz(1000, |rng| {
         let words = String::from_utf8_lossy(&noise(rng, 300)).into_owned();
         let (job, id) = (JobId(rng.u32(..)), PushId(rng.u64(..)));
-        let good = match rng.u8(..5) {
+        let good = match rng.u8(..7) {
+            5 => Request::Keys(vec![(NodeId(rng.u16(..)), Secret([rng.u8(..); 32]))]).emit(),
+            6 => Response::Config(words).emit(),
             0 => Request::Run(job, words.split(' ').map(String::from).collect()).emit(),
             1 => Request::Push { id, text: words, seconds: rng.u32(..) }.emit(),
             2 => Request::Confirm(id).emit(),

@@ -485,3 +485,23 @@ fn a_site_that_knows_only_the_primary_is_served_on_a_radio_that_the_standby_uses
     net.drain_spools(secs(120));
     assert_eq!((net.writes(LOGGER), net.stop_master(SPARE).failed), (5, 0));
 }
+
+#[test]
+fn a_standby_that_misses_a_site_which_the_primary_reaches_is_a_fault_there_until_it_does() {
+    let mut net = Network::new(1);
+    let centre = |(id, wire)| linked(id, DATA).port(wire, DATA);
+    EITHER_WAY[0].map(centre).iter().for_each(|layout| net.add(layout));
+    [1, STANDBY].into_iter().for_each(|id| net.observe(id));
+    let misses_sites = |net: &mut Network| {
+        net.watch(secs(90));
+        let status = net.status(1);
+        let stands = status.faults.iter().any(|fault| fault.standing && fault.text.contains("does not reach 1 of"));
+        assert_eq!(status.partner.unwrap().in_step, Some(!stands));
+        stands
+    };
+    assert!(!misses_sites(&mut net), "the site is down for both");
+    net.add(&node(2).udp().peer(1).port(FAR, DATA));
+    assert!(misses_sites(&mut net));
+    net.reload(&calling(DATA));
+    assert!(!misses_sites(&mut net));
+}

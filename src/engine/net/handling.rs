@@ -86,6 +86,7 @@ pub enum Subject {
     Health,
     /// A note on this station, or else on the ports.
     Note(Option<NotedStation>),
+    NoteOnSites,
     Config,
     ConfigNoted,
     Goodbye,
@@ -144,6 +145,7 @@ impl Handling {
                     (Subject::Note(Some(station)), Urgency::Bulk, Awaits::Nothing)
                 }
                 Signal::Note(Note::Ports { .. }) => (Subject::Note(None), Urgency::Bulk, Awaits::Nothing),
+                Signal::Note(Note::SitesDown(_)) => (Subject::NoteOnSites, Urgency::Bulk, Awaits::Nothing),
                 Signal::Config(_) => (Subject::Config, Urgency::Upkeep, Awaits::Echo),
                 Signal::ConfigNoted(_) => (Subject::ConfigNoted, Urgency::Answer, Awaits::Nothing),
                 Signal::Goodbye => (Subject::Goodbye, Urgency::Answer, Awaits::Nothing),

@@ -57,7 +57,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, name: &Name, event: &Pee
             faults.begin(peer, Kind::SameId, Area::Node, text);
         }
         PeerEvent::Noted(Note::Station(station, hearing)) => of_note(faults, ledger, name, *station, *hearing),
-        PeerEvent::Noted(Note::Ports { .. }) => {}
+        PeerEvent::Noted(Note::Ports { .. } | Note::SitesDown(_)) => {}
         PeerEvent::OneBoxAgain => faults.end(peer, Kind::SameId, "only one box has this id now"),
     }
 }

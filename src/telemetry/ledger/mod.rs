@@ -166,6 +166,8 @@ impl Ledger {
                 peer.record(now, event);
                 match *event {
                     PeerEvent::Up => self.ports.values_mut().for_each(|port| port.clear_misses(Some(name), |_| true)),
+                    PeerEvent::Noted(Note::SitesDown(down)) => self.centres.note_sites_down(name, down),
+                    PeerEvent::Restarted => self.centres.note_sites_down(name, 0),
                     PeerEvent::Noted(Note::Station(station, hearing)) => {
                         for (port, station) in self.stations_noted(name, station) {
                             let (port, label) = (self.ports.get_mut(&port), self.labels.of(station));

@@ -154,6 +154,7 @@ impl fmt::Display for Message {
             Self::Signal(Signal::Health(_)) => f.write_str("health report"),
             Self::Signal(Signal::Note(Note::Station(..))) => f.write_str("note on a station that fails"),
             Self::Signal(Signal::Note(Note::Ports { all, down })) => write!(f, "note: {down} of {all} ports down"),
+            Self::Signal(Signal::Note(Note::SitesDown(down))) => write!(f, "note: {down} sites down"),
             Self::Signal(Signal::Config(digest)) => write!(f, "keeps config {digest}"),
             Self::Signal(Signal::ConfigNoted(digest)) => write!(f, "noted config {digest}"),
             Self::Management(packet) => packet.fmt(f),

@@ -12,6 +12,8 @@ pub enum Note {
         all: u16,
         down: u16,
     },
+    /// A standby tells its primary how many of its sites it does not reach.
+    SitesDown(u16),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
