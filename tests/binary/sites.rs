@@ -15,7 +15,7 @@ use crate::polling::poll_devices;
 use crate::rig::sbus::read;
 use crate::rig::{Bus, Node, Rig, fails, free_address, succeeds, wait_for, with_input};
 
-const FAST_RADIO: &str = "--set link.radio.baud=115200 --set link.radio.packet_time=10ms";
+pub const FAST_RADIO: &str = "--set link.radio.baud=115200 --set link.radio.packet_time=10ms";
 
 pub struct Plant {
     pub centre: Node,
@@ -74,12 +74,12 @@ impl Plant {
     }
 }
 
-fn channel(radios: &[Bus], loss: f64) -> Running<RadioChannel> {
+pub fn channel(radios: &[Bus], loss: f64) -> Running<RadioChannel> {
     let air = AirSettings { baud: 115_200, packet_time: Duration::from_millis(10), loss, ..AirSettings::default() };
     Running::start(RadioChannel::new(air, 1, radios.iter().map(Bus::wire))).unwrap()
 }
 
-fn radio(bus: &Bus) -> String {
+pub fn radio(bus: &Bus) -> String {
     format!("--radio {}", bus.path().display())
 }
 

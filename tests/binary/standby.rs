@@ -6,8 +6,8 @@ use farbus::wire::sbus::Framing::Data;
 use rustix::process::Signal;
 
 use crate::rig::sbus::read;
-use crate::rig::{Bus, Node, fails, free_address, succeeds, wait_for, with_input};
-use crate::sites::Plant;
+use crate::rig::{Bus, Node, Rig, fails, free_address, succeeds, wait_for, with_input};
+use crate::sites::{FAST_RADIO, Plant, channel, radio};
 
 /// A standby, and the line to its master.
 struct Spare {
@@ -17,9 +17,17 @@ struct Spare {
 
 impl Spare {
     fn add(plant: &Plant, name: &str) -> Self {
+        Self::with(plant, name, "")
+    }
+
+    /// `options` are further ones of `join`.
+    fn with(plant: &Plant, name: &str, options: &str) -> Self {
         let invitation = plant.invite(&format!("{name} --standby {} --address {}", free_address(), plant.address));
         let master = plant.rig.bus(&format!("{name}-master"));
-        Self { node: plant.rig.site(name, &invitation, &format!("--device {}", master.path().display())), master }
+        Self {
+            node: plant.rig.site(name, &invitation, format!("--device {} {options}", master.path().display()).trim()),
+            master,
+        }
     }
 
     #[track_caller]
@@ -234,5 +242,24 @@ fn a_new_standby_box_listens_where_the_sites_are_told() {
     spare.node.stop(Signal::TERM);
     let invitation = plant.invite(&format!("spare --replace --standby {} --address {}", free_address(), plant.address));
     spare.node = plant.rig.site("next", &invitation, "--set port.repeats=1");
+    spare.poll("well", &bus, 2);
+}
+
+#[test]
+fn a_radio_site_is_named_until_the_standby_has_a_radio_and_then_polled_without_the_primary() {
+    let air = Rig::new();
+    let radios = ["a", "b", "c"].map(|name| air.bus(name));
+    let _channel = channel(&radios, 0.0);
+    let mut plant = Plant::with(|_| format!("{} {FAST_RADIO}", radio(&radios[0])));
+    let (_site, bus) = plant.join("well", &plant.invite("well --stations 2"), &radio(&radios[1]));
+    let _first = Spare::add(&plant, "first");
+    wait_for("the fault", || plant.centre.has_fault("only by radio, and the standby has none"));
+    succeeds(plant.centre.line("remove first"));
+
+    let spare = Spare::with(&plant, "spare", &radio(&radios[2]));
+    spare.poll("well", &bus, 2);
+    plant.poll(&bus, 2);
+    plant.expect_copy(2, "standby_for");
+    plant.centre.stop(Signal::KILL);
     spare.poll("well", &bus, 2);
 }
