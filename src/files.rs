@@ -44,7 +44,12 @@ pub fn read_record<T: DeserializeOwned>(path: &Path) -> io::Result<T> {
 }
 
 fn heading(body: &str) -> String {
-    format!("# Written by farbus, and not to be edited. Checksum {}", hex::encode(codec::crc32(&[body.as_bytes()])))
+    format!("# Written by farbus, and not to be edited. Checksum {}", checksum(body))
+}
+
+/// The CRC-32C of `text`, in hex.
+pub fn checksum(text: &str) -> String {
+    hex::encode(codec::crc32(&[text.as_bytes()]))
 }
 
 /// Waits until no other process has locked `folder`. The lock lasts as long as the result.

@@ -267,7 +267,7 @@ tests:
       - alertname: FarbusPartnerDown
         eval_time: 2m
         exp_alerts:
-          - exp_labels: { instance: centre, peer: spare, role: standby, severity: critical, area: node }
+          - exp_labels: { instance: centre, peer: spare, role: standby, severity: warning, area: node }
             exp_annotations: { summary: "centre cannot reach its standby, spare." }
       - alertname: FarbusStandbyOutOfStep
         eval_time: 6m

@@ -30,7 +30,7 @@ groups:
       - alert: FarbusPartnerDown
         expr: farbus_partner_up == 0
         for: 1m
-        labels: { severity: critical, area: node }
+        labels: { severity: '{{ if eq $labels.role "standby" }}warning{{ else }}critical{{ end }}', area: node }
         annotations:
           summary: "{{ $labels.instance }} cannot reach its {{ $labels.role }}, {{ $labels.peer }}."
 

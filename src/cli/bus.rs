@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, anyhow, bail, ensure};
 use clap::builder::PossibleValuesParser;
@@ -254,7 +254,8 @@ impl Bus {
 
     /// The payload of the reply; empty for a broadcast.
     pub fn query(&self, to: Addressee, payload: Vec<u8>) -> anyhow::Result<Vec<u8>> {
-        let is_read = protocol::is_harmless(self.id, to.station(), &payload);
+        let (began, is_read) = (Instant::now(), protocol::is_harmless(self.id, to.station(), &payload));
+        let doubt = if is_read { "" } else { ", so the write may or may not have run" };
         match self.order(Order::Ask { bus: self.id, to, payload, presence: Presence::Expected })? {
             Verdict::Answer(reply) => match self.dialect.rejection(&reply) {
                 Some(why) => {
@@ -263,12 +264,16 @@ impl Bus {
                 None => Ok(reply),
             },
             Verdict::Done if to == Addressee::Everyone => Ok(Vec::new()),
-            Verdict::Failed(failure @ (Failure::Silent | Failure::Expired)) => {
-                let doubt = if is_read { "" } else { ", so the write may or may not have run" };
-                let place = self.place_of(to.station());
-                match failure {
-                    Failure::Expired => bail!("{}{doubt}", place.cause_of_delay()),
-                    _ => bail!("{failure}{doubt}; check its station number, {}", place.things_to_check()),
+            Verdict::Failed(Failure::Expired) => bail!("{}{doubt}", self.place_of(to.station()).cause_of_delay()),
+            Verdict::Failed(failure @ (Failure::Silent | Failure::Interrupted)) => {
+                match to.station().and_then(|station| self.invalid_replies(began, station).remove(&station)) {
+                    Some(heard) if is_read => bail!("the device {heard}"),
+                    Some(heard) => bail!("the write may or may not have run: the device {heard}"),
+                    None if failure == Failure::Interrupted => Err(failure.into()),
+                    None => {
+                        let place = self.place_of(to.station());
+                        bail!("{failure}{doubt}; check its station number, {}", place.things_to_check())
+                    }
                 }
             }
             Verdict::Failed(Failure::PortDown) => bail!(self.place_of(to.station()).cause_of_outage()),
@@ -296,6 +301,21 @@ impl Bus {
             Verdict::Answer(reply) => Ok(self.dialect.identity(&reply).ok_or(Failure::Silent)),
             Verdict::Failed(failure) => Ok(Err(failure)),
             other => Err(unwanted(other)),
+        }
+    }
+
+    /// What stations have given in place of replies since `began`, and what to check. `last` is the one that has
+    /// failed last. A node of an earlier release does not say, and the result is then empty.
+    pub fn invalid_replies(&self, began: Instant, last: Address) -> BTreeMap<Address, String> {
+        // A site's note follows the outcome, so it has arrived once a ping has come back.
+        if let Some(peer) = self.peer_with(last) {
+            let _ = self.order(Order::Ping(peer.clone()));
+        }
+        match &self.own_node {
+            Some((runtime, node)) => {
+                runtime.block_on(node.invalid_replies(self.id, began.elapsed())).unwrap_or_default()
+            }
+            None => control::invalid_replies(&self.config.state_dir, self.id, began.elapsed()).unwrap_or_default(),
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 use std::ops::RangeInclusive;
+use std::time::Instant;
 
 use anyhow::{Context as _, bail, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -10,8 +11,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::bus::{Bus, Way};
 use crate::config::Stations;
 use crate::protocol::points::Dialect;
+use crate::wire::Address;
 use crate::wire::link::Failure;
-use crate::wire::{Address, Family};
 
 /// Find the S-Bus, Modbus or IEC 101 stations that answer
 ///
@@ -58,7 +59,7 @@ impl Args {
         let style = ProgressStyle::with_template("station {msg:3} {wide_bar} {pos}/{len}, {eta} left")?;
         let bar = ProgressBar::new(stations.len() as u64).with_style(style).with_finish(ProgressFinish::AndClear);
         bar.set_draw_target(super::remote::progress_target());
-        let mut tally = Tally::default();
+        let (began, mut tally) = (Instant::now(), Tally::default());
         let mut silent_peers = BTreeSet::new();
         for station in stations {
             bar.set_message(station.0.to_string());
@@ -76,9 +77,8 @@ impl Args {
                     let place = peer.map(|peer| format!(" at {peer}")).or(own).unwrap_or_default();
                     bar.suspend(|| writeln!(io::stdout(), "station {}{place}: {identity}", station.0))?;
                 }
-                (Err(Failure::Silent), _) => {
-                    tally.silent += 1;
-                    tally.things_to_check.insert(bus.place_of(Some(station)).things_to_check());
+                (Err(failure @ (Failure::Silent | Failure::Interrupted)), _) => {
+                    tally.unanswered.push((station, failure))
                 }
                 (Err(Failure::NoRoute), None) => tally.unrouted += 1,
                 (Err(Failure::Expired), _) => {
@@ -91,17 +91,16 @@ impl Args {
             bar.inc(1);
         }
         bar.finish_and_clear();
-        tally.report(bus.dialect.family())
+        tally.report(&bus, began)
     }
 }
 
 #[derive(Default)]
 struct Tally {
     answered: usize,
-    silent: usize,
+    /// The stations that were asked, and gave no valid reply.
+    unanswered: Vec<(Address, Failure)>,
     unrouted: usize,
-    /// For each place that has a silent station.
-    things_to_check: BTreeSet<String>,
     /// The stations of which nothing is known, by the reason.
     missed: BTreeMap<String, Stations>,
 }
@@ -111,16 +110,35 @@ impl Tally {
         self.missed.entry(reason).or_default().listed.insert(station);
     }
 
-    fn report(self, family: Family) -> anyhow::Result<()> {
-        let Self { answered, silent, unrouted, things_to_check, missed } = self;
-        let rest = if unrouted > 0 { format!(", {unrouted} on no port or peer") } else { String::new() };
-        writeln!(io::stdout(), "{answered} answered, {silent} silent{rest}")?;
-        let missed: Vec<_> = missed.iter().map(|(why, list)| format!("{}: {why}", list.text(family))).collect();
-        match (answered, silent) {
-            _ if !missed.is_empty() => bail!("could not ask stations {}", missed.join("; ")),
-            (0, 0) => bail!("no port or peer has these stations; list them in `stations`"),
-            (0, _) => bail!("no station answered; check {}", Vec::from_iter(things_to_check).join("; also ")),
-            _ => Ok(()),
+    fn report(mut self, bus: &Bus, began: Instant) -> anyhow::Result<()> {
+        let heard = self.unanswered.last().map(|&(last, _)| bus.invalid_replies(began, last)).unwrap_or_default();
+        let (mut invalid, mut silent) = (0, Vec::new());
+        for (station, failure) in std::mem::take(&mut self.unanswered) {
+            match heard.get(&station) {
+                Some(heard) => {
+                    invalid += 1;
+                    let place = bus.peer_with(station).map(|peer| format!(" at {peer}")).unwrap_or_default();
+                    writeln!(io::stderr(), "warning: station {}{place} {heard}", station.0)?;
+                }
+                None if failure == Failure::Silent => silent.push(station),
+                None => self.miss(station, failure.to_string()),
+            }
         }
+        let Self { answered, unrouted, missed, .. } = self;
+        let rest = [(invalid, "with damaged, wrong or late replies"), (unrouted, "on no port or peer")];
+        let rest: String =
+            rest.iter().filter(|(count, _)| *count > 0).map(|(n, what)| format!(", {n} {what}")).collect();
+        writeln!(io::stdout(), "{answered} answered, {} silent{rest}", silent.len())?;
+
+        let family = bus.dialect.family();
+        let missed: Vec<_> = missed.iter().map(|(why, list)| format!("{}: {why}", list.text(family))).collect();
+        ensure!(missed.is_empty(), "could not ask stations {}", missed.join("; "));
+        if answered > 0 {
+            return Ok(());
+        }
+        ensure!(invalid == 0, "no station gave a valid reply");
+        ensure!(!silent.is_empty(), "no port or peer has these stations; list them in `stations`");
+        let to_check: BTreeSet<_> = silent.into_iter().map(|it| bus.place_of(Some(it)).things_to_check()).collect();
+        bail!("no station answered; check {}", Vec::from_iter(to_check).join("; also "))
     }
 }

@@ -1,7 +1,8 @@
 //! How the rest of the process talks to a running event loop.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use tokio::sync::{Mutex, broadcast, mpsc, oneshot, watch};
 
@@ -15,6 +16,7 @@ use crate::engine::net::management::interface::{ManagementRequest, Received};
 use crate::telemetry::status::FaultStatus;
 use crate::telemetry::{NotReady, Notice, Reading, Status};
 use crate::wire::management::ConfigDigest;
+use crate::wire::{Address, BusId};
 
 /// An event, and when it happened.
 pub type Sighting = Arc<(SystemTime, Event)>;
@@ -34,6 +36,7 @@ pub(super) enum LinkCheck {
 pub(super) enum LoopRequest {
     Page(PageRequest),
     Faults(oneshot::Sender<Vec<FaultStatus>>),
+    InvalidReplies(BusId, Duration, oneshot::Sender<BTreeMap<Address, String>>),
     Order(Order, oneshot::Sender<Verdict>),
     Reconfigure(Box<Config>, LinkCheck, oneshot::Sender<Result<(), String>>),
     Notice(Notice),
@@ -86,6 +89,15 @@ impl Handle {
 
     pub(super) async fn faults(&self) -> Result<Vec<FaultStatus>, Stopped> {
         self.ask(LoopRequest::Faults).await
+    }
+
+    /// What the stations on `bus` have given in place of replies `within` this time, in words.
+    pub(crate) async fn invalid_replies(
+        &self,
+        bus: BusId,
+        within: Duration,
+    ) -> Result<BTreeMap<Address, String>, Stopped> {
+        self.ask(|caller| LoopRequest::InvalidReplies(bus, within, caller)).await
     }
 
     /// This does not wait for the other pages, since a late answer counts as "not ready".

@@ -232,6 +232,9 @@ impl Node {
                 tokio::task::spawn_blocking(move || page.render(&reading));
             }
             LoopRequest::Faults(caller) => answer(caller, self.telemetry.faults(now)),
+            LoopRequest::InvalidReplies(bus, within, caller) => {
+                answer(caller, self.telemetry.invalid_replies(now, bus, within));
+            }
             LoopRequest::Order(_, caller) if caller.is_closed() => {}
             LoopRequest::Order(order, caller) => {
                 self.tickets += 1;

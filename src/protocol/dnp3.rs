@@ -78,6 +78,15 @@ impl Rules for Dnp3 {
         Some(request(&dnp3::Frame::from_content(payload)?)).filter(may_go)
     }
 
+    /// The second byte of a response's indications has a bit for each cause.
+    fn refusal_in_data(&self, payload: &[u8]) -> Option<&'static str> {
+        const CAUSES: [&str; 3] =
+            ["function not supported (IIN2.0)", "object unknown (IIN2.1)", "parameter error (IIN2.2)"];
+        let given = dnp3::Frame::from_content(payload)?;
+        let Segment::First(Some(application::RESPONSE)) = given.segment() else { return None };
+        CAUSES.get(given.data().get(4)?.trailing_zeros() as usize).copied()
+    }
+
     /// An outstation counts and acknowledges a link test as it does confirmed data.
     fn stand_in(&self, request: &Request) -> Option<Request> {
         let kept = frame(request).filter(|kept| kept.is_from_master() && kept.function() == control::CONFIRMED_DATA)?;

@@ -164,6 +164,19 @@ impl Rules for Iec101 {
         matches!(reply.function(), control::NACK | control::NOT_WORKING | control::NOT_IMPLEMENTED)
     }
 
+    /// The third byte of the data has the cause of transmission in its low six bits, and then the negative bit.
+    fn refusal_in_data(&self, payload: &[u8]) -> Option<&'static str> {
+        let iec101::Frame::Addressed(reply) = iec101::Frame::from_payload(payload)? else { return None };
+        let cause = reply.data.get(2).filter(|_| !reply.is_from_master())?;
+        match cause & 0x3F {
+            44 => Some("unknown type (cause 44)"),
+            45 => Some("unknown cause of transmission (cause 45)"),
+            46 => Some("unknown common address (cause 46)"),
+            47 => Some("unknown object address (cause 47)"),
+            _ => (cause & 0x40 != 0).then_some("a negative confirmation"),
+        }
+    }
+
     fn describe(&self, request: &Request) -> String {
         text(&request.payload).unwrap_or_default()
     }

@@ -32,6 +32,11 @@ pub trait Rules: Sync {
         false
     }
 
+    /// Why the device has not carried out an earlier request, if the frame with this `payload` says so in its data.
+    fn refusal_in_data(&self, _payload: &[u8]) -> Option<&'static str> {
+        None
+    }
+
     /// A harmless request that keeps the device's count of frames in step when `request` is kept from it.
     fn stand_in(&self, _request: &Request) -> Option<Request> {
         None

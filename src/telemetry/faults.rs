@@ -83,7 +83,7 @@ pub enum Kind {
     NoAnswers,
     CacheFull,
     RefusesEveryRead,
-    /// A station refuses some reads at every try, or every write.
+    /// A station refuses some reads at every try, or every write, or keeps refusing in the data of its frames.
     Refuses,
 }
 
@@ -104,8 +104,9 @@ impl Kind {
         }
     }
 
-    fn severity(self, subject: &Subject) -> Severity {
+    fn severity(self, subject: &Subject, ledger: &Ledger) -> Severity {
         match (self, subject) {
+            (_, Subject::Peer(peer)) if ledger.is_in_reserve(peer) => Severity::Warning,
             (Self::Out, Subject::Config | Subject::Host(_)) => Severity::Warning,
             (Self::Refuses | Self::Frame(_) | Self::Packet(_), _) => Severity::Warning,
             _ if self == Self::Out || self.when_no_longer_found().is_some() => Severity::Critical,
@@ -161,7 +162,7 @@ impl Fault {
             subject: subject.to_string(),
             peer: ledger.peer_of(subject).cloned(),
             kind: <&str>::from(kind).into(),
-            severity: kind.severity(subject),
+            severity: kind.severity(subject, ledger),
             text: self.text.to_string(),
             standing: self.phase == Phase::Standing,
             count: self.count,
@@ -200,7 +201,7 @@ impl Faults {
         recent.sort_by_key(|&((subject, kind), fault)| {
             let is_over = fault.phase == Phase::Over;
             // A whole site or port matters more than one of its stations.
-            let weight = (!is_over).then(|| (kind.severity(subject), matches!(subject, Subject::Station(..))));
+            let weight = (!is_over).then(|| (kind.severity(subject, ledger), matches!(subject, Subject::Station(..))));
             (is_over, weight, Reverse(fault.time), subject, <&str>::from(kind))
         });
         let (standing, over) = recent.split_at(recent.partition_point(|(_, fault)| fault.phase == Phase::Standing));

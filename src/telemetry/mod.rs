@@ -9,6 +9,7 @@ mod centres;
 mod counts;
 mod diagnosis;
 mod faults;
+mod invalid_replies;
 mod ledger;
 pub mod logging;
 mod metrics;
@@ -24,7 +25,7 @@ mod table;
 mod tests;
 mod writes;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
 pub use centres::NotReady;
@@ -34,6 +35,7 @@ pub use status::Status;
 pub(crate) use writes::OrderedWrite;
 
 use self::faults::{FaultStatus, Faults};
+use self::invalid_replies::InvalidReplies;
 use self::ledger::Ledger;
 use self::notes::Notes;
 use self::writes::WriteLog;
@@ -41,6 +43,7 @@ use crate::config::Config;
 use crate::engine::event::Event;
 use crate::engine::interface::Input;
 use crate::engine::snapshot::{PeerSnapshot, Snapshot};
+use crate::wire::{Address, BusId};
 
 /// The status page. It fetches a [`Status`] from `status.json`, and nothing else.
 pub const PAGE: &str = concat!(
@@ -57,6 +60,7 @@ pub struct Telemetry {
     faults: Faults,
     traffic: logging::Traffic,
     writes: WriteLog,
+    invalid_replies: InvalidReplies,
     notes: Notes,
     /// What the warnings about the running config say. Each has been logged.
     warnings: Vec<String>,
@@ -72,6 +76,7 @@ impl Telemetry {
             faults: Faults::default(),
             traffic: logging::Traffic::default(),
             writes: WriteLog::default(),
+            invalid_replies: InvalidReplies::default(),
             notes: Notes::default(),
             warnings: Vec::new(),
         };
@@ -106,7 +111,8 @@ impl Telemetry {
         self.writes.record(event);
         self.ledger.record(now, event);
         diagnosis::of_event(&mut self.faults.at(now), &self.ledger, event);
-        self.notes.record(now, &self.ledger, event);
+        self.invalid_replies.record(now, &self.ledger, event);
+        self.notes.record(now, &self.ledger, &self.invalid_replies, event);
     }
 
     /// The notes for peers that the events and samples so far have called for. They are to be given to the engine.
@@ -139,11 +145,16 @@ impl Telemetry {
         self.ledger.centres.sample(&mut self.faults.at(now), snapshot);
         diagnosis::of_snapshot(&mut self.faults.at(now), &self.ledger, snapshot);
         self.faults.at(now).log_counts();
+        self.invalid_replies.sample(now);
         self.notes.sample(now, snapshot);
     }
 
     pub(crate) fn faults(&self, now: Instant) -> Vec<FaultStatus> {
         self.faults.recent(now, &self.ledger)
+    }
+
+    pub(crate) fn invalid_replies(&self, now: Instant, bus: BusId, within: Duration) -> BTreeMap<Address, String> {
+        self.invalid_replies.texts(now, bus, within)
     }
 
     /// Copies all that the pages show, so that another thread can make them.

@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
+use super::invalid_replies::InvalidReplies;
 use super::ledger::Ledger;
 use super::stations::StationLabel;
-use crate::config::{Authority, Config, Name, Role};
+use crate::config::{Authority, Config, Role};
 use crate::engine::event::{Event, PeerEvent, PortEvent};
 use crate::engine::interface::Input;
 use crate::engine::snapshot::{Health, Snapshot};
-use crate::wire::NodeId;
 use crate::wire::link::note::{Note, NotedStation};
+use crate::wire::{Address, BusId, NodeId};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
@@ -32,7 +33,7 @@ pub struct Notes {
 enum Topic {
     Ports,
     Sites,
-    Station(Name, StationLabel),
+    Station(NotedStation),
 }
 
 struct Sent {
@@ -48,19 +49,28 @@ impl Notes {
         self.primary = if let Role::Standby { primary } = config.role { Some(primary) } else { None };
     }
 
-    /// `ledger` has been given the event already.
-    pub fn record(&mut self, now: Instant, ledger: &Ledger, event: &Event) {
+    /// `ledger` and `invalid` have been given the event already.
+    pub fn record(&mut self, now: Instant, ledger: &Ledger, invalid: &InvalidReplies, event: &Event) -> Option<()> {
         match event {
             Event::Port(name, PortEvent::Asked { station, asker: Some(peer), .. }) => {
-                let (Some(port), label) = (ledger.ports.get(name), ledger.labels.of(*station)) else { return };
-                let key = (*peer, Topic::Station(name.clone(), label));
+                let (port, label) = (ledger.ports.get(name)?, ledger.labels.of(*station));
                 // Many stations share that label, and what was heard of one says nothing of the next.
-                match port.bus.zip(port.hearing(now, label)).filter(|_| label != StationLabel::Other) {
-                    Some((bus, hearing)) => {
-                        self.send(now, key, Note::Station(NotedStation::new(bus, station.address), hearing));
+                let hearing = port.hearing(now, label).filter(|_| label != StationLabel::Other);
+                for station in names_of(ledger, (port.bus?, station.address)) {
+                    let key = (*peer, Topic::Station(station));
+                    match hearing {
+                        Some(hearing) => self.send(now, key, Note::Station(station, hearing)),
+                        None => drop(self.sent.remove(&key)),
                     }
-                    None => drop(self.sent.remove(&key)),
                 }
+            }
+            // A command waits for this note, so it is sent however recently the last one was.
+            Event::Port(name, PortEvent::OperatorUnanswered { station, asker: Some(peer) }) => {
+                let port = ledger.ports.get(name)?;
+                let place = (port.bus?, station.address);
+                let hearing = invalid.heard_since(place, port.last_out?)?;
+                let notes = names_of(ledger, place).map(|station| Note::Station(station, hearing));
+                self.due.extend(notes.map(|note| Input::Tell(*peer, note)));
             }
             // The peer may have missed or forgotten what it was told.
             Event::Peer(name, PeerEvent::Up | PeerEvent::Restarted) => {
@@ -70,6 +80,7 @@ impl Notes {
             }
             _ => {}
         }
+        Some(())
     }
 
     pub fn sample(&mut self, now: Instant, snapshot: &Snapshot) {
@@ -103,4 +114,9 @@ impl Notes {
         self.due.push(Input::Tell(key.0, note));
         self.sent.insert(key, Sent { note, pause, again: now + pause });
     }
+}
+
+/// What a peer may call the device at `place`. It knows a PCD behind a converter here only by its Modbus unit.
+fn names_of(ledger: &Ledger, place: (BusId, Address)) -> impl Iterator<Item = NotedStation> {
+    ledger.labels.aliases(place).map(|(bus, station)| NotedStation::new(bus, station.address))
 }

@@ -84,6 +84,11 @@ impl Labels {
         places.map(|(bus, address)| (bus, StationId { family: bus.family(), address }))
     }
 
+    /// Whether the config leaves open that the device at `place` is at `site`.
+    pub fn may_be_at(&self, place: (BusId, Address), site: &Name) -> bool {
+        self.peers.get(&place).is_none_or(|peer| peer.as_ref() == Some(site))
+    }
+
     pub fn is_on_a_port(&self, bus: BusId, station: StationId) -> bool {
         self.peers.get(&(bus, station.address)) == Some(&None)
     }

@@ -15,6 +15,7 @@ use crate::text::spaced_hex;
 use crate::wire::Family;
 use crate::wire::link::Failure;
 use crate::wire::sbus::morse;
+use crate::wire::spool::Change;
 
 /// No more unanswered writes than this are remembered. The resends of further ones get lines of their own.
 const MAX_UNANSWERED: usize = 1024;
@@ -44,6 +45,10 @@ impl WriteLog {
 
     pub fn record(&mut self, event: &Event) {
         match event {
+            Event::Port(port, PortEvent::Written(write, fate @ Fate::LeftQueue(number, _))) => {
+                let entry = Entry { family: write.family, request: &write.request, fate };
+                tracing::info!(target: WRITES, "spool entry {number} of port {port}, {entry}");
+            }
             Event::Port(port, PortEvent::Written(write, fate)) if !self.note_send(port, write, fate) => {
                 let client = write.client.map(|client| format!(" from {client}")).unwrap_or_default();
                 let entry = Entry { family: write.family, request: &write.request, fate };
@@ -94,7 +99,7 @@ fn is_tried_again(request: &Request, fate: &Fate) -> bool {
         _ if request.replies == Replies::None => false,
         Fate::Failed(failure) => has_not_run(*failure) || request.repeat == Repeat::Numbered,
         Fate::KeptBack(reason) => !matches!(reason, FrameDrop::ReadOnly | FrameDrop::SpeedChange),
-        Fate::Answered(_) | Fate::Delivered | Fate::Stored | Fate::NotStored => false,
+        Fate::Answered(_) | Fate::Delivered | Fate::Stored | Fate::NotStored | Fate::LeftQueue(..) => false,
     }
 }
 
@@ -163,10 +168,15 @@ impl fmt::Display for Entry<'_> {
             Fate::Answered(reply) if rules.is_refusal(reply) => {
                 write!(f, "refused: {}", reply_text(self.family, reply))
             }
-            Fate::Answered(_) => f.write_str("acknowledged"),
+            Fate::Answered(_) | Fate::LeftQueue(_, Change::Delivered) => f.write_str("acknowledged"),
             Fate::Delivered => f.write_str("delivered"),
             Fate::Stored => f.write_str("stored for delivery"),
             Fate::NotStored => f.write_str("refused: SLAVE+ has not stored it"),
+            Fate::LeftQueue(_, Change::SetAside(objection)) => write!(f, "set aside: {objection}"),
+            Fate::LeftQueue(_, Change::Dropped) => f.write_str("dropped by `farbus spool`"),
+            Fate::LeftQueue(_, Change::Retried(again, _)) => {
+                write!(f, "stored again by `farbus spool`, as entry {again}")
+            }
             Fate::Failed(Failure::Overtaken) => {
                 f.write_str("may have run: its sender did not wait for the outcome, or a newer write overtook it")
             }

@@ -1,6 +1,7 @@
 //! `farbus read`, `write`, `scan` and `ping`.
 
 use std::process::Command;
+use std::time::Duration;
 
 use farbus::sim::device::Model;
 use farbus::wire::sbus::Framing;
@@ -178,4 +179,27 @@ fn a_peer_that_is_down_is_not_taken_for_silent_stations() {
     pair.far.stop(Signal::TERM);
     assert!(fails(pair.near.line("ping node-2 -n 1"), "did not answer").contains("100% loss"));
     fails(pair.near.line("scan 1-20"), "could not ask stations [1-20]: no answer came from peer \"node-2\"");
+}
+
+#[test]
+fn damaged_replies_are_told_from_silence_here_and_at_a_site() {
+    const DAMAGED: &str = "gave only damaged replies, beginning like 02 03";
+    let far_port = "parity = 'none'\ntimeout = '1s'\nrepeats = 0";
+    let setup = Setup { protocols: ["modbus-rtu"; 2], near_port: "parity = 'none'", far_port, ..Setup::default() };
+    let mut pair = Pair::start(setup);
+    let collide = |slave: &Bus, mut command: Command| {
+        let mut process = Process::spawn(&mut command);
+        assert_eq!(slave.listen(Duration::from_secs(20), 8).len(), 8);
+        slave.send(&[0x02, 0x03, 0x02, 0x5A, 0xA5, 0x11, 0x22]);
+        process.expect_line(DAMAGED);
+        assert_eq!(process.wait().code(), Some(1));
+    };
+    for line in ["scan 2", "read 2 HR0", "read 2 HR0", "write 2 HR0 1"] {
+        collide(&pair.slave, pair.near.line(line));
+    }
+    collide(&pair.slave, pair.far.line("read 2 HR0"));
+    fails(pair.near.line("read 2 HR0"), "did not answer");
+    pair.slave.listen(Duration::from_secs(20), 8);
+    pair.far.stop(Signal::TERM);
+    collide(&pair.slave, pair.far.line("scan 2 --port slave"));
 }

@@ -7,7 +7,7 @@ use farbus::wire::modbus::tcp::Packet;
 use rustix::process::Signal;
 use socket2::{SockFilter, SockRef};
 
-use crate::rig::{Node, PATIENCE, Rig, free_address, wait_for};
+use crate::rig::{Node, PATIENCE, Process, Rig, free_address, wait_for};
 
 fn write(unit: u8, value: u8) -> Vec<u8> {
     Packet { transaction: value.into(), message: &[unit, 6, 0, 1, 0, value] }.emit()
@@ -68,4 +68,14 @@ fn a_broadcast_arrives_though_its_node_stops_at_once() {
     let mut request = [0; 12];
     device.read_exact(&mut request).unwrap();
     assert_eq!(request[2..], write(0, 2)[2..]);
+}
+
+#[test]
+fn read_names_a_reply_in_another_protocol_and_not_the_connection_that_it_ends() {
+    let rig = Rig::new();
+    let (node, _client, mut device) = connected(&rig, "10s");
+    let read = Process::spawn(&mut node.line("read 2 HR0"));
+    device.read_exact(&mut [0; 12]).unwrap();
+    device.write_all(&[0x02, 0x03, 0x02, 0x00, 0x07, 0xBD, 0x86, 0x00, 0x00]).unwrap();
+    read.expect_line("gave only damaged replies, beginning like 02 03 02");
 }

@@ -1,7 +1,7 @@
 //! Ordinary mistakes. The centre names the true cause and the site, and nothing else.
 
 use farbus::sim::impairment::Impairment;
-use farbus::telemetry::status::Level;
+use farbus::telemetry::status::{Level, Severity};
 
 use crate::sim::*;
 
@@ -421,6 +421,13 @@ fn damage_at_a_site_is_named_for_a_converted_pcd_and_for_an_outstation() {
     let converting = node(1).udp().peer(2).with("stations = { sbus = [2] }").port(NEAR, MODBUS).with("stations = []");
     for (layouts, read) in [
         ([converting.with(converter), site(DATA).with("repeats = 0")], rtu("14 03 0000 0002")),
+        (
+            [
+                node(1).udp().peer(2).with("stations = [20]").port(NEAR, MODBUS),
+                node(2).udp().peer(1).port(FAR, DATA).with("repeats = 0").with(converter),
+            ],
+            rtu("14 03 0000 0002"),
+        ),
         ([centre(DNP3), site(DNP3)], dnp3(0xC4, 2, 0, &hex("C0 C1 01 3C 02 06"))),
     ] {
         let mut net = Network::start(layouts);
@@ -465,4 +472,21 @@ fn a_managed_site_says_that_a_port_is_down_which_nobody_asks() {
     net.observe(2);
     net.watch(secs(90));
     expect(&mut net, Level::Good, &[]);
+}
+
+#[test]
+fn a_standby_that_is_down_is_only_a_warning_while_its_primary_is_up() {
+    let primary = centre(DATA).peer(9).with("standby_for = 1");
+    let mut net = polled(primary, site(DATA).peer(9).with("standby_for = 1"), &[2]);
+    net.observe(2);
+    net.watch(secs(60));
+    expect(&mut net, Level::Warning, &["peer node-9: does not answer, so no standby can take over"]);
+    let status = net.status(2);
+    assert_eq!(status.verdict.unwrap().text, "Working, but the standby \"node-9\" is down");
+    assert_eq!(status.faults[0].severity, Severity::Warning);
+    net.crash(1);
+    net.watch(secs(300));
+    let status = net.status(2);
+    assert_eq!(status.verdict.unwrap().text, "2 peers down");
+    assert!(status.faults.iter().filter(|fault| fault.standing).all(|fault| fault.severity == Severity::Critical));
 }

@@ -129,7 +129,7 @@ fn read_only_is_logged_where_the_device_gets_a_harmless_frame_instead() {
 }
 
 #[test]
-fn a_stored_write_is_logged_when_it_is_stored_and_not_at_each_delivery() {
+fn a_stored_write_is_logged_when_it_is_stored_and_when_its_device_has_answered() {
     let mut net = observed([centre(DATA).with("mode = 'slave-plus'\nspool_limit = 1").with(LOG), site(DATA)]);
     for (value, reply) in [(1, ACK), (2, NAK)] {
         net.send(NEAR, &write(2, value));
@@ -137,6 +137,23 @@ fn a_stored_write_is_logged_when_it_is_stored_and_not_at_each_delivery() {
     }
     net.run(secs(30));
     expect(&["1; stored for delivery", "2; refused: SLAVE+"]);
+    net.add_pcds(FAR, [2]);
+    net.run(secs(30));
+    let lines = logged("spool entry");
+    assert!(
+        matches!(&lines[..], [line] if line.contains("of port near, station 2: ") && line.ends_with("1; acknowledged")),
+        "{lines:?}"
+    );
+}
+
+#[test]
+fn a_stored_write_that_its_device_refuses_is_logged_as_set_aside() {
+    let mut net = observed([centre(DATA).with("mode = 'slave-plus'").with(LOG), site(DATA)]);
+    net.send(NEAR, &write(2, 7));
+    net.next_frame(FAR);
+    net.send(FAR, &NAK);
+    net.run(secs(5));
+    assert_eq!(logged("7; set aside: ").len(), 1);
 }
 
 #[test]

@@ -88,3 +88,38 @@ fn clients_that_a_port_keeps_refusing_are_named_until_they_stop_and_one_try_does
         assert_eq!(logged("port scada:").len(), 3);
     }
 }
+
+#[test]
+fn refusals_in_the_data_of_dnp3_and_iec_101_stand_while_they_go_on() {
+    let dnp3 = |indications| {
+        (dnp3(0xC4, 2, 0, &hex("C0 C1 01 1E 09 06")), dnp3(0x44, 0, 2, &hex(&format!("C0 C1 81 {indications}"))))
+    };
+    let iec101 = |cause| (ft12("4B 02"), ft12(&format!("08 02 64 01 {cause} 07 0000 14")));
+    for (protocol, good, refused, why) in [
+        (DNP3, dnp3("80 08"), dnp3("00 02"), "object unknown (IIN2.1)"),
+        (IEC101, iec101("07"), iec101("6E"), "unknown common address (cause 46)"),
+        (IEC101, iec101("87"), iec101("47"), "a negative confirmation"),
+    ] {
+        let mut net = observed([centre(protocol), site(protocol)]);
+        scan(&mut net, &[(&good.0, &good.1)]);
+        expect(&mut net, Level::Good, &[]);
+        scan(&mut net, &[(&refused.0, &refused.1)]);
+        expect(
+            &mut net,
+            Level::Warning,
+            &[&format!("station 2: the device at node-2 keeps refusing requests with {why}")],
+        );
+        net.watch(secs(60));
+        expect(&mut net, Level::Good, &[]);
+    }
+}
+
+#[test]
+fn an_outstation_is_not_blamed_for_the_refusals_of_read_only() {
+    let mut net = observed([centre(DNP3).with("read_only = true"), site(DNP3)]);
+    for _ in 0..4 {
+        net.send(NEAR, &dnp3(0xC4, 2, 0, &hex("C0 C1 05 0C 01 17 01 00 03 01")));
+        net.watch(secs(5));
+    }
+    expect(&mut net, Level::Warning, &["port near: keeps refusing ... `read_only`"]);
+}

@@ -76,6 +76,12 @@ pub enum PortEvent {
         asker: Option<NodeId>,
         ending: Ending,
     },
+    /// A device on this port has given no valid reply to `farbus read`, `write` or `scan`.
+    OperatorUnanswered {
+        station: StationId,
+        /// The peer at which that command runs.
+        asker: Option<NodeId>,
+    },
     /// A master has asked for a station that is not routed away from this port.
     Unrouted {
         station: StationId,

@@ -7,6 +7,7 @@ use super::port::FrameDrop;
 use crate::protocol::Request;
 use crate::wire::Family;
 use crate::wire::link::Failure;
+use crate::wire::spool::{Change, EntryId};
 
 /// A write that a master has made on a port with `log_writes`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,6 +30,8 @@ pub enum Fate {
     Stored,
     /// The port's spool has refused it.
     NotStored,
+    /// It was reported as stored before, and this has now become of that entry.
+    LeftQueue(EntryId, Change),
     Failed(Failure),
     /// The port has not passed it on.
     KeptBack(FrameDrop),

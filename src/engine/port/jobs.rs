@@ -6,6 +6,7 @@ use super::read_only::{Screen, Verdict};
 use crate::config::Access;
 use crate::engine::call::{Call, CallId};
 use crate::engine::event::{Ending, FrameDrop, PortEvent};
+use crate::engine::lanes::LaneOwner;
 use crate::protocol::{Addressee, Effect, Request};
 use crate::wire::Address;
 use crate::wire::link::{Class, Failure, Outcome};
@@ -90,6 +91,12 @@ impl Jobs {
         }
         if is_silent {
             port.report_silence(call.class, address, &outcome);
+        }
+        // A connection is closed when it brings something that is no reply, which interrupts the call.
+        if let (Some(station), Ending::Failed(Failure::Silent | Failure::Interrupted)) = (port.station(address), ending)
+            && call.lane == LaneOwner::Operator.lane()
+        {
+            port.report(PortEvent::OperatorUnanswered { station, asker: call.id.origin.peer() });
         }
         let answered_for = address.filter(|_| matches!(outcome, Outcome::Answered(_)));
         port.cx.finish(call.id, port.endpoint, outcome);

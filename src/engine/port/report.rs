@@ -98,8 +98,13 @@ impl PortContext<'_> {
 
     /// Reports `request` as one that has not left this port, if it is a write and the port logs those.
     pub fn log_kept_back(&mut self, reason: FrameDrop, request: &Request, client: Option<SocketAddr>) {
+        self.log_write(request, client, Fate::KeptBack(reason));
+    }
+
+    /// Reports the `fate` of `request`, if it is a write and the port logs those.
+    pub fn log_write(&mut self, request: &Request, client: Option<SocketAddr>, fate: Fate) {
         if let Some(write) = self.write_to_log(request, client) {
-            self.report(PortEvent::Written(write.into(), Fate::KeptBack(reason)));
+            self.report(PortEvent::Written(write.into(), fate));
         }
     }
 

@@ -17,7 +17,7 @@ use crate::config::{Mode, Name};
 use crate::engine::call::{Call, CallId, Conclusion, Draft, EndpointId, Observation};
 use crate::engine::context::Context;
 use crate::engine::endpoint::Endpoint;
-use crate::engine::event::{FrameDrop, PortEvent};
+use crate::engine::event::{Fate, FrameDrop, PortEvent};
 use crate::engine::interface::{Output, Refusal, SpoolInput, SpoolOrder, Verdict};
 use crate::engine::lanes::LaneOwner;
 use crate::engine::port::calls::{Calls, Timeliness};
@@ -227,7 +227,11 @@ impl Writes {
         let Some(((record, waiter), contents)) = self.unsynced.pop_front().zip(self.contents.as_mut()) else { return };
         if let Record::Changed(entry, change) = record {
             self.clocks.remove(&entry);
-            let station = port.station(contents.get(entry).map(|entry| entry.write.command.station().into()));
+            let command = contents.get(entry).map(|entry| &entry.write.command);
+            if let Some(command) = command {
+                port.log_write(&sbus::request(command), None, Fate::LeftQueue(entry, change));
+            }
+            let station = port.station(command.map(|command| command.station().into()));
             if let (Change::SetAside(objection), Some(station)) = (change, station) {
                 port.report(PortEvent::SetAside { entry, station, objection });
             }

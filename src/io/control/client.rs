@@ -1,5 +1,6 @@
 //! The end of the control socket that the other subcommands use. Every function here blocks.
 
+use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
@@ -17,6 +18,7 @@ use crate::io::management::Update;
 use crate::telemetry::Status;
 use crate::telemetry::logging::backlog::Topic;
 use crate::telemetry::monitor::Observation;
+use crate::wire::{Address, BusId};
 
 /// How long to wait for what a node answers at once.
 const PROMPTLY: Duration = Duration::from_secs(5);
@@ -73,6 +75,18 @@ pub(crate) fn unsaved_lines(state_dir: &Path, topic: Topic) -> Result<Vec<String
 pub fn order(state_dir: &Path, order: Order) -> Result<Verdict, Error> {
     match Connection::ask(state_dir, &Request::Order(order))?.answer(Some(EVENTUALLY))? {
         NodeReply::Verdict(verdict) => Ok(verdict),
+        _ => Err(Error::OtherRelease),
+    }
+}
+
+/// What the stations on `bus` have given in place of replies `within` this time, in words.
+pub(crate) fn invalid_replies(
+    state_dir: &Path,
+    bus: BusId,
+    within: Duration,
+) -> Result<BTreeMap<Address, String>, Error> {
+    match Connection::ask(state_dir, &Request::InvalidReplies(bus, within))?.answer(Some(PROMPTLY))? {
+        NodeReply::InvalidReplies(texts) => Ok(texts),
         _ => Err(Error::OtherRelease),
     }
 }

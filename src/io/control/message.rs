@@ -3,6 +3,7 @@
 //! A connection carries lines of JSON: the node's [`NodeReply::Ready`], one [`Request`], and its answers.
 //! Both ends are the same program, so the format is no public interface.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::io::management::Update;
 use crate::telemetry::Status;
 use crate::telemetry::logging::backlog::Topic;
 use crate::telemetry::monitor::Observation;
+use crate::wire::{Address, BusId};
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
@@ -23,6 +25,8 @@ pub enum Request {
     /// Asks for the lines of the log that are not on the disk yet.
     Unsaved(Topic),
     Order(Order),
+    /// Asks what the stations on this bus have given in place of replies within this time.
+    InvalidReplies(BusId, Duration),
     Watch,
     Running,
     Reload,
@@ -49,6 +53,7 @@ pub enum NodeReply {
     Status(Box<Status>),
     Unsaved(Vec<String>),
     Verdict(Verdict),
+    InvalidReplies(BTreeMap<Address, String>),
     Watching,
     Observed(Observation),
     Running(Running),

@@ -8,5 +8,5 @@ mod socket;
 mod tests;
 
 pub use client::{Error, Loan, Watch, borrow, manage, order, reload, running, status, watch};
-pub(crate) use client::{admitters, reserve, unsaved_lines};
+pub(crate) use client::{admitters, invalid_replies, reserve, unsaved_lines};
 pub use server::{serve, serve_with};

@@ -192,6 +192,9 @@ async fn attend(mut stream: UnixStream, node: Handle, keeper: Option<Keeper>) ->
             }
             NodeReply::Verdict(verdict)
         }
+        Ok(Request::InvalidReplies(bus, within)) => {
+            NodeReply::InvalidReplies(node.invalid_replies(bus, within).await.map_err(io::Error::other)?)
+        }
         Ok(Request::Borrow(port)) => return lend(stream, node, port).await,
         Ok(Request::Reserve(peer)) => match keeper.map(|keeper| keeper.fleet().reserve(peer)) {
             Some(Some(reservation)) => return hold(stream, reservation).await,

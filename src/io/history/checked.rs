@@ -4,13 +4,13 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use crate::wire::codec::crc32;
+use crate::files::checksum;
 
 /// No more of a file than this is read, which is more than a node writes.
 const MAX_READ: u64 = 2 << 20;
 
 pub fn line(text: &str) -> String {
-    format!("{} {text}\n", hex::encode(crc32(&[text.as_bytes()])))
+    format!("{} {text}\n", checksum(text))
 }
 
 /// The text of each line in the file, or `None` for one that is damaged. A missing file has no lines.
@@ -25,5 +25,5 @@ pub fn read(path: &Path) -> io::Result<Vec<Option<String>>> {
 
 fn text_of(line: &[u8]) -> Option<String> {
     let (crc, text) = str::from_utf8(line).ok()?.split_once(' ')?;
-    (crc == hex::encode(crc32(&[text.as_bytes()]))).then(|| text.to_owned())
+    (crc == checksum(text)).then(|| text.to_owned())
 }

@@ -39,6 +39,7 @@ const LAST_WRITE: Duration = Duration::from_secs(1);
 const LEFT_FREE: u64 = 1 << 20;
 
 /// Tasks that write to `state_dir` until they are told to finish.
+#[derive(Default)]
 pub struct Saving {
     tasks: JoinSet<()>,
     /// It is dropped to make the tasks finish.
@@ -47,7 +48,7 @@ pub struct Saving {
 
 impl Saving {
     pub fn log(state_dir: &Path) -> Self {
-        let mut saving = Self { tasks: JoinSet::new(), running: watch::Sender::new(()) };
+        let mut saving = Self::default();
         for (topic, pause) in [(Topic::Events, EVENTS_PAUSE), (Topic::Writes, WRITES_PAUSE)] {
             saving.tasks.spawn(save_lines(topic, Writer::new(state_dir, pause), saving.running.subscribe()));
         }
@@ -56,7 +57,7 @@ impl Saving {
 
     /// First gives `node` the faults that its earlier runs have saved.
     pub fn faults(state_dir: &Path, node: Handle) -> Self {
-        let mut saving = Self { tasks: JoinSet::new(), running: watch::Sender::new(()) };
+        let mut saving = Self::default();
         saving.tasks.spawn(save_faults(node, Writer::new(state_dir, FAULTS_PAUSE), saving.running.subscribe()));
         saving
     }

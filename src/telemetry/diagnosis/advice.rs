@@ -43,33 +43,45 @@ pub fn ask_its_port(port: &Port, is_at_a_site: bool) -> String {
 }
 
 /// What a device does in place of a reply, and what to check. `site` is the peer that has heard it, if not this node.
-pub fn for_hearing(port: &Port, Hearing { heard, medium, others }: Hearing, site: Option<&Name>) -> String {
-    let there = if site.is_some() { " there" } else { "" };
-    let (what, advice) = match (heard, others) {
-        (Heard::Nothing, OtherStations::SomeAnswer) if medium != Medium::Network => (
-            silent(port).into(),
+pub fn for_hearing(port: &Port, hearing: Hearing, site: Option<&Name>) -> String {
+    for_invalid_reply(hearing, site).unwrap_or_else(|| {
+        let advice = if hearing.others == OtherStations::SomeAnswer && hearing.medium != Medium::Network {
             "Other stations on its line answer. Check its address, its power, its own wiring, and its speed and parity."
-                .into(),
-        ),
-        (Heard::Nothing, _) => (silent(port).into(), for_silence(port, medium, site)),
-        (Heard::Damaged(excerpt), _) if excerpt.bytes().is_empty() => {
+                .into()
+        } else {
+            for_silence(port, hearing.medium, site)
+        };
+        format!("{}{}. {advice}", silent(port), heard_by(site, hearing.medium))
+    })
+}
+
+/// As [`for_hearing`], but `None` if nothing at all was heard.
+pub fn for_invalid_reply(Hearing { heard, medium, .. }: Hearing, site: Option<&Name>) -> Option<String> {
+    let there = if site.is_some() { " there" } else { "" };
+    let (what, advice): (String, String) = match heard {
+        Heard::Nothing => return None,
+        Heard::Damaged(excerpt) if excerpt.bytes().is_empty() => {
             ("gave only damaged replies".into(), for_damage(medium).into())
         }
-        (Heard::Damaged(excerpt), _) => (
+        Heard::Damaged(excerpt) => (
             format!("gave only damaged replies, beginning like {}", spaced_hex(excerpt.bytes())),
             for_damage(medium).into(),
         ),
-        (Heard::Wrong, _) => ("gave only replies that do not fit the request".into(), for_wrong_reply(medium).into()),
-        (Heard::Late, _) => ("replies too late".into(), format!("Raise the port's `timeout`{there}.")),
-        (Heard::LateOrDamaged, _) => (
+        Heard::Wrong => ("gave only replies that do not fit the request".into(), for_wrong_reply(medium).into()),
+        Heard::Late => ("replies too late".into(), format!("Raise the port's `timeout`{there}.")),
+        Heard::LateOrDamaged => (
             "replies too late, or with damaged frames".into(),
             format!("Raise the port's `timeout`{there} first. {}", for_damage(medium)),
         ),
     };
+    Some(format!("{what}{}. {advice}", heard_by(site, medium)))
+}
+
+fn heard_by(site: Option<&Name>, medium: Medium) -> String {
     match (site, medium) {
-        (Some(_), Medium::Line { baud }) => format!("{what}, as the site hears it at {baud} baud. {advice}"),
-        (Some(_), _) => format!("{what}, as the site hears it. {advice}"),
-        (None, _) => format!("{what}. {advice}"),
+        (Some(_), Medium::Line { baud }) => format!(", as the site hears it at {baud} baud"),
+        (Some(_), _) => ", as the site hears it".into(),
+        (None, _) => String::new(),
     }
 }
 

@@ -175,10 +175,10 @@ fn explain(
                 heard.unwrap_or_else(|| advice::ask_its_port(port, matches!(subject, Subject::Peer(_))))
             ),
         ),
-        (Miss::Failed(failure), _) => (
-            Area::Device,
-            format!("requests to {stations} end without a reply: {failure}. {}", heard.unwrap_or(look_closer)),
-        ),
+        (Miss::Failed(failure), _) => match heard {
+            Some(heard) => (Area::Device, format!("requests to {stations} end without a valid reply. {heard}")),
+            None => (Area::Device, format!("requests to {stations} end without a reply: {failure}. {look_closer}")),
+        },
     }
 }
 

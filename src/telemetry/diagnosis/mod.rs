@@ -8,6 +8,8 @@ mod peer;
 mod port;
 mod refusals;
 
+pub use advice::for_invalid_reply;
+
 use super::faults::{Area, Kind, Reporter};
 use super::ledger::Ledger;
 use super::notice::{Notice, Part};

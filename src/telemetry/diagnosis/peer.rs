@@ -107,7 +107,8 @@ fn report_down(faults: &mut Reporter, ledger: &Ledger, subject: Subject, peer: &
         (false, true) => "cannot connect",
         (false, false) => "does not answer",
     };
-    faults.begin(subject.clone(), Kind::Out, area, format_args!("{state}. {why}"));
+    let loss = if peer.standby_for.is_some() { ", so no standby can take over from the primary" } else { "" };
+    faults.begin(subject.clone(), Kind::Out, area, format_args!("{state}{loss}. {why}"));
     // The outage explains these lesser faults, so they end without a line in the log.
     for kind in [Kind::OnBackup, Kind::BackupDown, Kind::Lossy, Kind::SecondBox] {
         faults.close(subject.clone(), kind);

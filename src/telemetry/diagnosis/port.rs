@@ -116,6 +116,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, port: &Name, event: &Por
         | PortEvent::Frame { .. }
         | PortEvent::Converted { .. }
         | PortEvent::Written(..)
+        | PortEvent::OperatorUnanswered { .. }
         | PortEvent::Replied { .. }
         | PortEvent::Unrouted { .. }
         | PortEvent::Transaction { .. }

@@ -55,11 +55,18 @@ fn by_station(now: Instant, family: Family, station: &Station) -> Option<(Kind, 
     }
     let reads = listed(refusals.some_reads(now).map(words));
     let reads = reads.map(|reads| format!("the device{at} refuses some reads at every try: {reads}. {advice}"));
+    let or_site = if station.peer.is_some() { ", and look for `read_only` in the site's config" } else { "" };
     let writes = refusals.every_write(now).map(|write| {
-        let or_site = if station.peer.is_some() { ", and look for `read_only` in the site's config" } else { "" };
         format!("every write{at} is refused: {}. Compare it with the device's manual{or_site}.", words(write))
     });
-    Some((Kind::Refuses, reads.into_iter().chain(writes).reduce(|reads, writes| format!("{reads} Also, {writes}"))?))
+    let in_data = refusals.in_data(now).map(|why| {
+        format!(
+            "the device{at} keeps refusing requests with {why}, as `farbus monitor` shows. \
+             Compare them with the device's manual{or_site}."
+        )
+    });
+    let texts = [reads, writes, in_data].into_iter().flatten();
+    Some((Kind::Refuses, texts.reduce(|first, next| format!("{first} Also, {next}"))?))
 }
 
 /// It is `None` if there are no items.

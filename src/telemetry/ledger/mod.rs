@@ -28,7 +28,7 @@ use super::stations::Labels;
 use super::subject::Subject;
 use crate::config::{Config, Host, LinkKind, Name, PathConfig, PortConfig};
 use crate::engine::event::{Direction, Ending, Event, LinkEvent, PacketContent, PeerEvent, PortEvent, StationId};
-use crate::engine::snapshot::PeerSnapshot;
+use crate::engine::snapshot::{Health, PeerSnapshot};
 use crate::wire::NodeId;
 use crate::wire::link::note::{Note, NotedStation};
 use crate::wire::link::{Message, Signal};
@@ -126,6 +126,12 @@ impl Ledger {
             Subject::Peer(peer) => self.peers.contains_key(peer),
             Subject::Host(host) => self.hosts.contains(host),
         }
+    }
+
+    /// Whether `peer` is a standby whose primary is this node, or is up. The plant then works without it.
+    pub fn is_in_reserve(&self, peer: &Name) -> bool {
+        let is_up = |id| self.names.get(&id).and_then(|name| self.peers.get(name)?.health) == Some(Health::Up);
+        self.peers.get(peer).and_then(|peer| peer.standby_for).is_some_and(|id| id == self.id || is_up(id))
     }
 
     /// The peer that `subject` names, or that has the station which it names.

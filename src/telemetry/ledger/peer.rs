@@ -29,6 +29,8 @@ const DURATION_BOUNDS: [f64; 10] = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
 #[derive(Clone)]
 pub struct Peer {
     pub backup_key: BackupKey,
+    /// The primary, if the peer is a standby centre.
+    pub standby_for: Option<NodeId>,
     /// Its lists of stations, as the config has them.
     pub stations: String,
     /// The main path, then the backup.
@@ -97,6 +99,7 @@ impl Default for Peer {
     fn default() -> Self {
         Self {
             backup_key: BackupKey::default(),
+            standby_for: None,
             stations: String::new(),
             paths: Vec::new(),
             health: None,
@@ -123,7 +126,7 @@ impl Peer {
             if peer.stations.len() > 1 { format!("{bus} {list}") } else { list }
         };
         self.stations = peer.stations.iter().map(list).collect::<Vec<_>>().join("; ");
-        self.backup_key = peer.backup_key;
+        (self.backup_key, self.standby_for) = (peer.backup_key, peer.standby_for);
     }
 
     /// Whether the peer was configured less than a sample interval or two ago.

@@ -125,6 +125,12 @@ impl Port {
                     }
                     (Role::Reply, _) => {}
                 }
+                // With `read_only` it is the port that makes such a refusal, or provokes it.
+                if let Some((station, why)) = station.zip(frame.family.rules().refusal_in_data(&frame.payload))
+                    && !self.refusals.has_kept_a_write_back(now)
+                {
+                    self.station(labels.of(station)).refusals.record_in_data(now, why);
+                }
             }
             PortEvent::Dropped { reason, station, sender, bytes } => {
                 self.dropped.add(*reason, 1);
@@ -170,6 +176,7 @@ impl Port {
                 self.awaited.take_if(|_| matches!(ending, Ending::Answered | Ending::Delivered));
                 self.station(labels.of(*station)).record_ending(now, None, *ending, Duration::ZERO);
             }
+            PortEvent::OperatorUnanswered { .. } => self.last_asked = Some(now),
             PortEvent::Unrouted { station, outcome } => self.hear_unrouted(now, *station, *outcome, labels),
             PortEvent::WireLinkFail { station } => self.station(labels.of(*station)).record_wire_link_fail(now),
             PortEvent::Unreached { station } => self.station(labels.of(*station)).record_unreached(now),

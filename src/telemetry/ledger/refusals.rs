@@ -51,6 +51,12 @@ impl PortRefusals {
         self.0.push(PortRefusal { reason, sender: sender.clone(), station, seen: Recurrence::after(None, now) });
     }
 
+    /// Whether `read_only` has refused something of late.
+    pub(super) fn has_kept_a_write_back(&self, now: Instant) -> bool {
+        let is_of_read_only = |reason| matches!(reason, FrameDrop::ReadOnly | FrameDrop::PeerReadOnly);
+        self.0.iter().any(|known| is_of_read_only(known.reason) && known.seen.is_recent(now))
+    }
+
     pub fn going_on(&self, now: Instant) -> impl Iterator<Item = &PortRefusal> {
         self.0.iter().filter(move |known| known.seen.goes_on(now))
     }
@@ -65,6 +71,8 @@ pub struct StationRefusals {
     last_read: Option<Box<Refused>>,
     last_write: Option<Box<Refused>>,
     last_good_read: Option<Instant>,
+    /// The latest cause that it has given in the data of a frame, which does not show the request.
+    in_data: Option<(&'static str, Recurrence)>,
 }
 
 #[derive(Clone)]
@@ -103,6 +111,14 @@ impl StationRefusals {
                 self.last_good_read = Some(now);
             }
         }
+    }
+
+    pub(super) fn record_in_data(&mut self, now: Instant, why: &'static str) {
+        self.in_data = Some((why, Recurrence::after(self.in_data.map(|(_, seen)| seen), now)));
+    }
+
+    pub fn in_data(&self, now: Instant) -> Option<&'static str> {
+        self.in_data.filter(|(_, seen)| seen.goes_on(now)).map(|(why, _)| why)
     }
 
     /// The latest read, if the station refuses all. One read that comes twice with no good one between shows that

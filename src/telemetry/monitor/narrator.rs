@@ -100,7 +100,11 @@ impl Narrator {
             PortEvent::CacheRead { station, result: Err(miss) } => {
                 about(Some(*station), format!("goes to the device: {miss}"))
             }
-            PortEvent::CacheFull | PortEvent::HeldUp { .. } | PortEvent::Written(..) | PortEvent::Replied { .. } => {
+            PortEvent::CacheFull
+            | PortEvent::HeldUp { .. }
+            | PortEvent::OperatorUnanswered { .. }
+            | PortEvent::Written(..)
+            | PortEvent::Replied { .. } => {
                 return None;
             }
             PortEvent::WireLinkFail { station } => {

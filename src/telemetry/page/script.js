@@ -111,6 +111,7 @@ function report(health) {
   ].join(", "));
 }
 
+const sitesOf = ({ peers, partner }) => peers.filter((peer) => peer.name !== partner?.name);
 const isFailing = ({ state }) => state === "silent" || state === "unanswered";
 
 // A peer with its stations and faults, and the one word that sums them up.
@@ -119,10 +120,12 @@ function site(peer, status) {
   const faults = status.faults.filter((fault) => fault.peer === peer.name && isCurrent(fault));
   const standing = faults.filter((fault) => fault.standing);
   const failing = peer.up ? stations.filter(isFailing) : [];
+  // The faults of a standby are only warnings while its primary is up.
+  const toneOf = (kind) => (standing.find((fault) => fault.kind === kind)?.severity === "warning" ? "warn" : "bad");
   const [tone, state] =
     peer.starting ? ["", "starting"]
-    : !peer.up ? ["bad", "down"]
-    : standing.some((fault) => fault.kind === "far_port_down") ? ["bad", "port down"]
+    : !peer.up ? [toneOf("out"), "down"]
+    : standing.some((fault) => fault.kind === "far_port_down") ? [toneOf("far_port_down"), "port down"]
     : !failing.length && standing.some((fault) => fault.kind === "refuses_every_read") ? ["bad", "refusing"]
     : failing.length || standing.some((fault) => fault.severity === "critical") ? ["bad", "no answer"]
     : peer.path === "backup" ? ["warn", "on backup"]
@@ -181,7 +184,7 @@ function siteDetail({ peer, stations, faults }) {
 
 function siteItem(site) {
   const { name } = site.peer;
-  const open = opened.get(name) ?? latest.status.peers.length <= FEW_SITES;
+  const open = opened.get(name) ?? sitesOf(latest.status).length <= FEW_SITES;
   const row = fill(siteRow(site), { "data-name": name }, []);
   row.addEventListener("click", (event) => {
     event.preventDefault();
@@ -196,12 +199,18 @@ function cacheSummary({ hits, misses, watched, oldest_seconds }) {
   return `${share}, ${count(watched)} watched${oldest_seconds ? `, oldest ${delay(oldest_seconds)}` : ""}`;
 }
 
-function centreCards({ name, id, partner }) {
+function centreCards(status) {
+  const { name, id, partner, peers } = status;
   if (!partner) return [];
-  const step = partner.in_step === null ? null : partner.in_step ? "yes" : "no";
+  const { peer, tone, state } = site(peers.find((peer) => peer.name === partner.name), status);
   const own = card(name ?? `node ${id}`, `${partner.role === "standby" ? "primary" : "standby"}, this node`, upOrDown(true));
-  const other = card(partner.name, partner.role, upOrDown(partner.up), facts({ "In step": step }));
-  return partner.role === "standby" ? [own, other] : [other, own];
+  const other = card(partner.name, partner.role, badge(tone, state), facts({
+    "In step": partner.in_step === null ? null : partner.in_step ? "yes" : "no",
+    "Last heard": ago(peer.last_heard_seconds),
+    Address: peer.address,
+    Release: peer.version,
+  }));
+return partner.role === "standby" ? [own, other] : [other, own];
 }
 
 function portCard({ name, protocol, up, frames, queued, dropped, master, cache, spool }) {
@@ -249,9 +258,9 @@ const isCurrent = (fault) => fault.standing || (keepsComing(fault) && !isWell())
 function faultItem(fault) {
   const times = fault.count > 1 ? `, ${count(fault.count)} times` : "";
   const tone = !fault.standing ? "" : fault.severity === "critical" ? "bad" : "warn";
-// Config keys and commands stand between backquotes.
+  // Config keys and commands stand between backquotes.
   const text = fault.text.split("`").map((part, index) => (index % 2 ? html("code", "", part) : part));
-    const what = [html("b", "", fault.subject), ": ", ...text];
+  const what = [html("b", "", fault.subject), ": ", ...text];
   if (!isCurrent(fault)) {
     return html("li", "over", badge("", "over"), html("p", "", html("b", "", `${pastTime(fault)}${times}. `), "At the time: ", ...what));
   }
@@ -261,7 +270,7 @@ function faultItem(fault) {
 
 function pastTime({ age_seconds, lasted_seconds, outlasted_run }) {
   if (lasted_seconds === null) return `Happened at ${clock(age_seconds)}`;
-    if (outlasted_run) return `Stood from ${clock(age_seconds + lasted_seconds)} until a restart, ${span(lasted_seconds)} or more`;
+  if (outlasted_run) return `Stood from ${clock(age_seconds + lasted_seconds)} until a restart, ${span(lasted_seconds)} or more`;
   return `Ended at ${clock(age_seconds)}, after ${span(lasted_seconds)}`;
 }
 
@@ -283,7 +292,7 @@ function show() {
   byId("more").hidden = wrong.length <= FEW_FAULTS;
   byId("more").textContent = showsAllFaults ? "Show fewer" : `Show all ${count(wrong.length)}`;
   const urgency = ({ tone }) => TONES_BY_URGENCY.indexOf(tone);
-  const sites = status.peers.map((peer) => site(peer, status)).sort((a, b) => urgency(a) - urgency(b));
+  const sites = sitesOf(status).map((peer) => site(peer, status)).sort((a, b) => urgency(a) - urgency(b));
   byId("find").hidden = sites.length <= FEW_SITES;
 
   const focused = document.activeElement.dataset.name;
@@ -307,7 +316,7 @@ async function refresh() {
     try {
       const text = await (await fetch("status.json", { signal: AbortSignal.timeout(PATIENCE_MS) })).text();
       const status = JSON.parse(text);
-      if (!latest) byId("all-stations").open = status.peers.length <= FEW_SITES;
+      if (!latest) byId("all-stations").open = sitesOf(status).length <= FEW_SITES;
       latest = { status, fetched: Date.now() };
       pause = Math.max(pause, (1000 * text.length) / BYTES_A_SECOND);
       document.body.classList.remove("stale");

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use super::node::{Level, Status, Verdict};
+use crate::config::Name;
 use crate::telemetry::faults::{Kind, Severity};
 use crate::telemetry::ledger::Ledger;
 use crate::telemetry::stations::StationState;
@@ -23,13 +24,13 @@ pub(super) fn of(now: Instant, status: &Status, ledger: &Ledger) -> Verdict {
 }
 
 fn outage(now: Instant, status: &Status, ledger: &Ledger) -> Option<String> {
-    let standing = || status.faults.iter().filter(|fault| fault.standing);
-    let of_kind = |kind: Kind| standing().filter(|fault| fault.kind == <&str>::from(kind)).count();
+    let grave = || status.faults.iter().filter(|fault| fault.standing && fault.severity == Severity::Critical);
+    let of_kind = |kind: Kind| grave().filter(|fault| fault.kind == <&str>::from(kind)).count();
     let failing = stations(now, ledger, |state| matches!(state, StationState::Silent | StationState::Unanswered));
     let troubles = [
         (status.ports.iter().filter(|port| !port.up).count(), "port", "down"),
         (status.links.iter().filter(|link| !link.up).count(), "link", "down"),
-        (status.peers.iter().filter(|peer| !peer.up && !peer.starting).count(), "peer", "down"),
+        (peers_down(status).filter(|peer| !ledger.is_in_reserve(peer)).count(), "peer", "down"),
         (of_kind(Kind::FarPortDown), "peer", "with a port down"),
         (of_kind(Kind::Unreadable), "port", "hearing frames it cannot read"),
         (failing + of_kind(Kind::Unrouted), "station", "not answering"),
@@ -40,9 +41,13 @@ fn outage(now: Instant, status: &Status, ledger: &Ledger) -> Option<String> {
         .filter(|(count, ..)| *count > 0)
         .map(|(count, noun, how)| format!("{} {how}", some(*count, noun)));
     said.reduce(|list, next| format!("{list}, {next}")).or_else(|| {
-        let grave = standing().filter(|fault| fault.severity == Severity::Critical).count();
+        let grave = grave().count();
         (grave > 0).then(|| format!("Not working: {}", some(grave, "fault")))
     })
+}
+
+fn peers_down(status: &Status) -> impl Iterator<Item = &Name> {
+    status.peers.iter().filter(|peer| !peer.up && !peer.starting).map(|peer| &peer.name)
 }
 
 fn start(status: &Status) -> Option<(Level, String)> {
@@ -60,6 +65,8 @@ fn warning(status: &Status, ledger: &Ledger) -> Option<String> {
     let standing = status.faults.iter().filter(|fault| fault.standing).count();
     if missed >= MISSED && missed * ONE_IN >= requests {
         Some(format!("{missed} of the last minute's {requests} requests had no answer"))
+    } else if let Some(standby) = peers_down(status).find(|peer| ledger.is_in_reserve(peer)) {
+        Some(format!("Working, but the standby \"{standby}\" is down"))
     } else {
         (standing > 0).then(|| format!("Working, with {}", some(standing, "fault")))
     }
