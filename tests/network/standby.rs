@@ -197,6 +197,33 @@ fn a_write_that_is_overtaken_while_it_waits_for_the_bus_is_refused() {
     net.expect_silence(FAR, secs(10));
 }
 
+/// The site takes the two centres for unrelated peers.
+fn strangers() -> Network {
+    let centre = |id| linked(id, MODBUS).modbus_tcp("listen = '0.0.0.0:502'").with(KEYS);
+    let mut net = start([centre(1), centre(STANDBY), site(MODBUS).peer(STANDBY)]);
+    net.attach(FAR, Slave::new(Meter::new(Unit(2))));
+    net
+}
+
+#[test]
+#[should_panic(expected = "runs twice")]
+fn the_checker_notices_a_resend_that_runs_again_through_the_other_centre() {
+    let mut net = strangers();
+    leave_a_write(&mut net, 1);
+    ask(&mut net, STANDBY, socket(100, 1), ON, ON);
+}
+
+#[test]
+#[should_panic(expected = "runs after a newer request")]
+fn the_checker_notices_a_write_that_runs_after_a_newer_one_through_the_other_centre() {
+    let mut net = strangers();
+    net.hold(1);
+    leave_a_write(&mut net, 1);
+    ask(&mut net, STANDBY, socket(100, 1), OFF, OFF);
+    net.release(1);
+    net.run(secs(1));
+}
+
 #[test]
 fn a_site_that_restarts_does_not_run_a_write_that_its_earlier_run_may_have_seen_overtaken() {
     let mut net = gateways(SENDS_ONCE);
