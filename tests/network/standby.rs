@@ -89,8 +89,8 @@ fn a_serial_masters_resend_through_the_other_centre_gets_the_answer_to_the_first
 
 #[test]
 fn a_clients_resend_through_the_other_centre_runs_once_and_its_next_writes_run() {
-    for [(first, _), (second, _)] in EITHER_WAY {
-        let mut net = gateways(KEYS);
+    for (keys, [(first, _), (second, _)]) in [KEYS, ""].into_iter().flat_map(|keys| EITHER_WAY.map(|way| (keys, way))) {
+        let mut net = gateways(keys);
         leave_a_write(&mut net, first);
         for (number, request, runs) in [(1, ON, 1), (2, OFF, 2), (3, ON, 3), (4, ON, 4)] {
             ask(&mut net, second, socket(100, number), request, request);

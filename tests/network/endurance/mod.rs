@@ -14,7 +14,7 @@ use crate::sim::*;
 /// Transactions in `cargo test`, and for each seed of a longer run.
 const SHORT_RUN: u64 = 10_000;
 const MOST_PER_SEED: u64 = 100_000;
-/// What an engine may hold at rest, with what its centre keeps for it, and what each of its ports adds to that.
+/// What an engine may hold at rest, with what one centre keeps for it, and what each of its ports adds to that.
 const NODE_MEMORY: u64 = 64 * 1024;
 const PORT_MEMORY: u64 = 26 * 1024;
 
@@ -23,7 +23,8 @@ fn endure(mut plant: Plant, restarts: Restarts, transactions: u64, tally: &mut T
     while plant.transactions() < transactions {
         plant.suffer(restarts);
     }
-    let ceiling: u64 = plant.nodes.iter().map(|(_, layout)| NODE_MEMORY + PORT_MEMORY * layout.ports()).sum();
+    let for_node = NODE_MEMORY * if plant.has_standby() { 2 } else { 1 };
+    let ceiling: u64 = plant.nodes.iter().map(|(_, layout)| for_node + PORT_MEMORY * layout.ports()).sum();
     let memory = plant.recover(tally);
     assert!(memory < ceiling, "the engines hold {memory} bytes, and may hold {ceiling}");
     memory

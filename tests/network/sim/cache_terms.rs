@@ -162,7 +162,10 @@ impl CacheTerms {
         };
         let view = views.entry(rules.node).or_default();
         let (newest, of_reads) = view.shown.entry(place.master()).or_default();
-        let before = of_reads.insert(request.clone(), value.first);
+        // A write that is made twice brings a value back, and the master may have been shown either.
+        let before = of_reads.get(request).copied();
+        let shown = all.iter().find(|it| it.answer == *answer && before <= Some(it.first)).unwrap_or(value);
+        of_reads.insert(request.clone(), shown.first);
         if value.last < asked {
             view.last_hit = Some(asked);
             require(now <= value.last + cache.age, "bounded age", "the answer is too old");
@@ -186,8 +189,8 @@ impl CacheTerms {
                 );
             }
         }
-        if before.is_some_and(|before| before != value.first) && !value.is_measurement {
-            *newest = (*newest).max(Some(value.first));
+        if before.is_some_and(|before| before != shown.first) && !shown.is_measurement {
+            *newest = (*newest).max(Some(shown.first));
         }
         true
     }

@@ -128,11 +128,13 @@ impl Promises {
             self.excuses.grant_all([age, was_answered.then_some(Excuse::ReplyUnheard)]);
             return run.repeats_left - 1;
         }
-        // The same bytes from several masters or centres cannot be told apart, so they show nothing of any order.
-        let mut alive = history.series.iter().filter(|series| self.age(series, command).is_ok());
-        let first = alive.next().map(|series| (series.master, series.node));
-        let is_shared = alive.any(|series| Some((series.master, series.node)) != first);
-        let is_ordered = |series: &Series| !is_shared || matches!(series.master, Attachment::Wire(_));
+        // The same bytes from several masters cannot be told apart, so they show nothing of a client's order. If they
+        // have come through both centres of a pair, they show nothing of any master's.
+        let alive = || history.series.iter().filter(|series| self.age(series, command).is_ok());
+        let first = alive().next().map(|series| series.master);
+        let is_shared = alive().any(|series| Some(series.master) != first);
+        let is_at_both = alive().any(|one| alive().any(|other| self.pairs.are_partners(one.node, other.node)));
+        let is_ordered = |series: &Series| !is_at_both && (!is_shared || matches!(series.master, Attachment::Wire(_)));
         let judged = history.series.iter().map(|series| {
             let needed = self.judge(history, series, command)?;
             let is_overtaken = is_ordered(series) && self.is_overtaken(history, series, command);
