@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
-use crate::config::{Level, Rts};
+use crate::config::{Latency, Level, Rts};
 
 /// `struct serial_rs485`.
 #[repr(C)]
@@ -88,11 +88,16 @@ pub fn set_rs485(fd: &OwnedFd, mut mode: Rs485) -> io::Result<Rs485> {
     ioctl(fd, libc::TIOCSRS485, &mut mode).map(|()| mode)
 }
 
-pub fn lower_latency(fd: &OwnedFd) -> io::Result<()> {
+/// The driver keeps the flag until the adapter is unplugged, so it is also cleared here.
+pub fn set_latency(fd: &OwnedFd, latency: Latency) -> io::Result<()> {
     const LOW_LATENCY: u32 = 1 << 13;
     let mut info = SerialInfo::default();
     ioctl(fd, libc::TIOCGSERIAL, &mut info)?;
-    info.flags |= LOW_LATENCY;
+    match latency {
+        Latency::Low => info.flags |= LOW_LATENCY,
+        Latency::DriverDefault if info.flags & LOW_LATENCY != 0 => info.flags &= !LOW_LATENCY,
+        Latency::DriverDefault => return Ok(()),
+    }
     ioctl(fd, libc::TIOCSSERIAL, &mut info)
 }
 

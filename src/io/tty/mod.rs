@@ -15,7 +15,7 @@ use rustix::termios::{self, OptionalActions, QueueSelector};
 use tokio_serial::{SerialPort, SerialPortBuilder, SerialStream};
 
 use self::settings::Settings;
-use crate::config::{BreakMethod, Direction, Latency, SerialLine};
+use crate::config::{BreakMethod, Direction, SerialLine};
 
 /// How long USB may take to hand an adapter the first bytes of a write.
 const USB_DELAY: Duration = Duration::from_millis(2);
@@ -98,10 +98,8 @@ impl Control {
     fn set_up(port: &impl AsRawFd, line: &SerialLine) -> Result<Self, OpenError> {
         let fd = ioctl::duplicate(port)?;
         let settings = Mutex::new(Settings::apply(&fd, line)?);
-        if line.latency == Latency::Low {
-            // Only FTDI adapters gain from it, and most other drivers refuse it.
-            let _ = ioctl::lower_latency(&fd);
-        }
+        // Only FTDI adapters gain from it, and most other drivers refuse it.
+        let _ = ioctl::set_latency(&fd, line.latency);
         let control = Self { fd, line: line.clone(), settings };
         control.discard();
         Ok(control)

@@ -66,7 +66,8 @@ impl Fault {
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
-        if error.raw_os_error() == Some(libc::EIO) { Self::Gone } else { Self::Io(error) }
+        // A USB driver gives ENODEV from the unplugging until the hang-up.
+        if matches!(error.raw_os_error(), Some(libc::EIO | libc::ENODEV)) { Self::Gone } else { Self::Io(error) }
     }
 }
 
