@@ -24,6 +24,7 @@ mod remote;
 mod renamed;
 mod run;
 mod scan;
+mod selftest;
 mod simulate;
 mod sites;
 mod spool;
@@ -78,6 +79,7 @@ enum Command {
     Scan(scan::Args),
     #[command(arg = remote::option())]
     Spool(spool::Args),
+    Selftest(selftest::Args),
     Simulate(simulate::Args),
     Xbee(xbee::Args),
     Completions(completions::Args),
@@ -141,6 +143,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Write(args) => args.run(),
         Command::Scan(args) => args.run(),
         Command::Spool(args) => args.run(),
+        Command::Selftest(args) => args.run(),
         Command::Simulate(args) => args.run(),
         Command::Xbee(args) => args.run(),
         Command::Completions(args) => args.run(),

@@ -19,6 +19,7 @@ mod modbus;
 mod monitor;
 mod polling;
 mod replacement;
+mod selftest;
 mod serial_faults;
 mod service;
 mod simulate;

@@ -1,5 +1,6 @@
 //! Opens serial devices, and does on them what tokio-serial cannot.
 
+mod held;
 mod ioctl;
 mod settings;
 
@@ -14,6 +15,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::termios::{self, OptionalActions, QueueSelector};
 use tokio_serial::{SerialPort, SerialPortBuilder, SerialStream};
 
+pub(crate) use self::held::Held;
 use self::settings::Settings;
 use crate::config::{BreakMethod, Direction, SerialLine};
 
