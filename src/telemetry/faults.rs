@@ -19,7 +19,6 @@ use super::subject::Subject;
 use crate::config::Name;
 use crate::engine::event::{FrameDrop, MasterTrouble, PacketDrop};
 use crate::text::{printable, span};
-use crate::wire::BusId;
 use crate::wire::link::Feature;
 
 /// An incident is logged again once it has stayed away for this long.
@@ -49,7 +48,7 @@ pub enum Kind {
     RadioMode,
     Restarted,
     TooOld(Feature),
-    NotServed(BusId),
+    NotServed,
     SameId,
     #[strum(serialize = "second_caller")]
     SecondBox,
@@ -99,7 +98,7 @@ impl Kind {
             Self::LateAnswers => Some("replies no longer come too late"),
             Self::NoAnswers => Some("requests no longer time out"),
             Self::RefusesEveryRead => Some("no longer refuses every read"),
-            Self::Refuses | Self::Frame(_) | Self::Packet(_) => Some("its refusals have stopped"),
+            Self::Refuses | Self::NotServed | Self::Frame(_) | Self::Packet(_) => Some("its refusals have stopped"),
             _ => None,
         }
     }
@@ -108,7 +107,7 @@ impl Kind {
         match (self, subject) {
             (_, Subject::Peer(peer)) if ledger.is_in_reserve(peer) => Severity::Warning,
             (Self::Out, Subject::Config | Subject::Host(_)) => Severity::Warning,
-            (Self::Refuses | Self::Frame(_) | Self::Packet(_), _) => Severity::Warning,
+            (Self::Refuses | Self::NotServed | Self::Frame(_) | Self::Packet(_), _) => Severity::Warning,
             _ if self == Self::Out || self.when_no_longer_found().is_some() => Severity::Critical,
             _ => Severity::Warning,
         }

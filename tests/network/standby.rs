@@ -403,6 +403,32 @@ fn each_iec101_station_has_its_own_centre_and_both_ends_name_the_refusal() {
 }
 
 #[test]
+fn the_refusal_of_a_centre_stands_at_both_ends_for_as_long_as_it_goes_on() {
+    let posted = posted().map(|(protocol, [command, _], _)| (protocol, command));
+    for (protocol, command) in posted.into_iter().chain([(IEC101, hex("10 49 02 4B 16"))]) {
+        for [(_, served), (refused, other)] in EITHER_WAY {
+            let mut net = serial(protocol, if protocol == IEC101 { KEYS } else { "" }, "");
+            [2, refused].into_iter().for_each(|id| net.observe(id));
+            let standing = |net: &mut Network, time| {
+                net.watch(time);
+                [2, refused].map(|id| {
+                    net.status(id).faults.iter().any(|fault| fault.standing && fault.text.contains("two masters"))
+                })
+            };
+            for round in 1..=8 {
+                net.cross(served, FAR, &command);
+                if protocol == IEC101 {
+                    net.cross(FAR, served, &hex("10 0B 02 0D 16"));
+                }
+                net.send(other, &command);
+                assert_eq!(standing(&mut net, secs(10)), [round >= 3; 2], "{protocol}, round {round}");
+            }
+            assert_eq!(standing(&mut net, secs(70)), [false; 2], "{protocol}");
+        }
+    }
+}
+
+#[test]
 fn a_site_behind_nat_is_followed_to_a_new_address_by_both_centres() {
     let mut net = serial(DATA, "", "");
     net.move_to(2, ip(200));

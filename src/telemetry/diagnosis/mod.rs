@@ -81,5 +81,6 @@ pub fn of_snapshot(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) 
     findings.extend(ledger.ports.iter().filter_map(|(name, port)| port::diagnose_unreadable(faults, name, port)));
     findings.extend(ledger.ports.iter().flat_map(|(name, port)| refusals::diagnose(faults.now, name, port)));
     findings.extend(ledger.links.iter().filter_map(|(name, it)| link::diagnose_refused_writes(faults.now, name, it)));
+    findings.extend(ledger.peers.iter().filter_map(|(name, it)| peer::diagnose_not_served(faults.now, name, it)));
     faults.set_findings(findings);
 }

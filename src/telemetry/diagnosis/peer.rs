@@ -1,16 +1,17 @@
 //! Trouble with peers, and on the paths to them.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::link::at;
 use super::port::{forget_symptoms, of_note};
 use crate::config::{BackupKey, Host, Name};
 use crate::engine::event::{Mismatch, PathRole, PeerEvent};
 use crate::engine::snapshot::{Health, PeerSnapshot};
-use crate::telemetry::faults::{Area, Kind, Reporter};
+use crate::telemetry::faults::{Area, Finding, Kind, Reporter};
 use crate::telemetry::ledger::{Carrier, Handshake, Ledger, Path, PathHistory, Peer};
 use crate::telemetry::subject::Subject;
+use crate::wire::BusId;
 use crate::wire::link::note::Note;
 
 /// A handshake on the slowest path is over in this time.
@@ -41,13 +42,7 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, name: &Name, event: &Pee
             let text = format_args!("is too old for {feature}, so such requests are not sent. Upgrade farbus there.");
             faults.incident(peer, Kind::TooOld(*feature), Area::Node, text);
         }
-        PeerEvent::NotServed(bus) => {
-            let text = format_args!(
-                "is refused on bus {bus}, where a device can have only one master and the other centre is being served. \
-                 Unless a master has just changed centres, stop one of the two masters."
-            );
-            faults.incident(peer, Kind::NotServed(*bus), Area::Master, text);
-        }
+        PeerEvent::NotServed(bus) => faults.incident(peer, Kind::NotServed, Area::Master, not_served(*bus)),
         PeerEvent::SameId { kept, refused } => {
             let (kept, refused) = (at(*kept), at(*refused));
             let text = format_args!(
@@ -60,6 +55,20 @@ pub fn of_event(faults: &mut Reporter, ledger: &Ledger, name: &Name, event: &Pee
         PeerEvent::Noted(Note::Ports { .. } | Note::SitesDown(_)) => {}
         PeerEvent::OneBoxAgain => faults.end(peer, Kind::SameId, "only one box has this id now"),
     }
+}
+
+/// The fault of a centre that is being refused again and again in favour of the other.
+pub fn diagnose_not_served(now: Instant, name: &Name, peer: &Peer) -> Option<Finding> {
+    let (bus, _) = peer.not_served.filter(|(_, seen)| seen.goes_on(now))?;
+    let subject = Subject::Peer(name.clone());
+    Some(Finding { subject, kind: Kind::NotServed, area: Area::Master, text: not_served(bus) })
+}
+
+fn not_served(bus: BusId) -> String {
+    format!(
+        "is refused on bus {bus}, where a device can have only one master and the other centre is being served. \
+         Unless a master has just changed centres, stop one of the two masters."
+    )
 }
 
 pub fn of_state(faults: &mut Reporter, ledger: &Ledger, state: &PeerSnapshot) {

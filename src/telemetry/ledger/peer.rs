@@ -40,6 +40,8 @@ pub struct Peer {
     pub has_said_goodbye: bool,
     pub restarts: u64,
     pub data: Data,
+    /// How it is refused because the other centre is being served, and on which bus that last happened.
+    pub not_served: Option<(BusId, Recurrence)>,
     /// What its latest note has said of its ports.
     pub ports: Option<PortCount>,
     /// When it was seen to restart, if that note is from an earlier run.
@@ -106,6 +108,7 @@ impl Default for Peer {
             has_said_goodbye: false,
             restarts: 0,
             data: Data::default(),
+            not_served: None,
             ports: None,
             restarted: None,
             durations: Histogram::new(&DURATION_BOUNDS).expect("the list of bounds is not empty"),
@@ -164,6 +167,9 @@ impl Peer {
             PeerEvent::Restarted => {
                 (self.restarts, self.restarted) = (self.restarts + 1, Some(now));
                 self.start_paths_over();
+            }
+            &PeerEvent::NotServed(bus) => {
+                self.not_served = Some((bus, Recurrence::after(self.not_served.map(|(_, seen)| seen), now)));
             }
             &PeerEvent::Noted(Note::Ports { all, down }) => {
                 (self.ports, self.restarted) = (Some(PortCount { all, down, at: now }), None);

@@ -15,7 +15,7 @@ const SCAN: Duration = Duration::from_secs(60);
 /// Whether a frame that is dropped for `reason` will be dropped again until somebody changes a config or a master.
 pub fn is_refusal(reason: FrameDrop) -> bool {
     use FrameDrop::*;
-    matches!(reason, ReadOnly | PeerReadOnly | NotAllowed | WrongSender | SpeedChange | Renumbered)
+    matches!(reason, ReadOnly | PeerReadOnly | NotAllowed | WrongSender | SpeedChange | Renumbered | OtherCentre)
         || matches!(reason, NotStorable | SpoolFull | SpoolFailed | UnknownFunction | BadAddress | BadValue | NoPcd)
 }
 
