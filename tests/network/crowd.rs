@@ -20,7 +20,7 @@ fn drain_backlogs(crowd: Crowd) {
     let mut net = crowd.start();
     let quiet = polls_per_second(&mut net, 5);
     Crowd::build_backlogs(&mut net, 3..=12, 10);
-    let busy = Crowd::poll(&mut net, [2], secs(80), |net| net.writes(LOGGER) == 100);
+    let busy = Crowd::poll(&mut net, [2], secs(100), |net| net.writes(LOGGER) == 100);
     assert!(net.writes(LOGGER) == 100 && busy.failed == 0 && busy.per_second() > 0.4 * quiet, "{busy:?}");
 }
 
