@@ -42,7 +42,7 @@ pub struct UdpConfig {
     pub redundancy: Redundancy,
 }
 
-/// Whether to send each packet twice while the peer reports loss.
+/// Whether a packet may be sent twice to make up for loss.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Redundancy {
     #[default]

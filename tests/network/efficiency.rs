@@ -1,6 +1,10 @@
 //! What a poll costs, and how fast polls go on a bad link.
 
+use std::time::Duration;
+
+use farbus::sim::device::{Meter, Slave as Attached};
 use farbus::sim::impairment::Impairment;
+use farbus::wire::modbus::Unit;
 
 use crate::sim::*;
 
@@ -61,6 +65,74 @@ fn a_fifth_of_the_packets_lost_each_way_leaves_most_of_the_rate() {
     net.delay(ms(20));
     measure(&mut net);
     assert!(measure(&mut net).1 < 2.05, "sending twice ends with the loss");
+}
+
+/// A Modbus TCP client at node 1, and a meter at the site.
+fn gateway(centre: Layout, others: impl IntoIterator<Item = Layout>) -> Network {
+    let centre = centre.with("stations = [2]").modbus_tcp("listen = '0.0.0.0:502'");
+    let mut net = Network::start([centre].into_iter().chain(others));
+    net.attach(FAR, Attached::new(Meter::new(Unit(2))));
+    net.tcp_connects(1, address(100));
+    net
+}
+
+/// The client reads 32 registers once a second, over a round trip of 150 ms. Returns the 99th percentile of the times,
+/// and the bytes that a read puts on the link with its IP and UDP headers.
+fn read_each_second(net: &mut Network, loss: f64, reads: u16) -> (Duration, usize) {
+    net.forget();
+    net.impair(Impairment { loss, delay: ms(75), ..Impairment::default() });
+    let read = |transaction| {
+        let asked = net.now();
+        net.tcp_asks(1, address(100), transaction, &hex("02 03 0000 0020"));
+        assert!(matches!(net.next_said(address(100)), Said::Message(_, reply) if reply[1] == 3));
+        let took = net.now() - asked;
+        net.run(secs(1).saturating_sub(took));
+        took
+    };
+    let mut times: Vec<_> = (0..reads).map(read).collect();
+    times.sort();
+    let bytes: usize = net.datagrams().iter().map(|datagram| 28 + datagram.bytes.len()).sum();
+    let figures = (times[times.len() * 99 / 100], bytes / times.len());
+    println!("at a loss of {loss}: {:?} at the 99th percentile, {} bytes a read", figures.0, figures.1);
+    figures
+}
+
+#[test]
+fn a_tcp_client_loses_one_retransmission_to_a_lossy_link_and_does_not_pay_double() {
+    let mut net = gateway(node(1).udp().peer(2), [site(MODBUS)]);
+    read_each_second(&mut net, 0.0, 50);
+    let (clean_time, clean_bytes) = read_each_second(&mut net, 0.0, 200);
+    let (time, bytes) = read_each_second(&mut net, 0.1, 2000);
+    assert!(time < clean_time * 5 / 2 && bytes < clean_bytes * 3 / 2);
+}
+
+/// How many copies of the reply each of `senders` sends for a read whose first send is lost, on a link that is otherwise clean.
+fn replies_after_one_loss<const N: usize>(mut net: Network, senders: [u16; N]) -> [usize; N] {
+    read_each_second(&mut net, 0.0, 50);
+    net.hold(1);
+    net.tcp_asks(1, address(100), 50, &hex("02 03 0000 0020"));
+    net.run(ms(10));
+    assert_eq!(net.seize(1).len(), 1);
+    net.forget();
+    net.next_said(address(100));
+    // Every other packet is shorter than the reply.
+    let is_reply = |datagram: &&Datagram| datagram.bytes.len() > 80;
+    senders.map(|id| net.datagrams().iter().filter(is_reply).filter(|datagram| datagram.from == address(id)).count())
+}
+
+#[test]
+fn the_reply_to_a_retransmitted_query_goes_twice_before_any_loss_is_reported() {
+    assert_eq!(replies_after_one_loss(gateway(node(1).udp().peer(2), [site(MODBUS)]), [2]), [2]);
+
+    let sparing = node(2).udp().with("send_twice = false").peer(1).port(FAR, MODBUS);
+    assert_eq!(replies_after_one_loss(gateway(node(1).udp().peer(2), [sparing]), [2]), [1]);
+}
+
+#[test]
+fn copies_do_not_multiply_at_a_relay() {
+    let (relay, site) = (node(3).udp().peer(1).peer(2), node(2).udp().peer(3).peer_via(1, 3).port(FAR, MODBUS));
+    let net = gateway(node(1).udp().peer(3).peer_via(2, 3), [relay, site]);
+    assert_eq!(replies_after_one_loss(net, [2, 3]), [1, 1]);
 }
 
 #[test]

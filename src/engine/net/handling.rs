@@ -1,8 +1,9 @@
 //! What a radio's scheduler knows of a packet: how urgent it is, what answer it expects, and which other packet it
-//! makes needless.
+//! makes needless. A UDP link needs to know only how many copies to send.
 
 use std::time::Instant;
 
+use super::copies::Copies;
 use crate::engine::event::PathRole;
 use crate::protocol::{Addressee, Effect};
 use crate::wire::NodeId;
@@ -15,6 +16,7 @@ pub struct Handling {
     pub urgency: Urgency,
     pub need: Need,
     pub awaits: Awaits,
+    pub copies: Copies,
     /// A packet replaces a waiting one that has the same tag.
     pub tag: Tag,
     /// The request that must arrive first.
@@ -118,7 +120,8 @@ impl Tag {
 impl Handling {
     pub fn new(tag: Tag, urgency: Urgency, awaits: Awaits) -> Self {
         let need = if urgency == Urgency::Answer { Need::Raised } else { Need::Routine };
-        Self { urgency, need, awaits, tag, follows: None, poll_lane: None, expires: None, path: None }
+        let copies = Copies::TwoOnLoss;
+        Self { urgency, need, awaits, copies, tag, follows: None, poll_lane: None, expires: None, path: None }
     }
 
     pub fn of(message: &Message, from: NodeId, to: NodeId) -> Self {
@@ -172,6 +175,7 @@ impl Handling {
         };
         Self {
             need,
+            copies: Copies::of(request.class, request.send),
             follows: request.after.map(tag),
             // A cache pulls many sites at once on one lane, so its pulls do not replace each other.
             poll_lane: (request.class.plain() == Class::Poll && request.target != Target::Cache)

@@ -4,6 +4,7 @@ use std::iter;
 
 use super::address::NeighbourAddress;
 use super::arrival::Arrival;
+use super::copies::Copies;
 use super::handling::{Awaits, Handling, Subject, Urgency};
 use super::outbound::Outbound;
 use super::radio::{Body, Radio};
@@ -16,9 +17,9 @@ use crate::engine::context::Context;
 use crate::engine::event::{Direction, PacketContent, PacketDrop};
 use crate::engine::interface::{DriverId, Flow};
 use crate::wire::NodeId;
-use crate::wire::link::{Advice, Epoch, Header, Stamp};
+use crate::wire::link::{Advice, Epoch, Header, Kind, Stamp};
 
-/// The neighbour is asked to send each packet twice once the short span has this many gaps, and until the long span
+/// The neighbour is asked for second copies once the short span has this many gaps, and until the long span
 /// has fewer: from about 6% loss, down to about 2%.
 const GAPS_OF_A_LOSSY_HOP: u32 = 3;
 const SHORT_SPAN: u32 = 48;
@@ -112,7 +113,14 @@ impl Hop {
             return Some(());
         }
         link.report_retransmission(out.cx, &transmit);
-        let twice = self.their_advice == Advice::SendTwice && link.may_send_twice();
+        // A relay passes every copy on, so copies that do not depend on loss would double at each hop.
+        let copies = if transmit.kind == Kind::Direct { handling.copies } else { Copies::TwoOnLoss };
+        let twice = link.may_send_twice()
+            && match copies {
+                Copies::One => false,
+                Copies::TwoOnLoss => self.their_advice == Advice::SendTwice,
+                Copies::Two => true,
+            };
         // Each copy has its own counter, so that the neighbour goes on seeing the true loss.
         for content in iter::repeat_n(transmit.content, if twice { 2 } else { 1 }) {
             let packet = self.sessions.seal(transmit.kind, self.our_advice, &transmit.plain)?;

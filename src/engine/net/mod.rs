@@ -9,6 +9,7 @@ mod address;
 mod arrival;
 mod call_index;
 mod clock;
+mod copies;
 mod estimate;
 mod handling;
 mod hop;

@@ -200,15 +200,15 @@ impl Responder {
         self.abandon(cx, |admission| admission.id == id);
     }
 
-    /// Returns the reply, and the path to send it on.
-    pub fn conclude(&mut self, now: Instant, call: CallId, outcome: Outcome) -> Option<(PathRole, Message)> {
+    /// Returns the path to send the reply on, the class of its request, and the reply.
+    pub fn conclude(&mut self, now: Instant, call: CallId, outcome: Outcome) -> Option<(PathRole, Class, Reply)> {
         let (admission, interest) = self.working.remove(&call)?;
-        let Admission { id, first_send: send, at, path, .. } = admission;
+        let Admission { id, class, first_send: send, at, path, .. } = admission;
         self.done.push((admission, outcome.clone()));
         // The requester counts a late answer and a silent device, and has no use for the rest.
         let is_news =
             interest == Interest::Awaited || matches!(outcome, Outcome::Answered(_) | Outcome::Failed(Failure::Silent));
-        is_news.then(|| (path, Message::Reply(Reply { id, send, held: Some(now - at), outcome })))
+        is_news.then(|| (path, class, Reply { id, send, held: Some(now - at), outcome }))
     }
 
     /// Abandons the requests of the peer's old run, for which nobody waits. What that run posted is still delivered.

@@ -214,7 +214,8 @@ impl Path {
                 let due = self.asked.max(overdue) + pause.mul_f32(0.5 + 3.0 * self.jitter_draw);
                 if self.final_deadline.is_none() { due.min(overdue + RADIO_DOWN_AFTER) } else { due }
             }
-            (Some(overdue), _) => overdue + self.probe_gap(out) / 2,
+            // A request that is overdue has just been sent again, and the answer to that usually makes a ping needless.
+            (Some(overdue), _) => overdue + PROBE_GAP.max(self.probe_gap(out) / 2),
             (None, Some(probation)) => probation.next_counts.unwrap_or(self.heard),
             // On a shared channel the node with many neighbours asks first, since its packets do not collide.
             (None, None) if self.is_from_hub(out) => {

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use super::action::Action;
 use super::clock::{Meeting, PeerClock};
-use super::handling::{Subject, Urgency};
+use super::copies::Copies;
+use super::handling::{Handling, Subject, Urgency};
 use super::id_conflict::{Claim, IdConflict};
 use super::introduction::Introduction;
 use super::link::Link;
@@ -25,7 +26,9 @@ use crate::engine::interface::{DriverId, Flow, Output, Refusal, Verdict};
 use crate::engine::snapshot::{Health, PeerSnapshot};
 use crate::engine::ticket::Ticket;
 use crate::wire::link::note::Note;
-use crate::wire::link::{Failure, Feature, HealthReport, Message, Outcome, Request, Signal, Stamp, Target};
+use crate::wire::link::{
+    Class, Failure, Feature, HealthReport, Message, Outcome, Reply, Request, Signal, Stamp, Target,
+};
 
 /// With traffic but no pings, the peer's clock is read this often, so that drift costs little of a request's life.
 const CLOCK_REFRESH: Duration = Duration::from_secs(600);
@@ -105,9 +108,16 @@ impl Peer {
     }
 
     pub fn conclude(&mut self, out: &mut Outbound, call: CallId, outcome: Outcome) {
-        if let Some((role, reply)) = self.responder.conclude(out.cx.now, call, outcome) {
-            self.send(out, role, reply);
+        if let Some((role, class, reply)) = self.responder.conclude(out.cx.now, call, outcome) {
+            self.reply(out, role, class, reply);
         }
+    }
+
+    /// Sends the reply to a request of `class`.
+    fn reply(&mut self, out: &mut Outbound, role: PathRole, class: Class, reply: Reply) {
+        let (copies, message) = (Copies::of(class, reply.send), Message::Reply(reply));
+        let handling = Handling { copies, ..Handling::of(&message, out.us, self.clock.id) };
+        self.paths.get_mut(role).send_with(out, &self.clock, handling, message);
     }
 
     pub fn send(&mut self, out: &mut Outbound, role: PathRole, message: Message) {
@@ -282,7 +292,7 @@ impl Peer {
             self.send(out, role, Message::Reply(reply));
             return Ok(());
         }
-        let at = out.cx.now;
+        let (at, class) = (out.cx.now, request.class);
         let destination = match request.target {
             Target::Device(address) => Some(Destination::Device(address)),
             Target::Everyone => Some(Destination::Everyone),
@@ -293,6 +303,7 @@ impl Peer {
         let heard = self.responder.hear(out.cx, Arrived { request, destination, path: role, at, expires });
         match heard {
             Ok(None) => {}
+            Ok(Some(Message::Reply(reply))) => self.reply(out, role, class, reply),
             Ok(Some(answer)) => self.send(out, role, answer),
             // The peer may have a poor idea of our clock, which a ping corrects.
             Err(PacketDrop::Expired) => {
