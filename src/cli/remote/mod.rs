@@ -9,7 +9,7 @@ mod sites;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::process::ExitCode;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
@@ -58,9 +58,13 @@ fn run_at(file: &ConfigFile, at: &At, arguments: Vec<String>) -> anyhow::Result<
     let (sites, admission) = (Sites::find(file, at)?, vet(&arguments).map_err(|why| anyhow!(why))?);
     let is_endless = admission.overflow == Overflow::SkipOldest;
     ensure!(!is_endless || sites.peers.len() <= sites::AT_ONCE, "this runs at {} sites at most", sites::AT_ONCE);
-    let held = if is_endless || sites.count == Count::One { 0 } else { MAX_HELD };
-    let is_prefixed = sites.count == Count::Several && !arguments.iter().any(|argument| argument == "--json");
-    let job = Arc::new(Job { id: JobId(fastrand::u32(..)), arguments, held, is_prefixed, running: Mutex::default() });
+    let printing = match sites.count {
+        Count::One => Printing::AsItComes,
+        Count::Several if is_endless => Printing::NamedAsItComes,
+        Count::Several if arguments.iter().any(|argument| argument == "--json") => Printing::InOnePiece,
+        Count::Several => Printing::NamedInOnePiece,
+    };
+    let job = Arc::new(Job { id: JobId(fastrand::u32(..)), arguments, printing, running: Mutex::default() });
     block_on(async {
         let (interrupted, work) = (interruption()?, job.clone());
         let running = blocking(move || match (sites.count, &sites.peers[..]) {
@@ -83,19 +87,25 @@ fn run_at(file: &ConfigFile, at: &At, arguments: Vec<String>) -> anyhow::Result<
     })
 }
 
+/// How a site's output is printed. Named lines begin with the site's name, and one piece is not mixed with another's.
+#[derive(Clone, Copy)]
+enum Printing {
+    AsItComes,
+    NamedAsItComes,
+    InOnePiece,
+    NamedInOnePiece,
+}
+
 struct Job {
     id: JobId,
     arguments: Vec<String>,
-    /// How many bytes of a site's output may wait, so that they are not mixed with another's.
-    held: usize,
-    /// Whether each line begins with its site's name.
-    is_prefixed: bool,
+    printing: Printing,
     /// The peers at which the command may still run.
     running: Mutex<BTreeMap<NodeId, ManagedPeer>>,
 }
 
 impl Job {
-    fn running(&self) -> std::sync::MutexGuard<'_, BTreeMap<NodeId, ManagedPeer>> {
+    fn running(&self) -> MutexGuard<'_, BTreeMap<NodeId, ManagedPeer>> {
         self.running.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -108,7 +118,12 @@ impl Job {
     fn run(&self, peer: &ManagedPeer) -> anyhow::Result<u8> {
         self.running().insert(peer.id, peer.clone());
         let (name, mut waiting) = (peer.name(), String::new());
-        let prefix = if self.is_prefixed { format!("{name}: ") } else { String::new() };
+        let (prefix, held) = match self.printing {
+            Printing::AsItComes => (String::new(), 0),
+            Printing::NamedAsItComes => (format!("{name}: "), 0),
+            Printing::InOnePiece => (String::new(), MAX_HELD),
+            Printing::NamedInOnePiece => (format!("{name}: "), MAX_HELD),
+        };
         let print = |text: String| {
             // The site may be in a thief's hands, so its text must not act on this terminal.
             let lines: String = printable_lines(&text).split_inclusive('\n').flat_map(|line| [&prefix, line]).collect();
@@ -116,7 +131,7 @@ impl Job {
         };
         let result = peer.run(self.id, self.arguments.clone(), |output| {
             waiting += &output.stdout;
-            if waiting.len() > self.held || output.exit.is_some() {
+            if waiting.len() > held || output.exit.is_some() {
                 print(std::mem::take(&mut waiting))?;
             }
             output.stderr.lines().try_for_each(|line| {
