@@ -80,7 +80,12 @@ impl KnownWrite {
         let had_ended = matches!(self.fate, Fate::Ended(_));
         self.shares_way_with(pairs, call)
             && self.first.resent_by == call.resent_by
-            && (had_ended || self.first.class != Class::Query)
+            && (had_ended || self.is_asked_alone())
+    }
+
+    /// Whether its master asks one thing at a time.
+    fn is_asked_alone(&self) -> bool {
+        !matches!(self.first.class, Class::Query | Class::Post)
     }
 
     fn forgotten_at(&self) -> Instant {
@@ -141,8 +146,8 @@ impl ResentWrites {
     fn note_written(&mut self, cx: &mut Context, bus: BusId, written: &Request) {
         self.order.note_written(cx, bus, written);
         let is_reached = |write: &&mut KnownWrite| {
-            write.first.bus == bus
-                && (written.to == Addressee::Everyone || written.to.station() == write.first.destination.device())
+            let is_for = |station| written.to == Addressee::Everyone || written.to.station() == Some(station);
+            write.first.bus == bus && write.first.destination.device().is_none_or(is_for)
         };
         for write in self.writes.iter_mut().filter(is_reached) {
             match (&write.fate, write.first.payload == written.payload) {
@@ -196,7 +201,7 @@ impl Endpoint for ResentWrites {
             Observation::Asked(call, _) => self.forget(cx, |_, write| {
                 write.askers.contains(&(call.id.origin, call.lane))
                     && write.first.id != call.id
-                    && write.first.class != Class::Query
+                    && write.is_asked_alone()
             }),
             Observation::Written(bus, ref written) => self.note_written(cx, bus, written),
             Observation::Finished(conclusion, _) => self.note_finished(cx, conclusion),

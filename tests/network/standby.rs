@@ -100,6 +100,22 @@ fn a_clients_resend_through_the_other_centre_runs_once_and_its_next_writes_run()
 }
 
 #[test]
+fn a_clients_broadcast_that_is_resent_through_the_other_centre_runs_once_and_is_acknowledged_unless_overwritten() {
+    const ALL_ON: &str = "00 06 0001 0001";
+    for (between, said) in [(None, vec![Said::Message(1, hex(ALL_ON))]), (Some(OFF), vec![])] {
+        let mut net = gateways(KEYS);
+        send(&mut net, 1, socket(100, 0), ALL_ON);
+        net.tcp_leaves(1, socket(100, 0));
+        net.run(ms(300));
+        between.into_iter().for_each(|write| ask(&mut net, 1, socket(101, 0), write, write));
+        send(&mut net, STANDBY, socket(100, 1), ALL_ON);
+        net.run(secs(2));
+        assert_eq!(net.take_said(socket(100, 1)), said);
+        assert_eq!(net.writes(FAR), between.map_or(1, |_| 2));
+    }
+}
+
+#[test]
 fn a_resend_waits_for_a_device_that_is_still_working_on_the_first_send() {
     let mut net = serial(DATA, KEYS, "timeout = '5s'");
     net.cross(NEAR, FAR, &write(2, 1));

@@ -47,6 +47,21 @@ fn the_resends_of_a_client_that_waits_on_a_slow_link_run_once() {
 }
 
 #[test]
+fn a_resend_that_meets_a_restarted_centre_runs_once_and_the_next_broadcast_runs() {
+    let mut net = gateway(KEYS);
+    send(&mut net, 1, BROADCAST);
+    net.expect(FAR, &rtu(BROADCAST));
+    net.restart(1);
+    net.run(ms(900));
+    net.tcp_connects(1, address(100));
+    for (transaction, runs) in [(1, vec![]), (2, vec![rtu(BROADCAST)])] {
+        send(&mut net, transaction, BROADCAST);
+        assert_eq!(net.listen(FAR, ms(600)), runs);
+        assert_eq!(net.take_said(address(100)), [Said::Message(transaction, hex(BROADCAST))]);
+    }
+}
+
+#[test]
 fn a_client_that_does_not_wait_gets_no_reply_and_each_of_its_broadcasts_runs() {
     for (keys, transactions) in [("", [1, 1, 1]), (KEYS, [1, 1, 1]), (KEYS, [1, 2, 3])] {
         let mut net = gateway(keys);

@@ -53,6 +53,7 @@ fn requests() -> Vec<(&'static str, Request)> {
         ("86 0A0B0C0D 01 010203 05 00 02 01020304 000233", bare(resendable(Class::Query), poll().target)),
         ("87 0A0B0C0D 01 010203 05 00 02 01020304 000233", bare(resendable(Class::Probe), poll().target)),
         ("C1 0A0B0C0D 01 010203 05 00 02 000233", bare(Class::Query.dated(Duration::from_secs(9)), poll().target)),
+        ("CC 0A0B0C0D 01 010203 05 00 01020304 000233", bare(resendable(Class::Post), Target::Everyone)),
         ("CB 0A0B0C0D 01 010203 05 00 000233", bare(Class::Post.dated(Duration::from_secs(9)), Target::Everyone)),
         ("8B 0A0B0C0D 01 010203 05 00", bare(Class::Post, Target::Everyone)),
         ("93 0A0B0C0D 01 010203 05 00 00000009", bare(Class::Post, Target::OriginOf(earlier))),

@@ -145,7 +145,9 @@ impl Series {
     /// again. `client` is that master's address on a network.
     pub fn resent_by(&self, config: &PortConfig, client: Option<IpAddr>) -> Option<MasterTag> {
         let Request { effect, replies, repeat, .. } = self.request;
-        let is_resent = replies != Replies::None && config.master.is_none_or(|master| master.sends > 1);
+        // A gateway acknowledges a TCP client's broadcast.
+        let is_awaited = replies != Replies::None || config.has_connections();
+        let is_resent = is_awaited && config.master.is_none_or(|master| master.sends > 1);
         (is_resent && effect == Effect::Write && repeat != Repeat::Numbered)
             .then(|| MasterTag::of(config.name.as_str(), client))
     }

@@ -109,7 +109,7 @@ impl Class {
     /// This class for a write that was first heard `life` before its deadline, and that `master` may send again. It
     /// needs [`Feature::Resends`](super::Feature::Resends).
     pub fn resendable(self, master: MasterTag, life: Duration) -> Self {
-        if self == Self::Post { self } else { self.with_date(Some(master), life) }
+        self.with_date(Some(master), life)
     }
 
     /// The same for a write that is never sent again. It needs [`Feature::Standby`](super::Feature::Standby).
@@ -206,6 +206,8 @@ impl Request {
     /// The first of the classes of writes that may be resent, and of dated writes that may not.
     const RESENDABLE: u8 = 5;
     const DATED: u8 = 0x40;
+    /// The three bits that begin at `RESENDABLE` have no room for this one.
+    const RESENDABLE_POST: u8 = Self::DATED + 4;
 
     pub(super) fn emit(&self, out: &mut Vec<u8>) {
         let class = match self.class {
@@ -214,6 +216,7 @@ impl Request {
             Class::Probe => 2,
             Class::Post => 3,
             Class::StoredWrite(_) => 4,
+            Class::Dated(Dated { manner: Manner::Post, master: Some(_), .. }) => Self::RESENDABLE_POST,
             Class::Dated(write) => write.master.map_or(Self::DATED, |_| Self::RESENDABLE) + write.manner as u8,
         };
         let target = match self.target {
@@ -261,6 +264,7 @@ impl Request {
             4 => Class::StoredWrite(codec::take(input)?),
             class => {
                 let (manner, master) = match class {
+                    Self::RESENDABLE_POST => (Manner::Post as u8, Some(codec::take(input)?)),
                     Self::DATED.. => (class - Self::DATED, None),
                     _ => (class - Self::RESENDABLE, Some(codec::take(input)?)),
                 };

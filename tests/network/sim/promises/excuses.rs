@@ -38,8 +38,6 @@ pub enum Excuse {
     FirstSendAtPartner,
     /// A write that is made again on purpose, through the other centre of a pair, is taken for a resend.
     MergedAcrossCentres,
-    /// A TCP client resends its broadcast through the other centre, and a broadcast is never known by its bytes.
-    BroadcastAtBothCentres,
     /// A stored write has run at one centre, whose answer was lost, and moves to the other.
     StoredWriteMoved,
 }

@@ -152,8 +152,6 @@ impl Promises {
                     series.renewals.push((now, Excuse::ResentBehindOwnWrite));
                 } else if last_send > Some(series.last_number) && !expects_answer(&open.request) {
                     series.renewals.push((now, Excuse::BroadcastNotAwaited));
-                } else if (series.moved.is_some() || series.node != rules.node) && !expects_answer(&open.request) {
-                    series.renewals.push((now, Excuse::BroadcastAtBothCentres));
                 }
                 series.moved = series.moved.or((series.node != rules.node).then_some(now));
                 let excused_until = excused_until.max(series.moved.and(series.excused_until));
