@@ -421,38 +421,6 @@ fn a_restart_of_its_receiver_excuses_only_one_more_run_of_a_stored_write() {
     net.forge_frame(NEAR, &write(0, 1));
 }
 
-/// The node has its adapter only for the last of a read's three sends, so it takes the next poll's first two for
-/// resends. The device is asked after the send with number `asked`, and again after that poll's last.
-fn ask_again_in_the_next_poll(asked: u32) -> Network {
-    let mut net = cut_off(centre(DATA).with("master_timeout = '1s'\nmaster_sends = 3"), DATA);
-    net.unplug(NEAR);
-    for send in 1..=6 {
-        if send == 3 {
-            net.plug_in(NEAR);
-        }
-        net.send(NEAR, &read(2, 1));
-        let next = net.now() + secs(1);
-        for _ in [asked, 6].into_iter().filter(|&after| after == send) {
-            net.run(ms(100));
-            net.forge_frame(FAR, &read(2, 1));
-            net.send(FAR, &value(1));
-        }
-        net.run(next - net.now());
-    }
-    net
-}
-
-#[test]
-fn a_read_may_run_for_the_poll_before_if_the_node_has_missed_that_ones_first_send() {
-    assert_eq!(ask_again_in_the_next_poll(5).excuses().0, [(Excuse::FirstSendMissed, 1)].into());
-}
-
-#[test]
-#[should_panic(expected = "runs twice")]
-fn a_read_is_caught_running_twice_once_the_poll_before_has_died_at_that_node_too() {
-    ask_again_in_the_next_poll(6);
-}
-
 /// A read is answered, noise comes on `wire`, and the master's resend is asked again.
 fn ask_again_after_noise(wire: &str) -> Network {
     let mut net = star(DATA);

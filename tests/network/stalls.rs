@@ -1,7 +1,5 @@
 //! Frames that have waited for a stalled node.
 
-use std::time::Duration;
-
 use farbus::engine::{FrameDrop, PortEvent};
 
 use crate::sim::*;
@@ -144,21 +142,6 @@ fn raw_frames_that_have_waited_together_cross_as_one() {
     });
     net.expect(FAR, "onetwo");
     assert_eq!(net.excuses().0, [(Excuse::RawFramesJoined, 1)].into());
-}
-
-#[test]
-fn raw_frames_that_are_too_long_together_cross_as_any_long_run_does() {
-    let (mut net, frames) = (start(RAW), [vec![b'a'; 700], vec![b'b'; 700]]);
-    net.wire(NEAR).char_time = Duration::ZERO;
-    net.stall(1, ms(100), |net| {
-        for frame in &frames {
-            net.send(NEAR, frame);
-            net.run(ms(100));
-        }
-    });
-    let [first, rest] = [(); 2].map(|()| net.next_frame(FAR));
-    assert_eq!((first.end, [first.bytes, rest.bytes].concat()), (rest.start, frames.concat()));
-    assert_eq!(net.excuses().0, [(Excuse::RawFramesJoined, 2)].into());
 }
 
 #[test]

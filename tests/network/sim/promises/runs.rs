@@ -232,13 +232,8 @@ impl Promises {
                 || self.incidents.stalls.has_any(series.node, series.began - CATCHING_UP..series.heard.end);
             // The answer may have been for another request with these bytes.
             let is_alone = !history.series.iter().flat_map(|other| &other.runs).any(|(_, at)| *at > ran);
-            // It may also have been for the poll before, if that was still alive at a node that had missed its first send.
-            let was_alive = |poll: &Series| {
-                poll.from == series.from && poll.number < series.number && Some(ran) <= poll.excused_until
-            };
             match is_alone && history.settled >= began {
                 true if is_in_doubt => Ok(Some(Excuse::ReadAskedAgain)),
-                true if history.series.iter().any(was_alive) => Ok(Some(Excuse::FirstSendMissed)),
                 true => Err(Objection::HasRun),
                 false => Ok(None),
             }

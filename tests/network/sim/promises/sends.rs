@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use farbus::config::MasterTiming;
 use farbus::wire::Family;
-use farbus::wire::raw::MAX_FRAME;
 use foldhash::{HashMap, HashSet};
 
 use super::history::{Series, Told};
@@ -274,7 +273,6 @@ impl Promises {
     }
 
     /// Only a pause parts raw frames, and a node does not see the pauses that fall into its stall.
-    /// It carries what it takes for one long frame in pieces.
     pub(super) fn join_raw_frames(&mut self, time: Range<Instant>, from: Attachment, rules: &Rules, last: &Request) {
         let (Family::Raw, Request::Post(frame)) = (rules.bus.family(), last) else { return };
         let joined = &mut self.masters.entry(from).or_default().joined;
@@ -288,15 +286,12 @@ impl Promises {
             self.incidents.stalls.share_of(rules.node, ends.end..time.start) < time.start - ends.end
         });
         for (bytes, ends) in &mut *joined {
-            let whole_pieces = bytes.len() / MAX_FRAME;
             bytes.extend(frame);
             ends.end = time.end;
             let expires = ends.start + rules.timing.suppress + rules.timing.gap + CLOSE_CALL;
-            for piece in bytes.chunks(MAX_FRAME).skip(whole_pieces) {
-                let series = Series::new(self.sends, from, rules, ends.clone(), expires);
-                let history = self.histories.entry((rules.bus, Request::Post(piece.to_vec()))).or_default();
-                history.series.push(Series { excuse: Some(Excuse::RawFramesJoined), ..series });
-            }
+            let series = Series::new(self.sends, from, rules, ends.clone(), expires);
+            let history = self.histories.entry((rules.bus, Request::Post(bytes.clone()))).or_default();
+            history.series.push(Series { excuse: Some(Excuse::RawFramesJoined), ..series });
         }
         joined.extend(may_be_first.then(|| (frame.clone(), time.end..time.end)));
     }
