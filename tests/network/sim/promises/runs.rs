@@ -133,7 +133,10 @@ impl Promises {
         let alive = || history.series.iter().filter(|series| self.age(series, command).is_ok());
         let first = alive().next().map(|series| series.master);
         let is_shared = alive().any(|series| Some(series.master) != first);
-        let is_at_both = alive().any(|one| alive().any(|other| self.pairs.are_partners(one.node, other.node)));
+        let mut nodes: Vec<_> = alive().map(|series| series.node).collect();
+        nodes.sort_unstable();
+        nodes.dedup();
+        let is_at_both = nodes.iter().any(|one| nodes.iter().any(|other| self.pairs.are_partners(*one, *other)));
         let is_ordered = |series: &Series| !is_at_both && (!is_shared || matches!(series.master, Attachment::Wire(_)));
         let judged = history.series.iter().map(|series| {
             let needed = self.judge(history, series, command)?;
