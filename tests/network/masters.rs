@@ -105,6 +105,33 @@ fn a_read_that_has_failed_is_asked_again_at_the_next_send() {
 }
 
 #[test]
+fn a_node_that_has_missed_sends_makes_a_read_once_in_a_poll() {
+    for bus in POLLED {
+        let (mut net, read) = (described(bus.name), (bus.read)(2));
+        net.hold(1);
+        net.unplug(NEAR);
+        let mut last = net.send(NEAR, &read);
+        last = resend(&mut net, &read, last);
+        net.plug_in(NEAR);
+        // The node takes the last send of this poll and the first two of the next for one series.
+        last = resend(&mut net, &read, last);
+        last = resend(&mut net, &read, last);
+        net.hold(2);
+        net.release(1);
+        net.expect(FAR, &read);
+        net.send(FAR, &(bus.value)(2, 7));
+        for _ in 0..4 {
+            last = resend(&mut net, &read, last);
+        }
+        net.release(2);
+        net.expect_silence(FAR, ms(100));
+        resend(&mut net, &read, last);
+        net.expect(FAR, &read);
+        net.cross(FAR, NEAR, &(bus.value)(2, 8));
+    }
+}
+
+#[test]
 fn a_reply_that_cannot_end_before_the_timeout_is_kept_for_the_next_send() {
     for bus in POLLED {
         let (mut net, read) = (described(bus.name), (bus.read)(2));

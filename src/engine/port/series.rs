@@ -64,6 +64,17 @@ pub struct Series {
     pub last: Sending,
     /// Including those that were not heard.
     sends: u32,
+    pub count: Count,
+    /// How the last call has failed, if it has.
+    failure: Option<Failure>,
+}
+
+/// Whether the sends are counted from the master's first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Count {
+    Sure,
+    /// Sends may have been missed ahead of the first one that was heard.
+    Doubtful,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,7 +99,7 @@ pub enum SeriesState {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Resend {
     AsksAgain,
-    /// It is a write that may have run.
+    /// It is a write that may have run, or a read that this poll may have made already.
     Suppressed,
 }
 
@@ -133,6 +144,8 @@ impl Series {
             first,
             last: send,
             sends: 1,
+            count: Count::Doubtful,
+            failure: None,
         }
     }
 
@@ -155,6 +168,7 @@ impl Series {
     /// Takes the outcome of its call.
     pub fn conclude(&mut self, port: &mut PortContext, conclusion: &Conclusion) {
         self.send_by = conclusion.earlier.map(|earlier| earlier.send_by);
+        self.failure = if let Outcome::Failed(failure) = conclusion.outcome { Some(failure) } else { None };
         match &conclusion.outcome {
             Outcome::Answered(reply) if port.rules().fits(&self.request, reply) => {
                 port.report_answer(&self.request, reply);
@@ -283,6 +297,37 @@ impl Series {
             self.count_resend(send);
         }
         is_resend
+    }
+}
+
+/// How the master's next request stands to it.
+impl Series {
+    /// Whether the sends of `next` are surely counted from its first.
+    pub fn count_of(&self, config: &PortConfig, next: &Self) -> Count {
+        let has_heard_all = self.attention == Attention::Listening && self.last.end.is_exact() && next.first.is_exact();
+        if has_heard_all && !self.may_go_on_as(config, next) { Count::Sure } else { Count::Doubtful }
+    }
+
+    /// Whether the device may have answered this read during the poll that `next` belongs to.
+    ///
+    /// If the count is short, the last sends of this series were the first of the master's next poll.
+    pub fn may_have_made(&self, config: &PortConfig, next: &Self) -> bool {
+        let is_forwarded = self.call.is_some() && self.request.effect == Effect::Read;
+        let may_have_run = matches!(self.failure, None | Some(Failure::Expired | Failure::Interrupted));
+        // After a stall the times say nothing, and the master is not kept waiting any longer.
+        let is_timed = self.first.is_exact() && self.last.end.is_exact();
+        is_forwarded && may_have_run && is_timed && self.may_go_on_as(config, next)
+    }
+
+    /// Whether a doubtful count lasts, since nothing shows where the master's poll ends and the next begins.
+    fn may_go_on_as(&self, config: &PortConfig, next: &Self) -> bool {
+        let is_resent_then = |master: MasterTiming| {
+            master.sends > 1 && next.last.pause_since(self.last) < master.timeout + master.timeout / 8
+        };
+        self.count == Count::Doubtful
+            && self.request == next.request
+            && !matches!(self.state, SeriesState::Answered { .. } | SeriesState::Promised)
+            && config.master.is_some_and(is_resent_then)
     }
 }
 

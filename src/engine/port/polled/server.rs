@@ -17,7 +17,7 @@ use crate::engine::port::context::PortContext;
 use crate::engine::port::line::{Line, Urgency};
 use crate::engine::port::read_only;
 use crate::engine::port::series::{
-    Attention, MissedWrite, ReplySlot, Resend, Sending, Series, SeriesState, Since, life_of_post,
+    Attention, Count, MissedWrite, ReplySlot, Resend, Sending, Series, SeriesState, Since, life_of_post,
 };
 use crate::protocol::{Addressee, Effect, Fit, Lead, Polled, Replies, Request, Wait};
 use crate::wire::link::{Class, Failure, Outcome};
@@ -121,10 +121,7 @@ impl Server {
             }
             self.post(port, request, send.end);
         } else {
-            self.close(port);
-            let mut series = Series::new(request.clone(), send, began.unwrap_or(send.end));
-            self.forward(port, &mut series);
-            self.series = Some(series);
+            self.begin(port, Series::new(request.clone(), send, began.unwrap_or(send.end)));
         }
         if self.is_for_node() && request.to != Addressee::Everyone { Answerer::Node } else { Answerer::Local }
     }
@@ -211,6 +208,19 @@ impl Server {
 
     pub fn measured(&self) -> Option<MasterMeasurement> {
         self.meter.measured
+    }
+
+    fn begin(&mut self, port: &mut PortContext, mut series: Series) {
+        series.count = self.series.as_ref().map_or(Count::Doubtful, |last| last.count_of(port.config, &series));
+        let may_be_made = self.series.as_ref().is_some_and(|last| last.may_have_made(port.config, &series));
+        self.close(port);
+        if may_be_made {
+            port.drop_request(FrameDrop::Suppressed, &series.request);
+            series.state = SeriesState::Unanswered(Resend::Suppressed);
+        } else {
+            self.forward(port, &mut series);
+        }
+        self.series = Some(series);
     }
 
     fn post(&mut self, port: &mut PortContext, request: &Request, stamp: InputTime) {
