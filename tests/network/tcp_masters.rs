@@ -68,6 +68,32 @@ fn bytes_that_are_not_the_protocol_are_counted_and_hold_up_nobody() {
 }
 
 #[test]
+fn a_frame_behind_noise_is_taken_at_once_even_if_the_noise_goes_on() {
+    for PolledProtocol { name, write, ack, .. } in each_polled_protocol() {
+        for noise in [&[0xB5][..], &[0xFE, 0xF8], &[0x5A, 0xB5, 0x02]] {
+            let mut net = with_two_clients(name, "");
+            net.add_noise(NEAR, noise, ms(90), secs(2));
+            for value in 1..4 {
+                net.run(ms(20));
+                let sent = net.send(NEAR, &write(2, value));
+                assert!(net.expect(FAR, &write(2, value)).start < sent + ms(20), "{name} behind {noise:02X?}");
+                net.send(FAR, &ack(2, value));
+                net.run(ms(400));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_frame_in_the_data_of_another_is_not_taken_when_a_segment_ends_with_it() {
+    let mut net = with_two_clients(MODBUS, "");
+    let inner = net.bytes(NEAR, &rtu("03 06 0001 0005"));
+    let outer = rtu(&format!("02 10 0000 0004 08 {}", hex::encode(inner)));
+    net.trickle(NEAR, &outer, ms(100));
+    net.expect(FAR, &outer);
+}
+
+#[test]
 fn a_write_that_is_resent_on_a_new_connection_runs_once_and_is_answered() {
     for PolledProtocol { name, write, ack, .. } in each_polled_protocol() {
         let mut net = with_two_clients(name, RESENDS);

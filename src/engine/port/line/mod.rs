@@ -247,8 +247,28 @@ impl Line {
                 && may_be_a_start
                 && self.format.frames(input, due).all(|(frame, _)| frame.is_err())
         };
-        port.cx.wait_until(self.last_heard + partial.silence)
-            && (!may_go_on() || port.cx.wait_until(self.last_heard + SEGMENT_PATIENCE))
+        self.ends_in_frame_behind_noise(partial.kind, due)
+            || port.cx.wait_until(self.last_heard + partial.silence)
+                && (!may_go_on() || port.cx.wait_until(self.last_heard + SEGMENT_PATIENCE))
+    }
+
+    /// A serial server passes on the noise of its line. Over TCP the times show no bursts, and steady noise leaves no
+    /// silence, so a frame is known by its length and checksum as soon as it is whole.
+    fn ends_in_frame_behind_noise(&self, partial: PartialKind, due: Option<Due>) -> bool {
+        let input = self.input.bytes();
+        // The data of a frame that has begun may look like another frame.
+        let is_noise =
+            |ahead: &[u8]| partial != PartialKind::Started || ahead.len() < SHORTEST_FRAME || only_strays(ahead);
+        let is_frame = |rest: &[u8]| match self.format.framer().next(rest, due, Activity::Ongoing) {
+            Some(Found::Frame(Ok(frame), place)) => {
+                place.len() == rest.len() && matches!(frame, Frame::Reply(_)) == due.is_some()
+            }
+            _ => false,
+        };
+        let splits = (1..=input.len().saturating_sub(SHORTEST_FRAME)).map(|start| input.split_at(start));
+        self.timing.medium == Medium::Tcp
+            && self.format.has_checksum()
+            && splits.take_while(|(ahead, _)| is_noise(ahead)).any(|(_, rest)| is_frame(rest))
     }
 
     /// The frames have the plant's numbers, and so has the request that is `due`.
