@@ -145,6 +145,31 @@ fn raw_frames_that_have_waited_together_cross_as_one() {
 }
 
 #[test]
+fn raw_frames_that_a_stall_has_joined_are_not_cut_into_pieces() {
+    let mut net = start(RAW);
+    net.stall(1, ms(200), |net| {
+        for letter in ["a", "b"] {
+            net.send(NEAR, letter.repeat(600).as_str());
+            net.run(ms(100));
+        }
+    });
+    net.expect_silence(FAR, secs(4));
+    assert_eq!(net.frames_dropped(1, FrameDrop::Stale), 2);
+    net.cross(NEAR, FAR, "next");
+}
+
+#[test]
+fn a_sender_of_long_runs_loses_none_in_a_short_stall() {
+    // The checker knows a raw frame only whole.
+    let (mut net, run) = (start(RAW).waiving(Promise::NothingInvented), vec![b'a'; 1200]);
+    net.send(NEAR, &run);
+    assert!(net.listen(FAR, secs(4)).concat() == run);
+    net.wire(NEAR).char_time = std::time::Duration::ZERO;
+    net.stall(1, ms(200), |net| _ = net.send(NEAR, &run));
+    assert!(net.listen(FAR, secs(4)).concat() == run);
+}
+
+#[test]
 fn a_resend_that_has_waited_past_the_end_of_its_series_begins_no_new_life() {
     let mut net = Network::start([centre(DATA).with("suppress = '2s'"), site(DATA)]);
     net.cross(NEAR, FAR, &read(2, 1));

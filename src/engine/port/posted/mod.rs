@@ -7,6 +7,7 @@ mod bounce;
 mod duplex;
 mod lines;
 mod outbox;
+mod pieces;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ use bounce::Bounces;
 use duplex::Duplex;
 pub use lines::Lines;
 use outbox::{Outboxes, Part, Post};
+use pieces::{End, Runs, Shape};
 
 use super::calls::{Calls, Timeliness};
 use super::context::PortContext;
@@ -60,6 +62,7 @@ pub struct PostedBus {
     bounces: Bounces,
     /// Since when the line had been busy, if the last frame that was heard was cut off for its length.
     cut_run: Option<Instant>,
+    runs: Runs,
 }
 
 struct Command {
@@ -100,6 +103,7 @@ impl PostedBus {
             outboxes: Outboxes::default(),
             bounces: Bounces::default(),
             cut_run: None,
+            runs: Runs::default(),
         }
     }
 
@@ -137,25 +141,29 @@ impl PostedBus {
         if let Some(line) = self.lines.only().filter(|_| self.rules.may_be_full_duplex()) {
             self.duplex.hear(port, self.rules, line, &request, began);
         }
-        let part = self.follow_stream(port, &request);
+        let is_cut = port.config.format().is_some_and(|format| format.is_cut(&request.payload));
+        let end = if is_cut { End::Cut } else { End::Own };
+        let (part, shape) = (self.follow_stream(port, end), self.runs.hear(end, stamp));
         if request.from.is_none() && self.bounces.hear(began, &request.payload) {
             return port.report_drop(FrameDrop::Echo, None);
         }
         self.commands.retain(|command| port.cx.now < command.until);
         port.report_request(Direction::In, &request, bytes);
         match request.to {
-            _ if is_stale(port, &request, stamp) => port.keep_back(FrameDrop::Stale, &request, client),
+            _ if shape == Shape::CutByStall || is_stale(port, &request, stamp) => {
+                port.keep_back(FrameDrop::Stale, &request, client)
+            }
             Addressee::LastCaller => self.take_text(port, &request, stamp),
             Addressee::Station(_) | Addressee::Everyone => self.take(port, client, &request, stamp, part),
         }
     }
 
     /// Notes a frame that has been heard, and returns what it is to its sender.
-    fn follow_stream(&mut self, port: &PortContext, frame: &Request) -> Part {
+    fn follow_stream(&mut self, port: &PortContext, end: End) -> Part {
         let is_slowed = self.rules.may_slow_its_sender() && port.config.has_connections();
         let Some(line) = self.lines.only().filter(|_| is_slowed) else { return Part::Start };
         let goes_on = self.cut_run == Some(line.busy_since());
-        self.cut_run = line.format().is_cut(&frame.payload).then(|| line.busy_since());
+        self.cut_run = (end == End::Cut).then(|| line.busy_since());
         if goes_on { Part::RestOfStream } else { Part::Start }
     }
 

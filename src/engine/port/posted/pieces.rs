@@ -1,0 +1,47 @@
+//! Telling the pieces of a long run of bytes from frames that a stall has joined.
+//!
+//! A stalled node loses the pauses between raw frames. If those frames together are over the limit, the cut
+//! falls inside one of them, and a piece that is lost would leave the device with half a command.
+
+use crate::engine::input_time::InputTime;
+
+/// What is known of the runs of bytes on a line.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Runs {
+    /// Each has fitted one frame.
+    #[default]
+    Short,
+    /// The same, but for the one that is being read, which has waited for this node.
+    Joined,
+    /// The sender itself makes runs that cross in pieces.
+    Long,
+}
+
+/// What has ended a frame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum End {
+    Own,
+    /// It was cut off for its length.
+    Cut,
+}
+
+/// Whether the sender has made a frame as it is, as far as can be known.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shape {
+    AsSent,
+    CutByStall,
+}
+
+impl Runs {
+    pub fn hear(&mut self, end: End, stamp: InputTime) -> Shape {
+        let (runs, shape) = match (*self, end) {
+            (Self::Long, _) => (Self::Long, Shape::AsSent),
+            (_, End::Cut) if stamp.is_exact() => (Self::Long, Shape::AsSent),
+            (_, End::Cut) => (Self::Joined, Shape::CutByStall),
+            (Self::Joined, End::Own) if !stamp.is_exact() => (Self::Short, Shape::CutByStall),
+            (_, End::Own) => (Self::Short, Shape::AsSent),
+        };
+        *self = runs;
+        shape
+    }
+}
