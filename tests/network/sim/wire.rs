@@ -465,7 +465,10 @@ impl Network {
         let (meaning, sent) = if is_intact { (sent, None) } else { (None, sent) };
         match &meaning {
             Some(Meaning::Request(request)) => wire.asked = Some((frame.talker, request.clone())),
-            Some(Meaning::Answer(_)) => wire.asked = None,
+            // A late answer to an earlier request leaves the last one open.
+            Some(Meaning::Answer(_)) => {
+                wire.asked.take_if(|(_, asked)| frame.cause.as_ref().is_none_or(|cause| cause == asked));
+            }
             None => {}
         }
         if frame.talker != Talker::Node {
