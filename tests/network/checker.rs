@@ -33,6 +33,39 @@ fn without_duplicate_detection_a_write_is_caught_running_twice() {
     lose_replies(Some(Safeguard::DuplicateDetection));
 }
 
+/// Two masters make the same read, and the one that has sent first sends again. The bus then shows `runs` of it.
+fn run_a_shared_read(runs: usize) {
+    let mut net = Network::start([
+        centre(DATA).with("suppress = '3s'").port(THIRD, DATA).with("stations = []\nsuppress = '3s'"),
+        site(DATA),
+    ]);
+    net.cut(1, 2);
+    net.send(NEAR, &read(2, 1));
+    net.run(ms(500));
+    net.send(THIRD, &read(2, 1));
+    for run in 0..runs {
+        net.forge_frame(FAR, &read(2, 1));
+        net.send(FAR, &value(7));
+        if run == 0 {
+            net.run(secs(1));
+            net.send(NEAR, &read(2, 1));
+            net.run(ms(2500));
+        }
+    }
+    assert!(net.excuses().0.is_empty());
+}
+
+#[test]
+fn a_read_that_two_masters_have_made_may_run_for_them_in_either_order() {
+    run_a_shared_read(2);
+}
+
+#[test]
+#[should_panic(expected = "runs twice")]
+fn a_third_run_of_a_read_that_two_masters_have_made_is_caught() {
+    run_a_shared_read(3);
+}
+
 fn delay_replies(setting: &str) {
     let mut net = Network::start([centre(DATA).with(setting), site(DATA)]);
     net.add_pcds(FAR, [2, 3]);

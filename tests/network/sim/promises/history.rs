@@ -20,6 +20,18 @@ impl History {
     pub fn series_mut(&mut self, number: u64) -> Option<&mut Series> {
         self.series.iter_mut().rfind(|series| series.number == number)
     }
+
+    /// A bus does not show which of two masters a read is for. This gives the only run of the series `number`
+    /// to a rival that has had none, and returns whether there is one.
+    pub fn give_run_to_rival(&mut self, number: u64) -> bool {
+        let Some(own) = self.series.iter().rposition(|it| it.number == number && it.runs.len() == 1) else {
+            return false;
+        };
+        let is_rival = |other: &Series| other.runs.is_empty() && self.series[own].rivals.contains(&other.number);
+        let Some(rival) = self.series.iter().position(is_rival) else { return false };
+        self.series[rival].runs = std::mem::take(&mut self.series[own].runs);
+        true
+    }
 }
 
 /// One request of a master, with its resends.
@@ -51,6 +63,8 @@ pub struct Series {
     pub told: Told,
     /// Where and when it has been put on a bus, without the repeats to a silent device.
     pub runs: Vec<(Attachment, Instant)>,
+    /// The other masters' series that its last run fits as well, with no excuse.
+    pub rivals: Vec<u64>,
 }
 
 impl Series {
@@ -77,6 +91,7 @@ impl Series {
             excuse: None,
             told: Told::Nothing,
             runs: Vec::new(),
+            rivals: Vec::new(),
         }
     }
 }

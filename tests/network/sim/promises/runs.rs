@@ -143,8 +143,15 @@ impl Promises {
             let is_overtaken = is_ordered(series) && self.is_overtaken(history, series, command);
             if is_overtaken { Err(Objection::Overtaken) } else { Ok((needed, series.expires, series.number)) }
         });
-        let Some((needed, _, number)) = judged.clone().flatten().min() else {
-            let (promise, what) = match judged.filter_map(Result::err).max().unwrap_or(Objection::Stale) {
+        let judged: Vec<_> = history.series.iter().map(|series| (series.number, series.master)).zip(judged).collect();
+        let fitting = || judged.iter().filter_map(|&((_, master), judged)| Some((judged.ok()?, master)));
+        let Some(((needed, _, number), master)) = fitting().min_by_key(|(fit, _)| *fit) else {
+            let history = self.histories.get_mut(&key).unwrap();
+            let mut have_run = judged.iter().filter(|(_, judged)| *judged == Err(Objection::HasRun));
+            if have_run.any(|((number, _), _)| history.give_run_to_rival(*number)) {
+                return self.use_up(command);
+            }
+            let (promise, what) = match judged.iter().filter_map(|(_, it)| it.err()).max().unwrap_or(Objection::Stale) {
                 Objection::Stale => (Promise::NeverTwiceOrStale, "is stale"),
                 Objection::ReadOnly => (Promise::ReadOnly, "reaches a bus"),
                 Objection::ReportedAsNotRun => (Promise::NoWrongAnswer, "runs after it was reported as not run"),
@@ -161,6 +168,9 @@ impl Promises {
         }
         let series = history.series_mut(number).unwrap();
         series.runs.push((place, start));
+        let rivals =
+            fitting().filter(|&((needed, ..), other)| is_read(request) && other != master && needed == [None; 3]);
+        series.rivals = rivals.map(|((.., number), _)| number).collect();
         if is_ordered(series) {
             let latest = side.latest.entry(series.master).or_default().entry(Kind::of(series, request)).or_default();
             *latest = number.max(*latest);
