@@ -156,7 +156,8 @@ impl NewPort {
             None => document.add(Section::Port, port),
         }
         self.changes.iter().try_for_each(|change| document.set(&change.for_port(name)))?;
-        if matches!(self.kind, Kind::Converter) || config.buses_of_ports().all(|other| other != self.bus()) {
+        let bus = self.bus();
+        if matches!(self.kind, Kind::Converter) || config.buses_of_ports().all(|other| other != bus) {
             listing::name_the_lists(document, config);
         }
         Ok(())
