@@ -1,5 +1,6 @@
 //! Every fault at once, for as long as is asked. The checker watches throughout.
 
+mod converter;
 mod faults;
 mod plant;
 mod plants;
@@ -45,6 +46,7 @@ fn no_promise_breaks_under_every_fault_at_once() {
         println!("{kind}: {made} made, {answered} answered");
         assert!(*answered > made / 2 || *kind == RIVAL);
     }
+    println!("converted: {:?}", tally.converted);
     for (excuse, uses) in &tally.excuses.0 {
         println!("excused {uses} times: {excuse:?}");
     }

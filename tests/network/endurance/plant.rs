@@ -22,11 +22,12 @@ pub struct Count {
     pub answered: u64,
 }
 
-/// Transactions by their kind, and what the checker has excused in them.
+/// Transactions by their kind, what the checker has excused in them, and what PCDs have answered for a converter.
 #[derive(Default)]
 pub struct Tally {
     pub kinds: BTreeMap<&'static str, Count>,
     pub excuses: Excuses,
+    pub converted: Converted,
 }
 
 impl Tally {
@@ -141,6 +142,10 @@ impl Plant {
             self.end_stall(id);
         }
         let net = &mut self.net;
+        if let Some(converted @ Converted { writes, reads, long_reads }) = net.converted() {
+            assert!(writes > 0 && reads > 0 && long_reads > 0, "the converter has had too little work: {converted:?}");
+            tally.converted.add(converted);
+        }
         net.stop_clients();
         for (kind, wire, _) in &self.masters {
             let score = net.stop_master(wire);

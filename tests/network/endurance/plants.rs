@@ -6,6 +6,7 @@ use farbus::wire::Address;
 use farbus::wire::modbus::Unit;
 use fastrand::Rng;
 
+use super::converter::{Place, UNITS};
 use super::plant::{Plant, READ_ONLY};
 use super::two_centres;
 use crate::sim::*;
@@ -13,6 +14,7 @@ use crate::sim::*;
 const SECOND_MASTER: &str = "second-master";
 const GUEST: &str = "guest";
 const IEC101_GUEST: &str = "iec101-guest";
+const DNP3_GUEST: &str = "dnp3-guest";
 const TOOL: &str = "tool";
 const VIEWER: &str = "viewer";
 pub const REPORTER: &str = "reporter";
@@ -59,18 +61,20 @@ pub fn scanning(master: Master, rng: &mut Rng) -> Master {
 ///
 /// Every other protocol has a master at node 6 and its devices at node 2, which also has a meter on
 /// Ethernet. Node 1 has two Ether-S-Bus clients and an operator. Node 6 has two Modbus TCP clients, and
-/// a Modbus master on a port with `read_only`. Node 7 also has an IEC 101 master. In half of the plants,
+/// a Modbus master on a port with `read_only`. Node 7 also has masters of IEC 101 and DNP3. The Modbus
+/// masters also ask stations 2 and 3, through a converter at node 6 or node 2. In half of the plants,
 /// some of those masters and devices are reached over TCP, and some devices are renumbered.
 fn every_protocol(seed: u64) -> Plant {
     let mut rng = Rng::with_seed(!seed);
     let cache = if seed % 4 < 2 { format!("cache = '{}s'", rng.u8(2..=30)) } else { String::new() };
+    let converter = Place::of_seed(seed);
     let mixed = |stations: &[u8]| Master::new(stations.to_vec(), Work::Mixed, u64::MAX);
     let cached = |master, rng: &mut Rng| if cache.is_empty() { master } else { scanning(master, rng) };
     let timed = |master: Master| if seed % 2 == 1 { master.fixed() } else { master };
     let keys = |master: &Master| if master.manner == Manner::Fixed { master.keys() } else { String::new() };
     let posting = Master { timeout: secs(1), sends: 1, ..mixed(&[2]) };
     let sbus = timed(cached(mixed(&[2, 3, 4]), &mut rng));
-    let modbus = timed(cached(Master { timeout: secs(1), sends: rng.u32(1..=3), ..mixed(&[2, 3, 4]) }, &mut rng));
+    let modbus = timed(cached(Master { timeout: secs(1), sends: rng.u32(1..=3), ..mixed(&UNITS) }, &mut rng));
     let (railbus, iec101) = (timed(mixed(&[2])), timed(Master { timeout: ms(500), ..mixed(&[2, 3]) }));
     let ether = clients(Dialect::EtherSbus, 1, &mut rng);
     let tcp = clients(Dialect::ModbusTcp, 6, &mut rng);
@@ -89,25 +93,27 @@ fn every_protocol(seed: u64) -> Plant {
         .with(format!("stations = []\n{}\n{cache}", keys(&sbus)))
         .port(ARCHIVE, mode())
         .with("stations = [0]");
-    let site =
-        (backed_up(2, 1).peer(6).with("stations = { dnp3 = [1], raw = ['*'] }").peer(7).with("read_only = true"))
-            .modbus_tcp(&format!("connect = '{}'\nstations = [4]", address(98)))
-            .devices(&mut wiring, METERS, MODBUS, "750ms")
-            // Only the config can tell an echo from the reply to a Modbus write.
-            .with(format!("stations = [2, 3]\necho = {}\n{}", echoing.contains(&METERS), wiring.numbers()))
-            .devices(&mut wiring, OUTSTATIONS, DNP3, "300ms")
-            .with(wiring.numbers())
-            .devices(&mut wiring, RTUS, IEC101, "300ms")
-            .with(wiring.numbers())
-            .devices(&mut wiring, INSTRUMENTS, RAW, "300ms")
-            .devices(&mut wiring, GPIO, DCN, "300ms")
-            .devices(&mut wiring, RELAYS, RAILBUS, "300ms")
-            .port(FAR, mode())
-            .with(wiring.numbers());
+    let site = (backed_up(2, 1).peer(6).with("stations = { dnp3 = [1], raw = ['*'] }").peer(7))
+        .with(format!("read_only = true\nstations = {{ dnp3 = [{}] }}", GUESTS_OUTSTATION - 1))
+        .modbus_tcp(&format!("connect = '{}'\nstations = [4]", address(98)))
+        .devices(&mut wiring, METERS, MODBUS, "750ms")
+        // Only the config can tell an echo from the reply to a Modbus write.
+        .with(format!("stations = [2, 3]\necho = {}\n{}", echoing.contains(&METERS), wiring.numbers()))
+        .devices(&mut wiring, OUTSTATIONS, DNP3, "300ms")
+        .with(wiring.numbers())
+        .devices(&mut wiring, RTUS, IEC101, "300ms")
+        .with(wiring.numbers())
+        .devices(&mut wiring, INSTRUMENTS, RAW, "300ms")
+        .devices(&mut wiring, GPIO, DCN, "300ms")
+        .devices(&mut wiring, RELAYS, RAILBUS, "300ms")
+        .port(FAR, mode())
+        .with(wiring.numbers());
     let second_centre = (node(6).udp().peer(2))
-        .with("stations = { sbus = [2, 3], dcn = [2], railbus = [2], modbus = [2, 3, 4], dnp3 = [2], iec101 = [2, 3], raw = ['*'] }")
+        .with("[peer.stations]\nsbus = [2, 3]\ndcn = [2]\nrailbus = [2]\ndnp3 = [2]\niec101 = [2, 3]\nraw = ['*']")
+        .with(format!("modbus = {:?}", converter.units_at_site()))
         .modbus_tcp(&format!("listen = '0.0.0.0:502'\n{tcp_keys}\n{cache}"))
-.port(VIEWER, MODBUS).with("stations = []\nread_only = true")
+        .port(VIEWER, MODBUS)
+        .with("stations = []\nread_only = true")
         .masters(&mut wiring, MODBUS, "stations = []")
         .with(format!("{}\n{cache}", keys(&modbus)))
         .masters(&mut wiring, IEC101, "")
@@ -121,15 +127,17 @@ fn every_protocol(seed: u64) -> Plant {
         .with("suppress = '2s'");
     let layouts = [
         centre,
-        site,
+        converter.equip(Place::Site, site),
         match mode() {
             DATA => node(3).udp().peer(4).peer_via(1, 4).devices(&mut wiring, THIRD, DATA, "300ms"),
             _ => node(3).udp().peer(4).peer_via(1, 4).port(THIRD, BREAK),
         },
         node(4).udp().with("rekey = '5min'").peer(1).peer(3).port("unused", DATA),
         node(5).udp().peer(1).with("stations = [0]").port(REPORTER, mode()).with("mode = 'slave-plus'"),
-        second_centre,
-        (node(7).udp().peer(2).with("stations = { sbus = [2, 3], iec101 = [4] }"))
+        converter.equip(Place::Centre, second_centre),
+        (node(7).udp().peer(2))
+            .with(format!("stations = {{ sbus = [2, 3], iec101 = [4], dnp3 = [{GUESTS_OUTSTATION}] }}"))
+            .port(DNP3_GUEST, DNP3)
             .port(GUEST, mode())
             .port(IEC101_GUEST, IEC101),
     ];
@@ -138,6 +146,7 @@ fn every_protocol(seed: u64) -> Plant {
     let mut net = Network::new(seed);
     layouts.iter().for_each(|layout| net.add(layout));
     attach_devices(&mut net);
+    net.attach(OUTSTATIONS, Attached::new(Outstation::new(GUESTS_OUTSTATION.into())));
     net.attach(RELAYS, RelayModule::new(2));
     net.wire(RELAYS).habits = Some(Slave { late: 0.0, ..unreliable() });
     echoing.into_iter().for_each(|wire| net.wire(wire).echo = Echo::Heard);
@@ -162,9 +171,11 @@ fn every_protocol(seed: u64) -> Plant {
     plant.add_master("DCN", DCN, posting.clone());
     plant.add_master("DNP3", DNP3, posting.clone());
     plant.add_master("raw", RAW, posting);
-    for (wire, stations) in [(GUEST, &[2, 3][..]), (VIEWER, &[2, 3]), (IEC101_GUEST, &[4])] {
+    for (wire, stations) in [(GUEST, &[2, 3][..]), (VIEWER, &UNITS), (IEC101_GUEST, &[4])] {
         plant.add_master(READ_ONLY, wire, Master { timeout: secs(1), pause: ms(500), ..mixed(stations) });
     }
+    // The checker's search for the cause of a refusal is slow on this bus.
+    plant.add_master(READ_ONLY, DNP3_GUEST, Master { timeout: secs(1), pause: secs(2), ..mixed(&[GUESTS_OUTSTATION]) });
     ether.into_iter().chain(tcp).for_each(|client| plant.net.add_client(client));
     plant.operator = Some((1, vec![2, 3, 4]));
     plant
@@ -213,7 +224,7 @@ pub fn clients(dialect: Dialect, node: u16, rng: &mut Rng) -> [Client; 2] {
         dialect,
         host: ip(host + node),
         node,
-        stations: vec![2, 3, 4],
+        stations: if dialect == Dialect::ModbusTcp { UNITS.into() } else { vec![2, 3, 4] },
         work: vec![Work::Mixed, Work::Mixed, Work::Scan(&[9100], 30)],
         timeout,
         sends,

@@ -5,6 +5,7 @@ use std::time::Duration;
 use farbus::sim::air::Overlap;
 use fastrand::Rng;
 
+use super::converter::{Place, UNITS};
 use super::plant::{Plant, RIVAL};
 use super::plants::{GPIO, INSTRUMENTS, METERS, OUTSTATIONS, REPORTER, RTUS, attach_devices, clients, scanning};
 use crate::sim::*;
@@ -29,14 +30,19 @@ fn wire_at(centre: u16, name: &str) -> String {
 ///
 /// Sites 2 and 5 are behind NAT. Two Ether-S-Bus and two Modbus TCP clients change between the centres. On the buses
 /// that can have only one master, the standby's asks now and then, and is served only while the primary's is not.
+/// The Modbus masters also ask stations 2 and 3, through a converter at each centre or one at node 2.
 pub fn plant(seed: u64) -> Plant {
     let mut rng = Rng::with_seed(!seed);
     let cache = if rng.bool() { format!("cache = '{}s'", rng.u8(2..=30)) } else { String::new() };
+    let converter = Place::of_seed(seed);
     let mixed = |stations: &[u8]| Master::new(stations.to_vec(), Work::Mixed, u64::MAX);
     let sbus = Master { timeout: ms(900), pause: ms(100), ..mixed(&[2, 3, 4]) };
     let sbus = if cache.is_empty() { sbus } else { scanning(sbus, &mut rng) };
     let sbus = if rng.bool() { sbus.fixed() } else { sbus };
     let sbus_keys = if sbus.manner == Manner::Fixed { sbus.keys() } else { String::new() };
+    let modbus = Master { timeout: secs(1), pause: ms(300), manner: sbus.manner, ..mixed(&UNITS) };
+    let modbus = if cache.is_empty() { modbus } else { Master { pause: ms(200), ..scanning(modbus, &mut rng) } };
+    let modbus_keys = if modbus.manner == Manner::Fixed { modbus.keys() } else { String::new() };
     let [ether, tcp] = [Dialect::EtherSbus, Dialect::ModbusTcp].map(|dialect| {
         let host = if dialect == Dialect::EtherSbus { 1 } else { 6 };
         clients(dialect, host, &mut rng).map(|client| Client { node: 1, pause: client.pause / 2, ..client })
@@ -47,9 +53,8 @@ pub fn plant(seed: u64) -> Plant {
     let centre = |id| {
         let wire = |name| wire_at(id, name);
         let layout = (centre_of_pair(id).udp().radio().with("baud = 115200").partner_of(id).caller(2))
-            .with(
-                "stations = { sbus = [2, 3], modbus = [2, 3, 4], dcn = [2], dnp3 = [2], iec101 = [2, 3], raw = ['*'] }",
-            )
+            .with("[peer.stations]\nsbus = [2, 3]\ndcn = [2]\ndnp3 = [2]\niec101 = [2, 3]\nraw = ['*']")
+            .with(format!("modbus = {:?}", converter.units_at_site()))
             .peer(4)
             .peer_via(3, 4)
             .with("stations = { sbus = [4] }")
@@ -61,17 +66,21 @@ pub fn plant(seed: u64) -> Plant {
             .modbus_tcp(&format!("listen = '0.0.0.0:502'\n{tcp_keys}\n{cache}"))
             .port(&wire(NEAR), DATA)
             .with(format!("stations = []\n{sbus_keys}\n{cache}"))
+            .port(&wire(MODBUS), MODBUS)
+            .with(format!("stations = []\n{modbus_keys}\n{cache}"))
             .port(&wire(RADIO_MASTER), DATA)
             .with("bus = 'sbus-2'\nstations = []")
             .port(&wire(LOGGER), DATA)
             .with("stations = [0]");
+        let layout = converter.equip(Place::Centre, layout);
         ONE_MASTER.into_iter().fold(layout, |layout, protocol| layout.port(&wire(protocol), protocol))
     };
     let calling = |id, stations: &str| node(id).udp().peer(1).with(stations).peer(STANDBY).standing_by();
     let layouts = [
         centre(1),
         centre(STANDBY),
-        calling(2, "stations = { dnp3 = [1], raw = ['*'] }")
+        converter
+            .equip(Place::Site, calling(2, "stations = { dnp3 = [1], raw = ['*'] }"))
             .modbus_tcp(&format!("connect = '{}'\nstations = [4]", address(98)))
             .port(METERS, MODBUS)
             .with("stations = [2, 3]")
@@ -111,6 +120,7 @@ pub fn plant(seed: u64) -> Plant {
     for centre in [1, STANDBY] {
         plant.add_pcds(&wire_at(centre, LOGGER), &[0]);
         plant.add_master("S-Bus", &wire_at(centre, NEAR), sbus.clone());
+        plant.add_master("Modbus RTU", &wire_at(centre, MODBUS), modbus.clone());
         let pause = plant.rng.choice([ms(100), secs(2), secs(10)]).unwrap();
         let master = Master { timeout: secs(2), pause, ..mixed(&[6]) };
         plant.add_master("S-Bus by radio", &wire_at(centre, RADIO_MASTER), master);

@@ -63,6 +63,8 @@ struct Value {
     answer: Answer,
     first: Instant,
     last: Instant,
+    /// Only one answer has had it.
+    is_brief: bool,
     /// It binds a master only for one scan of the station, which the wire does not show.
     is_measurement: bool,
     /// A register that is usually still has changed with it.
@@ -128,15 +130,30 @@ impl CacheTerms {
             *count = if new == old { count.saturating_add(1) } else { 0 };
         }
         match values.last_mut() {
-            Some(value) if value.answer == *answer => value.last = now,
+            Some(value) if value.answer == *answer => (value.last, value.is_brief) = (now, false),
             _ => {
-                let is_brief = |value: &Value| value.first == value.last;
-                if values.last_chunk::<2>().is_some_and(|before| before.iter().all(is_brief)) {
+                if values.last_chunk::<2>().is_some_and(|before| before.iter().all(|value| value.is_brief)) {
                     device.measurement.insert(request.clone(), now + RESTLESS_FOR);
                 }
                 let is_measurement = device.measurement.get(request).is_some_and(|until| now < *until);
-                values.push(Value { answer: answer.clone(), first: now, last: now, is_measurement, is_event });
+                values.push(Value {
+                    answer: answer.clone(),
+                    first: now,
+                    last: now,
+                    is_brief: true,
+                    is_measurement,
+                    is_event,
+                });
             }
+        }
+    }
+
+    /// A PCD has repeated one part of a converted `answer`, so that none of its parts is older than `since`.
+    pub fn confirmed(&mut self, since: Instant, bus: BusId, request: &Request, answer: &Answer) {
+        let device = self.buses.get_mut(&bus).zip(station(request)).and_then(|(bus, it)| bus.devices.get_mut(&it));
+        let values = device.and_then(|device| device.values.get_mut(request));
+        if let Some(value) = values.into_iter().flatten().rfind(|value| value.answer == *answer) {
+            value.last = value.last.max(since);
         }
     }
 

@@ -187,7 +187,8 @@ impl Layout {
     }
 
     pub fn ports(&self) -> u64 {
-        self.config().ports.len() as u64
+        let config = self.config();
+        (config.ports.len() + config.converters.len()) as u64
     }
 
     pub(super) fn config(&self) -> Config {

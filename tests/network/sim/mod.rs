@@ -48,13 +48,13 @@ pub use self::{
     master::*,
     node::name,
     polled::{POLLED, PolledProtocol},
-    promises::{Excuse, Excuses, Promise},
+    promises::{Converted, Excuse, Excuses, Promise},
     serial_tcp::{SocketRole, SocketState},
     slave::Slave,
     tcp::Said,
     udp::Datagram,
     wire::BreakSeen,
-    work::{Task, TaskKind, Work},
+    work::{FIRST_PCD_UNIT, GUESTS_OUTSTATION, REGISTERS_PER_TELEGRAM, Task, TaskKind, Work},
 };
 use self::{node::Node, promises::Promises, radios::Radio, trace::Trace, wire::Wire};
 

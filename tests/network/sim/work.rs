@@ -7,6 +7,13 @@ use farbus::wire::{Family, modbus};
 
 use super::{ACK, Answer, EVERYONE, Frame, Protocol, dnp3, frame_ft12, read, read_many, values, write, write_to};
 
+/// From here on, a Modbus unit is a PCD behind a converter. This one is station 0.
+pub const FIRST_PCD_UNIT: u8 = 100;
+/// That converter's `max_items`, so that a read of several telegrams takes little time on a wire.
+pub const REGISTERS_PER_TELEGRAM: u16 = 4;
+/// The DNP3 outstation whose master is under `read_only`. That master has the address below it.
+pub const GUESTS_OUTSTATION: u8 = 100;
+
 #[derive(Clone, Copy, Debug)]
 pub enum Work {
     /// Of this many registers.
@@ -86,6 +93,7 @@ impl Task {
                 let (message, due) = self.modbus();
                 (modbus::rtu::emit(&message), due)
             }
+            Family::Dnp3 if self.station == GUESTS_OUTSTATION => self.dnp3_of_guest(),
             Family::Dnp3 => self.dnp3(),
             Family::Iec101 => self.iec101(),
             Family::Raw => self.raw(),
@@ -116,22 +124,39 @@ impl Task {
         let message = |unit, function, data: &[u16]| [vec![unit, function], words(data)].concat();
         let set = |unit, first| [message(unit, 0x10, &[first, 2]), vec![4], words(&[high, low])].concat();
         let exactly = |reply| Due::Exactly(Answer::Modbus(reply));
-        match self.kind {
-            TaskKind::Read(count) => {
+        let written = |first| (set(unit, first), exactly(message(unit, 0x10, &[first, 2])));
+        // The checker tells a converter's telegrams from an S-Bus master's by their bytes, so each reads more than two
+        // registers.
+        let registers_in = |telegrams| telegrams * REGISTERS_PER_TELEGRAM - 1;
+        match (self.kind, unit.checked_sub(FIRST_PCD_UNIT)) {
+            (TaskKind::Read(telegrams), Some(station)) => {
+                let (first, count) = (self.number % 9000, registers_in(telegrams as u16));
+                let contents = (first..).take(count.into()).map(|at| u32::from(station) * 100_000 + at);
+                let reply = [unit, 0x03, 4 * count as u8].into_iter().chain(contents.flat_map(u32::to_be_bytes));
+                (message(unit, 0x03, &[2 * first as u16, 2 * count]), exactly(reply.collect()))
+            }
+            // The register that changes comes last, in the first telegram or the second.
+            (TaskKind::Watch(register), Some(_)) => {
+                let count = registers_in(1 + register / 100 % 2);
+                (message(unit, 0x03, &[2 * (register + 1 - count), 2 * count]), Due::AnyAnswer)
+            }
+            (TaskKind::Write, Some(_)) => written(2 * UNREAD),
+            (TaskKind::Set(register), Some(_)) => written(2 * register),
+            (TaskKind::Read(count), None) => {
                 let (first, count) = ((self.number % 9000) as u16, count as u16);
                 let contents: Vec<_> = (first..first + count).map(|at| u16::from(unit) * 1000 + at).collect();
                 let reply = [vec![unit, 0x03, 2 * count as u8], words(&contents)].concat();
                 (message(unit, 0x03, &[first, count]), exactly(reply))
             }
-            TaskKind::Watch(register) => (message(unit, 0x03, &[register, 2]), Due::AnyAnswer),
+            (TaskKind::Watch(register), None) => (message(unit, 0x03, &[register, 2]), Due::AnyAnswer),
             // Its reply is a copy of it.
-            TaskKind::Write if low % 2 == 0 => {
+            (TaskKind::Write, None) if low % 2 == 0 => {
                 let request = message(unit, 0x06, &[UNREAD + high % 256, low]);
                 (request.clone(), exactly(request))
             }
-            TaskKind::Write => (set(unit, UNREAD), exactly(message(unit, 0x10, &[UNREAD, 2]))),
-            TaskKind::Set(register) => (set(unit, register), exactly(message(unit, 0x10, &[register, 2]))),
-            TaskKind::Broadcast => (set(0, UNREAD), Due::Nothing),
+            (TaskKind::Write, None) => written(UNREAD),
+            (TaskKind::Set(register), None) => written(register),
+            (TaskKind::Broadcast, _) => (set(0, UNREAD), Due::Nothing),
         }
     }
 
@@ -167,6 +192,15 @@ impl Task {
         let objects = self.number.to_le_bytes().repeat(self.repeats());
         let frame = dnp3(0xC4, self.station.into(), 1, &[&[0xC0, 0xC0, 0x05], &objects[..]].concat());
         (frame, Due::FrameWith(self.number.to_le_bytes().into()))
+    }
+
+    /// A read or a direct operate. A refusal has no objects, so the master knows a response by its sequence numbers.
+    fn dnp3_of_guest(&self) -> (Vec<u8>, Due) {
+        let function = if matches!(self.kind, TaskKind::Read(_) | TaskKind::Watch(_)) { 0x01 } else { 0x05 };
+        let (transport, application) = (0xC0 | (self.number >> 4) as u8, 0xC0 | self.number as u8 & 0x0F);
+        let data = [&[transport, application, function][..], &self.number.to_le_bytes()].concat();
+        let outstation = u16::from(self.station);
+        (dnp3(0xC4, outstation, outstation - 1, &data), Due::FrameWith(vec![transport, application, 0x81]))
     }
 
     fn raw(&self) -> (Vec<u8>, Due) {

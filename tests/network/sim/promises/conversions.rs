@@ -14,10 +14,12 @@ use farbus::wire::sbus::{Command, Reply, Station};
 use farbus::wire::{BusId, NodeId};
 use foldhash::HashMap;
 
+use super::answers::Hearing;
 use super::history::Given;
 use super::meaning::{exception, is_read};
+use super::runs::Run;
 use super::{Attachment, Promise, Promises, Rules};
-use crate::sim::{Answer, Request};
+use crate::sim::{Answer, Network, Request};
 
 /// A Modbus request on its bus.
 type Key = (BusId, Request);
@@ -28,17 +30,58 @@ type Unit = (NodeId, BusId, Pcd);
 pub struct Conversions {
     /// By Modbus and unit.
     units: HashMap<(BusId, u8), Unit>,
-    requests: HashMap<Key, Converted>,
+    requests: HashMap<Key, Conversion>,
     /// By S-Bus and telegram, the requests that it serves. The last is the one that was sent last.
     causes: HashMap<(BusId, Command), Vec<Key>>,
     /// The last telegram at each place, if it serves a Modbus request.
     last: HashMap<Attachment, Command>,
+    converted: Converted,
 }
 
-struct Converted {
+/// How often PCDs have answered a converter.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Converted {
+    pub writes: u64,
+    /// Reads of one telegram.
+    pub reads: u64,
+    /// Reads of several telegrams, each counted at its last.
+    pub long_reads: u64,
+}
+
+impl Converted {
+    pub fn add(&mut self, other: Self) {
+        self.writes += other.writes;
+        self.reads += other.reads;
+        self.long_reads += other.long_reads;
+    }
+
+    fn count(&mut self, conversion: &Conversion, answered: &Command) {
+        match &conversion.telegrams[..] {
+            _ if !answered.is_read() => self.writes += 1,
+            [_] => self.reads += 1,
+            [.., (last, _)] if last == answered => self.long_reads += 1,
+            _ => {}
+        }
+    }
+}
+
+impl Network {
+    /// `None` if no node has a converter.
+    pub fn converted(&self) -> Option<Converted> {
+        let Conversions { units, converted, .. } = &self.promises.conversions;
+        (!units.is_empty()).then_some(*converted)
+    }
+}
+
+/// A PCD's answer to one telegram, and when it last gave that.
+type Part = (Instant, Reply);
+
+struct Conversion {
     pcd: Pcd,
-    /// Each telegram, with the PCD's last answer to it and the time of that.
-    telegrams: Vec<(Command, Option<(Instant, Reply)>)>,
+    /// Each telegram, with the PCD's last answer to it.
+    telegrams: Vec<(Command, Option<Part>)>,
+    /// Earlier answers to all the telegrams. A cache may still join the outdated part of one to a newer read of the rest.
+    outdated: Vec<Vec<Part>>,
 }
 
 impl Conversions {
@@ -60,9 +103,10 @@ impl Conversions {
         let (to_bus, pcd, key) = (*to_bus, pcd.clone(), (bus, request.clone()));
         let commands = telegrams(&pcd, message).unwrap_or_default();
         if self.requests.get(&key).is_none_or(|known| known.pcd != pcd) {
-            self.causes.values_mut().for_each(|causes| causes.retain(|cause| *cause != key));
             let telegrams = commands.iter().map(|command| (command.clone(), None)).collect();
-            self.requests.insert(key.clone(), Converted { pcd, telegrams });
+            if self.requests.insert(key.clone(), Conversion { pcd, telegrams, outdated: Vec::new() }).is_some() {
+                self.causes.values_mut().for_each(|causes| causes.retain(|cause| *cause != key));
+            }
         }
         for command in commands {
             let causes = self.causes.entry((to_bus, command)).or_default();
@@ -88,6 +132,11 @@ impl Conversions {
         }
     }
 
+    /// The station that a request for `station` on `bus` reaches in the end.
+    pub(super) fn device(&self, bus: BusId, station: Option<u8>) -> Option<u8> {
+        station.map(|number| self.units.get(&(bus, number)).map_or(number, |(.., pcd)| pcd.station.0 as u8))
+    }
+
     fn unit<'a>(&self, bus: BusId, request: &'a Request) -> Option<(&Unit, &'a [u8])> {
         let Request::Modbus(message) = request else { return None };
         Some((self.units.get(&(bus, message[0]))?, message))
@@ -95,6 +144,11 @@ impl Conversions {
 }
 
 impl Promises {
+    /// Whether `node` has the converter. No other node knows that a unit and a station are one PCD.
+    pub(super) fn converts(&self, node: u16) -> bool {
+        self.conversions.units.values().any(|(at, ..)| at.0 == node || self.pairs.are_partners(at.0, node))
+    }
+
     /// Judges `request` as the Modbus request that it serves, and returns whether there is one.
     pub(super) fn commanded_by_conversion(
         &mut self,
@@ -126,12 +180,13 @@ impl Promises {
             if !is_wanted {
                 self.waivers.broken(Promise::NeverTwiceOrStale, format!("{command} is stale"));
             }
+            self.devices.entry(place).or_default().run = Some(Run::new(rules.node, request.clone(), time, 0));
         }
         true
     }
 
     /// Notes the replies that a PCD's `answer` to `cause`, or else to the node's last telegram, makes.
-    /// Returns whether that telegram serves only Modbus requests.
+    /// Returns whether it has been judged as the answer to a Modbus request.
     pub(super) fn answered_by_conversion(
         &mut self,
         time: Range<Instant>,
@@ -148,40 +203,54 @@ impl Promises {
         };
         let Some(causes) = self.conversions.causes.get(&(rules.bus, command.clone())).cloned() else { return false };
         let telegram = Request::Sbus(command.clone());
-        let is_direct =
-            self.devices.get(&place).and_then(|side| side.run.as_ref()).is_some_and(|run| run.request == telegram);
-        if is_direct && !command.is_read() {
+        let run = self.devices.get(&place).and_then(|side| side.run.as_ref());
+        let running = run.map(|run| run.request.clone());
+        let is_direct = running.as_ref() == Some(&telegram);
+        // A node makes no reply from a read's late answer, once it has had another or has gone on to the next telegram.
+        let is_awaited = run.is_some_and(|run| {
+            run.hearing != Hearing::Certain && (is_direct || causes.iter().any(|key| key.1 == run.request))
+        });
+        if command.is_read() && !is_awaited || !command.is_read() && is_direct {
             return false;
         }
-        let last = causes.last().cloned();
+        let (last, mut is_judged) = (causes.last().cloned(), false);
         for key in causes.into_iter().filter(|key| command.is_read() || Some(key) == last.as_ref()) {
-            let (converted, Request::Modbus(message)) = (self.conversions.requests.get_mut(&key).unwrap(), &key.1)
+            let (conversion, Request::Modbus(message)) = (self.conversions.requests.get_mut(&key).unwrap(), &key.1)
             else {
                 continue;
             };
-            for (_, last) in converted.telegrams.iter_mut().filter(|(telegram, _)| *telegram == command) {
-                *last = Some((time.end, reply.clone()));
+            let has_changed = conversion.note(&command, (time.end, reply.clone()));
+            for (at, outdated) in conversion.outdated_replies(message) {
+                self.cache.confirmed(at, key.0, &key.1, &Answer::Modbus(outdated));
             }
             let made = match reply {
                 Reply::Nak(_) => Some((time.end, vec![message[0], message[1] | 0x80, 0x04])),
-                _ => converted.reply(message),
+                _ => conversion.parts().and_then(|parts| conversion.reply(message, &parts)),
             };
-            let Some((at, reply)) = made else { continue };
-            let (rules, answer) = (as_modbus(rules, key.0), Answer::Modbus(reply));
-            let run = self.devices.get(&place).and_then(|side| side.run.as_ref());
-            if !command.is_read() || converted.telegrams.len() == 1 && run.is_some_and(|run| run.request == key.1) {
+            let Some((at, made)) = made else { continue };
+            if Some(&key) == last.as_ref() && !matches!(reply, Reply::Nak(_)) {
+                self.conversions.converted.count(conversion, &command);
+            }
+            let (rules, answer) = (as_modbus(rules, key.0), Answer::Modbus(made));
+            if !command.is_read() || running.as_ref() == Some(&key.1) {
                 self.answered(time.clone(), place, &rules, Some(&key.1), &answer);
+                is_judged = true;
             } else if let Some(history) = self.histories.get_mut(&key) {
-                self.cache.answered(at, &rules, &key.1, &answer);
+                // A round of the telegrams is one answer, or the checker could not tell a measurement.
+                if has_changed || conversion.telegrams.last().is_some_and(|(last, _)| *last == command) {
+                    self.cache.answered(at, &rules, &key.1, &answer);
+                } else {
+                    self.cache.confirmed(at, key.0, &key.1, &answer);
+                }
                 history.answers.push(Given { at, place, answer, owner: None });
             }
         }
         // An S-Bus master or a site's cache may have made the same read.
-        if let Some(history) = self.histories.get_mut(&(rules.bus, telegram.clone())).filter(|_| !is_direct) {
+        if let Some(history) = self.histories.get_mut(&(rules.bus, telegram.clone())).filter(|_| is_judged) {
             history.answers.push(Given { at: time.end, place, answer: answer.clone(), owner: None });
             self.cache.answered(time.end, rules, &telegram, answer);
         }
-        !is_direct
+        is_judged
     }
 }
 
@@ -190,10 +259,36 @@ fn as_modbus(rules: &Rules, bus: BusId) -> Rules {
     Rules { bus, unsafe_repeats: UnsafeRepeats::On, ..*rules }
 }
 
-impl Converted {
-    /// The reply to `message` from the last answers, and the time of the oldest of those.
-    fn reply(&self, message: &[u8]) -> Option<(Instant, Vec<u8>)> {
-        let answers: Vec<_> = self.telegrams.iter().map(|(_, answer)| answer.as_ref()).collect::<Option<_>>()?;
+impl Conversion {
+    fn parts(&self) -> Option<Vec<Part>> {
+        self.telegrams.iter().map(|(_, part)| part.clone()).collect()
+    }
+
+    /// Takes the PCD's answer to `command`, and returns whether it differs from the last one.
+    fn note(&mut self, command: &Command, part: Part) -> bool {
+        let Some(place) = self.telegrams.iter().position(|(telegram, _)| telegram == command) else { return false };
+        let has_changed = self.telegrams[place].1.as_ref().is_none_or(|(_, last)| *last != part.1);
+        // An outdated answer can grow no younger once its oldest part has changed.
+        self.outdated.retain(|parts| {
+            let oldest = parts.iter().zip(&self.telegrams).min_by_key(|((at, _), _)| *at);
+            oldest.is_some_and(|((_, reply), (_, last))| last.as_ref().is_some_and(|(_, last)| last == reply))
+        });
+        if has_changed && self.telegrams.len() > 1 {
+            self.outdated.extend(self.parts());
+        }
+        for parts in self.outdated.iter_mut().filter(|parts| parts[place].1 == part.1) {
+            parts[place].0 = part.0;
+        }
+        self.telegrams[place].1 = Some(part);
+        has_changed
+    }
+
+    fn outdated_replies(&self, message: &[u8]) -> impl Iterator<Item = (Instant, Vec<u8>)> {
+        self.outdated.iter().filter_map(move |parts| self.reply(message, parts))
+    }
+
+    /// The reply to `message` from these answers to its telegrams, and the time of the oldest.
+    fn reply(&self, message: &[u8], answers: &[Part]) -> Option<(Instant, Vec<u8>)> {
         let at = answers.iter().map(|(at, _)| *at).min()?;
         let data::Operation::Read { first, count } = data::Operation::parse(&modbus::Request::parse(message)?)? else {
             return (answers[0].1 == Reply::Ack).then(|| (at, message[..6].to_vec()));

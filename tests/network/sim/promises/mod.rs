@@ -28,6 +28,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use conversions::Conversions;
+pub use conversions::Converted;
 pub use excuses::{Excuse, Excuses};
 use farbus::engine::spool::Contents;
 use farbus::wire::BusId;

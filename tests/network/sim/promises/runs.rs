@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use farbus::config::{Access, UnsafeRepeats};
-use farbus::wire::Family;
+use farbus::wire::{BusId, Family};
 use foldhash::HashMap;
 
 use super::answers::Hearing;
@@ -56,8 +56,16 @@ pub struct Run {
     repeats_left: u8,
 }
 
+impl Run {
+    pub(super) fn new(node: u16, request: Request, time: Range<Instant>, repeats_left: u8) -> Self {
+        Self { node, request, start: time.start, end: time.end, hearing: Hearing::Silence, repeats_left }
+    }
+}
+
 pub struct Written {
     pub at: Instant,
+    /// That of its master, which differs from the device's for a converted write.
+    pub bus: BusId,
     pub station: Option<u8>,
     /// The node of its master, unless that has changed centres.
     pub origin: Option<u16>,
@@ -103,15 +111,7 @@ impl Promises {
             } else {
                 return self.waivers.broken(Promise::NothingInvented, format!("no master has sent {request:02X?}"));
             };
-        let run = Run {
-            node: rules.node,
-            request,
-            start: time.start,
-            end: time.end,
-            hearing: Hearing::Silence,
-            repeats_left,
-        };
-        self.devices.entry(place).or_default().run = Some(run);
+        self.devices.entry(place).or_default().run = Some(Run::new(rules.node, request, time, repeats_left));
     }
 
     /// Finds the series that `command` belongs to. Returns how often it may still be repeated.
@@ -176,7 +176,12 @@ impl Promises {
             *latest = number.max(*latest);
         }
         if is_polled_write(request) {
-            side.writes.push(Written { at: start, station: station(request), origin: series.only_node() });
+            side.writes.push(Written {
+                at: start,
+                bus: rules.bus,
+                station: station(request),
+                origin: series.only_node(),
+            });
         }
         let is_unsafe = matches!(request, Request::Modbus(_)) && !is_read(request);
         let may_repeat = expects_answer(request) && (!is_unsafe || rules.unsafe_repeats == UnsafeRepeats::On);
