@@ -82,6 +82,11 @@ impl Endpoints {
             for write in self.converters.iter().filter_map(|converter| converter.as_write_to_unit(call)) {
                 self.ports.iter_mut().for_each(|port| port.observe(cx, &Observation::Asked(&write, legs)));
             }
+            for port in &mut self.ports {
+                if let Some(write) = converter::as_write_to_remote_units(call, legs, port.config().bus) {
+                    port.observe(cx, &Observation::Asked(&write, legs));
+                }
+            }
         }
     }
 

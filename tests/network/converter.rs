@@ -335,6 +335,24 @@ fn a_stored_acknowledgement_is_not_given_after_a_write_on_the_sbus() {
 }
 
 #[test]
+fn nor_is_it_given_after_a_broadcast_to_a_site_that_has_the_converter() {
+    for is_overwritten in [false, true] {
+        let centre = node(1).modbus_tcp(LISTEN).with(RESENDS).port(NEAR, DATA).with("stations = []");
+        let centre = centre.udp().peer(2).with("stations = { modbus = [2, 3], sbus = [2, 3] }");
+        let mut net = connected(Network::start([centre, Plant::at(Place::Site).layouts().remove(1)]));
+        net.add_pcds(FAR, [2]);
+        send(&mut net, 1, WRITE);
+        net.tcp_leaves(1, client());
+        net.run(ms(700));
+        if is_overwritten {
+            net.send(NEAR, &write_to(EVERYONE, 100, &[8]));
+        }
+        net.run(ms(300));
+        expect(&mut connected(net), WRITE, if is_overwritten { "02 90 0B" } else { WRITTEN });
+    }
+}
+
+#[test]
 fn a_write_dies_with_its_master() {
     for place in LINKED {
         let mut net = Plant { masters: "master_timeout = '1s'\nmaster_sends = 1", ..Plant::at(place) }.start();

@@ -25,7 +25,7 @@ use crate::protocol::conversion::{Objection, Pcd, is_nak};
 use crate::protocol::{self, Addressee, BusFrame, Effect, Request};
 use crate::wire::link::{Class, Failure, Lane, Outcome};
 use crate::wire::modbus::{self, Exception};
-use crate::wire::{Address, Family};
+use crate::wire::{Address, BusId, Family};
 
 const MAX_OPEN: usize = 4096;
 const MAX_PER_QUEUE: usize = 256;
@@ -82,18 +82,12 @@ impl Converter {
             return None;
         }
         let write = self.other_write(&call.request().filter(|request| request.effect == Effect::Write)?)?;
-        Some(Call {
-            bus: self.config.bus,
-            destination: Destination::of(write.to),
-            payload: write.payload,
-            ..call.clone()
-        })
+        Some(on_modbus(call, self.config.bus, write))
     }
 
     /// A Modbus write that reaches the units which the S-Bus `write` does, and that is like no request of theirs.
     fn other_write(&self, write: &Request) -> Option<Request> {
-        let unit = write.to.station().map_or(Some(0), |station| Some(self.config.unit_of(station)?.0 as u8))?;
-        Some(protocol::modbus::request(&modbus::Request::parse(&[unit, OTHER_WRITE])?))
+        other_write_to(write.to.station().map_or(Some(0), |station| Some(self.config.unit_of(station)?.0 as u8))?)
     }
 
     /// The Modbus write that has become the S-Bus `write`, if there is one.
@@ -320,6 +314,22 @@ impl Endpoint for Converter {
             _ => {}
         }
     }
+}
+
+/// What `call` is to the masters on `bus`, if it is an S-Bus broadcast to sites. Any of those may have a converter.
+pub fn as_write_to_remote_units(call: &Call, legs: &[EndpointId], bus: BusId) -> Option<Call> {
+    let may_reach_units = (call.bus.family(), bus.family()) == (Family::Sbus, Family::Modbus)
+        && call.destination == Destination::Everyone
+        && legs.iter().any(|leg| leg.peer().is_some());
+    may_reach_units.then(|| Some(on_modbus(call, bus, other_write_to(0)?)))?
+}
+
+fn other_write_to(unit: u8) -> Option<Request> {
+    Some(protocol::modbus::request(&modbus::Request::parse(&[unit, OTHER_WRITE])?))
+}
+
+fn on_modbus(call: &Call, bus: BusId, write: Request) -> Call {
+    Call { bus, destination: Destination::of(write.to), payload: write.payload, ..call.clone() }
 }
 
 fn reason_for(objection: Objection) -> FrameDrop {

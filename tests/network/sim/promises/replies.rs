@@ -182,7 +182,8 @@ impl Promises {
         let arrived = all().find(|it| it.number == open.series && it.node != rules.node).and_then(|it| it.moved);
         let later_writes = self.devices[&given.place].writes.iter().rev().take_while(|write| write.at > given.at);
         let is_overwritten = later_writes.filter(|write| write.at < open.unanswered_since).any(|write| {
-            let is_own = write.origin == Some(rules.node) && (write.bus == rules.bus || self.converts(rules.node));
+            let is_known = write.bus == rules.bus || write.station.is_none() || self.converts(rules.node);
+            let is_own = write.origin == Some(rules.node) && is_known;
             let device = |bus, station| self.conversions.device(bus, station);
             overlap(device(write.bus, write.station), device(rules.bus, station(&open.request)))
                 && (is_own || has_restarted(given.at) || Some(write.at) < arrived)
