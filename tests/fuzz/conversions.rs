@@ -1,6 +1,7 @@
 //! What a converter makes of any Modbus request, and of any answer to its telegrams.
 
 use farbus::protocol::conversion::{Pcd, Registers};
+use farbus::protocol::points::FloatFormat;
 use farbus::sim::device;
 use farbus::wire::Address;
 use farbus::wire::modbus::data::{Item, Operation, Table};
@@ -46,6 +47,20 @@ fn modbus_requests_for_a_pcd() {
         let at = rng.usize(..answers.len());
         answers[at] = damage(rng, answers[at].clone());
         assert!(reply(&answers).is_none_or(|reply| reply.answers(&request)));
+        Fate::Accepted
+    });
+}
+
+#[test]
+fn floats_of_a_pcd() {
+    fuzz(5000, |rng| {
+        let number = f32::from_bits(rng.u32(..));
+        let Some(word) = FloatFormat::Ffp.encode(number) else {
+            assert!(number.is_nan() || number.abs() > 9.2e18, "{number} is refused");
+            return Fate::Refused;
+        };
+        let read_back = FloatFormat::Ffp.decode(word);
+        assert!(read_back == number || read_back == 0.0 && number.abs() < 5.5e-20, "{number} becomes {read_back}");
         Fate::Accepted
     });
 }

@@ -16,57 +16,104 @@ use farbus::wire::cache::Part;
 
 use crate::choices::Rng;
 use crate::examples;
-use crate::runner::{Fate, damage, fuzz, pick, some};
-use crate::sim::{self, BREAK, DATA, DCN, Datagram, FAR, Layout, Master, NEAR, Network, RAILBUS, Work};
-use crate::sim::{DNP3, IEC101, MODBUS, Promise, RAW, address, centre, ms, name, node, secs};
+use crate::runner::{Fate, damage, fuzz, is_plain, pick, some};
+use crate::sim::{self, ASCII, BREAK, DATA, DCN, Datagram, FAR, Layout, Master, NEAR, Network, RAILBUS, Work};
+use crate::sim::{DNP3, IEC101, MODBUS, Promise, RAW, address, centre, logged, ms, name, node, secs};
 
 const VICTIM: u16 = 2;
 const ROGUE: u16 = 9;
 /// A node that the rogue relays for.
 const BEHIND: u16 = 10;
 const REPORTER: &str = "reporter";
+const WIRES: [&str; 9] = [FAR, REPORTER, DATA, DCN, RAILBUS, MODBUS, DNP3, IEC101, RAW];
 const MEMORY_CEILING: u64 = 1 << 20;
 
-/// How the victim's ports are reached, but for those of S-Bus.
-#[derive(Clone, Copy)]
+/// How the victim's ports are reached, but for the first two.
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Transport {
     Serial,
     Listen,
     Connect,
 }
 
+/// What the rogue is to the victim.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Relation {
+    Peer,
+    StandbyOfItsCentre,
+    ItsStandby,
+    ItsPrimary,
+}
+
+/// What stays the same through the victim's reloads.
+#[derive(Clone, Copy)]
+struct Victim {
+    transport: Transport,
+    /// RTU or ASCII.
+    modbus: &'static str,
+    rogue: Relation,
+}
+
 impl Layout {
-    fn on_transport(self, transport: Transport, protocol: &str) -> Self {
+    fn on_transport(self, transport: Transport, name: &str, protocol: &str) -> Self {
         match transport {
-            Transport::Serial => self.port(protocol, protocol),
-            Transport::Listen => self.listener(protocol, protocol),
-            Transport::Connect => self.dialler(protocol, protocol),
+            Transport::Serial => self.port(name, protocol),
+            Transport::Listen => self.listener(name, protocol),
+            Transport::Connect => self.dialler(name, protocol),
         }
     }
 }
 
-/// A node with every kind of port, link and path. The rogue has station 0 on each bus.
-fn victim(rng: &mut Rng, transport: Transport) -> Layout {
-    let rogue = "backup = { link = 'radio' }\nstations = { sbus = [0], dcn = [0, '*'], railbus = [0, '*'], \
-        modbus = [3], dnp3 = [0, '*'], iec101 = [0], raw = ['*'] }";
-    (node(VICTIM).udp().radio().peer(1).caller(ROGUE).with(rogue).peer_via(BEHIND, ROGUE))
-        .port(FAR, pick(rng, &[DATA, BREAK]))
-        .with(pick(rng, &["", "echo = true", "repeats = 0\nguard = '0ms'"]))
-        .port(REPORTER, pick(rng, &[DATA, BREAK]))
-        .with("stations = [4]\nmode = 'slave-plus'\nspool_limit = 3")
-        .on_transport(transport, DCN)
-        .on_transport(transport, RAILBUS)
-        .on_transport(transport, MODBUS)
-        .on_transport(transport, DNP3)
-        .with(pick(rng, &["", "renumber = { 1 = 2, 2 = 5 }"]))
-        .on_transport(transport, IEC101)
-        .on_transport(transport, RAW)
-        .modbus_tcp("listen = '0.0.0.0:502'")
-        .with(pick(rng, &["", "cache = '5s'"]))
-        .with("[[port]]\nname = 'pcds'\nprotocol = 'modbus-to-sbus'\nstations = [2]\nrenumber = { 255 = 0 }\nfloats = [2]")
-        .ether("scada")
-        .with("listen = '0.0.0.0:5050'\ncache = '5s'")
-        .insecure()
+impl Victim {
+    /// Station 0 of each bus is at the rogue, or as near to it as a pair of centres allows.
+    fn peers(self) -> Layout {
+        let stations = "stations = { sbus = [0], dcn = [0, '*'], railbus = [0, '*'], modbus = [3], dnp3 = [0, '*'], \
+            iec101 = [0], raw = ['*'] }";
+        let [own, of_centre, of_rogue, of_behind] = match self.rogue {
+            Relation::Peer => ["", "", stations, ""],
+            Relation::StandbyOfItsCentre => ["", stations, "standby_for = 1", ""],
+            Relation::ItsStandby => ["", "", "standby_for = 2", stations],
+            Relation::ItsPrimary => ["standby_for = 9", "", "", stations],
+        };
+        (node(VICTIM).with(own).udp().radio().peer(1).with(of_centre))
+            .caller(ROGUE)
+            .with("backup = { link = 'radio' }")
+            .with(of_rogue)
+            .peer_via(BEHIND, ROGUE)
+            .with(of_behind)
+    }
+
+    /// A node with every kind of port, link and path.
+    fn layout(self, rng: &mut Rng) -> Layout {
+        let transport = self.transport;
+        let renumber = |rng: &mut Rng| match transport {
+            Transport::Listen => "",
+            Transport::Serial | Transport::Connect => pick(rng, &["", "renumber = { 5 = 2, 2 = 6 }"]),
+        };
+        let access = |rng: &mut Rng| pick(rng, &["", "", "read_only = true"]);
+        (self.peers().port(FAR, pick(rng, &[DATA, BREAK])))
+            .with(pick(rng, &["", "echo = true", "repeats = 0\nguard = '0ms'"]))
+            .port(REPORTER, pick(rng, &[DATA, BREAK]))
+            .with("stations = [4]\nmode = 'slave-plus'\nspool_limit = 3")
+            .on_transport(transport, DATA, DATA)
+            .with(if transport == Transport::Listen { "" } else { "stations = [6]" })
+            .on_transport(transport, DCN, DCN)
+            .on_transport(transport, RAILBUS, RAILBUS)
+            .on_transport(transport, MODBUS, self.modbus)
+            .on_transport(transport, DNP3, DNP3)
+            .with(pick(rng, &["", "renumber = { 1 = 2, 2 = 5 }"]))
+            .with(access(rng))
+            .on_transport(transport, IEC101, IEC101)
+            .with(renumber(rng))
+            .with(access(rng))
+            .on_transport(transport, RAW, RAW)
+            .modbus_tcp("listen = '0.0.0.0:502'")
+            .with(pick(rng, &["", "cache = '5s'"]))
+            .with("[[port]]\nname = 'pcds'\nprotocol = 'modbus-to-sbus'\nstations = [2]\nrenumber = { 255 = 0 }\nfloats = [2]")
+            .ether("scada")
+            .with("listen = '0.0.0.0:5050'\ncache = '5s'")
+            .insecure()
+    }
 }
 
 /// Speaks the link format by itself. Its link has no key, which behind the seal makes no difference.
@@ -139,6 +186,14 @@ impl Rogue {
         self.next_id += 1;
         let own = examples::message(rng, RequestId::truncate(self.next_id), millis);
         match (own, rng.choice(&self.heard)) {
+            // The victim uses the newer parts of the format only with a peer that has said that it knows them.
+            (Message::Signal(Signal::AskHealth), _) => {
+                let id = RequestId::truncate(self.next_id);
+                Message::Request(Abilities::ours().introduction(id, Deadline::at(millis + 1000)))
+            }
+            (Message::Reply(reply), Some(Message::Request(asked))) if Abilities::of_introduction(asked).is_some() => {
+                Message::Reply(Reply { id: asked.id, send: asked.send, outcome: Abilities::ours().answer(), ..reply })
+            }
             (Message::Reply(reply), Some(Message::Request(asked))) if asked.target == Target::Cache => {
                 let outcome = Outcome::Answered(Part::Last(&examples::cache_report(rng).emit()).emit());
                 Message::Reply(Reply { id: asked.id, send: asked.send, outcome, ..reply })
@@ -200,11 +255,12 @@ fn send(net: &mut Network, from: SocketAddr, port: u16, bytes: Vec<u8>) {
     net.inject(Datagram { sent: net.now(), from, to: SocketAddr::new(sim::ip(VICTIM), port), bytes });
 }
 
-fn babble(rng: &mut Rng, net: &mut Network) {
-    let wire = pick(rng, &[FAR, REPORTER, REPORTER, DCN, RAILBUS, MODBUS, DNP3, IEC101, RAW]);
+fn babble(rng: &mut Rng, net: &mut Network, victim: Victim) {
+    let wire = pick(rng, &WIRES);
     let frame = match wire {
         DCN => examples::dcn_line(rng),
         RAILBUS => examples::railbus_packet(rng),
+        MODBUS if victim.modbus == ASCII => modbus::ascii::emit(&examples::modbus_message(rng)),
         MODBUS => modbus::rtu::emit(&examples::modbus_message(rng)),
         DNP3 => examples::dnp3_frame(rng).emit(),
         IEC101 => examples::iec101_frame(rng).emit(AddressSize::One).unwrap_or_default(),
@@ -239,61 +295,71 @@ fn order(rng: &mut Rng) -> Order {
     pick(rng, &orders)
 }
 
+fn scenario(rng: &mut Rng, rogue: Relation) -> Fate {
+    let mut net = Network::new(rng.seed())
+        // The rogue's requests come from no master that the checker sees.
+        .waiving(Promise::NothingInvented)
+        // The rogue may send again what a master once sent.
+        .waiving(Promise::NeverTwiceOrStale)
+        // The rogue's replies come from no device.
+        .waiving(Promise::NoWrongAnswer)
+        // The checker cannot read every odd frame that the node stores and acknowledges.
+        .waiving(Promise::AcknowledgedIsDelivered);
+    net.add(&centre(DATA).insecure());
+    let transport = pick(rng, &[Transport::Serial, Transport::Listen, Transport::Connect]);
+    let victim = Victim { transport, modbus: pick(rng, &[MODBUS, ASCII]), rogue };
+    net.add(&victim.layout(rng));
+    net.observe(VICTIM);
+    net.add_pcds(FAR, [2]);
+    let (mut rogue, mut tickets) = (Rogue::default(), Vec::new());
+    rogue.initiate(rng, &mut net);
+    for _ in 0..rng.usize(..600) {
+        match rng.u8(..100) {
+            0 => rogue.initiate(rng, &mut net),
+            1 => net.reload(&victim.layout(rng)),
+            2 => {
+                let wire = pick(rng, &WIRES);
+                net.unplug(wire);
+                net.plug_in(wire);
+            }
+            3..7 => tickets.push(net.place_order(VICTIM, order(rng))),
+            7..14 => {
+                let datagram = ether::Datagram { sequence: Sequence(rng.u16(..4)), telegram: examples::telegram(rng) };
+                send(&mut net, address(rng.u16(100..103)), ether::DEFAULT_PORT, perhaps_damaged(rng, datagram.emit()));
+            }
+            14..20 => tcp_client(rng, &mut net),
+            20..45 => babble(rng, &mut net, victim),
+            _ => rogue.speak(rng, &mut net),
+        }
+        net.run(ms(some(rng, 1000) as u64));
+        rogue.listen(&net);
+        net.forget();
+    }
+
+    net.watch(secs(10));
+    let status = net.status(VICTIM).to_string();
+    assert!(is_plain(&status) && logged("").iter().all(|line| is_plain(line)), "{status}");
+
+    // Time enough for a full queue of requests to silent stations.
+    net.run(secs(60));
+    net.wait_coarsely(secs(3600), |net| net.snapshot(VICTIM).ports.iter().all(|port| port.queued == 0));
+    net.run(secs(15));
+    assert!(tickets.into_iter().all(|ticket| net.verdict(ticket).is_some()), "an order has no verdict");
+    net.add_pcds(FAR, [3]);
+    net.poll_all(NEAR, Master::new([3], Work::Writes, 3));
+    assert!(net.crash(VICTIM) < MEMORY_CEILING);
+    Fate::of(rogue.was_answered)
+}
+
 #[test]
 fn the_engine_behind_authentication() {
-    fuzz(60, |rng| {
-        let mut net = Network::new(rng.seed())
-            // The rogue's requests come from no master that the checker sees.
-            .waiving(Promise::NothingInvented)
-            // The rogue may send again what a master once sent.
-            .waiving(Promise::NeverTwiceOrStale)
-            // The rogue's replies come from no device.
-            .waiving(Promise::NoWrongAnswer)
-            // The checker cannot read every odd frame that the node stores and acknowledges.
-            .waiving(Promise::AcknowledgedIsDelivered);
-        net.add(&centre(DATA).insecure());
-        let transport = pick(rng, &[Transport::Serial, Transport::Listen, Transport::Connect]);
-        net.add(&victim(rng, transport));
-        net.add_pcds(FAR, [2]);
-        let (mut rogue, mut tickets) = (Rogue::default(), Vec::new());
-        rogue.initiate(rng, &mut net);
-        for _ in 0..rng.usize(..600) {
-            match rng.u8(..100) {
-                0 => rogue.initiate(rng, &mut net),
-                1 => net.reload(&victim(rng, transport)),
-                2 => {
-                    let wire = pick(rng, &[FAR, REPORTER, DCN, RAILBUS, MODBUS, DNP3, IEC101, RAW]);
-                    net.unplug(wire);
-                    net.plug_in(wire);
-                }
-                3..7 => tickets.push(net.place_order(VICTIM, order(rng))),
-                7..14 => {
-                    let datagram =
-                        ether::Datagram { sequence: Sequence(rng.u16(..4)), telegram: examples::telegram(rng) };
-                    send(
-                        &mut net,
-                        address(rng.u16(100..103)),
-                        ether::DEFAULT_PORT,
-                        perhaps_damaged(rng, datagram.emit()),
-                    );
-                }
-                14..20 => tcp_client(rng, &mut net),
-                20..45 => babble(rng, &mut net),
-                _ => rogue.speak(rng, &mut net),
-            }
-            net.run(ms(some(rng, 1000) as u64));
-            rogue.listen(&net);
-            net.forget();
-        }
+    fuzz(40, |rng| scenario(rng, Relation::Peer));
+}
 
-        // Time enough for a full queue of requests to silent stations.
-        net.run(secs(60));
-        net.wait_coarsely(secs(3600), |net| net.snapshot(VICTIM).ports.iter().all(|port| port.queued == 0));
-        net.run(secs(15));
-        assert!(tickets.into_iter().all(|ticket| net.verdict(ticket).is_some()), "an order has no verdict");
-        net.add_pcds(FAR, [3]);
-        net.poll_all(NEAR, Master::new([3], Work::Writes, 3));
-        assert!(net.crash(VICTIM) < MEMORY_CEILING);
-        Fate::of(rogue.was_answered)
+#[test]
+fn the_engine_with_a_pair_of_centres() {
+    fuzz(30, |rng| {
+        let rogue = pick(rng, &[Relation::StandbyOfItsCentre, Relation::ItsStandby, Relation::ItsPrimary]);
+        scenario(rng, rogue)
     });
 }

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use farbus::wire::cache;
 use farbus::wire::link::management::{self, Answer, Content, ExchangeId, Piece, Question};
-use farbus::wire::link::note::Note;
+use farbus::wire::link::note::{Excerpt, Heard, Hearing, Medium as NotedMedium, Note, NotedStation, OtherStations};
 use farbus::wire::link::*;
+use farbus::wire::management::ConfigDigest;
 use farbus::wire::modbus::{self, Unit, data::Table};
 use farbus::wire::railbus::{self, Checksum, Packet};
 use farbus::wire::sbus::media::{Clock, Item, Medium, Operation};
@@ -185,13 +186,14 @@ pub fn message(rng: &mut Rng, id: RequestId, millis: u64) -> Message {
             })
         }
         5..8 => {
-            let (answer, failure) = (payload(rng, family), Failure::from_repr(rng.u8(2..=9)).unwrap());
+            let (answer, failure) = (payload(rng, family), Failure::from_repr(rng.u8(2..=10)).unwrap());
             let outcome = pick(rng, &[Outcome::Answered(answer), Outcome::Delivered, Outcome::Failed(failure)]);
             let held = rng.bool().then(|| Duration::from_millis(magnitude(rng) >> 33));
             Message::Reply(Reply { id, send, held, outcome })
         }
         _ => {
             let health = HealthReport { uptime_seconds: rng.u32(..), loss_percent: rng.u8(..), ..Default::default() };
+            let digest = ConfigDigest::of(pick(rng, &["", "[node]"]));
             let signals = [
                 Signal::Ping(stamp(rng)),
                 Signal::Pong { stamp: stamp(rng), echo: stamp(rng) },
@@ -200,10 +202,28 @@ pub fn message(rng: &mut Rng, id: RequestId, millis: u64) -> Message {
                 Signal::Goodbye,
                 Signal::AskHealth,
                 Signal::Health(health),
-                Signal::Note(Note::Ports { all: rng.u16(..), down: rng.u16(..) }),
+                Signal::Note(note(rng, family)),
+                Signal::Note(note(rng, family)),
+                Signal::Config(digest),
+                Signal::ConfigNoted(digest),
             ];
             Message::Signal(pick(rng, &signals))
         }
+    }
+}
+
+fn note(rng: &mut Rng, family: Family) -> Note {
+    let (damaged, line) =
+        (Heard::Damaged(Excerpt::of(&noise(rng, 9))), NotedMedium::Line { baud: magnitude(rng) as u32 });
+    let hearing = Hearing {
+        heard: pick(rng, &[Heard::Nothing, damaged, Heard::Wrong, Heard::Late, Heard::LateOrDamaged]),
+        medium: pick(rng, &[line, NotedMedium::SerialServer, NotedMedium::Network]),
+        others: pick(rng, &[OtherStations::NoneAnswers, OtherStations::SomeAnswer]),
+    };
+    match rng.u8(..4) {
+        0 => Note::Ports { all: some(rng, 65_535) as u16, down: some(rng, 65_535) as u16 },
+        1 => Note::SitesDown(some(rng, 65_535) as u16),
+        _ => Note::Station(NotedStation::new(BusId::first(family), Address(address(rng).into())), hearing),
     }
 }
 
@@ -252,14 +272,15 @@ pub fn cache_message(rng: &mut Rng) -> cache::Message {
         _ => cache::Message::Pull(cache::Pull {
             id: cache::PullId(rng.u64(..16)),
             idle: cache::Millis(rng.u32(..) >> rng.u8(..32)),
-            notices: cache::Notices::All,
+            notices: pick(rng, &[cache::Notices::All, cache::Notices::OnlySilence, cache::Notices::OnlyEvents]),
             edits: (0..rng.u8(..6)).map(|_| edit(rng)).collect(),
         }),
     }
 }
 
 fn cache_value(rng: &mut Rng) -> cache::Value {
-    let (handle, volatility) = (cache::Handle(rng.u32(..4)), cache::Volatility::Measurement);
+    use cache::Volatility::*;
+    let (handle, volatility) = (cache::Handle(rng.u32(..4)), pick(rng, &[Steady, Fresh, Measurement]));
     cache::Value { handle, volatility, reply: Some(noise(rng, 8)) }
 }
 
@@ -273,7 +294,8 @@ pub fn cache_report(rng: &mut Rng) -> cache::Report {
         0 => cache::Note::Full,
         1 => cache::Note::Silent { station: rng.u16(..4) },
         2 | 3 => {
-            let (number, consistency) = (cache::PassNumber(rng.u64(..)), cache::Consistency::InOrder);
+            let number = cache::PassNumber(magnitude(rng));
+            let consistency = pick(rng, &[cache::Consistency::InOrder, cache::Consistency::Settled]);
             cache::Note::Pass { station: rng.u16(..4), age: age(rng), number, consistency }
         }
         _ => cache::Note::Value(cache_value(rng)),

@@ -16,7 +16,7 @@ use farbus::wire::spool::{Change, EntryId, Objection, Record, WallTime, Write};
 
 use crate::choices::Rng;
 use crate::examples;
-use crate::runner::{Fate, damage, fuzz, pick};
+use crate::runner::{Fate, damage, damaged_text, fuzz, is_plain, pick};
 
 pub const ODD_VALUES: [&str; 22] = [
     "0",
@@ -91,7 +91,7 @@ fn config_and_key_files() {
             Err(error) => {
                 let message = error.to_string();
                 assert!(matches!(error, config::Error::Invalid(_)) && message.contains("farbus.toml"), "{message}");
-                assert!(!message.contains(|c: char| c.is_control() && c != '\n') && !message.contains("5A5A5A5A"));
+                assert!(is_plain(&message) && !message.contains("5A5A5A5A"));
                 Fate::Refused
             }
         }
@@ -175,11 +175,8 @@ fn spool_files() {
 #[test]
 fn reads_and_writes_on_the_command_line() {
     fuzz(1000, |rng| {
-        let text = |rng: &mut Rng, good: &[&str]| {
-            let good = pick(rng, good).into();
-            String::from_utf8_lossy(&damage(rng, good)).into_owned()
-        };
-        let address = text(rng, &["HR0-9", "co65535", "DI7–DI2100", "IR3", "R100", "DB4000.0-9", "F10-20", "clock"]);
+        let address =
+            damaged_text(rng, &["HR0-9", "co65535", "DI7–DI2100", "IR3", "R100", "DB4000.0-9", "F10-20", "clock"]);
         let Ok(points) = address.parse::<Points>() else { return Fate::Refused };
         let (station, rules) = (Address(2), points.dialect().family().rules());
         let request = |payload: &[u8]| rules.request(Addressee::Station(station), payload).expect("a request");
@@ -188,7 +185,8 @@ fn reads_and_writes_on_the_command_line() {
             assert!(request(&read.payload).is_harmless(), "reading {address} writes");
             let _ = read.points.decode(&reply);
         }
-        let values: Vec<_> = (0..rng.usize(..4)).map(|_| text(rng, &["1", "0xFF", "-32768", "on", "1.5"])).collect();
+        let values: Vec<_> =
+            (0..rng.usize(..4)).map(|_| damaged_text(rng, &["1", "0xFF", "-32768", "on", "1.5"])).collect();
         for write in points.parse_values(&values).and_then(|values| points.writes(station, &values)).iter().flatten() {
             assert!(!request(&write.payload).is_harmless(), "`read_only` would pass {:?}", write.points);
         }
@@ -201,8 +199,7 @@ fn addresses_values_and_times_on_the_command_line() {
     const GOOD: [&str; 9] =
         ["R100", "f10-20", "DB4000.0-9", "T0–T65535", "clock", "-2147483648", "0xFF", "0FFH", "2026-12-21 14:30:00"];
     fuzz(5000, |rng| {
-        let good = pick(rng, &GOOD).into();
-        let text = String::from_utf8_lossy(&damage(rng, good)).into_owned();
+        let text = damaged_text(rng, &GOOD);
         let address = text.parse();
         if let Ok(Points::Items(items)) = address {
             assert_eq!(items.to_string().parse::<Points>().unwrap(), Points::Items(items));

@@ -6,7 +6,7 @@ use farbus::wire::radio::{self, Fragment};
 use farbus::wire::{NodeId, cache};
 
 use crate::examples;
-use crate::runner::{Fate, damage, fuzz, noise, pick, pieces};
+use crate::runner::{Fate, damage, fuzz, noise, pick, pieces, some};
 
 const CASES: u64 = 5000;
 
@@ -45,6 +45,19 @@ fn cache_messages() {
         assert_eq!(report.as_ref().and_then(|report| cache::Report::parse(&report.emit())), report);
         let Some(message) = cache::Message::parse(&damage(rng, message.emit())) else { return Fate::Refused };
         assert_eq!(cache::Message::parse(&message.emit()), Some(message));
+        Fate::Accepted
+    });
+}
+
+#[test]
+fn cache_patches() {
+    fuzz(CASES, |rng| {
+        let old = noise(rng, 260);
+        let new = damage(rng, old.clone());
+        let any = cache::Patch((0..rng.u8(..3)).map(|_| (some(rng, 65_535) as u16, noise(rng, 8))).collect());
+        assert!(any.apply(&old).is_none_or(|patched| patched.len() == old.len()), "{any:?}");
+        let Some(patch) = cache::Patch::between(&old, &new) else { return Fate::Refused };
+        assert_eq!(patch.apply(&old), Some(new));
         Fate::Accepted
     });
 }

@@ -13,10 +13,13 @@ mod runner;
 mod sim;
 
 mod buses;
+mod commands;
 mod conversions;
 mod engine;
 mod files;
 mod links;
 mod payloads;
+mod ports;
 mod sites;
+mod state;
 mod xbee;

@@ -84,6 +84,17 @@ pub fn damage(rng: &mut Rng, mut bytes: Vec<u8>) -> Vec<u8> {
     bytes
 }
 
+/// One of the `good` texts, damaged.
+pub fn damaged_text(rng: &mut Rng, good: &[&str]) -> String {
+    let good = pick(rng, good).into();
+    String::from_utf8_lossy(&damage(rng, good)).into_owned()
+}
+
+/// Whether a terminal would show these lines as they are.
+pub fn is_plain(text: &str) -> bool {
+    !text.contains(|c: char| c.is_control() && c != '\n')
+}
+
 /// The bytes in pieces, as reads of a serial device return them.
 pub fn pieces<'a>(rng: &mut Rng, mut bytes: &'a [u8]) -> Vec<&'a [u8]> {
     std::iter::from_fn(|| bytes.split_off(..bytes.len().min(1 + some(rng, 600))).filter(|piece| !piece.is_empty()))

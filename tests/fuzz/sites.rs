@@ -14,9 +14,9 @@ use miniz_oxide::{deflate, inflate};
 
 use crate::choices::Rng;
 use crate::files::{ODD_VALUES, config_text};
-use crate::runner::{Fate, damage, fuzz, noise, pick};
+use crate::runner::{Fate, damage, damaged_text, fuzz, noise, pick};
 
-fn parse(text: &str) -> Option<Config> {
+pub fn parse(text: &str) -> Option<Config> {
     Config::parse(text, Path::new("/etc/farbus/farbus.toml"), Keys::Skip).ok()
 }
 
@@ -38,6 +38,7 @@ fn invitation(rng: &mut Rng) -> Invitation {
     let settings = |rng: &mut Rng, key, value| vec![(text(rng, key), text(rng, value))];
     let radio = |rng: &mut Rng| Way::Radio(settings(rng, "baud", "9600"));
     let protocol = pick(rng, &protocol::all().collect::<Vec<_>>()).name;
+    let (key, value) = pick(rng, &[("baud", "9600"), ("renumber", "{ 2 = 1 }"), ("data_bits", "8")]);
     Invitation {
         site: party(rng, 2),
         centre: party(rng, 1),
@@ -51,7 +52,7 @@ fn invitation(rng: &mut Rng) -> Invitation {
         backup: (rng.u8(..4) == 0).then(|| radio(rng)),
         bus: Some(Bus {
             protocol: text(rng, protocol),
-            port: settings(rng, "baud", "9600"),
+            port: settings(rng, key, value),
             stations: text(rng, "[2]"),
             at_centre: rng.bool().then(|| text(rng, "[50]")),
         }),
@@ -59,8 +60,10 @@ fn invitation(rng: &mut Rng) -> Invitation {
 }
 
 /// A line that was damaged before its CRC was made.
-fn forged(rng: &mut Rng, invitation: &Invitation) -> Vec<u8> {
-    let body = deflate::compress_to_vec(&damage(rng, serde_json::to_vec(invitation).unwrap()), 1);
+fn forged(rng: &mut Rng, invitation: &impl serde::Serialize) -> Vec<u8> {
+    let json = serde_json::to_string(invitation).unwrap();
+    let json = if rng.bool() { json } else { format!("{{\"extended\":{json}}}") };
+    let body = deflate::compress_to_vec(&damage(rng, json.into()), 1);
     let mut bytes = [&(body.len() as u16).to_be_bytes()[..], &body].concat();
     bytes.extend(crc::Crc::<u32>::new(&crc::CRC_32_ISCSI).checksum(&bytes).to_be_bytes());
     format!("farbus1{}", data_encoding::BASE32_NOPAD.encode(&bytes)).into()
@@ -103,9 +106,10 @@ fn invitations_with_a_whole_config() {
         let kind = pick(rng, &[BoxKind::Site, BoxKind::Relay, BoxKind::Standby]);
         let whole = WholeConfig { text: config_text(rng), keys: vec![(text(rng, "a.key"), Secret([3; 32]))], kind };
         let sent = FullInvitation { basic: invitation(rng), whole: Some(whole) };
-        let line = damage(rng, sent.emit().unwrap().into());
+        let is_forged = rng.u8(..3) == 0;
+        let line = if is_forged { forged(rng, &sent) } else { damage(rng, sent.emit().unwrap().into()) };
         let Ok(received) = FullInvitation::parse(&String::from_utf8_lossy(&line)) else { return Fate::Refused };
-        assert_eq!(received, sent, "damage went unnoticed");
+        assert!(is_forged || received == sent, "damage went unnoticed");
         let site = Site {
             devices: rng.bool().then(|| Devices::Serial("/dev/bus".into())),
             protocol: None,
@@ -178,19 +182,19 @@ fn management_requests_and_responses() {
 
 #[test]
 fn command_lines_from_a_manager() {
-    const GOOD: [&str; 7] = [
+    const GOOD: [&str; 8] = [
         "read --hex --bus=modbus -- 2 HR0-9",
         "write -- 2 R100 -5",
         "scan --detect --device=/dev/ttyUSB0",
         "monitor --port=bus",
+        "log --lines=5",
         "spool list",
         "config show",
         "status --json",
     ];
     const FORBIDDEN: [&str; 5] = ["--at=other", "--config=other.toml", "-cother.toml", "--pcap=out", "--pcap"];
     fuzz(300, |rng| {
-        let good = pick(rng, &GOOD).into();
-        let mut words: Vec<_> = String::from_utf8_lossy(&damage(rng, good)).split(' ').map(String::from).collect();
+        let mut words: Vec<_> = damaged_text(rng, &GOOD).split(' ').map(String::from).collect();
         // After `--` it would be no option.
         let options = words.iter().take_while(|word| *word != "--").count();
         let is_forbidden = rng.u8(..4) == 0;
