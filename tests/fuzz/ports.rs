@@ -39,8 +39,11 @@ fn frames(format: &dyn SerialFormat, segments: &[&[u8]], due: Option<Due>) -> Ve
     let reads = segments.iter().map(|&segment| (segment, Activity::Ongoing));
     for (segment, activity) in reads.chain([(&[][..], Activity::Silent)]) {
         input.extend(segment);
+        let mut last_end = 1;
         while let Some(found) = framer.next(&input, due, activity) {
-            assert!((1..=input.len()).contains(&found.end()), "{found:?} in {input:02X?}");
+            // Railbus reports a packet that is too long before it skips it.
+            let is_stuck = std::mem::replace(&mut last_end, found.end()) + found.end() == 0;
+            assert!(found.end() <= input.len() && !is_stuck, "{found:?} in {input:02X?}");
             input.drain(..found.end());
             if let Found::Frame(Ok(frame), _) = found {
                 frames.push(frame);
