@@ -10,9 +10,9 @@ from pcd import ACK, Destination, report
 from rig import FARBUS, expect, free_port, wait_for
 
 
-def released():
-    """The path of the released binary."""
-    return subprocess.check_output([Path(__file__).with_name("released")], text=True).strip()
+def released(version="0.1"):
+    """The path of that release's binary."""
+    return subprocess.check_output([Path(__file__).with_name("released"), version], text=True).strip()
 
 
 @contextlib.contextmanager
