@@ -42,9 +42,10 @@ class Route(NamedTuple):
 
 
 class Write(NamedTuple):
+    master: str
     route: Route
     register: int
-    given_up: float
+    first_sent: float
 
 
 class Codec:
@@ -249,10 +250,10 @@ class Record:
 
     def __init__(self):
         self.offences, self._start = [], time.monotonic()
-        # By the number of each write: what it is, and how often it has run.
-        self.writes, self.runs = {}, Counter()
-        # The numbers of the writes that have run after their master gave up, and of those that the manual excuses.
-        self.late, self.may_be_late, self.may_run_twice = set(), set(), set()
+        # By the number of each write: what it is, and when it has run.
+        self.writes, self.runs = {}, {}
+        # The numbers of the writes that the manual excuses.
+        self.may_be_late, self.may_run_twice = set(), set()
         self.numbers = itertools.count(1)
 
     def tick(self, when):
@@ -265,12 +266,13 @@ class Record:
         self.offences.append(self.dated(text))
 
     def note_run(self, number, device, register):
-        self.runs[number] += 1
+        self.runs.setdefault(number, []).append(time.monotonic())
         write = self.writes.get(number)
         if not write or (write.route.device, write.register) != (device, register):
             self.offend(f"device {device} got {write or number} in register {register}")
-        elif time.monotonic() > write.given_up + SLACK:
-            self.late.add(number)
+
+    def is_late(self, number):
+        return self.runs[number][-1] > self.writes[number].first_sent + TIMEOUT * SENDS + SLACK
 
 
 def polled_device(record, codec, line, device, station):
@@ -313,7 +315,7 @@ class PolledMaster:
             pass
         began, request = time.monotonic(), Request(route.station, route.scale * register, written)
         if written:
-            self._record.writes[written] = Write(route, register, began + TIMEOUT * SENDS)
+            self._record.writes[written] = Write(self.name, route, register, began)
         words = self._exchange(request)
         # The two cases that the manual names: the reply is lost on this wire, or the node misses the first send.
         if written and self.line.last_out >= began:
@@ -347,7 +349,7 @@ class PolledMaster:
         item = route, register
         if written:
             self._least[item] = written
-            return "a read's reply" if words else None if self._record.runs[written] else "it has not run"
+            return "a read's reply" if words else None if written in self._record.runs else "it has not run"
         if words[:1] != (route.device << 16 | register,):
             return "another request's reply"
         if words[1] < self._least[item]:
@@ -367,13 +369,12 @@ def dcn_packets(adapter, wait):
 
 
 def dcn_device(record, adapter):
-    """Answers as any address. There is one DCN master, so the numbers only rise."""
+    """Answers as any address. There is one DCN master, so the numbers only rise, and none comes twice."""
     last = 0
     for sender, station, number in itertools.chain.from_iterable(dcn_packets(adapter, 0.2)):
         if number <= last:
             record.offend(f"DCN command {number} came after {last}")
         last = number
-        record.runs[number] += 1
         adapter.write(b"/%02d%02d:N,%d:XX\r\n" % (station, sender, number))
 
 
