@@ -159,6 +159,14 @@ fn raw_frames_that_a_stall_has_joined_are_not_cut_into_pieces() {
 }
 
 #[test]
+fn the_tail_of_a_run_does_not_cross_when_a_stall_has_cost_its_head() {
+    let mut net = start(RAW);
+    net.stall(1, ms(200), |net| _ = net.start_sending(NEAR, &vec![b'a'; 1200]));
+    net.expect_silence(FAR, secs(4));
+    net.cross(NEAR, FAR, "next");
+}
+
+#[test]
 fn a_sender_of_long_runs_loses_none_in_a_short_stall() {
     // The checker knows a raw frame only whole.
     let (mut net, run) = (start(RAW).waiving(Promise::NothingInvented), vec![b'a'; 1200]);

@@ -143,7 +143,8 @@ impl PostedBus {
         }
         let is_cut = port.config.format().is_some_and(|format| format.is_cut(&request.payload));
         let end = if is_cut { End::Cut } else { End::Own };
-        let (part, shape) = (self.follow_stream(port, end), self.runs.hear(end, stamp));
+        let part = self.follow_stream(port, end);
+        let shape = self.lines.only().map_or(Shape::AsSent, |line| self.runs.hear(end, stamp, line.busy_since()));
         if request.from.is_none() && self.bounces.hear(began, &request.payload) {
             return port.report_drop(FrameDrop::Echo, None);
         }

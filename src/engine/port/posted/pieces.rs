@@ -3,6 +3,8 @@
 //! A stalled node loses the pauses between raw frames. If those frames together are over the limit, the cut
 //! falls inside one of them, and a piece that is lost would leave the device with half a command.
 
+use std::time::Instant;
+
 use crate::engine::input_time::InputTime;
 
 /// What is known of the runs of bytes on a line.
@@ -11,8 +13,8 @@ pub enum Runs {
     /// Each has fitted one frame.
     #[default]
     Short,
-    /// The same, but for the one that is being read, which has waited for this node.
-    Joined,
+    /// The same, but for the one that is being read, which has waited for this node and was first read then.
+    Joined(Instant),
     /// The sender itself makes runs that cross in pieces.
     Long,
 }
@@ -33,12 +35,14 @@ pub enum Shape {
 }
 
 impl Runs {
-    pub fn hear(&mut self, end: End, stamp: InputTime) -> Shape {
+    /// The line has had no pause since `began`.
+    pub fn hear(&mut self, end: End, stamp: InputTime, began: Instant) -> Shape {
         let (runs, shape) = match (*self, end) {
             (Self::Long, _) => (Self::Long, Shape::AsSent),
+            // This is a stream, which may never end, so it is carried even if its head was dropped.
             (_, End::Cut) if stamp.is_exact() => (Self::Long, Shape::AsSent),
-            (_, End::Cut) => (Self::Joined, Shape::CutByStall),
-            (Self::Joined, End::Own) if !stamp.is_exact() => (Self::Short, Shape::CutByStall),
+            (_, End::Cut) => (Self::Joined(began), Shape::CutByStall),
+            (Self::Joined(run), End::Own) if run == began || !stamp.is_exact() => (Self::Short, Shape::CutByStall),
             (_, End::Own) => (Self::Short, Shape::AsSent),
         };
         *self = runs;
