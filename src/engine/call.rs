@@ -215,6 +215,8 @@ pub enum Observation<'a> {
     Finished(&'a Conclusion, Option<&'a Call>),
     /// A write has passed a port, in either direction.
     Written(BusId, Request),
+    /// A master has sent a write to a station on its own line, so no call is made for it.
+    WrittenLocally(BusId, Request),
     /// The spool of this port now holds writes for these stations, and for no others.
     Spooled(DriverId, Vec<(BusId, Address)>),
     Restarted(NodeId),

@@ -83,7 +83,7 @@ impl Endpoints {
                 self.ports.iter_mut().for_each(|port| port.observe(cx, &Observation::Asked(&write, legs)));
             }
             for port in &mut self.ports {
-                if let Some(write) = converter::as_write_to_remote_units(call, legs, port.config().bus) {
+                if let Some(write) = converter::as_write_to_remote_units(cx, call, legs, port.config().bus) {
                     port.observe(cx, &Observation::Asked(&write, legs));
                 }
             }

@@ -210,7 +210,7 @@ impl Endpoint for ResentWrites {
                 let on_bus = self.writes.iter_mut().filter(|write| write.first.bus == bus);
                 on_bus.for_each(|write| write.since = Since::AnotherWrite);
             }
-            Observation::Spooled(..) => {}
+            Observation::WrittenLocally(..) | Observation::Spooled(..) => {}
         }
     }
 }

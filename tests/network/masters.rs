@@ -75,6 +75,28 @@ fn a_write_dies_when_its_master_gives_up() {
 }
 
 #[test]
+fn a_write_that_was_refused_at_first_gets_no_new_life_without_the_keys_or_by_a_reload() {
+    for reloads in [false, true] {
+        let mut net = pair(DATA);
+        net.unplug(FAR);
+        for _ in 0..2 {
+            net.send(NEAR, &write(2, 5));
+            net.run(secs(4));
+        }
+        if reloads {
+            net.reload(&centre(DATA).with("low_latency = false"));
+            net.run(ms(100));
+        }
+        net.hold(1);
+        net.send(NEAR, &write(2, 5));
+        net.plug_in(FAR);
+        net.run(secs(5));
+        net.release(1);
+        net.expect_silence(FAR, secs(10));
+    }
+}
+
+#[test]
 fn the_same_write_after_its_ack_or_after_its_series_is_a_new_one() {
     for bus in POLLED {
         let mut net = Network::start([centre(bus.name).with(KEYS), site(bus.name).with("repeats = 0")]);
@@ -144,6 +166,27 @@ fn a_reply_that_cannot_end_before_the_timeout_is_kept_for_the_next_send() {
         let second = resend(&mut net, &read, first);
         assert!(net.expect(NEAR, &(bus.value)(2, 7)).start > second);
         net.expect_silence(FAR, secs(1));
+    }
+}
+
+#[test]
+fn a_reply_outlasts_the_last_timeout_only_if_the_sends_are_surely_counted() {
+    for is_sure in [true, false] {
+        let (mut net, read) = (described(DATA), read(2, 1));
+        net.exchange(NEAR, FAR, &read, &value(6));
+        if !is_sure {
+            net.run(ms(100));
+            net.reopen(NEAR);
+            net.run(ms(50));
+        }
+        net.hold(2);
+        let mut last = net.send(NEAR, &read);
+        net.expect(FAR, &read);
+        net.send(FAR, &value(7));
+        (0..2).for_each(|_| last = resend(&mut net, &read, last));
+        net.run(last + TIMEOUT - ms(15) - net.now());
+        net.release(2);
+        assert_eq!(net.listen(NEAR, ms(500)).len(), usize::from(is_sure));
     }
 }
 

@@ -90,6 +90,63 @@ fn an_answer_that_comes_between_two_sends_is_kept_for_the_second() {
 }
 
 #[test]
+fn a_resend_of_a_read_that_has_crossed_its_reply_in_a_stall_is_no_new_read() {
+    let (mut net, read) = (gateway(), "02 03 0001 0001");
+    net.tcp_asks(1, socket(0), 1, &hex(read));
+    net.expect(FAR, &rtu(read));
+    net.stall(1, ms(200), |net| {
+        net.send(FAR, &rtu("02 03 02 0007"));
+        net.run(secs(1));
+        net.tcp_asks(1, socket(0), 1, &hex(read));
+    });
+    net.expect_silence(FAR, secs(1));
+    assert_eq!(net.take_said(socket(0)), [message(1, "02 03 02 0007")]);
+    net.tcp_asks(1, socket(0), 1, &hex(read));
+    net.expect(FAR, &rtu(read));
+}
+
+#[test]
+fn a_refusal_that_the_client_has_not_heard_gives_its_resend_no_new_life() {
+    let mut net = gateway();
+    net.unplug(FAR);
+    net.hold(2);
+    net.tcp_asks(1, socket(0), 1, &hex(WRITE));
+    net.run(secs(1));
+    net.tcp_leaves(1, socket(0));
+    net.release(2);
+    net.run(ms(100));
+    net.plug_in(FAR);
+    net.hold(1);
+    net.tcp_connects(1, socket(1));
+    net.tcp_asks(1, socket(1), 2, &hex(WRITE));
+    net.run(ms(2400));
+    net.release(1);
+    net.expect_silence(FAR, secs(3));
+}
+
+#[test]
+fn a_stored_acknowledgement_is_not_given_after_a_write_by_a_master_on_the_devices_line() {
+    for is_overwritten in [false, true] {
+        let gateway = node(1).modbus_tcp("listen = '0.0.0.0:502'").with(KEYS).port(FAR, MODBUS);
+        let mut net = Network::start([gateway]);
+        net.tcp_connects(1, socket(0));
+        net.tcp_asks(1, socket(0), 1, &hex(WRITE));
+        net.expect(FAR, &rtu(WRITE));
+        net.tcp_leaves(1, socket(0));
+        net.send(FAR, &rtu(WRITE));
+        net.run(ms(500));
+        if is_overwritten {
+            net.send(FAR, &rtu(OTHER_WRITE));
+        }
+        net.run(ms(500));
+        net.tcp_connects(1, socket(1));
+        net.tcp_asks(1, socket(1), 2, &hex(WRITE));
+        net.expect_silence(FAR, secs(1));
+        assert_eq!(net.take_said(socket(1)), [message(2, if is_overwritten { "02 86 0B" } else { WRITE })]);
+    }
+}
+
+#[test]
 fn a_write_of_unknown_fate_is_not_run_again_until_the_client_has_used_its_sends() {
     let mut net = gateway();
     for (transaction, runs) in [(1, 1), (2, 0), (3, 0), (4, 1)] {

@@ -112,6 +112,32 @@ fn a_write_that_is_resent_on_a_new_connection_runs_once_and_is_answered() {
 }
 
 #[test]
+fn a_write_that_was_refused_at_first_dies_with_its_series_on_any_connection() {
+    for PolledProtocol { name, write, .. } in each_polled_protocol() {
+        for hangs_up in [false, true] {
+            let mut net = with_two_clients(name, RESENDS);
+            net.unplug(FAR);
+            net.run(secs(2));
+            for send in 1..=3 {
+                net.send(NEAR, &write(2, 5));
+                net.run(ms(900));
+                if send == 2 {
+                    net.hold(1);
+                }
+                if hangs_up {
+                    net.hang_up(NEAR);
+                }
+                net.run(ms(100));
+            }
+            net.plug_in(FAR);
+            net.run(ms(1200));
+            net.release(1);
+            net.expect_silence(FAR, secs(3));
+        }
+    }
+}
+
+#[test]
 fn a_resend_is_known_while_the_old_connection_still_seems_open() {
     // The checker takes each wire for a master of its own.
     let mut net = with_two_clients(MODBUS, RESENDS).waiving(Promise::NoWrongAnswer);
@@ -137,6 +163,21 @@ fn a_stored_acknowledgement_is_not_given_after_another_clients_write() {
     net.send(FAR, &on);
     net.exchange(OTHER, FAR, &off, &off);
     net.run(ms(800));
+    net.send(NEAR, &on);
+    net.expect_silence(NEAR, secs(1));
+    net.expect_silence(FAR, secs(1));
+}
+
+#[test]
+fn nor_is_it_given_to_a_resend_on_the_same_connection() {
+    let mut net = with_two_clients(MODBUS, RESENDS);
+    let (on, off) = (rtu("02 05 0001 FF00"), rtu("02 05 0001 0000"));
+    net.cross(NEAR, FAR, &on);
+    net.send(NEAR, &net.damaged(NEAR, &on));
+    net.run(ms(250));
+    net.send(FAR, &on);
+    net.exchange(OTHER, FAR, &off, &off);
+    net.run(ms(600));
     net.send(NEAR, &on);
     net.expect_silence(NEAR, secs(1));
     net.expect_silence(FAR, secs(1));

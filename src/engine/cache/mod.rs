@@ -123,7 +123,7 @@ impl Endpoint for Cache {
             },
             Observation::Written(bus, ref write) => self.site.note_write(cx, bus, write.to),
             // Its port has been retired, and that has revoked the watches.
-            Observation::Renumbered(_) => {}
+            Observation::WrittenLocally(..) | Observation::Renumbered(_) => {}
             Observation::Spooled(port, ref stations) => self.centre.note_spooled(port, stations),
             Observation::Restarted(peer) => {
                 self.centre.peer_restarted(cx, peer);

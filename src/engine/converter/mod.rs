@@ -310,18 +310,25 @@ impl Endpoint for Converter {
                     cx.tell(Observation::Written(bus, write));
                 }
             }
+            Observation::WrittenLocally(on, write) if *on == to_bus => {
+                if let Some(write) = self.other_write(write) {
+                    cx.tell(Observation::WrittenLocally(bus, write));
+                }
+            }
             Observation::Renumbered(on) if *on == to_bus => cx.tell(Observation::Renumbered(bus)),
             _ => {}
         }
     }
 }
 
-/// What `call` is to the masters on `bus`, if it is an S-Bus broadcast to sites. Any of those may have a converter.
-pub fn as_write_to_remote_units(call: &Call, legs: &[EndpointId], bus: BusId) -> Option<Call> {
-    let may_reach_units = (call.bus.family(), bus.family()) == (Family::Sbus, Family::Modbus)
+/// What `call` is to the masters on `bus`, if it is an S-Bus broadcast to a site that has units on that bus.
+/// This node cannot see whether those are a converter's.
+pub fn as_write_to_remote_units(cx: &Context, call: &Call, legs: &[EndpointId], bus: BusId) -> Option<Call> {
+    let is_broadcast = (call.bus.family(), bus.family()) == (Family::Sbus, Family::Modbus)
         && call.destination == Destination::Everyone
-        && legs.iter().any(|leg| leg.peer().is_some());
-    may_reach_units.then(|| Some(on_modbus(call, bus, other_write_to(0)?)))?
+        && call.request()?.effect == Effect::Write;
+    let write = on_modbus(call, bus, is_broadcast.then(|| other_write_to(0))??);
+    cx.route(&write).iter().any(|leg| leg.peer().is_some() && legs.contains(leg)).then_some(write)
 }
 
 fn other_write_to(unit: u8) -> Option<Request> {

@@ -38,6 +38,9 @@ pub trait Handler {
     /// `call`, from whichever endpoint, takes `write` to a station of this port's bus.
     fn note_write(&mut self, _port: &PortContext, _call: &Call, _write: &Request) {}
 
+    /// A master on the station's own line has sent it `write`.
+    fn note_local_write(&mut self, _write: &Request) {}
+
     /// Another master's earlier write may yet run after the one that `call` takes to its station.
     fn note_may_be_undone(&mut self, _call: CallId) {}
 

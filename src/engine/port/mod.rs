@@ -342,6 +342,9 @@ impl Endpoint for Port {
         match *observation {
             _ if !self.config().has_only_masters() => {}
             Observation::Asked(call, legs) if call.bus == self.config().bus => self.note_call(cx, call, legs.len()),
+            Observation::WrittenLocally(bus, ref write) if bus == self.config().bus => {
+                self.shape.handler().note_local_write(write);
+            }
             Observation::Finished(conclusion, _) => self.pending_writes.note_finished(conclusion),
             _ => {}
         }

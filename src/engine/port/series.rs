@@ -187,6 +187,13 @@ impl Series {
         }
     }
 
+    /// What to remember of it, if it is a write that its master's next send is to ask again.
+    pub fn missed(&self) -> Option<MissedWrite> {
+        let time = InputTime { latest: self.last.end.latest, ..self.first };
+        (self.request.effect == Effect::Write && self.state == SeriesState::Unanswered(Resend::AsksAgain))
+            .then(|| MissedWrite { request: self.request.clone(), time })
+    }
+
     /// The request may have run, and there is no reply for the master.
     pub fn leave_in_doubt(&mut self) {
         let is_harmless = self.request.effect == Effect::Read || self.request.repeat == Repeat::Numbered;
@@ -350,6 +357,8 @@ impl Series {
         match self.has_sends_left(config) {
             _ if is_listening && left > duration => ReplySlot::Now,
             true if could_fit || left.is_zero() || !is_listening => ReplySlot::NextSend,
+            // The send that seems to be the last may not be, and the next would meet the end of the reply.
+            _ if could_fit && master.sends > 1 && self.count == Count::Doubtful => ReplySlot::Missed,
             _ if is_listening && !left.is_zero() => ReplySlot::Now,
             _ => ReplySlot::Missed,
         }

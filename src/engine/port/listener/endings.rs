@@ -6,12 +6,13 @@ use std::time::Instant;
 
 use super::replies::{answer, broadcast_pause, excuse};
 use super::requests::SendKey;
+use super::resends::LateRead;
 use super::{Habit, Listener};
 use crate::config::PortConfig;
 use crate::engine::call::{CallId, Conclusion};
-use crate::engine::input_time::InputTime;
 use crate::engine::port::context::PortContext;
-use crate::engine::port::series::{Attention, ReplySlot, Resend, SeriesState, Since};
+use crate::engine::port::series::{Attention, ReplySlot, SeriesState, Since};
+use crate::protocol::Effect;
 use crate::wire::link::{Failure, Outcome};
 
 impl Listener {
@@ -63,14 +64,11 @@ impl Listener {
         {
             known.series.state = SeriesState::Answering(reply);
         }
-        let never_ran = (known.series.state == SeriesState::Unanswered(Resend::AsksAgain)).then(|| {
-            (
-                known.client,
-                known.series.request.clone(),
-                InputTime { latest: known.series.last.end.latest, ..known.series.first },
-            )
-        });
         let is_too_late = known.series.reply_slot(port.config, now, Default::default()) == ReplySlot::NextSend;
+        // A TCP client that still listens is told that its write has not run, and so begins anew.
+        if let Some(missed) = known.series.missed().filter(|_| is_too_late || !port.config.has_connections()) {
+            self.missed.push((known.client.ip(), missed));
+        }
         let is_kept = is_too_late && known.awaits_resend(port.config) && known.series.since == Since::Nothing;
         let (sends, request): (Vec<_>, _) = (known.sends().map(|(key, _)| key).collect(), &known.series.request);
         for &key in &sends {
@@ -91,12 +89,16 @@ impl Listener {
             }
         }
         if port.config.has_connections() {
+            if is_too_late && known.series.request.effect == Effect::Read {
+                self.late_reads.push(LateRead {
+                    key: known.last_send,
+                    request: known.series.request.clone(),
+                    left: now,
+                });
+            }
             sends.into_iter().for_each(|key| _ = self.requests.detach(key));
         }
         self.requests.tidy(port.config, conclusion.call);
-        if let Some((client, request, time)) = never_ran {
-            self.note_unanswered(port.config, client, request, time);
-        }
     }
 
     /// Until when the outcome of a call is held back: it is a broadcast, and its client may not be waiting for it.

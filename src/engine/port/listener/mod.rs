@@ -22,6 +22,7 @@ use clients::{Clients, Presence};
 use numbering::Numberings;
 use replies::{answer, excuse};
 use requests::{Requests, SendKey};
+use resends::LateRead;
 
 use super::calls::{Calls, Timeliness};
 use super::connections::Connections;
@@ -36,7 +37,7 @@ use crate::engine::input_time::InputTime;
 use crate::engine::interface::DriverInput;
 use crate::engine::lanes::{ClientNumber, LaneOwner};
 use crate::engine::recent::Recent;
-use crate::protocol::{Envelope, Frame, Request};
+use crate::protocol::{Effect, Envelope, Frame, Request};
 use crate::wire::link::{Class, Failure, Outcome};
 
 const MAX_OPEN: usize = 4096;
@@ -50,6 +51,8 @@ pub struct Listener {
     requests: Requests,
     /// The writes that have not run and that their clients may resend, by their addresses.
     missed: Recent<(IpAddr, MissedWrite), 64>,
+    /// The reads over TCP that have ended after their clients' timeout, so that a resend may have crossed the reply.
+    late_reads: Recent<LateRead, 64>,
     calls: Calls,
     /// The broadcasts that have ended, while it is not known whether their clients wait for them.
     unacknowledged: Vec<Conclusion>,
@@ -80,15 +83,17 @@ impl Listener {
             numberings: Numberings::default(),
             requests: Requests::default(),
             missed: Recent::default(),
+            late_reads: Recent::default(),
             calls: Calls::default(),
             unacknowledged: Vec::new(),
         }
     }
 
-    /// Takes the writes that may have run from a port that a reload has retired.
+    /// Takes the writes that may be resent from a port that a reload has retired.
     pub fn succeed(&mut self, old: &mut Self) {
         self.requests = mem::take(&mut old.requests);
         self.requests.outlive_port();
+        self.missed = mem::take(&mut old.missed);
     }
 
     fn disconnect(&mut self, port: &mut PortContext, client: SocketAddr) {
@@ -131,7 +136,7 @@ impl Listener {
     }
 
     fn hear_request(&mut self, port: &mut PortContext, key: SendKey, stamp: InputTime, request: Request) {
-        if self.take_resend_by_number(port, key, stamp, &request) {
+        if self.is_crossed_resend(key, stamp, &request) || self.take_resend_by_number(port, key, stamp, &request) {
             return port.drop_request(FrameDrop::Suppressed, &request);
         }
         // The client would take the answer to an old request with this number for the new one's.
@@ -159,7 +164,10 @@ impl Listener {
             self.forward(port, key, number, Series::new(request, stamp.into(), began));
         } else {
             self.turn_away(port, key, &request, FrameDrop::Busy, Failure::Busy);
-            self.note_unanswered(port.config, key.client, request, began);
+            // Over TCP its client has been told so, and over UDP it will resend.
+            if request.effect == Effect::Write && !port.config.has_connections() {
+                self.missed.push((key.client.ip(), MissedWrite { request, time: began }));
+            }
         }
     }
 
@@ -244,6 +252,10 @@ impl Handler for Listener {
 
     fn note_write(&mut self, port: &PortContext, call: &Call, write: &Request) {
         self.requests.note_write(port.config, call, write, call.client_of(port.endpoint));
+    }
+
+    fn note_local_write(&mut self, write: &Request) {
+        self.requests.note_local_write(write);
     }
 
     fn note_may_be_undone(&mut self, call: CallId) {

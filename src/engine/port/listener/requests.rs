@@ -115,6 +115,10 @@ impl Requests {
         }
     }
 
+    pub fn note_local_write(&mut self, write: &Request) {
+        self.writes.values_mut().for_each(|known| known.series.note_write(write, Since::AnotherWrite));
+    }
+
     /// The sends of `client` that are known by their number.
     pub fn sends_of(&self, client: SocketAddr) -> Vec<SendKey> {
         let sends = self.reads.values().chain(self.writes.values()).flat_map(ClientSeries::sends);

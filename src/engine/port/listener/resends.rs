@@ -1,6 +1,7 @@
 //! What a listener does with a send that belongs to an earlier request.
 
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use super::Listener;
 use super::numbering::{NumberUse, Numbering};
@@ -10,11 +11,24 @@ use crate::config::PortConfig;
 use crate::engine::call::CallId;
 use crate::engine::input_time::InputTime;
 use crate::engine::port::context::PortContext;
-use crate::engine::port::series::{MissedWrite, Resend, SeriesState, Since};
+use crate::engine::port::series::{Resend, SeriesState, Since};
 use crate::protocol::{Effect, Request};
 use crate::wire::link::Failure;
 
+pub struct LateRead {
+    pub key: SendKey,
+    pub request: Request,
+    /// When its reply was sent.
+    pub left: Instant,
+}
+
 impl Listener {
+    /// Returns whether `request` is a resend that has waited for this node, which has meanwhile sent its reply.
+    pub(super) fn is_crossed_resend(&self, key: SendKey, stamp: InputTime, request: &Request) -> bool {
+        let has_crossed = |read: &LateRead| (read.key, &read.request) == (key, request) && stamp.earliest < read.left;
+        self.late_reads.iter().any(has_crossed)
+    }
+
     /// Returns whether `request` has the number and the bytes of one that must not be asked again.
     pub(super) fn take_resend_by_number(
         &mut self,
@@ -108,18 +122,5 @@ impl Listener {
     ) -> InputTime {
         let missed = self.missed.take(|(address, missed)| (*address, &missed.request) == (client.ip(), request));
         missed.and_then(|(_, missed)| missed.beginning(config, request, stamp)).unwrap_or(stamp)
-    }
-
-    /// `request` has certainly not run. Over TCP its client has been told so, and over UDP it will resend.
-    pub(super) fn note_unanswered(
-        &mut self,
-        config: &PortConfig,
-        client: SocketAddr,
-        request: Request,
-        time: InputTime,
-    ) {
-        if request.effect == Effect::Write && !config.has_connections() {
-            self.missed.push((client.ip(), MissedWrite { request, time }));
-        }
     }
 }

@@ -214,8 +214,12 @@ impl Handler for TcpMasters {
         let host = call.client_of(port.endpoint).map(|client| client.ip());
         for server in self.servers() {
             let is_own = host == server.seat.client().map(|(client, _)| client.ip());
-            server.note_write(call.id, write, if is_own { Since::MasterWentOn } else { Since::AnotherWrite });
+            server.note_write(Some(call.id), write, if is_own { Since::MasterWentOn } else { Since::AnotherWrite });
         }
+    }
+
+    fn note_local_write(&mut self, write: &Request) {
+        self.servers().for_each(|server| server.note_write(None, write, Since::AnotherWrite));
     }
 
     fn note_may_be_undone(&mut self, call: CallId) {

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use super::meter::Meter;
 use crate::config::NumberCheck;
-use crate::engine::call::{Call, CallId, Conclusion, Draft, Master};
+use crate::engine::call::{Call, CallId, Conclusion, Draft, Master, Observation};
 use crate::engine::event::{FrameDrop, LocalOutcome, MasterMeasurement, MasterTrouble, PortEvent};
 use crate::engine::input_time::InputTime;
 use crate::engine::lanes::{ClientNumber, LaneOwner};
@@ -29,7 +29,7 @@ pub struct Server {
     pub seat: Seat,
     pub calls: Calls,
     series: Option<Series>,
-    /// The master's last request, if that was too old to be taken.
+    /// The master's last write, if that has not run and its resend begins a series.
     missed: Option<MissedWrite>,
     meter: Meter,
     /// A write that gives a device a new address, after which routes are learned anew.
@@ -101,6 +101,9 @@ impl Server {
 
     pub fn hear(&mut self, port: &mut PortContext, request: &Request, send: Sending) -> Answerer {
         self.meter.hear(port, request, send);
+        if matches!(self.seat, Seat::Line) && request.effect == Effect::Write && !port.is_routed(request) {
+            port.cx.tell(Observation::WrittenLocally(port.config.bus, request.clone()));
+        }
         let began = self.missed.take().and_then(|missed| missed.beginning(port.config, request, send.end));
         let resent = self.series.take_if(|series| series.take_resend(port.config, request, send));
         if let Some(mut series) = resent {
@@ -108,6 +111,10 @@ impl Server {
                 SeriesState::Local => {}
                 SeriesState::Unanswered(Resend::AsksAgain) if port.cx.now < series.life(port.config).end => {
                     self.forward(port, &mut series);
+                }
+                SeriesState::Answering(_) if series.since != Since::Nothing => {
+                    port.drop_request(FrameDrop::Suppressed, request);
+                    series.leave_in_doubt();
                 }
                 _ => port.drop_request(FrameDrop::Suppressed, request),
             }
@@ -177,7 +184,7 @@ impl Server {
 
     /// The calls of `old` end with it, but a write that may have run is remembered.
     pub fn succeed(&mut self, old: &mut Self) {
-        self.meter.measured = old.meter.measured;
+        (self.meter.measured, self.missed) = (old.meter.measured, old.missed.take());
         self.series = old.series.take().filter(|series| series.request.effect != Effect::Read);
         if let Some(series) = &mut self.series {
             series.lose_call();
@@ -304,10 +311,14 @@ impl Server {
     pub fn awaits(&self, port: &PortContext, request: &Request) -> bool {
         let (now, config) = (port.cx.now, port.config);
         let is_resent = |series: &Series| {
-            let is_undelivered = matches!(
-                series.state,
-                SeriesState::Forwarded | SeriesState::Answering(_) | SeriesState::Unanswered(Resend::Suppressed)
-            );
+            let is_undelivered = match series.state {
+                SeriesState::Forwarded | SeriesState::Answering(_) | SeriesState::Unanswered(Resend::Suppressed) => {
+                    true
+                }
+                // It is asked again, but must still die when its master gives up.
+                SeriesState::Unanswered(Resend::AsksAgain) => config.master.is_some(),
+                SeriesState::Local | SeriesState::Promised | SeriesState::Answered { .. } => false,
+            };
             // Another program on that host may well make the same read, and must not take this one's away.
             let is_own = match request.effect {
                 Effect::Read => series.attention == Attention::Away && config.master.is_some(),
@@ -337,9 +348,9 @@ impl Server {
         }
     }
 
-    /// `call` takes `write` to its station, which means `since` for an earlier request.
-    pub fn note_write(&mut self, call: CallId, write: &Request, since: Since) {
-        if let Some(series) = self.series.as_mut().filter(|series| series.call.is_some_and(|own| own != call)) {
+    /// `write` goes to its station, by `call` unless it is a local one. That means `since` for an earlier request.
+    pub fn note_write(&mut self, call: Option<CallId>, write: &Request, since: Since) {
+        if let Some(series) = self.series.as_mut().filter(|series| series.call.is_some_and(|own| Some(own) != call)) {
             series.note_write(write, since);
         }
     }
@@ -388,6 +399,8 @@ impl Server {
                     self.calls.abandon(port, own);
                 }
                 series.conclude(port, conclusion);
+                // Without `master_timeout` the resend is a new series, which must not outlive this one's master.
+                self.missed = series.missed().filter(|_| port.config.master.is_none()).or(self.missed.take());
                 // The device was slower than the far port's timeout, or sends nothing. Without `master_timeout`,
                 // the master's next identical request is taken for a new one, unless the station answers writes.
                 let is_missed = self.acknowledging == Some(series.request.to);
