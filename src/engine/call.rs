@@ -179,7 +179,7 @@ pub struct Conclusion {
 pub struct EarlierReply {
     /// The peer that has read it from the device.
     pub peer: NodeId,
-    /// It is too old unless it has begun to leave for the master by then.
+    /// The reply is too old unless it has begun to leave for the master by then.
     pub send_by: Instant,
 }
 

@@ -72,7 +72,7 @@ impl Context {
         self.wake = Some(self.wake.map_or(moment, |wake| wake.min(moment)));
     }
 
-    /// The earliest moment that was asked about since the last call.
+    /// Takes the earliest moment that has been waited for since this was last taken.
     pub fn take_wake(&mut self) -> Option<Instant> {
         self.wake.take()
     }

@@ -24,7 +24,7 @@ pub struct Endpoints {
     /// In the config's order.
     pub ports: Vec<Port>,
     pub converters: Vec<Converter>,
-    /// By the ports that have one.
+    /// By the driver of each SLAVE+ port.
     pub spools: BTreeMap<DriverId, Spool>,
     /// The peers, with the links that lead to them.
     pub net: Net,
@@ -78,6 +78,7 @@ impl Endpoints {
         ]) {
             endpoint.observe(cx, observation);
         }
+        // A write to a PCD can undo a Modbus master's write to its unit, so the ports also see it as a Modbus write.
         if let Observation::Asked(call, legs) = *observation {
             for write in self.converters.iter().filter_map(|converter| converter.as_write_to_unit(call)) {
                 self.ports.iter_mut().for_each(|port| port.observe(cx, &Observation::Asked(&write, legs)));

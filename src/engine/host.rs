@@ -39,7 +39,8 @@ impl ResolvedHost {
         }
     }
 
-    /// Whether this is news. A failed look-up leaves the old addresses in use.
+    /// Takes the result of a look-up, and returns whether it has changed the addresses. A failed look-up leaves the old
+    /// addresses in use.
     pub fn resolved(&mut self, host: &Host, found: impl Iterator<Item = SocketAddr>) -> bool {
         if *host != self.host {
             return false;

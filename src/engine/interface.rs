@@ -121,7 +121,7 @@ pub enum SpoolInput {
     Loaded(Contents),
     /// The record of the oldest unanswered [`Output::Store`] is on the disk.
     Synced,
-    /// It is not, and will not be there after a restart.
+    /// That record is not on the disk, and will not be there after a restart.
     Failed,
 }
 
@@ -138,7 +138,7 @@ pub enum Output {
     /// The system is to end that connection if what is sent on it stays unacknowledged for this long.
     DeliverWithin(DriverId, SocketAddr, Duration),
     Reading(DriverId, SocketAddr, Reading),
-    /// Closes one, or stops opening it. No [`DriverInput::HungUp`] follows.
+    /// Closes a TCP connection, or stops opening it. No [`DriverInput::HungUp`] follows for one that was open.
     HangUp(DriverId, SocketAddr),
     /// For a UDP link.
     Packet(DriverId, Flow, Vec<u8>),
@@ -182,7 +182,7 @@ pub enum Order {
     Query(BusId, Command),
     /// Asks a PCD that may not exist: once, and silence is no fault.
     Probe(BusId, Command),
-    /// Either of those in any protocol: a request's payload, which is answered by a reply's.
+    /// A query or a probe in any protocol: a request's payload, which is answered by a reply's.
     Ask { bus: BusId, to: Addressee, payload: Vec<u8>, presence: Presence },
     /// Sends the peer one ping, which is not retransmitted.
     Ping(Name),

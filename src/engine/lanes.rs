@@ -21,7 +21,7 @@ impl Slot {
         (0..WATCHED_READS).map(Self)
     }
 
-    /// Those that no port has, since ports take the lowest that are free.
+    /// The slots that no port has, since ports take the lowest that are free.
     pub fn spare() -> impl Iterator<Item = Self> {
         Self::all().skip(MAX_PORTS)
     }

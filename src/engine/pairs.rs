@@ -21,11 +21,11 @@ const MAX_PLACES: usize = 4096;
 
 #[derive(Default)]
 pub struct Pairs {
-    /// This node's own.
+    /// This node's own role, if it is one of two centres.
     pub role: Role,
     /// By the id of either centre.
     pairs: HashMap<NodeId, Pair>,
-    /// It has all the peers that are up, since a reload can give any of them a standby.
+    /// Since when each peer has been up. Peers that are in no pair are listed too, as a reload can give them a standby.
     up_since: HashMap<NodeId, Instant>,
     served: HashMap<(Pair, BusId, Place), Served>,
 }

@@ -18,7 +18,8 @@ use crate::protocol::{Addressee, Request};
 use crate::wire::link::{Class, Failure, Lane, Outcome};
 use crate::wire::{BusId, NodeId};
 
-/// Each master has one for a station, unless it has several open at once. The oldest makes room.
+/// The most writes that are remembered; the oldest makes room. A master takes one for each station, unless it has
+/// several open at once.
 const MAX_WRITES: usize = 4096;
 
 pub struct ResentWrites {
@@ -46,7 +47,7 @@ enum Fate {
     Ended(Outcome),
 }
 
-/// What has gone to its station since it did.
+/// What has reached a write's station since that write did.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Since {
     Nothing,
@@ -95,7 +96,8 @@ impl KnownWrite {
     /// Gives `resend` the outcome, at once or when there is one.
     fn answer(&mut self, cx: &mut Context, resend: Call) {
         let outcome = match (&self.fate, self.since) {
-            // The resend is to take its place, and so keep its order among the later requests of its own lane.
+            // The resend replaces the write that is still queued, and so keeps its order among the later requests of
+            // its own lane.
             (Fate::Queued, _) => {
                 cx.abandon(self.first.id);
                 return self.waiting.push(resend);

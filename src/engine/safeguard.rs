@@ -5,7 +5,7 @@
 pub enum Safeguard {
     /// A request that a peer sends again does not run again.
     DuplicateDetection,
-    /// The cache's terms of these names.
+    /// This and the next three are the cache's terms of the same names, in `docs/cache.md`.
     ReadYourWrites,
     InOrder,
     DeadIsSilent,

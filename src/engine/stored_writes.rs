@@ -1,6 +1,6 @@
 //! What has become of stored writes at this node's ports, so that none runs twice.
 //!
-//! It outlives its senders' restarts, after which they ask again for the write that was under way.
+//! This record outlives a sender's restart, after which the sender asks again for the write that was under way.
 
 use std::collections::BTreeMap;
 

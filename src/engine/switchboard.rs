@@ -119,7 +119,7 @@ impl Switchboard {
                 }
                 Some(conclusion)
             }
-            // A port that is blocked must not hold up the peer's lane to the others.
+            // A peer hears of the first delivery at once, so that a blocked port does not hold up its other ports.
             (Origin::Waiting(_), Outcome::Delivered) if call.origin.peer().is_some() => Some(conclusion),
             (Origin::Waiting(best), outcome) => {
                 if best.as_ref().is_none_or(|best| merit(outcome) > merit(best)) {

@@ -18,7 +18,8 @@ const PULSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_millis(150);
 /// After a stall, the runtime needs a few rounds to notice all that waits.
 const CATCHING_UP_PULSE: Duration = Duration::from_millis(5);
-/// Under a flood no turn is quiet, and the kernel's buffers have been read by then.
+/// Under a flood no turn is quiet. The loop then counts as caught up after this long, which is enough to read the
+/// kernel's buffers.
 const LONGEST_CATCHING_UP: Duration = Duration::from_secs(1);
 
 pub struct StallWatch {

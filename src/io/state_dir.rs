@@ -1,4 +1,4 @@
-//! The folder that holds the spools and the control socket.
+//! The folder that holds the spools, the control socket and all else that a node keeps, and its signs of the last run.
 
 use std::fs::{self, DirBuilder, File, Metadata};
 use std::io;

@@ -41,13 +41,14 @@ impl Budget {
     pub fn spend(&mut self, now: Instant, change: Change, bytes: usize) {
         self.last_message = Debt { bytes: bytes as f64, at: now };
         if change == Change::Event {
-            // It has carried the measurements too, and they bear half of its cost.
+            // An event's message carries the measurements too, so the next measurement waits for half of its cost.
             self.last_message.bytes /= 2.0;
             self.events = Debt { bytes: self.unpaid(self.events, now).min(BURST) + bytes as f64, at: now };
         }
     }
 
-    /// The same for a sender whose measurements may leave before the last message is paid for. They take over its debt.
+    /// Like [`Self::spend`], for a sender whose measurements may leave before the last message is paid for. A
+    /// measurement takes over what is still unpaid.
     pub fn spend_on_credit(&mut self, now: Instant, change: Change, bytes: usize) {
         let debt = if change == Change::Measurement { self.unpaid(self.last_message, now) } else { 0.0 };
         self.spend(now, change, debt as usize + bytes);

@@ -122,7 +122,7 @@ impl Endpoint for Cache {
                 _ => {}
             },
             Observation::Written(bus, ref write) => self.site.note_write(cx, bus, write.to),
-            // Its port has been retired, and that has revoked the watches.
+            // A local write also comes as `Written`. A reload that renumbers a bus has revoked its watches already.
             Observation::WrittenLocally(..) | Observation::Renumbered(_) => {}
             Observation::Spooled(port, ref stations) => self.centre.note_spooled(port, stations),
             Observation::Restarted(peer) => {

@@ -13,7 +13,8 @@ use crate::engine::port::Port;
 use crate::engine::port::context::PortSetup;
 use crate::wire::modbus::MAX_MESSAGE;
 
-/// Gives each converter a second port for each port with `cache` on its bus. Those that it had keep their values.
+/// Gives each converter a second port for each port with `cache` on its bus. A second port that it had already keeps
+/// its id, and so its cached values.
 pub fn follow_cached_ports(converters: &mut [Converter], ports: &[Port], mut new_driver: impl FnMut() -> DriverId) {
     for Converter { config, cached_ports, .. } in converters.iter_mut() {
         let is_cached = |driver| ports.iter().any(|port| port.driver() == driver && config.is_cached_by(port.config()));
@@ -34,7 +35,8 @@ pub fn follow_cached_ports(converters: &mut [Converter], ports: &[Port], mut new
 
 /// `port` as if its masters made the telegrams themselves.
 fn behind(converter: &ConverterConfig, port: &PortConfig) -> PortConfig {
-    // The cache allows for the time that one telegram's values take on the line, and a reply may have several's.
+    // The cache allows for the time that one telegram's values take on the line. A Modbus reply may hold those of
+    // several telegrams, so the time of the longest reply is taken off the age.
     let longest_reply = (port.line().zip(port.format()))
         .map_or(Duration::ZERO, |(line, format)| line.line_time(MAX_MESSAGE * format.characters_per_byte()));
     let mut cache = port.cache.as_ref().map(|cache| cache.behind(converter));

@@ -46,7 +46,7 @@ pub struct Converter {
     served: HashMap<CallId, Queue>,
     /// The Modbus call of each telegram that is under way.
     telegrams: HashMap<CallId, CallId>,
-    /// The same for telegrams that have ended before their site had its say.
+    /// The latest telegrams that have ended here before their site's outcome came, each with its Modbus call.
     given_up: Recent<(CallId, CallId), 16>,
 }
 

@@ -17,8 +17,8 @@ use crate::wire::link::{Advice, Header, Kind, Stamp};
 pub const UNDER_WAY: usize = 48;
 /// How long either end waits for the other's next part of a handshake.
 pub const HANDSHAKE_LIFE: Duration = Duration::from_secs(60);
-/// The first release sends no MAC. So each initiation spends a public-key operation on this many
-/// responses without one from where it went, and on as many from elsewhere.
+/// The first release sends no MAC. So for each initiation, this many responses that lack a MAC get a public-key
+/// operation if they come from the address that was dialled, and as many again from elsewhere.
 const TRIES_WITHOUT_MAC: u8 = 2;
 
 pub struct Initiations {

@@ -108,7 +108,7 @@ impl OpenRequest {
         }
     }
 
-    /// Whether it gets no reply, and has left.
+    /// Whether the request is one that gets no reply, and has left.
     pub fn is_gone(&self, out: &Outbound, peer: &PeerClock, path: &Path) -> bool {
         let tag = out.tag(peer.id, Subject::Request(self.id));
         self.is_one_way() && self.sent.is_some() && !out.is_under_way(tag, path.role)

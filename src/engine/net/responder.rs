@@ -20,7 +20,8 @@ use crate::wire::link::{Class, Failure, Lane, Message, Outcome, Reply, Request, 
 const ORIGIN: u64 = 1 << 48;
 const MAX_EARLY: usize = 256;
 const STORED_REPLIES: usize = 256;
-/// In a signal that answers no send of its request, and so must not be timed. No queued request is sent this often.
+/// The send number in a signal that answers no send of its request, and so must not be timed. No queued request is sent
+/// this often.
 const NO_SEND: SendNumber = SendNumber(u8::MAX);
 
 pub struct Responder {

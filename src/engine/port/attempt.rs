@@ -47,8 +47,8 @@ impl Attempt {
         self.repeats > 0
     }
 
-    /// Waits until its answer is of no use to anybody. That to a stored write always is: its sender will ask
-    /// again, and only the answer keeps it from running twice.
+    /// Waits until the answer is of no use to anybody. A stored write is never given up: its sender will ask again, and
+    /// only the answer keeps it from running twice.
     pub fn wait_until_given_up(&self, port: &mut PortContext, jobs: &Jobs) -> bool {
         !self.job.is_stored_write() && (jobs.is_cancelled(&self.job) || port.cx.wait_until(self.job.call.expires))
     }

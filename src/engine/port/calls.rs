@@ -17,7 +17,7 @@ use crate::wire::link::{Class, Failure, Outcome};
 #[derive(Default)]
 pub struct Calls {
     open: HashMap<CallId, MadeCall>,
-    /// Calls that have ended here before the far node had its say.
+    /// Calls that have ended here before the far node's outcome came.
     given_up: Recent<(CallId, MadeCall), 16>,
 }
 
@@ -26,7 +26,7 @@ struct MadeCall {
     class: Class,
     /// The one device that is addressed, if there is one.
     device: Option<Address>,
-    /// The station that reports name.
+    /// The station that the call's events name.
     station: Option<Address>,
     at: Instant,
 }
@@ -39,7 +39,7 @@ pub enum Timeliness {
 }
 
 impl Calls {
-    /// `station` is the one that reports name.
+    /// Makes a call, and sends it on its way. `station` is the one that its events are to name.
     pub fn make(
         &mut self,
         port: &mut PortContext,
@@ -54,7 +54,8 @@ impl Calls {
         id
     }
 
-    /// The same for a frame on the port's line that goes to `leg` alone, of the endpoints that it is routed to.
+    /// Like [`Self::make`], for a frame on the port's line that goes to `leg` alone, of the endpoints that it is routed
+    /// to.
     pub fn make_of(
         &mut self,
         port: &mut PortContext,

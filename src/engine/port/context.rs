@@ -28,7 +28,7 @@ impl PortSetup {
     }
 }
 
-/// It keeps nothing itself. [Calls](super::calls) and [jobs](super::jobs) belong to the part that has
+/// The context keeps no state of its own. [Calls](super::calls) and [jobs](super::jobs) belong to the part that has
 /// them, and the [reports](super::report) have their own file.
 pub struct PortContext<'a> {
     pub cx: &'a mut Context,

@@ -56,7 +56,7 @@ pub struct Port {
     setup: PortSetup,
     health: Health,
     shape: PortShape,
-    /// Only a listener follows them.
+    /// The writes that are under way on the port's bus. Only a port that has nothing but masters follows them.
     pending_writes: PendingWrites,
 }
 
@@ -116,7 +116,8 @@ impl Port {
         &self.setup.config
     }
 
-    /// Whether `new` needs no other driver or spool. Everything else can change under way.
+    /// Whether `new` needs no other driver or spool, and has the same bus, protocol and `renumber`. Everything else can
+    /// change under way.
     pub fn can_become(&self, new: &PortConfig) -> bool {
         let old = self.config();
         let needs = |port: &PortConfig| (port.bus, port.protocol, port.listen(), port.has_spool(), port.remote_line);

@@ -1,8 +1,8 @@
 //! The requests that wait for a port.
 //!
-//! Each master has a turn in rotation. Its requests to one station keep their order, and nothing
-//! passes its broadcast. Those for a station that has just failed wait behind all others. Those for
-//! which no master waits come last, but for the reads of failed stations.
+//! Each master has a turn in rotation. Its requests to one station keep their order, and nothing passes its broadcast.
+//! Those for a station that has just failed wait behind all others. Those for which no master waits come last, except
+//! that they pass the reads of failed stations.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -16,7 +16,8 @@ use crate::wire::link::Class;
 
 const MAX_PER_MASTER: usize = 256;
 const MAX_CALLS: usize = 4096;
-/// A link keeps only a few of one master's requests open, and these must not be all of them.
+/// How many of one master's jobs may wait for failed stations. A link keeps only a few of that master's requests open,
+/// and these jobs must not take every place.
 const MAX_FOR_FAILED: usize = 3;
 /// On a bus that is never idle, failed stations get one try between them in this time.
 const TRY_EVERY: Duration = Duration::from_secs(5);

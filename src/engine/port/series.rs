@@ -62,7 +62,7 @@ pub struct Series {
     pub send_by: Option<Instant>,
     pub first: InputTime,
     pub last: Sending,
-    /// Including those that were not heard.
+    /// How many sends there have been, including those that were not heard.
     sends: u32,
     pub count: Count,
     /// How the last call has failed, if it has.
@@ -110,7 +110,7 @@ pub enum Attention {
     Away,
 }
 
-/// What has followed a write, in the order of how much that says.
+/// What has followed a write. If several things have, the last of these variants counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Since {
     Nothing,

@@ -35,7 +35,7 @@ enum State {
     /// The protocol is carried in datagrams.
     NotNeeded,
     Closed,
-    /// To this address, if the host's name has one, and until then.
+    /// It is being opened to this address, if the host's name has one, and is given up at this moment.
     Opening(Option<SocketAddr>, Instant),
     Open(Open),
 }

@@ -268,7 +268,7 @@ impl Writes {
                 Some(Reply::Nak(code)) => DeliveryState::Decided(Change::SetAside(Objection::Refused(code.0)), now),
                 _ => DeliveryState::Decided(Change::Delivered, now),
             },
-            // It has waited for the link already.
+            // The request has spent its whole life waiting, so the next needs no pause.
             Outcome::Failed(Failure::Expired) => DeliveryState::Pausing(now),
             Outcome::Delivered | Outcome::Failed(_) => DeliveryState::Pausing(delivery.back_off(now)),
         };

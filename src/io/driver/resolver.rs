@@ -13,7 +13,7 @@ use crate::engine::host::canonical;
 use crate::engine::interface::Input;
 use crate::telemetry::{Notice, Part};
 
-/// Each takes a thread for as long as a dead name server keeps it.
+/// How many look-ups run at once. Each takes a thread for as long as a dead name server keeps it.
 const AT_ONCE: usize = 8;
 
 #[derive(Default)]

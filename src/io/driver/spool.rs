@@ -14,7 +14,7 @@ use crate::io::task::blocking;
 use crate::telemetry::{Notice, Part};
 use crate::wire::spool::Record;
 
-/// The engine limits how many records it has under way, and with that both channels.
+/// Neither channel needs a bound, since the engine limits how many records it has under way.
 pub struct Spool {
     records: UnboundedSender<Record>,
     reports: UnboundedReceiver<Vec<Report>>,
@@ -76,7 +76,8 @@ impl Writer {
         };
         // Records that arrive during one sync share the next.
         let mut batch = Vec::new();
-        // Deliveries go on while new writes find no room, and do not show that there is room again.
+        // A new write's error stands until another is stored. The record of a delivery fits even on a full disk, and so
+        // does not show that there is room again.
         let mut refusal = None;
         while records.recv_many(&mut batch, usize::MAX).await > 0 {
             let results;

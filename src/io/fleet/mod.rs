@@ -202,7 +202,7 @@ impl Work {
         let peers = config.peers.iter().filter(|_| !matches!(config.role, Role::Standby { .. }));
         for peer in peers.filter(|peer| peer.authority == Authority::None) {
             if self.plan.is_some() && peer.own_key.is_some() && !old.contains_key(&peer.id) {
-                // Without this sign, a command only says more often that it cannot tell.
+                // If this fails, the new site's config counts as unknown, which only makes commands warn more often.
                 let _ = SiteCopy::note_unmet(&config.state_dir, peer.id);
             }
             let site = old.remove(&peer.id).filter(|site| site.name == peer.name).unwrap_or_else(|| {

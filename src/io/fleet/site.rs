@@ -80,7 +80,7 @@ impl Site {
             }
             _ => {}
         }
-        // A peer that has come back is tried again at once.
+        // A peer that is down gets no visit. Its pause ends here, so that it is tried as soon as it is back.
         if let (Manageability::Down, Visit::Failed { again, .. }) = (state, &mut self.visit) {
             *again = now;
         }
@@ -110,7 +110,7 @@ impl Site {
                 let renewal = self.renewal.filter(|_| self.copy.as_ref().is_none_or(|copy| copy.digest != digest));
                 renewal.into_iter().chain(self.push_due).min()
             }
-            // It may have been taken back to that release, which knows no standby.
+            // The peer runs release 0.2, which knows no standby. So nothing is pushed, even if its copy is behind.
             Manageability::Unannounced => self.renewal,
             Manageability::Down | Manageability::TooOld | Manageability::Unmanaged => None,
         };

@@ -17,7 +17,7 @@ pub enum KeysToGive {
 
 #[derive(Default)]
 pub struct Outcome {
-    /// The latest that has been stored.
+    /// The latest copy that the visit has made, even if it has failed afterwards.
     pub copy: Option<SiteCopy>,
     /// It is worded to follow the peer's name.
     pub failure: Option<String>,

@@ -49,7 +49,8 @@ pub struct Lines {
 /// The saved lines, and then those of `unsaved` that have not been saved since the node gave them.
 pub fn read(state_dir: &Path, topic: Topic, mut unsaved: Vec<String>) -> io::Result<Lines> {
     let [older, newer] = paths(state_dir, topic);
-    // If the newer file becomes the older between these reads, its lines are found twice and none is missed.
+    // If the newer file becomes the older between these reads, it is read twice and no line is missed. The same first
+    // line shows that, and the second reading is used.
     let (newer, mut lines) = (checked::read(&newer)?, checked::read(&older)?);
     if newer.first().is_some_and(Option::is_none) || lines.first() != newer.first() {
         lines.extend(newer);

@@ -263,7 +263,8 @@ impl Task {
             Ok(trial) => trial,
             Err(why) => return Ok(Response::Refused(why)),
         };
-        // Its next start would run what no trial has tested. An edit that the node has refused does not count.
+        // The next start would add the file's edit to the pushed config, and so run what no trial has tested. An edit
+        // that the node has refused does not count.
         if is_edited && (self.seen.state, &self.seen.file) != (Some(FileState::Refused), &file) {
             let why = "the config file there has been edited and not reloaded; `farbus reload --at` loads it";
             return Ok(Response::Refused(why.into()));

@@ -80,7 +80,7 @@ pub async fn serve(node: Handle, keeper: Keeper, state_dir: PathBuf, vet: Vet) -
 
 fn effect_of(request: &Request, vet: Vet) -> Effect {
     match request {
-        // One that may not run at all is refused when it is to start.
+        // A command that may not run at all is refused when it is to start.
         Request::Run(_, arguments) => vet(arguments).map_or(Effect::Shows, |admission| admission.effect),
         Request::More(_) | Request::Stop(_) | Request::Config => Effect::Shows,
         Request::Push { .. } | Request::Confirm(_) | Request::Keys(_) => Effect::Changes,

@@ -169,7 +169,7 @@ impl SpoolFile {
         let alone = std::slice::from_ref(record);
         match *record {
             Record::Stored(..) => self.cut_history().is_some() && self.append(alone).is_ok(),
-            // What is left of the file's last block is saved for those that need it.
+            // Erasing is tried first, which leaves the rest of the last block for records that set an entry aside.
             Record::Changed(id, Change::Delivered | Change::Dropped) => {
                 self.erasure(id).is_some_and(|patches| self.patch(&patches, record).is_ok())
                     || self.add(alone, 0).is_ok()

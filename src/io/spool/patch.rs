@@ -17,7 +17,7 @@ const NOBODY: [EntryId; 2] = [EntryId(0), EntryId(u32::MAX as u64)];
 /// The bytes of one record, or of several in a row, without the zeros at both ends.
 type Slot = Range<usize>;
 
-/// Each must be on the disk before the next is written.
+/// Each patch must be on the disk before the next is written.
 pub struct Patch {
     pub at: usize,
     pub bytes: Vec<u8>,
@@ -99,7 +99,7 @@ fn fill(slot: &Slot, record: &Record) -> Option<Patch> {
     Some(Patch { at: slot.start, bytes })
 }
 
-/// It can have any length but 1 to 9, since its pieces have every one from 10 to 19.
+/// Padding can have any length but 1 to 9, since its pieces have every one from 10 to 19.
 fn padding(len: usize) -> Option<Vec<u8>> {
     const SHORTEST: usize = 10;
     let changes = [Objection::StaleClock, Objection::Refused(0), Objection::Refused(u16::MAX)].map(Change::SetAside);

@@ -111,7 +111,7 @@ impl Control {
     pub fn restore_settings(&self) -> Result<bool, OpenError> {
         let ours = self.settings.try_lock().ok();
         let Some(mut ours) = ours.filter(|ours| ours.have_changed(&self.fd, &self.line)) else { return Ok(false) };
-        // This came under the other settings.
+        // The unread input has come under the other program's settings.
         let _ = termios::tcflush(&self.fd, QueueSelector::IFlush);
         *ours = Settings::apply(&self.fd, &self.line)?;
         Ok(true)

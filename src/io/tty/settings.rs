@@ -33,7 +33,7 @@ impl Settings {
     }
 }
 
-/// As far as the driver tells it.
+/// Who switches the transceiver, and how it stands, as far as the driver tells.
 #[derive(Debug, PartialEq, Eq)]
 struct DirectionState {
     mode: Option<Rs485>,
@@ -62,7 +62,7 @@ fn set_flags(fd: &OwnedFd, line: &SerialLine) -> Result<Termios, OpenError> {
     let only_if = |wanted: bool, flag| if wanted { flag } else { ControlModes::empty() };
     let stop_bits = only_if(line.stop_bits == StopBits::Two, ControlModes::CSTOPB);
     let flow_control = only_if(line.flow_control == FlowControl::RtsCts, ControlModes::CRTSCTS);
-    // Closing then lowers RTS, which must not switch the transceiver on.
+    // With HUPCL, closing lowers RTS, which must not switch the transceiver on.
     let sends_on_low = matches!(line.direction, Direction::UserSpace(Rts { on_send: Level::Low, .. }));
     let hang_up = only_if(!sends_on_low, ControlModes::HUPCL);
     let marks = if line.breaks.marks == Marks::On { InputModes::PARMRK } else { InputModes::empty() };

@@ -31,9 +31,9 @@ pub struct CachedPort {
 #[derive(Default)]
 pub struct Masters {
     each: HashMap<Master, KnownMaster>,
-    /// How many there have been.
+    /// How many masters there have been, which gives each new one its number.
     count: u64,
-    /// The waiting that all of them together have been spared.
+    /// The waiting that all masters together have been spared.
     spared: Duration,
 }
 
@@ -56,7 +56,8 @@ impl CachedPort {
         })
     }
 
-    /// A read that is made more rarely than this could not keep its lease.
+    /// A read that is made more rarely than this is not watched, since a site stops reading once any watched read has
+    /// not been made for the cache's `age`.
     pub fn rare(&self) -> Duration {
         self.config.age * 3 / 4
     }

@@ -15,7 +15,7 @@ use crate::protocol::{Request, Span};
 use crate::wire::Address;
 use crate::wire::cache::{BytesPerMinute, Consistency, Edit, Handle, Millis, Note, Report, Value, Volatility};
 
-/// Including those that have been seen once, or are never cached.
+/// The most reads that a node remembers, including those that have been seen once or are never cached.
 const MAX_KNOWN: usize = 3 * MAX_WATCHED;
 /// A radio does not interrupt a packet for a poll, so a pull has no more than this many edits of each kind.
 pub const EDITS_PER_PULL: usize = 16;
@@ -40,7 +40,7 @@ pub struct List {
 pub struct Sighting<'a> {
     pub address: Address,
     pub request: &'a Request,
-    /// Given if it may be cached.
+    /// The values that it reads; `None` if it may not be cached.
     pub span: Option<Span>,
     pub spared: Spared,
     /// The earliest moment at which the master can have made it. The site's reads must not outlast the master's.
@@ -49,7 +49,8 @@ pub struct Sighting<'a> {
 
 /// What the masters do.
 impl List {
-    /// `all` counts the whole node. A read is not watched if the last was `rare` ago or longer.
+    /// Notes a master's read, and fails unless the read is watched from now on. `all` counts the reads of the whole
+    /// node. Watching does not begin if the same read was last made `rare` ago or longer.
     pub fn note_read(&mut self, now: Instant, seen: Sighting, all: Counts, rare: Duration) -> Result<(), CacheMiss> {
         let Sighting { address, request, span, spared, asked } = seen;
         let reads = &mut self.stations.entry(address).or_default().reads;
@@ -110,7 +111,7 @@ impl List {
         self.stations.retain(|_, station| !station.reads.is_empty());
     }
 
-    /// The longest that the master has not made a read which the site still watches.
+    /// The longest time for which any read that the site still watches has not been made by a master.
     pub fn idle(&self, now: Instant) -> Duration {
         let watched = self.reads().filter(|read| read.watch.handle().is_some()).map(|read| read.last_asked);
         watched.chain(self.dropped.iter().map(|(.., asked)| *asked)).min().map_or(Duration::ZERO, |asked| now - asked)

@@ -53,7 +53,7 @@ pub struct Centre {
     writes: Writes,
     /// By spool, the stations for which a SLAVE+ write waits on this node.
     spooled: BTreeMap<DriverId, Vec<(BusId, Address)>>,
-    /// The reads that wait for a pull, oldest first. It brings all of their station's values in one round trip.
+    /// The reads that wait for a pull, oldest first. The pull brings all of a station's values in one round trip.
     held: BTreeMap<Key, VecDeque<HeldRead>>,
     through: BTreeMap<(CallId, NodeId), OpenRead>,
 }
@@ -146,13 +146,14 @@ impl Centre {
         Ok(now - confirmed)
     }
 
-    /// Whether an earlier read of the station by the same master is still under way. It may be of a ready flag.
+    /// Whether an earlier read of the station by the same master is still under way. That read may be of a ready flag,
+    /// and no older data may follow such a flag.
     fn follows_open_read(&self, call: &Call, read: &Request) -> bool {
         let earlier = self.through.range((CallId { serial: 0, ..call.id }, NodeId(0))..(call.id, NodeId(0)));
         earlier.into_iter().any(|(_, open)| open.master == call.master && open.read.to == read.to)
     }
 
-    /// Nothing that was read from `station` before then may be served.
+    /// The moment from which readings of `station` are certain to follow every write. No earlier one may be served.
     fn barrier(&self, now: Instant, (driver, peer): Key, station: Address) -> Option<Instant> {
         let port = self.ports.get(&driver)?;
         let is_spooled = self.spooled.values().any(|stations| stations.contains(&(port.bus, station)));
@@ -160,7 +161,8 @@ impl Centre {
     }
 
     /// The answer to `read` is too old, so the site is asked for a new pass. The read waits for that if the pass is
-    /// short, or if it would queue behind the pull anyway, but it keeps the time to go through afterwards.
+    /// short, or if it would queue behind the pull anyway, but never so long that it could not still go through
+    /// afterwards.
     fn hold(&mut self, cx: &mut Context, key: Key, call: Call, read: Request) {
         let (now, address) = (cx.now, read.to.station().unwrap_or(Address(0)));
         let is_unwritten = self.barrier(now, key, address) <= Some(now);
@@ -286,7 +288,7 @@ impl Centre {
         cx.timers.wake(Part::Subscription(driver, peer));
     }
 
-    /// Has `target` read again once it is `since`.
+    /// Has the site read `target` again, in a pass that begins no earlier than `since`.
     fn refresh(&mut self, cx: &mut Context, peer: NodeId, (bus, address): Target, since: Instant) {
         for (&driver, _) in self.ports.iter().filter(|(_, port)| port.bus == bus) {
             let Some(subscription) = self.subscriptions.get_mut(&(driver, peer)) else { continue };

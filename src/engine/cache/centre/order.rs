@@ -29,7 +29,7 @@ pub struct Since {
     pub tick: Option<Tick>,
 }
 
-/// The newest that a master has been shown.
+/// The newest readings that a master has been shown: one that went through, and one from a pass.
 #[derive(Clone, Copy, Default)]
 pub struct NewestShown {
     through: Option<Instant>,
@@ -50,7 +50,7 @@ impl NewestShown {
             && self.reported.is_none_or(|(tick, at)| confirmed.at >= at || confirmed.tick >= Some(tick))
     }
 
-    /// Whether all of it had been shown by `moment`.
+    /// Whether this node had both readings by `moment`.
     pub fn is_before(&self, moment: Instant) -> bool {
         self.through.max(self.reported.map(|(_, at)| at)) <= Some(moment)
     }

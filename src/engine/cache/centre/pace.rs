@@ -42,7 +42,7 @@ impl Pace {
                 pace.is_urgent |= is_new;
             }
         }
-        // Those that were given their beat longest ago go first.
+        // The stations that were given their beat longest ago go first.
         pace.beats.sort_by_key(|(station, _)| list.stations[&Address(*station)].beat.map(|told| told.at));
         pace.beats.truncate(EDITS_PER_PULL);
         pace

@@ -9,7 +9,8 @@ use crate::protocol::Span;
 use crate::wire::cache::{Handle, Volatility};
 
 pub struct Read {
-    /// `None` for one that is never cached. It is known only to tell when its answer changes.
+    /// The values that it reads. `None` for a read that is never cached, and is remembered only to notice when its
+    /// answer changes.
     pub span: Option<Span>,
     pub watch: Watch,
     pub last_asked: Instant,

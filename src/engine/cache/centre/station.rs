@@ -1,7 +1,7 @@
 //! What the centre knows of one remote station, and whether an answer may be served.
 //!
-//! Whenever a master is shown a changed value, nothing older may follow: it may be a ready flag.
-//! Values that change at every read bind the master only until it starts its [scan](super::scans) again.
+//! Whenever a master is shown a changed value, nothing older may follow, since that value may be a ready flag. Values
+//! that change at every read bind the master only until it starts its [scan](super::scans) again.
 
 use std::time::{Duration, Instant};
 
@@ -34,7 +34,7 @@ pub struct Station {
 /// The site's latest pass.
 #[derive(Clone, Copy)]
 pub struct Pass {
-    /// No later than it really did.
+    /// A lower bound: the pass began then or later.
     pub began: Instant,
     pub arrived: Instant,
     /// `None` if the report has not named it.

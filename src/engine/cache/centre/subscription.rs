@@ -21,7 +21,7 @@ use crate::wire::link::{Class, Failure, MAX_PAYLOAD, Outcome};
 use crate::wire::{Address, NodeId};
 
 const RETRY_AFTER: Duration = Duration::from_secs(2);
-/// For a site that has no cache. Its restart ends the wait.
+/// How long a site that has no cache is left alone, unless it restarts.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
 /// The least that a renewal is given to get through, unless that is more than half of its time.
 const RENEWAL_MARGIN: Duration = Duration::from_secs(5);
@@ -83,7 +83,7 @@ struct OpenPull {
     charge: Option<Change>,
     /// The stations for which it asks for a new pass.
     refreshed: Vec<Address>,
-    /// On the link so far.
+    /// What the pull and its requests for further parts have cost so far.
     bytes: usize,
     report: Vec<u8>,
 }
@@ -152,7 +152,8 @@ impl Subscription {
         }
     }
 
-    /// Pulls and pushes that serve no read only add to its cost, so the budget shrinks to a quarter at the least.
+    /// Sets the budget to the share of the plain rate that the cache has lately answered, but to no less than a
+    /// quarter. A read that goes through costs what it always did, and the pulls and pushes come on top.
     fn update_rate(&mut self) {
         let Reach { reports, medium, round_trip } = self.reach;
         let slower = if (reports, medium) == (Reports::Pushed, Medium::Shared) { SLOWER_ON_RADIO } else { 1.0 };
@@ -265,7 +266,7 @@ impl Subscription {
         Pace::of(&self.list, (self.allowed, rate), port.config.interval, self.reach.round_trip)
     }
 
-    /// Returns its cost in bytes.
+    /// Sends `message` to the site, and returns its cost in bytes.
     fn ask(&self, cx: &mut Context, port: &CachedPort, id: CallId, class: Class, message: &Message) -> usize {
         let payload = message.emit();
         let draft = Draft { class, ..Draft::post(Destination::CacheOf(self.peer), &payload) };
@@ -311,7 +312,7 @@ impl Subscription {
                 self.update_rate();
                 self.review_pace(port);
             }
-            // It has overtaken the report that it builds on.
+            // The push has overtaken the report that it builds on.
             _ => self.hear_notice(News::Change),
         }
     }

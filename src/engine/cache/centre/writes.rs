@@ -13,9 +13,9 @@ pub struct Writes(HashMap<NodeId, Ledger>);
 
 #[derive(Default)]
 struct Ledger {
-    /// Those that may still run, with the time at which each dies.
+    /// The writes that may still run, with the time at which each dies.
     open: Vec<(CallId, Target, Instant)>,
-    /// When the last of the others had run, or was certain never to.
+    /// For each target, when the last write that is no longer open had run, or was certain never to.
     ended: HashMap<Target, Instant>,
 }
 
@@ -36,6 +36,7 @@ impl Writes {
         let open = &mut self.0.get_mut(&peer)?.open;
         let at = open.iter().position(|(known, ..)| *known == call)?;
         let (_, target, expires) = open[at];
+        // The write may still be on its way, so it stays open until it dies.
         if let Outcome::Failed(Failure::Overtaken | Failure::Expired | Failure::Interrupted) = outcome {
             return Some((target, expires));
         }
@@ -48,7 +49,8 @@ impl Writes {
         self.0.entry(peer).or_default().ended.insert(target, now);
     }
 
-    /// Nothing that was read from `station` before then may be served. It may be in the future.
+    /// The moment from which readings of `station` are certain to follow every write. No earlier one may be served.
+    /// While a write is open, that moment is in the future.
     pub fn barrier(&self, peer: NodeId, bus: BusId, station: Address) -> Option<Instant> {
         let (ledger, targets) = (self.0.get(&peer)?, [(bus, Some(station)), (bus, None)]);
         let open = ledger.open.iter().filter(|(_, target, _)| targets.contains(target)).map(|(.., expires)| expires);

@@ -38,7 +38,7 @@ pub struct WatchedStation {
     pub at_centre: AtCentre,
     /// The centre has written to the station and will pull by itself, so nothing is sent before then.
     pub quiet_until: Option<Instant>,
-    /// When it last answered one of these reads, and how often it has been silent since, whoever asked.
+    /// When the station last answered a watched read, and how often it has been silent since, whoever asked.
     silences: (Instant, u8),
 }
 
@@ -91,7 +91,7 @@ struct Finished {
     consistency: Consistency,
 }
 
-/// What is asked of it.
+/// What the centre asks for.
 impl WatchedStation {
     pub fn new(now: Instant, interval: Duration) -> Self {
         Self {
@@ -248,7 +248,7 @@ impl WatchedStation {
         }
     }
 
-    /// Whether it has been asked in vain, and has not answered since.
+    /// Whether the station has been asked in vain, and has not answered since.
     pub fn is_silent(&self) -> bool {
         self.last.is_none() && self.silences.1 >= SILENCES
     }
@@ -266,7 +266,8 @@ impl WatchedStation {
         self.reads.values_mut().for_each(|read| (read.answer, read.base) = (None, None));
     }
 
-    /// Another's request has met silence. That may be for its kind, so it counts only while these reads get no turn.
+    /// Somebody else's request has met silence. The device may only be ignoring that kind of request, so this counts
+    /// only if no watched read has been answered for `interval`.
     pub fn overhear_silence(&mut self, now: Instant) {
         if self.last.is_some() && now >= self.silences.0 + self.interval {
             self.take_silence(now);

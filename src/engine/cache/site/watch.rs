@@ -36,6 +36,7 @@ pub struct Watch {
     rules: &'static dyn Polled,
     centre: (NodeId, Lane),
     interval: Duration,
+    /// When the site stops reading, unless another pull comes first.
     lease: Instant,
     stations: BTreeMap<Address, WatchedStation>,
     passes: PassNumber,
@@ -88,7 +89,7 @@ impl Watch {
         self.stations.values().map(WatchedStation::len).sum()
     }
 
-    /// There is `room` for so many more reads.
+    /// Applies the edits of `pull`, and holds its call for the report. `room` is how many more reads may be watched.
     pub fn take_pull(&mut self, cx: &mut Context, call: &Call, pull: Pull, mut room: usize) {
         let now = cx.now;
         self.release(cx);
@@ -165,9 +166,10 @@ impl Watch {
         cx.steps.extend(self.asking.take().map(|(call, ..)| Step::Abandon(call)));
     }
 
-    /// Stops, and has the centre pull. It then finds nothing open, and drops all its values.
+    /// Stops, and has the centre pull. The centre then finds nothing open, and drops all its values.
     pub fn revoke(&mut self, cx: &mut Context) {
         self.stop(cx);
+        // A notice lives until the lease ends, so this gives it the time to get through.
         self.lease = self.lease.max(cx.now) + GRACE;
         self.give_notice(cx, News::Silence, Change::Event);
     }
@@ -220,7 +222,7 @@ impl Watch {
         }
     }
 
-    /// Returns whether it is still of use.
+    /// Does what is due, and returns whether the watch is still of use.
     pub fn advance(&mut self, cx: &mut Context, reach: Reach) -> bool {
         let is_leased = !cx.wait_until(self.lease);
         while is_leased
@@ -278,7 +280,7 @@ impl Watch {
         let age = ages.iter().copied().rfind(|age| age.duration() <= usual).unwrap_or_default();
         let mut notes = Vec::from_iter(std::mem::take(&mut self.is_full).then_some(Note::Full));
         for (address, station) in &mut self.stations {
-            // So is one that has just been read, since the centre may be waiting for that.
+            // A station that has just been read is named too, since the centre may be waiting for that.
             if station.plain_age(arrived).is_none_or(|own| own > age || own < age && station.is_asked_for) {
                 notes.extend(station.notes(address.0, arrived, reports));
             }

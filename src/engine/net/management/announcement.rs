@@ -30,7 +30,7 @@ enum Relation {
 pub struct Announcement {
     relation: Relation,
     ours: Option<ConfigDigest>,
-    /// The last of ours that the peer's present run has noted.
+    /// The last digest of ours that the peer's present run has noted.
     noted: Option<ConfigDigest>,
     tries: u32,
     due: Option<Instant>,

@@ -18,6 +18,7 @@ const PROBE_GAP: Duration = Duration::from_millis(300);
 /// An answer that is overdue by this much makes a fast path suspect, so that a backup takes over.
 const SUSPECT_AFTER: Duration = SECOND;
 const SUSPECT_AT_LATEST: Duration = Duration::from_secs(2);
+/// An answer that is overdue by this much takes a fast path down.
 const DOWN_AFTER: Duration = Duration::from_secs(5);
 /// The same on a radio, where pings are further apart. The time may also have gone in waiting for a turn, so one more
 /// question must leave after it and go unanswered.

@@ -19,7 +19,7 @@ const SILENT_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Partner {
     pub id: NodeId,
-    /// This node's.
+    /// This node's role in the pair.
     role: Role,
     heard: Option<Instant>,
     /// When its marks last said that a master waits.

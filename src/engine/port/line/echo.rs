@@ -18,7 +18,8 @@ use crate::wire::is_stray;
 
 /// An echo that has not come this long after the frame has left is not coming.
 const PATIENCE: Duration = Duration::from_secs(1);
-/// Shorter, since on most lines the same bytes can only come from another device.
+/// The wait is shorter on a line that is not known to have an echo, since on most lines the same bytes can only come
+/// from another device.
 const PATIENCE_IN_DOUBT: Duration = Duration::from_millis(250);
 /// A break and a driver switching on can each put a stray byte ahead of an echo.
 const MAX_STRAYS: usize = 3;

@@ -161,7 +161,7 @@ impl Line {
         }
     }
 
-    /// Whether the last call to its server has failed.
+    /// Whether the last try to connect to its server has failed.
     pub fn is_unreachable(&self) -> bool {
         self.outlet.is_unreachable()
     }

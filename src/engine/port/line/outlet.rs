@@ -10,7 +10,7 @@ use crate::engine::port::context::PortContext;
 use crate::engine::port::stream::Stream;
 use crate::protocol::Lead;
 
-/// The least time between two calls to a server, while a frame waits for it and while none does.
+/// The least time between two tries to connect to a server, while a frame waits for it and while none does.
 const REDIAL_FOR_A_FRAME: Duration = Duration::from_millis(100);
 const REDIAL: Duration = Duration::from_secs(1);
 

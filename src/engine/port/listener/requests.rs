@@ -34,7 +34,7 @@ pub struct Requests {
 
 pub struct ClientSeries {
     pub series: Series,
-    /// The client whose room its call takes.
+    /// The client towards whose limit of open requests its call counts.
     pub client: SocketAddr,
     pub last_send: SendKey,
     /// The sends that are known by their number, and when each came. There is none while a client
@@ -156,8 +156,8 @@ impl Requests {
         }
     }
 
-    /// The oldest series that can no longer be resent, or that is one too many. Over TCP an open one
-    /// is never that: its client is still owed a reply.
+    /// The oldest series that can no longer be resent, or that is one too many. Over TCP an open series is passed over,
+    /// since its client is still owed a reply.
     pub fn oldest_surplus(&self, config: &PortConfig, now: Instant) -> Option<CallId> {
         [&self.reads, &self.writes].into_iter().find_map(|list| {
             let (call, oldest) = list.iter().find(|(_, known)| !(config.has_connections() && known.is_open()))?;

@@ -56,6 +56,7 @@ struct Owed {
     until: Instant,
 }
 
+/// Who has sent a request. In this file, a neighbour is another master on the same line.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Asker {
     Us,
@@ -157,7 +158,7 @@ impl Client {
         let (now, wait) = (port.cx.now, timeout + port.timing.guard);
         let first = self.damage.filter(|&(_, last)| now < last + DAMAGE_HOLDS * wait).map_or(now, |(first, _)| first);
         self.damage = Some((first, now));
-        // Even noise gets `guard`, but it does not renew that.
+        // Even damage that counts as noise holds us back for `guard`, but it does not extend a hold that is running.
         if self.hold_until.is_none_or(|until| until <= now) {
             self.hold(now + port.timing.guard);
         }
@@ -329,7 +330,7 @@ impl Client {
         if must_not_linger {
             line.abort(port);
         }
-        // A device that need not reply may have done so in vain. Its master then resends, which must not pass for a new write.
+        // A reply that is optional may have come damaged. The master then resends, which must not pass for a new write.
         let is_reply_lost = outcome == Outcome::Delivered && line.is_damaged_since(attempt.left);
         let outcome = if is_reply_lost { Outcome::Failed(Failure::Silent) } else { outcome };
         let (call, guard) = (&attempt.job.call, attempt.guard(port));

@@ -105,7 +105,8 @@ impl PolledBus {
                 Traffic::Lost(Loss::Ended) => self.hang_up(port),
                 Traffic::Lost(Loss::NotMade) => self.client.jobs.refuse_all(port),
                 Traffic::Damaged(Flaw::DamagedReply(_)) if self.client.awaited().is_some() => self.server.disturb(),
-                // With no reply due, the damage may be in the very byte that says it is one.
+                // This may have been a master's request. With no reply due, that goes even for what looks like a reply,
+                // since the damage may be in the very byte that tells the two apart.
                 Traffic::Damaged(_) => {
                     self.server.mute();
                     if self.masters(port) == Masters::Others {

@@ -263,7 +263,7 @@ impl Server {
         } else {
             let class = match request.to {
                 _ if request.wait == Wait::Sometimes => Class::Query,
-                // The device is at one of them at most, so silence at the others is no fault.
+                // The device is behind only one of several routes, so silence at the others is no fault.
                 Addressee::Station(_) if routes > 1 => Class::Probe,
                 _ => Class::Poll,
             };

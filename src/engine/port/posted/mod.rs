@@ -39,7 +39,7 @@ use crate::wire::link::{Failure, Outcome};
 
 /// How long a device gets to begin its answer, unless it is known to need more or to send none.
 const USUAL_ANSWER: Duration = Duration::from_millis(300);
-/// The frames that wait have this much time between them to wait for answers, and none waits longer.
+/// The queued frames share this much time in which to wait for the answers to earlier ones.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// After this long, a frame no longer waits for line ends that may not come.
 const OVERDUE: Duration = Duration::from_millis(200);
@@ -159,7 +159,7 @@ impl PostedBus {
         }
     }
 
-    /// Notes a frame that has been heard, and returns what it is to its sender.
+    /// Notes a frame that has been heard, and returns whether it goes on with a stream.
     fn follow_stream(&mut self, port: &PortContext, end: End) -> Part {
         let is_slowed = self.rules.may_slow_its_sender() && port.config.has_connections();
         let Some(line) = self.lines.only().filter(|_| is_slowed) else { return Part::Start };
@@ -193,7 +193,7 @@ impl PostedBus {
             let draft = Draft { logged, ..Draft::post(Destination::of(passed.to), &passed.payload) };
             self.post(port, Post { draft, station, heard: stamp, part }, &endpoints);
         }
-        // An answer also finds a master that no list has, or has elsewhere.
+        // An answer also goes back to whoever asked, if the routes do not lead to that master.
         let answered = self.answered(request).map(|command| (command.call, command.to, command.sent));
         if let Some((call, device, sent)) = answered {
             if let Some(call) = call.filter(|call| !endpoints.contains(&call.origin)) {
@@ -395,7 +395,7 @@ impl Handler for PostedBus {
 
     fn hang_up(&mut self, port: &mut PortContext) {
         self.lines.hang_up(port.cx.now);
-        // The rest of a packet that the gap cuts would pass for a plain answer to one of these.
+        // The rest of a packet that the outage has cut would pass for a plain answer to an earlier command.
         self.commands.clear();
         self.jobs.screen = Screen::default();
     }

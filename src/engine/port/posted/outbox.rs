@@ -31,13 +31,13 @@ const MOST_LIVES: u32 = 10;
 #[derive(Clone)]
 pub struct Post {
     pub draft: Draft,
-    /// The station that reports name.
+    /// The station that the frame's events name.
     pub station: Option<Address>,
     pub heard: InputTime,
     pub part: Part,
 }
 
-/// What a frame is to its sender.
+/// Whether a frame begins something new, or goes on with a stream.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Part {
     Start,

@@ -76,7 +76,8 @@ impl Connection {
         Some(DriverInput::Stream(self.remote, bytes[..len].to_vec()))
     }
 
-    /// Returns what the engine must know of it at once. The connection ends if more than `most_unsent` bytes wait.
+    /// Sends `bytes`, and tells the engine if they are lost or have filled the connection. The connection ends if more
+    /// than `most_unsent` bytes wait.
     pub fn send(&mut self, bytes: &[u8], most_unsent: usize) -> Option<DriverInput> {
         let sent = match &self.stream {
             Some(stream) if self.unsent.is_empty() => unless_blocked(send(stream, bytes)).ok(),

@@ -65,7 +65,7 @@ impl Tcp {
             }
             reporter.input(reports, input);
         }
-        // They may have more, and now wait behind the others.
+        // The connections that were just read may have more, and now wait behind the others.
         busy.into_iter().for_each(|waker| waker.wake());
 
         let Poll::Ready((remote, stream)) = self.role.poll_stream(cx, reporter, reports) else { return };
@@ -82,7 +82,7 @@ impl Tcp {
         self.connections.values_mut().filter_map(Connection::catch_up).for_each(|input| reporter.input(reports, input));
     }
 
-    /// Returns what the engine must know of it at once.
+    /// Sends `bytes`, and tells the engine if they are lost or have filled the connection.
     pub fn send(&mut self, to: SocketAddr, bytes: &[u8]) -> Option<DriverInput> {
         let Some(connection) = self.connections.get_mut(&to) else { return Some(DriverInput::Unsent) };
         connection.send(bytes, self.most_unsent)

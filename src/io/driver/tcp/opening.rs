@@ -1,4 +1,4 @@
-//! Where a port's TCP connections come from: its listening socket, or its calls to a server.
+//! Where a port's TCP connections come from: its listening socket, or its dialling of a server.
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,7 +15,7 @@ use crate::engine::interface::DriverInput;
 use crate::io::driver::{RETRY, Report, Reporter};
 use crate::io::task::BoxFuture;
 
-/// After a restart, all the clients that a port takes may call at once.
+/// After a restart, all the clients that a port takes may connect at once.
 const BACKLOG: i32 = 1024;
 
 pub enum Role {

@@ -12,7 +12,7 @@ use super::socket::{Received, Scratch};
 use crate::engine::interface::{Flow, LocalPort};
 
 const MAX_SPARES: usize = 8;
-/// Twice as many are remembered at most.
+/// [`Dialled`] has two maps of up to this many clients. When the newer is full, it replaces the older.
 const CLIENTS: usize = 1024;
 
 pub struct Bound {
@@ -59,7 +59,7 @@ impl Bound {
         pool.send(flow.local, flow.remote, bytes)
     }
 
-    /// Opens it if need be, in place of the one that has been silent longest.
+    /// Opens the spare `port` if need be, in place of the one that has been silent longest.
     fn spare(&mut self, port: LocalPort) -> io::Result<&mut Pool> {
         if let Some(at) = self.spares.iter().position(|spare| spare.port == port) {
             return Ok(&mut self.spares[at].pool);

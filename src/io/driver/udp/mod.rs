@@ -30,7 +30,7 @@ pub enum Binding {
 pub struct Udp {
     binding: Binding,
     state: State,
-    /// For a listener. A link's engine does this itself, as only it can tell a peer from a stranger.
+    /// Only a listener uses this. On a link the engine keeps the addresses, as only it can tell a peer from a stranger.
     dialled: Dialled,
 }
 
@@ -87,7 +87,7 @@ impl Udp {
                     if retry.as_mut().is_some_and(|retry| retry.as_mut().poll(cx).is_pending()) {
                         return;
                     }
-                    // First, so that an interface that is replaced in between is noticed.
+                    // The watch is made before the socket, so that an interface that is replaced in between is noticed.
                     let watch = self.binding.options().interface.as_ref().map(InterfaceWatch::new);
                     match self.binding.bind() {
                         Ok(pool) => {

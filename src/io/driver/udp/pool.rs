@@ -10,7 +10,7 @@ use std::task::{Context, Poll};
 
 use super::socket::{Options, Received, Scratch, Sharing, Socket};
 
-/// Each holds about 250 waiting datagrams.
+/// Each socket holds about 250 waiting datagrams.
 const MAX_SOCKETS: usize = 32;
 
 pub struct Pool {
