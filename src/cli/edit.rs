@@ -21,7 +21,7 @@ use crate::wire::NodeId;
 
 pub struct Edit {
     pub document: Document,
-    /// As it was.
+    /// What `document` meant before any change.
     pub config: Config,
     before: Stored,
     pub path: PathBuf,

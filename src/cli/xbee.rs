@@ -32,7 +32,7 @@ const OLD_FIRMWARE: &str = "this radio has the 802.15.4 firmware, with which far
 const ZIGBEE_FIRMWARE: &str = "this radio has the Zigbee firmware, which farbus cannot set up. Load the DigiMesh \
                                firmware with Digi's XCTU, or use an S2C or XBee 3 if there is none for this model";
 
-/// Those that the radio has.
+/// The settings that the radio has, with their values.
 type Settings = BTreeMap<Setting, u128>;
 
 /// Read or set up an XBee radio

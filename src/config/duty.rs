@@ -6,9 +6,9 @@ use std::time::Duration;
 use crate::settings::{Fault, Table};
 
 const MILLION: u32 = 1_000_000;
-/// As in Europe.
+/// European rules count air time over one hour.
 const DEFAULT_WINDOW: Duration = Duration::from_secs(3600);
-/// A handshake and a few exchanges.
+/// A window must have room for this many packets: a handshake and a few exchanges.
 const LEAST_PACKETS: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -195,7 +195,7 @@ impl Document {
         self.tables_mut(Section::Peer).into_iter().find(|table| id_in(&**table, "id") == Some(id))
     }
 
-    /// After the others of its kind, and written as they are.
+    /// Adds `table` after the others of its section, and in the form in which those are written.
     pub fn add(&mut self, section: Section, mut table: Table) {
         if self.tables(section).is_empty() {
             self.0.insert(section.into(), Item::ArrayOfTables(ArrayOfTables::new()));
@@ -269,7 +269,7 @@ fn only_list<'a>(table: &'a mut dyn TableLike, key: &str) -> Option<(&'a mut dyn
     Some((lists, bus))
 }
 
-/// Those that a blank line sets apart from this table.
+/// The comments ahead of `table` that a blank line sets apart from it.
 fn comments_of_the_table_above(table: &Table) -> String {
     let prefix = table.decor().prefix().and_then(|prefix| prefix.as_str()).unwrap_or_default();
     prefix.rsplit_once("\n\n").map(|(above, _)| format!("{above}\n")).unwrap_or_default()

@@ -69,7 +69,7 @@ impl fmt::Debug for Key {
 pub enum Security {
     Keyed(Key),
     Insecure,
-    /// Of a link without a key, whose peers all have their own. No hop has it.
+    /// The link has no key, since all its peers have their own. In a valid config no hop has this value.
     OfEachPeer,
 }
 

@@ -14,7 +14,7 @@ const XBEE: &[&str] = &["max_packet", "packet_time", "mesh_delay", "rts_cts", "a
 /// Well inside the 30 s after which the strictest NATs forget a UDP flow.
 const UDP_KEEPALIVE: Duration = Duration::from_secs(10);
 const RADIO_KEEPALIVE: Duration = Duration::from_secs(60);
-/// A broadcast of an XBee DigiMesh 2.4.
+/// What one broadcast takes with an XBee DigiMesh 2.4.
 const PACKET_TIME: Duration = Duration::from_millis(72);
 pub const MAX_MESH_DELAY: Duration = Duration::from_secs(30);
 const DEFAULT_REKEY: Duration = Duration::from_secs(12 * 3600);

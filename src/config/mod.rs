@@ -177,13 +177,13 @@ impl Config {
         self.peers.iter().find(|peer| peer.id == id)
     }
 
-    /// Those of its ports, and those that it has routes on. One may come several times.
+    /// The buses of the node's ports, and those on which its peers have stations. A bus may come several times.
     pub fn buses(&self) -> impl Iterator<Item = BusId> {
         let of_peers = self.peers.iter().flat_map(|peer| peer.stations.keys().copied());
         self.buses_of_ports().chain(of_peers)
     }
 
-    /// A converter is on two. One may come several times.
+    /// The buses of the node's ports. A converter is on two, and a bus may come several times.
     pub(crate) fn buses_of_ports(&self) -> impl Iterator<Item = BusId> {
         let of_converters = self.converters.iter().flat_map(|converter| [converter.bus, converter.to_bus]);
         self.ports.iter().map(|port| port.bus).chain(of_converters)

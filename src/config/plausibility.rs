@@ -95,7 +95,7 @@ fn is_example(host: &Host) -> bool {
     }
 }
 
-/// Whether it is on this box, and its port.
+/// Whether `host` is on this box, and its port.
 fn place(host: &Host) -> (bool, u16) {
     match host {
         Host::Address(address) => (address.ip().is_loopback(), address.port()),
@@ -134,7 +134,7 @@ fn address(value: &Value, path: &PathConfig, config: &Config) -> Option<()> {
     Some(())
 }
 
-/// Peers that nothing is routed to.
+/// Notes a doubt about each peer that nothing is routed to, where that looks like a mistake.
 fn idle_peers(config: &Config, tables: &[Table]) {
     let has_stations = |peer: &PeerConfig| !peer.stations.values().all(Stations::is_empty);
     let is_dialled = |peer: &PeerConfig| {

@@ -12,7 +12,7 @@ use crate::settings::{Fault, Table, Value};
 use crate::wire::{Address, BusId, Family};
 
 const DEFAULT_SPOOL_LIMIT: usize = 10_000;
-/// What a PCD and most other masters do.
+/// How often a PCD and most other masters send a request that gets no answer.
 const USUAL_SENDS: u8 = 3;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

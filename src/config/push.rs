@@ -119,7 +119,7 @@ impl Protection {
     }
 }
 
-/// By what the messages call each link and path.
+/// How each link and path in `text` is protected, by the name that messages give it.
 fn protections(text: &str) -> BTreeMap<String, Protection> {
     let root: Table = text.parse().unwrap_or_default();
     let tables = |key| root.get(key).and_then(Value::as_array).into_iter().flatten();

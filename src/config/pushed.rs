@@ -14,7 +14,7 @@ use crate::wire::management::PushId;
 pub const FILE: &str = "pushed.toml";
 /// The config begins after this many lines of the file.
 pub const HEAD_LINES: usize = 2;
-/// The same once more. It counts only while [`FILE`] exists and is damaged.
+/// A second copy of that file. It counts only while [`FILE`] exists and is damaged.
 const SPARE: &str = "pushed-spare.toml";
 const SET_ASIDE: &str = "pushed.toml.old";
 
@@ -77,7 +77,7 @@ impl Pushed {
         let Some(rest) = text.strip_prefix(&heading) else {
             return Found::Unusable("release 0.2 stored it, and the config file has been edited since".into());
         };
-        // No push takes its manager away, so one that has none has been cut short.
+        // No push takes its manager away, so a config that has none has been cut short.
         let has_manager = |config: Config| config.peers.iter().any(|peer| peer.authority == Authority::Manager);
         let whole =
             rest.split_once('\n').filter(|(_, config)| Config::parse(config, path, Keys::Skip).is_ok_and(has_manager));

@@ -17,7 +17,7 @@ const UNMET: &str = "invited";
 pub struct SiteCopy {
     /// The site's config, without any key that somebody has pasted into a comment.
     pub config: String,
-    /// That of the site's own text.
+    /// The digest of the site's own text, before anything was concealed.
     pub digest: ConfigDigest,
 }
 
@@ -39,7 +39,7 @@ impl SiteCopy {
             files::write_record(&path.with_extension("toml.old"), &earlier)?;
         }
         files::write_record(&path, self)?;
-        // Beside a copy, the sign means nothing.
+        // A failure does no harm, since the note that a site is new counts only while there is no copy.
         let _ = fs::remove_file(path.with_extension(UNMET));
         Ok(())
     }

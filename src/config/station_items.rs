@@ -10,7 +10,7 @@ use crate::wire::Family;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StationItems {
     pub stations: RangeInclusive<u16>,
-    /// `None` for all of them.
+    /// `None` for all the items of those stations.
     pub span: Option<Span>,
 }
 

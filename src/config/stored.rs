@@ -37,7 +37,7 @@ pub struct Stored {
     pub config: Config,
     /// What `config` was read from.
     pub text: String,
-    /// The config file, as far as `text` has its edits.
+    /// The text of the config file as it was loaded. Its edits up to then are in `text`.
     pub file: String,
     pub push: Option<PushId>,
     pub(crate) path: PathBuf,

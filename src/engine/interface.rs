@@ -42,7 +42,7 @@ pub enum Input {
     Spool(DriverId, SpoolInput),
     /// The answer to [`Output::Resolve`]; empty if the look-up failed.
     Resolved(Host, Vec<SocketAddr>),
-    /// Dates spool entries for the operator, and decides nothing.
+    /// Dates spool entries: for the operator, and so that a write which is resent across a restart is stored once.
     WallClock(WallTime),
     Order(Ticket, Order),
     /// The operator's command has ended, so its request must not reach a bus any more. It still gets a verdict.

@@ -67,7 +67,7 @@ impl Rules for Dcn {
             (1..=dcn::MAX_LINE).contains(&payload.len()) && !content.iter().any(|byte| b"\r\n".contains(byte));
         // The next line would finish its packet, and neither would show the addresses.
         let leaves_packet_open = content.len() == payload.len() && content.contains(&b'/');
-        // An answer also finds a master that no list has.
+        // An answer may also go back to whoever asked, so that it reaches a master that no list has.
         let may_go =
             |request: &Request| request.to == to || to == Addressee::LastCaller && request.to != Addressee::Everyone;
         (is_one_line && !leaves_packet_open).then(|| request(&Line::parse(payload))).filter(may_go)

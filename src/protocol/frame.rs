@@ -56,7 +56,7 @@ impl Request {
         }
     }
 
-    /// The device that reports name: the end that is not the master.
+    /// The device that events name: the end that is not the master.
     pub fn device(&self) -> Option<Address> {
         if self.effect == Effect::Report { self.from } else { self.to.station() }
     }
@@ -92,9 +92,9 @@ pub enum Replies {
 /// Whether a master waits for the reply before it sends anything else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
-    /// So its next request shows that it has given this one up.
+    /// The master waits, so its next request shows that it has given this one up.
     Always,
-    /// So the request still runs, in order, after the master has gone on.
+    /// The master may go on without waiting, so the request still runs, in order, after it has.
     Sometimes,
 }
 

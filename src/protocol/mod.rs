@@ -38,7 +38,7 @@ use strum::IntoEnumIterator;
 use crate::wire::{Address, BusId, Family};
 
 impl Family {
-    /// The list.
+    /// The one list of families: it gives each the rules in its module.
     pub fn rules(self) -> &'static dyn Rules {
         match self {
             Self::Sbus => &sbus::Sbus,

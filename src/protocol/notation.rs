@@ -12,7 +12,7 @@ pub struct Notation {
     pub numbers: RangeInclusive<u16>,
     pub spelling: Spelling,
     pub wildcard: Wildcard,
-    /// The address that reports give a broadcast, if it has one.
+    /// The address under which a broadcast is reported, if it has one.
     pub broadcast: Option<Address>,
     /// What a list of stations holds, for messages.
     pub expected: &'static str,

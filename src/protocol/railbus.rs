@@ -55,7 +55,7 @@ pub fn frame(packet: &Packet) -> Frame {
         Kind::Read { .. } => Request { effect: Effect::Read, ..write },
         // A module may be set to acknowledge nothing, and its master then goes straight on.
         Kind::Write { .. } => Request { replies: Replies::Optional, wait: Wait::Sometimes, ..write },
-        // It is what lets the same write run again, so it must run wherever a write would.
+        // A sync is what lets the same write run again, so it must run wherever a write would.
         Kind::Sync { .. } => Request { wait: Wait::Sometimes, ..write },
         Kind::Binary { from } => Request { from: Some(from.into()), replies: Replies::None, answer_len: 0, ..write },
         _ => return Frame::Reply(write.payload),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::*;
 use crate::wire::{Activity, Found, raw};
 
-/// One that Wireshark has no dissector for, so that it shows the bytes.
+/// A UDP port that Wireshark has no dissector for, so that it shows the bytes.
 const CAPTURE_PORT: u16 = 50_501;
 
 static PROTOCOLS: [Protocol; 1] = [Protocol {

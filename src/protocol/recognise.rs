@@ -25,7 +25,7 @@ impl Variant {
             None => true,
             Some(Parity::Even) => byte.count_ones().is_multiple_of(2),
             Some(Parity::Odd) => !byte.count_ones().is_multiple_of(2),
-            // It is the first of two stop bits.
+            // The top bit is then the first of two stop bits.
             Some(Parity::None) => !byte.is_ascii(),
         };
         if !bytes.iter().all(top_bit_fits) {
@@ -73,7 +73,7 @@ pub fn variants() -> &'static [Variant] {
     &VARIANTS
 }
 
-/// The one in which `bytes` are one request to a station, and nothing else.
+/// The variant in which `bytes` are one request to a station, and nothing else.
 pub fn recognise(bytes: &[u8]) -> Option<&'static Variant> {
     VARIANTS.iter().find(|variant| variant.is_one_request(bytes))
 }

@@ -49,7 +49,7 @@ pub struct Centres {
     is_out_of_step: bool,
     /// How many sites the standby has said that it does not reach.
     down_at_standby: u16,
-    /// Since when those have been more than this node's own.
+    /// Since when the standby has had more sites down than this node has.
     missing_since: Option<Instant>,
     misses_sites: bool,
 }

@@ -97,7 +97,7 @@ impl Notes {
         self.sent.retain(|_, sent| now < sent.again + LONGEST_PAUSE);
     }
 
-    /// That nothing is `down` is news only after something was, and only for a while.
+    /// Sends a note on how many are `down`. A count of zero is sent only after a higher one, and only for a while.
     fn send_count(&mut self, now: Instant, key: (NodeId, Topic), note: Note, down: u16) {
         let is_news = |sent: &Sent| sent.note != note || sent.pause < LONGEST_PAUSE;
         if down > 0 || self.sent.get(&key).is_some_and(is_news) {

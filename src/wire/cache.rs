@@ -21,7 +21,7 @@ pub struct Handle(pub u32);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub struct PassNumber(pub u64);
 
-/// No two pulls in one run of a centre have the same.
+/// Names a pull. No two in one run of a centre have the same id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct PullId(pub u64);
 
@@ -212,7 +212,7 @@ impl<'a> Part<'a> {
 /// The parts, joined. Ages count back from the arrival of the pull.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
-    /// Each station that has no [`Note`] has had a settled pass since then, without a change.
+    /// Each station that has no [`Note`] has had a settled pass without a change, which is no older than this.
     pub age: Millis,
     pub notes: Vec<Note>,
 }

@@ -26,7 +26,8 @@ impl fmt::Display for EntryId {
     }
 }
 
-/// Seconds since 1970, by a clock that may be wrong. It is shown, and decides nothing.
+/// Seconds since 1970, by a clock that may be wrong. It is shown, and decides only whether a write that comes just
+/// after a restart is the resend of a stored one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
 pub struct WallTime(pub u64);
 

@@ -15,7 +15,8 @@ use crate::cli::{ConfigFile, peer_called};
 use crate::config::{Authority, Config, Keys, PeerConfig};
 use crate::text::printable;
 
-/// Each takes two of the node's control connections, and on a radio air time from the polls.
+/// How many sites are worked on at once. Each takes two of the node's control connections, and on a radio air time from
+/// the polls.
 pub const AT_ONCE: usize = 16;
 
 /// `well`, `well,dam` or `*`, as it was typed.

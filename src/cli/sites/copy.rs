@@ -29,7 +29,8 @@ fn unusable<T>(why: &anyhow::Error) -> io::Result<Option<T>> {
         .map(|()| None)
 }
 
-/// Gives the relay of the site's backup a new key for it, and returns that. If there can be none, the backup is taken out.
+/// Gives the relay of the site's backup a new key for the site, and returns that key. If there can be none, the backup
+/// is taken out.
 pub fn renew_backup(
     edit: &mut Edit,
     site: NodeId,

@@ -19,7 +19,7 @@ use crate::wire::NodeId;
 
 pub struct Relay {
     pub document: Document,
-    /// As it was.
+    /// What `document` meant before any change.
     pub config: Config,
     pub peer: ManagedPeer,
     kept: KeptConfig,

@@ -46,7 +46,7 @@ impl Centre {
             ("master_sends", self.master_sends.and_then(number)),
             ("log_writes", value(true).filter(|_| has_known_writes(self.protocol))),
         ]);
-        // So that a site's missing adapter shows before anything is asked of it, and on a raw bus at all.
+        // Health reports show a site's missing adapter before anything is asked there, and on a raw bus too.
         let health = format!("metrics.peer_health={}", if self.radio.is_some() { "10min" } else { "1min" });
         let changes: Vec<_> = [health.parse()?].into_iter().chain(self.changes).collect();
         let udp =

@@ -13,7 +13,7 @@ use crate::protocol::{Protocol, Wildcard};
 use crate::wire::invitation::{Bus, Settings, Way};
 use crate::wire::{Address, BusId, NodeId};
 
-/// Those of a port that every device on the bus shares, beside its protocol's own.
+/// The keys of a port that every device on the bus shares, beside its protocol's own.
 const OF_THE_BUS: &[&str] = &["bus", "baud", "parity", "stop_bits", "gap"];
 
 /// The key of `[node]` that keeps the id of a removed site from being given again.
@@ -90,7 +90,7 @@ impl<'a> Neighbour<'a> {
         }
     }
 
-    /// For its main path, and for a backup over a link.
+    /// Sets the key of the peer `id` for its main path, and for a backup over a link.
     pub fn set_key(&mut self, id: NodeId, key_file: &str, salt: Option<&str>) {
         let set = |path: &mut dyn TableLike| {
             put(path, "key_file", key_file);

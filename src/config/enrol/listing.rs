@@ -44,7 +44,7 @@ fn is_lost(old: &Config, new: &Config, bus: BusId, station: Address) -> bool {
     let Some(after) = port_for(new, bus, station) else { return true };
     let is_declared = |config| declared(config, bus).any(|(_, stations)| stations.listed.contains(&station));
     let was_renumbered = old.ports.iter().any(|port| port.bus == bus && port.renumber.own(station).is_some());
-    // A port that takes any station would now be asked for it, but that was another device.
+    // A port that takes any station would now be asked for this one, but would reach another device than before.
     is_declared(old) && !is_declared(new) && (was_renumbered || before != after)
 }
 

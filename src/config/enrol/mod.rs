@@ -97,7 +97,7 @@ fn number(number: impl Into<i64>) -> Option<Value> {
     value(number.into())
 }
 
-/// Those of `table` that are `wanted` and hold for another box as well.
+/// The settings of `table` that are `wanted` and hold for another box as well.
 fn settings_of(table: &dyn TableLike, wanted: impl Fn(&str) -> bool) -> Settings {
     let shared = table.iter().filter(|(key, _)| wanted(key) && !OF_THE_BOX.contains(key));
     shared.filter_map(|(key, item)| Some((key.to_owned(), bare(item.as_value()?)))).collect()
@@ -120,7 +120,7 @@ fn rewrite(table: &mut dyn TableLike, new: &Table) {
     new.iter().for_each(|(key, item)| drop(table.insert(key, item.clone())));
 }
 
-/// Without the comments in and around it.
+/// The text of `value`, without the comments in and around it.
 fn bare(value: &Value) -> String {
     match value {
         Value::Array(items) => format!("[{}]", items.iter().map(bare).collect::<Vec<_>>().join(", ")),

@@ -41,13 +41,13 @@ pub fn derived_hops(relay: &Document, centre: NodeId) -> Vec<(NodeId, String)> {
 /// A site's old config, on its way to the new box.
 pub struct Replacement {
     pub document: Document,
-    /// As it was.
+    /// What `document` meant before any change.
     pub config: Config,
 }
 
 /// What the centre has of the keys that the new box needs.
 pub struct KnownKeys<'a> {
-    /// The one that the old box shared with the centre.
+    /// The key that the old box shared with the centre.
     pub old: Option<&'a Key>,
     pub backup_relay: Option<(NodeId, Key)>,
     /// Reads a file beside the centre's config.

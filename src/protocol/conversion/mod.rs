@@ -99,8 +99,8 @@ impl Pcd {
         Ok(Plan { request: request.clone(), operation, telegrams: telegrams.map_err(|_| Objection::BadValue)? })
     }
 
-    /// The reply to the request of `plan`, from the answers to its telegrams so far. Those end early only at a NAK.
-    /// It is `None` if an answer is missing, or does not fit its telegram.
+    /// The reply to the request of `plan`, from the answers to its telegrams so far. The answers end early only at a
+    /// NAK. The reply is `None` if an answer is missing, or does not fit its telegram.
     pub fn reply(&self, plan: &Plan, answers: &[&[u8]]) -> Option<Reply> {
         let Plan { request, operation, telegrams } = plan;
         if answers.iter().any(|answer| is_nak(answer)) {

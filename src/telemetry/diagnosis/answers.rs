@@ -107,7 +107,7 @@ fn kind_of(miss: Miss) -> Option<Kind> {
     })
 }
 
-/// A sentence on what has been heard of the first of these stations of which that is known.
+/// A sentence on what was heard in place of a reply, from the first of these stations for which that is known.
 fn heard_of(now: Instant, port: &Port, subject: &Subject, labels: &[StationLabel]) -> Option<String> {
     let site = if let Subject::Peer(site) = subject { Some(site) } else { None };
     let (label, hearing) = labels.iter().find_map(|&label| match site {

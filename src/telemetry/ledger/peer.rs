@@ -40,7 +40,7 @@ pub struct Peer {
     pub has_said_goodbye: bool,
     pub restarts: u64,
     pub data: Data,
-    /// How it is refused because the other centre is being served, and on which bus that last happened.
+    /// The bus on which it was last refused because the other centre is being served, and how that recurs.
     pub not_served: Option<(BusId, Recurrence)>,
     /// What its latest note has said of its ports.
     pub ports: Option<PortCount>,

@@ -223,7 +223,7 @@ fn of_message(station: Option<StationId>, message: &Message) -> String {
 
 fn of_peer(event: &PeerEvent) -> Option<String> {
     Some(match event {
-        // Its packet has a line.
+        // The packet that has brought the note has a line already.
         PeerEvent::Noted(_) => return None,
         PeerEvent::Up => "is up".into(),
         PeerEvent::Down => "is down".into(),

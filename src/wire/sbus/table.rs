@@ -10,7 +10,7 @@ use super::Reply;
 pub const READ_STATION_NUMBER: u8 = 0x1D;
 /// In place of a count: the arguments run to the end of the telegram.
 const UNCOUNTED: u8 = 0xFF;
-/// A read of unknown length that has more may be something else.
+/// A read of unknown length with more bytes of arguments than this may be something else.
 const MOST_READ_ARGUMENTS: usize = 16;
 
 /// Whether bytes from a real PCD or the vendor back a table row.

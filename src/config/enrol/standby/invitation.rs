@@ -13,7 +13,8 @@ use crate::wire::invitation::{BoxKind, Invitation, Party, Way, WholeConfig};
 /// The keys of a port that depend on its adapter, beside those for RS-485.
 const OF_THE_ADAPTER: [&str; 4] = ["low_latency", "reopen_after", "break_method", "break_marks"];
 
-/// Adds the standby, or gives it a new `salt`. Sites call it at `address`, or where they have. Returns that address.
+/// Adds the standby, or gives it a new `salt`. Sites call it at `address`, or else where they have so far. Returns that
+/// address.
 pub fn enter(
     primary: &mut Neighbour,
     (id, name): (NodeId, &Name),
@@ -33,8 +34,8 @@ pub fn enter(
     Ok(address)
 }
 
-/// What is the standby's own. The primary pushes the rest once the two have met.
-/// A box that replaces another has the ports and links of the `old` one.
+/// The part of the config that is the standby's own. The primary pushes the rest once the two have met. A box that
+/// replaces another has the ports and links of the `old` one.
 pub fn first_config(
     primary: &Neighbour,
     invitation: &Invitation,

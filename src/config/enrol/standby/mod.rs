@@ -20,9 +20,9 @@ use crate::config::{Config, DEFAULT_STATE_DIR, Key, LinkConfig, Name, Role, Site
 use crate::settings::{self, Fault};
 use crate::wire::NodeId;
 
-/// Where sites call the standby. In the entry of a site, it is where that one does.
+/// Where sites call the standby. In a site's entry, it overrides that for this one site.
 const ADDRESS: &str = "standby_address";
-/// Each site's key for the standby is derived from its own with this.
+/// A site's key for the standby is derived from its key for the primary, with this salt.
 const SALT: &str = "standby_salt";
 /// Counts the changes to the primary's config. Each centre has it in its entry for the other.
 const REVISION: &str = "revision";
