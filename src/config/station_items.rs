@@ -38,7 +38,8 @@ fn parse(text: &str, tables: &[DataTable], numbers: &RangeInclusive<u16>) -> Opt
         Some((stations, items)) => (stations, Some(parse_span(items, tables)?)),
         None => (text, None),
     };
-    let stations = if stations.trim() == "*" && span.is_some() { numbers.clone() } else { parse_range(stations)? };
+    let stations =
+        if stations.trim() == "*" && span.is_some() { numbers.clone() } else { Notation::parse_range(stations)? };
     (numbers.contains(stations.start()) && numbers.contains(stations.end())).then_some(StationItems { stations, span })
 }
 
@@ -46,9 +47,4 @@ fn parse(text: &str, tables: &[DataTable], numbers: &RangeInclusive<u16>) -> Opt
 fn parse_span(text: &str, tables: &[DataTable]) -> Option<Span> {
     let span = text.parse::<Selection>().ok()?.span()?;
     tables.iter().any(|table| table.name == span.table).then_some(span)
-}
-
-fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
-    let (first, last) = text.split_once(['-', '–']).unwrap_or((text, text));
-    Some(Notation::parse_number(first)?..=Notation::parse_number(last)?).filter(|range| !range.is_empty())
 }

@@ -41,6 +41,12 @@ impl Notation {
         }
     }
 
+    /// One number, or two with a dash between them, the lower first.
+    pub(crate) fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
+        let (first, last) = text.split_once(['-', '–']).unwrap_or((text, text));
+        Some(Self::parse_number(first)?..=Self::parse_number(last)?).filter(|range| !range.is_empty())
+    }
+
     /// The address that `text` spells out, if the family's addresses are characters.
     pub fn parse_characters(&self, text: &str) -> Option<Address> {
         let characters: [u8; 2] = text.as_bytes().try_into().ok()?;

@@ -64,7 +64,9 @@ impl Numbering {
 
     /// Returns the plant's side of `pair`.
     fn add<'a>(&mut self, pair: &'a str) -> Result<&'a str, Error> {
-        let sides = pair.split_once('=').and_then(|(plant, own)| Some((plant, range(plant)?, range(own)?)));
+        let sides = pair
+            .split_once('=')
+            .and_then(|(plant, own)| Some((plant, Notation::parse_range(plant)?, Notation::parse_range(own)?)));
         let (plant, stations, devices) = sides.ok_or_else(|| Error::Form(pair.into()))?;
         if stations.len() != devices.len() {
             return Err(Error::Uneven(pair.into()));
@@ -116,14 +118,9 @@ impl fmt::Display for Numbering {
     }
 }
 
-fn range(text: &str) -> Option<RangeInclusive<u16>> {
-    let (first, last) = text.split_once(['-', '–']).unwrap_or((text, text));
-    Some(Notation::parse_number(first)?..=Notation::parse_number(last)?).filter(|range| !range.is_empty())
-}
-
 fn range_of(item: &Value) -> Option<RangeInclusive<u16>> {
     let number = || item.as_integer()?.try_into().ok().map(|number| number..=number);
-    item.as_str().map_or_else(number, range)
+    item.as_str().map_or_else(number, Notation::parse_range)
 }
 
 /// What is no number is left for the config's reader to refuse.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::protocol::Span;
 
 /// A value keeps changing if it has changed in this many of the last 16 replies, or in each of the first few.
-const RESTLESS_CHANGES: u32 = 4;
+const FREQUENT_CHANGES: u32 = 4;
 /// A read holds a measurement if its reply has changed this many times in a row.
 const MEASUREMENT_STREAK: u8 = 4;
 
@@ -33,12 +33,12 @@ impl Activity {
 
     /// Whether the two replies differ only in values that keep changing.
     pub fn explains(&self, span: &Span, old: &[u8], new: &[u8]) -> bool {
-        let least = self.compared.clamp(2, RESTLESS_CHANGES);
+        let least = self.compared.clamp(2, FREQUENT_CHANGES);
         self.differ_only_in(span, old, new, |changes| changes.count_ones() >= least)
     }
 
     /// Whether the two replies differ only in values that change at every read.
-    pub fn never_rest(&self, span: &Span, old: &[u8], new: &[u8]) -> bool {
+    pub fn differ_only_in_measurements(&self, span: &Span, old: &[u8], new: &[u8]) -> bool {
         self.differ_only_in(span, old, new, |changes| changes.trailing_ones() >= MEASUREMENT_STREAK.into())
     }
 
@@ -69,13 +69,16 @@ mod tests {
             [(Span::new("R", 0, 2), 9, (4, 1)), (Span::new("HR", 0, 2), 7, (4, 1)), (Span::new("CO", 0, 2), 4, (3, 2))]
         {
             let (mut activity, mut reply) = (Activity::default(), vec![0; len]);
-            for _ in 0..=RESTLESS_CHANGES {
+            for _ in 0..=FREQUENT_CHANGES {
                 reply[len - 1] ^= 1;
                 activity.note(&span, &reply);
             }
             let mut next = reply.clone();
             next[len - 1] ^= 1;
-            assert!(activity.never_rest(&span, &reply, &next) && activity.explains(&span, &reply, &next), "{span:?}");
+            assert!(
+                activity.differ_only_in_measurements(&span, &reply, &next) && activity.explains(&span, &reply, &next),
+                "{span:?}"
+            );
             next[alarm.0] ^= alarm.1;
             assert!(!activity.explains(&span, &reply, &next), "{span:?}");
 
@@ -86,7 +89,10 @@ mod tests {
             }
             next.clone_from(&reply);
             next[alarm.0] ^= alarm.1;
-            assert!(activity.explains(&span, &reply, &next) && !activity.never_rest(&span, &reply, &next), "{span:?}");
+            assert!(
+                activity.explains(&span, &reply, &next) && !activity.differ_only_in_measurements(&span, &reply, &next),
+                "{span:?}"
+            );
         }
     }
 }

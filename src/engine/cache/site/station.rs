@@ -197,12 +197,13 @@ impl WatchedStation {
         }
         let replies = before.and_then(Option::as_ref).zip(answer.as_ref());
         let is_explained = replies.is_some_and(|(old, new)| read.activity.explains(&read.span, old, new));
-        let volatility = match replies.is_some_and(|(old, new)| read.activity.never_rest(&read.span, old, new)) {
-            true => Volatility::Measurement,
-            // Nothing in the round is older than its first read.
-            false if is_first => Volatility::Steady,
-            false => Volatility::Fresh,
-        };
+        let volatility =
+            match replies.is_some_and(|(old, new)| read.activity.differ_only_in_measurements(&read.span, old, new)) {
+                true => Volatility::Measurement,
+                // Nothing in the round is older than its first read.
+                false if is_first => Volatility::Steady,
+                false => Volatility::Fresh,
+            };
         pass.changes.insert(handle, (answer, volatility));
         pass.found = pass.found.max(Some(if is_explained { Change::Measurement } else { Change::Event }));
     }

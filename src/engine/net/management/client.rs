@@ -96,7 +96,7 @@ impl ClientExchange {
         })
     }
 
-    pub fn await_introduction(&self, cx: &mut Context, path: Option<&Path>) -> Result<(), ManagementFailure> {
+    pub fn wait_for_introduction(&self, cx: &mut Context, path: Option<&Path>) -> Result<(), ManagementFailure> {
         let patience = if path.is_some() { self.patience.max(LONGEST_INTRODUCTION) } else { self.patience };
         if cx.wait_until(self.heard + patience) { Err(self.silence()) } else { Ok(()) }
     }

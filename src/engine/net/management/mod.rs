@@ -123,7 +123,7 @@ impl Management {
             let result = match support {
                 Support::Absent => Err(ManagementFailure::TooOld),
                 Support::Present => exchange.advance(out, peer, path.as_deref_mut()),
-                Support::NotKnownYet => exchange.await_introduction(out.cx, path.as_deref()),
+                Support::NotKnownYet => exchange.wait_for_introduction(out.cx, path.as_deref()),
             };
             if let Err(failure) = result {
                 finish(out.cx, exchange.ticket, Err(failure));

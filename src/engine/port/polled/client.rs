@@ -60,7 +60,7 @@ struct Owed {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Asker {
     Us,
-    Neighbour,
+    OtherMaster,
 }
 
 /// A request that has ended here and may still be answered.
@@ -74,7 +74,7 @@ struct Unsettled {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Recipient {
     Caller(CallId),
-    Neighbour,
+    OtherMaster,
     /// The reply is late.
     Nobody,
 }
@@ -85,7 +85,7 @@ pub enum Claim {
     Answer,
     /// It answers an earlier one of ours.
     Late,
-    Neighbour,
+    OtherMaster,
     /// Nobody's that is known here, for this reason.
     None(FrameDrop),
 }
@@ -120,7 +120,7 @@ impl Client {
 
     /// No station here answers the request that has been heard, so a reply that we are owed is still ours.
     pub fn hear_routed_request(&mut self, port: &PortContext) {
-        if let Some(owed) = self.owed.take_if(|owed| owed.asker == Asker::Neighbour) {
+        if let Some(owed) = self.owed.take_if(|owed| owed.asker == Asker::OtherMaster) {
             self.leave(owed.request, Recipient::Nobody, owed.until);
         }
         self.masters_turn = Some(port.cx.now + port.timing.gap);
@@ -146,9 +146,9 @@ impl Client {
             *hearing = Hearing::Spoiled;
         }
         if request.replies == Replies::Optional {
-            self.leave(request.clone(), Recipient::Neighbour, port.cx.now);
+            self.leave(request.clone(), Recipient::OtherMaster, port.cx.now);
         }
-        self.owed = Some(Owed { request, asker: Asker::Neighbour, until });
+        self.owed = Some(Owed { request, asker: Asker::OtherMaster, until });
     }
 
     /// Another master may have said something that a station here answers, and then nobody can
@@ -176,11 +176,11 @@ impl Client {
             _ => Fit::No,
         };
         let is_neighbours = |owed: &mut Owed| {
-            owed.asker == Asker::Neighbour && (fit(&owed.request).fits() || !is_named && !ours.fits())
+            owed.asker == Asker::OtherMaster && (fit(&owed.request).fits() || !is_named && !ours.fits())
         };
         if self.owed.take_if(is_neighbours).is_some() {
             self.masters_turn = Some(now + port.timing.gap);
-            return Claim::Neighbour;
+            return Claim::OtherMaster;
         }
         let is_earlier = |open: &Unsettled| {
             let window = if is_named { RESULT_WINDOW } else { Duration::ZERO };
@@ -238,14 +238,14 @@ impl Client {
                 calls.make(port, LaneOwner::FurtherReplies(port.slot), draft, station, life);
             }
             Recipient::Nobody => port.report_drop(FrameDrop::LateReply, station),
-            Recipient::Neighbour => return Claim::Neighbour,
+            Recipient::OtherMaster => return Claim::OtherMaster,
         }
         Claim::Late
     }
 
     /// A master that has just been answered is likely to speak again at once.
     pub fn yield_to_master(&mut self, port: &PortContext, answered: Instant) {
-        self.owed.take_if(|owed| owed.asker == Asker::Neighbour);
+        self.owed.take_if(|owed| owed.asker == Asker::OtherMaster);
         self.masters_turn = Some(answered + port.timing.gap);
     }
 
@@ -456,7 +456,7 @@ impl Client {
         };
         let (rules, request) = (self.rules, attempt.job.request.clone());
         self.unsettled.retain(|open| match open.recipient {
-            Recipient::Caller(_) | Recipient::Neighbour => open.request != request,
+            Recipient::Caller(_) | Recipient::OtherMaster => open.request != request,
             Recipient::Nobody => !rules.needs_guard(&open.request, &request),
         });
         self.owed = Some(Owed { request, asker: Asker::Us, until: attempt.guard(port) });

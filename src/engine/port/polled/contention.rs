@@ -78,7 +78,7 @@ impl Contention {
     }
 
     /// The turn that a request with this risk may take by now. The port is advanced when that changes.
-    pub fn await_turn(&self, port: &mut PortContext, risk: Risk) -> Turn {
+    pub fn wait_for_turn(&self, port: &mut PortContext, risk: Risk) -> Turn {
         let is_due = |held: &&HeldUp| held.passed_over >= MASTERS_SHARE && port.cx.now <= held.last + MEMORY;
         let Some(held) = self.0.as_ref().filter(is_due) else { return Turn::Ordinary };
         match risk {

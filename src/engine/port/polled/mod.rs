@@ -149,7 +149,7 @@ impl PolledBus {
         match self.client.hear_reply(port, &mut self.server.calls, reply, stamp) {
             Claim::Answer => self.contention.served(),
             Claim::Late => {}
-            Claim::Neighbour => _ = self.server.hear_reply(port, reply),
+            Claim::OtherMaster => _ = self.server.hear_reply(port, reply),
             Claim::None(reason) => {
                 if !self.server.hear_reply(port, reply) {
                     port.report_drop(reason, station);
@@ -169,7 +169,7 @@ impl PolledBus {
                 Some(_) if self.server.is_for_node() && self.line.format().marks_requests() => Risk::None,
                 _ => Risk::Collides,
             };
-            let turn = self.contention.await_turn(port, risk);
+            let turn = self.contention.wait_for_turn(port, risk);
             let estimate = if turn == Turn::Ordinary { Estimate::Configured } else { Estimate::Measured };
             let listens_until = self.server.master_listens_until(port, estimate);
             let is_waiting = listens_until.is_some_and(|until| !port.cx.wait_until(until));

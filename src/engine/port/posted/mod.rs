@@ -207,7 +207,7 @@ impl PostedBus {
         if is_command {
             self.note_command(port, now, None, request);
             if endpoints.is_empty() && request.to != Addressee::Everyone {
-                self.await_answer(port, now, request);
+                self.expect_answer(port, now, request);
             }
         } else if self.commands.iter().next().is_some_and(|last| self.is_addressee(last.to, request.from)) {
             self.awaited = None;
@@ -319,7 +319,7 @@ impl PostedBus {
         self.habits.iter().find(|(known, _)| Some(*known) == device).map(|(_, habit)| *habit)
     }
 
-    fn await_answer(&mut self, port: &PortContext, since: Instant, request: &Request) {
+    fn expect_answer(&mut self, port: &PortContext, since: Instant, request: &Request) {
         let patience = match self.habit(request.to.station()) {
             _ if request.replies == Replies::None => return,
             None => USUAL_ANSWER,
@@ -373,7 +373,7 @@ impl PostedBus {
         self.commands.retain(|command| port.cx.now < command.until);
         if self.is_command(request) {
             self.note_command(port, left, Some(call.id), request);
-            self.await_answer(port, left, request);
+            self.expect_answer(port, left, request);
         }
         if port.rules().changes_an_address(request) {
             port.cx.routes.forget(port.config.bus);
