@@ -30,6 +30,16 @@ fn a_reply_is_cut_by_its_length_however_its_segments_come() {
 }
 
 #[test]
+fn a_servers_name_is_looked_up_again_although_nobody_asks_for_its_devices() {
+    let port = "[[port]]\nname = 'far'\nconnect = 'server.example:4001'\nprotocol = 'dnp3'";
+    let mut net = Network::start([centre(DNP3), node(2).udp().peer(1).with(port)]);
+    net.run(secs(30));
+    let before = net.look_ups();
+    net.run(secs(30));
+    assert!(net.look_ups() > before);
+}
+
+#[test]
 fn a_dead_station_costs_no_connection_but_a_write_that_times_out_does() {
     let mut net = behind_a_server(MODBUS, "repeats = 0");
     net.cross(NEAR, FAR, &rtu("03 03 0000 0001"));

@@ -124,7 +124,10 @@ impl Outlet {
     pub fn watch_time(&mut self, port: &mut PortContext) -> Option<Loss> {
         self.wait_until_connected(port, REDIAL);
         let is_overdue = matches!(&self.far_end, FarEnd::Server { stream, .. } if stream.wait_until_overdue(port));
-        is_overdue.then(|| self.abort(port))?
+        let loss = is_overdue.then(|| self.abort(port))??;
+        // Nothing else may wake the port for its next call to the server.
+        port.advance_again();
+        Some(loss)
     }
 
     /// Waits until a frame can be handed to the driver.
