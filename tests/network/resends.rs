@@ -106,6 +106,22 @@ fn a_resend_of_a_read_that_has_crossed_its_reply_in_a_stall_is_no_new_read() {
 }
 
 #[test]
+fn nor_is_that_of_a_write_a_new_write_even_without_the_keys() {
+    let centre = node(1).udp().peer(2).with("stations = [2]").modbus_tcp("listen = '0.0.0.0:502'");
+    let mut net = Network::start([centre, site(MODBUS)]);
+    net.tcp_connects(1, socket(0));
+    net.tcp_asks(1, socket(0), 1, &hex(WRITE));
+    net.expect(FAR, &rtu(WRITE));
+    net.stall(1, ms(200), |net| {
+        net.send(FAR, &rtu(WRITE));
+        net.run(secs(1));
+        net.tcp_asks(1, socket(0), 1, &hex(WRITE));
+    });
+    net.expect_silence(FAR, secs(1));
+    assert_eq!(net.take_said(socket(0)), [message(1, WRITE)]);
+}
+
+#[test]
 fn a_refusal_that_the_client_has_not_heard_gives_its_resend_no_new_life() {
     let mut net = gateway();
     net.unplug(FAR);

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::replies::{answer, broadcast_pause, excuse};
 use super::requests::SendKey;
-use super::resends::LateRead;
+use super::resends::SentReply;
 use super::{Habit, Listener};
 use crate::config::PortConfig;
 use crate::engine::call::{CallId, Conclusion};
@@ -89,14 +89,15 @@ impl Listener {
             }
         }
         if port.config.has_connections() {
-            if is_too_late && known.series.request.effect == Effect::Read {
-                self.late_reads.push(LateRead {
-                    key: known.last_send,
-                    request: known.series.request.clone(),
-                    left: now,
-                });
+            // A read that is answered in time may be followed at once by the next poll, under the same number.
+            let may_be_crossed = !is_kept && (is_too_late || known.series.request.effect != Effect::Read);
+            let request = may_be_crossed.then(|| known.series.request.clone());
+            for key in sends {
+                self.requests.detach(key);
+                if let Some(request) = request.clone() {
+                    self.sent_replies.push(SentReply { key, request, left: now });
+                }
             }
-            sends.into_iter().for_each(|key| _ = self.requests.detach(key));
         }
         self.requests.tidy(port.config, conclusion.call);
     }

@@ -22,7 +22,7 @@ use clients::{Clients, Presence};
 use numbering::Numberings;
 use replies::{answer, excuse};
 use requests::{Requests, SendKey};
-use resends::LateRead;
+use resends::SentReply;
 
 use super::calls::{Calls, Timeliness};
 use super::connections::Connections;
@@ -51,8 +51,8 @@ pub struct Listener {
     requests: Requests,
     /// The writes that have not run and that their clients may resend, by their addresses.
     missed: Recent<(IpAddr, MissedWrite), 64>,
-    /// The reads over TCP that have ended after their clients' timeout, so that a resend may have crossed the reply.
-    late_reads: Recent<LateRead, 64>,
+    /// The replies over TCP since the last request that was read at once. A resend may have crossed one in a stall.
+    sent_replies: Recent<SentReply, MAX_OPEN>,
     calls: Calls,
     /// The broadcasts that have ended, while it is not known whether their clients wait for them.
     unacknowledged: Vec<Conclusion>,
@@ -83,7 +83,7 @@ impl Listener {
             numberings: Numberings::default(),
             requests: Requests::default(),
             missed: Recent::default(),
-            late_reads: Recent::default(),
+            sent_replies: Recent::default(),
             calls: Calls::default(),
             unacknowledged: Vec::new(),
         }
@@ -136,6 +136,9 @@ impl Listener {
     }
 
     fn hear_request(&mut self, port: &mut PortContext, key: SendKey, stamp: InputTime, request: Request) {
+        if stamp.is_exact() {
+            self.sent_replies.clear();
+        }
         if self.is_crossed_resend(key, stamp, &request) || self.take_resend_by_number(port, key, stamp, &request) {
             return port.drop_request(FrameDrop::Suppressed, &request);
         }

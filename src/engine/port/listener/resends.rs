@@ -15,18 +15,17 @@ use crate::engine::port::series::{Resend, SeriesState, Since};
 use crate::protocol::{Effect, Request};
 use crate::wire::link::Failure;
 
-pub struct LateRead {
+pub struct SentReply {
     pub key: SendKey,
     pub request: Request,
-    /// When its reply was sent.
     pub left: Instant,
 }
 
 impl Listener {
     /// Returns whether `request` is a resend that has waited for this node, which has meanwhile sent its reply.
     pub(super) fn is_crossed_resend(&self, key: SendKey, stamp: InputTime, request: &Request) -> bool {
-        let has_crossed = |read: &LateRead| (read.key, &read.request) == (key, request) && stamp.earliest < read.left;
-        self.late_reads.iter().any(has_crossed)
+        let has_crossed = |sent: &SentReply| (sent.key, &sent.request) == (key, request) && stamp.earliest < sent.left;
+        self.sent_replies.iter().any(has_crossed)
     }
 
     /// Returns whether `request` has the number and the bytes of one that must not be asked again.
