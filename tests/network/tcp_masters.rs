@@ -85,6 +85,15 @@ fn a_frame_behind_noise_is_taken_at_once_even_if_the_noise_goes_on() {
 }
 
 #[test]
+fn a_dnp3_frame_may_come_in_segments_after_damage_that_silence_has_ended() {
+    let mut net = with_two_clients(DNP3, "");
+    net.send(NEAR, "no frame");
+    net.run(secs(3));
+    net.trickle(NEAR, &dnp3(0xC4, 2, 1, READ), ms(1));
+    net.expect(FAR, &dnp3(0xC4, 2, 1, READ));
+}
+
+#[test]
 fn a_frame_in_the_data_of_another_is_not_taken_when_a_segment_ends_with_it() {
     let mut net = with_two_clients(MODBUS, "");
     let inner = net.bytes(NEAR, &rtu("03 06 0001 0005"));

@@ -207,7 +207,7 @@ impl Line {
 
     /// Whether [`Self::next`] may give something, now or when time has passed.
     pub fn has_input(&self) -> bool {
-        !self.input.bytes().is_empty() || self.echo.holds_input() || self.loss.is_some()
+        !self.input.bytes().is_empty() || self.echo.holds_input() || self.ending.is_some() || self.loss.is_some()
     }
 
     /// Since when input has come with no pause, if a frame is under way.
