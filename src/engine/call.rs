@@ -217,7 +217,9 @@ pub enum Observation<'a> {
     Written(BusId, Request),
     /// A master has sent a write to a station on its own line, so no call is made for it.
     WrittenLocally(BusId, Request),
-    /// The spool of this port now holds writes for these stations, and for no others.
+    /// A master's write has waited too long for this node, and is dropped. It may have run through the other centre.
+    WriteMissed(BusId, Addressee),
+    /// The spool of this port, or this converter, now holds writes for these stations, and for no others.
     Spooled(DriverId, Vec<(BusId, Address)>),
     Restarted(NodeId),
     /// A port's `renumber` has changed, so the stations of this bus may now be other devices.

@@ -144,6 +144,7 @@ impl Endpoints {
         for converter in &old {
             self.cache.site.revoke(cx, converter.config().bus);
             cx.tell(Observation::Renumbered(converter.config().bus));
+            cx.tell(Observation::Spooled(converter.driver(), Vec::new()));
         }
         converter::follow_cached_ports(&mut self.converters, &self.ports, || self.last_driver.advance());
         old.iter().map(Converter::driver).collect()

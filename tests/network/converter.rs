@@ -477,6 +477,24 @@ fn a_cached_part_of_a_read_is_taken_anew_when_the_rest_has_come_from_the_pcd() {
 }
 
 #[test]
+fn nothing_is_served_while_a_write_waits_behind_a_long_read() {
+    let mut net = cached(Place::Centre).start_with_pcds();
+    for _ in 0..4 {
+        net.send(NEAR, &rtu(READ));
+        net.listen(NEAR, secs(1));
+    }
+    let hits = net.hits(1);
+    assert!(hits > 0);
+    net.hold(2);
+    send(&mut net, 1, LONG_READ);
+    send(&mut net, 2, WRITE);
+    net.run(ms(300));
+    net.send(NEAR, &rtu(READ));
+    net.expect_silence(NEAR, ms(300));
+    assert_eq!(net.hits(1), hits);
+}
+
+#[test]
 fn a_write_on_either_bus_ends_the_cached_values_on_both() {
     for place in LINKED {
         // So seldom that only a write can have the site read again.

@@ -78,6 +78,21 @@ fn the_cache_does_not_answer_a_master_that_gave_up_during_the_stall() {
 }
 
 #[test]
+fn a_write_that_is_dropped_as_stale_still_ends_the_cached_values() {
+    let keys = "cache = '10min'\ncache_interval = '3min'";
+    let mut net = Network::start([centre(DATA).with(keys).with(KEYS), site(DATA)]);
+    net.add_pcds(FAR, [2]);
+    net.poll_all(NEAR, Master::new([2], Work::Scan(&[9100], 0), 50));
+    net.hold(2);
+    let hits = net.hits(1);
+    assert!(hits > 0);
+    net.stall(1, secs(1), |net| _ = net.send(NEAR, &write(2, 5)));
+    net.send(NEAR, &read(2, 9100));
+    net.run(ms(100));
+    assert_eq!((net.frames_dropped(1, FrameDrop::Stale), net.hits(1)), (1, hits));
+}
+
+#[test]
 fn a_reply_waits_for_the_resend_if_the_stall_may_have_used_up_the_timeout() {
     for bus in POLLED {
         let far = site(bus.name).with("timeout = '2s'");

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use crate::engine::call::{Call, CallId, EarlierReply};
+use crate::protocol::Effect;
 use crate::protocol::conversion::Plan;
 
 pub struct Conversion {
@@ -49,6 +50,10 @@ impl Conversion {
             Turn::Asking(..) => self.answers.len() > 1,
             Turn::Abandoned(..) => false,
         }
+    }
+
+    pub fn is_waiting_write(&self) -> bool {
+        self.turn == Turn::Waiting && self.call.request().is_some_and(|request| request.effect == Effect::Write)
     }
 
     pub fn note_answer(&mut self, place: usize, payload: Vec<u8>, earlier: Option<EarlierReply>) {

@@ -6,7 +6,7 @@
 mod cached_ports;
 mod conversion;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use cached_ports::follow_cached_ports;
 use conversion::{Conversion, Turn};
@@ -42,6 +42,8 @@ pub struct Converter {
     pub cached_ports: BTreeMap<DriverId, PortSetup>,
     /// Oldest first. No queue is empty.
     queues: BTreeMap<Queue, Vec<Conversion>>,
+    /// The queues in which a write waits for its turn.
+    waiting_writes: BTreeSet<Queue>,
     /// The queue of each Modbus call that is being served.
     served: HashMap<CallId, Queue>,
     /// The Modbus call of each telegram that is under way.
@@ -57,6 +59,7 @@ impl Converter {
             config: config.clone(),
             cached_ports: BTreeMap::new(),
             queues: BTreeMap::new(),
+            waiting_writes: BTreeSet::new(),
             served: HashMap::default(),
             telegrams: HashMap::default(),
             given_up: Recent::default(),
@@ -105,6 +108,17 @@ impl Converter {
             && conversion.turn == Turn::Waiting
         {
             self.ask(cx, conversion.call.id, 0);
+        }
+        self.tell_of_waiting_writes(cx, queue);
+    }
+
+    /// The cache sees only telegrams, and must not serve a PCD's values while a write for it has none yet.
+    fn tell_of_waiting_writes(&mut self, cx: &mut Context, queue: Queue) {
+        let has_one = self.queues.get(&queue).is_some_and(|all| all.iter().any(Conversion::is_waiting_write));
+        let has_changed = if has_one { self.waiting_writes.insert(queue) } else { self.waiting_writes.remove(&queue) };
+        if has_changed {
+            let pcds = self.waiting_writes.iter().filter_map(|(unit, ..)| self.config.units.get(unit));
+            cx.tell(Observation::Spooled(self.driver, pcds.map(|pcd| (self.config.to_bus, pcd.station)).collect()));
         }
     }
 

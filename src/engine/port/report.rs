@@ -94,6 +94,9 @@ impl PortContext<'_> {
         let sender = client.map(|client| Sender::Client(client.ip()));
         self.report_drop_from(reason, self.reported_address(request), sender);
         self.log_kept_back(reason, request, client);
+        if reason == FrameDrop::Stale {
+            self.cx.tell(Observation::WriteMissed(self.config.bus, request.to));
+        }
     }
 
     /// Reports `request` as one that has not left this port, if it is a write and the port logs those.

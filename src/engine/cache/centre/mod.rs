@@ -11,7 +11,7 @@ mod station;
 mod subscription;
 mod writes;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 pub use cached_port::CachedPort;
@@ -51,7 +51,7 @@ pub struct Centre {
     subscriptions: HashMap<Key, Subscription>,
     counts: Counts,
     writes: Writes,
-    /// By spool, the stations for which a SLAVE+ write waits on this node.
+    /// By spool or converter, the stations for which a write waits there.
     spooled: BTreeMap<DriverId, Vec<(BusId, Address)>>,
     /// The reads that wait for a pull, oldest first. The pull brings all of a station's values in one round trip.
     held: BTreeMap<Key, VecDeque<HeldRead>>,
@@ -257,6 +257,15 @@ impl Centre {
             self.writes.note_end(cx.now, peer, target);
             self.refresh(cx, peer, target, cx.now);
         }
+    }
+
+    /// A master has written to `target`, perhaps by another way, and no call shows which site that is at.
+    pub fn note_missed_write(&mut self, cx: &mut Context, target: Target) {
+        let has_target = |(_, subscription): &(&Key, &Subscription)| {
+            target.1.is_none_or(|station| subscription.list.stations.contains_key(&station))
+        };
+        let peers: BTreeSet<_> = self.subscriptions.iter().filter(has_target).map(|((_, peer), _)| *peer).collect();
+        peers.into_iter().for_each(|peer| self.end_write(cx, peer, target));
     }
 
     /// `peer` has finished a call that was not the cache's own.
