@@ -89,6 +89,14 @@ fn an_answer_that_comes_between_two_sends_is_kept_for_the_second() {
     }
 }
 
+/// For one timeout, other clients connect to a stalled node. It then reads the site's answer before the next request.
+fn keep_the_listener_busy(net: &mut Network) {
+    for number in 1..=10 {
+        net.tcp_connects(1, socket(number));
+        net.run(ms(100));
+    }
+}
+
 #[test]
 fn a_resend_of_a_read_that_has_crossed_its_reply_in_a_stall_is_no_new_read() {
     let (mut net, read) = (gateway(), "02 03 0001 0001");
@@ -96,7 +104,7 @@ fn a_resend_of_a_read_that_has_crossed_its_reply_in_a_stall_is_no_new_read() {
     net.expect(FAR, &rtu(read));
     net.stall(1, ms(200), |net| {
         net.send(FAR, &rtu("02 03 02 0007"));
-        net.run(secs(1));
+        keep_the_listener_busy(net);
         net.tcp_asks(1, socket(0), 1, &hex(read));
     });
     net.expect_silence(FAR, secs(1));
@@ -114,7 +122,7 @@ fn nor_is_that_of_a_write_a_new_write_even_without_the_keys() {
     net.expect(FAR, &rtu(WRITE));
     net.stall(1, ms(200), |net| {
         net.send(FAR, &rtu(WRITE));
-        net.run(secs(1));
+        keep_the_listener_busy(net);
         net.tcp_asks(1, socket(0), 1, &hex(WRITE));
     });
     net.expect_silence(FAR, secs(1));
