@@ -112,7 +112,7 @@ impl Converter {
         self.tell_of_waiting_writes(cx, queue);
     }
 
-    /// The cache sees only telegrams, and must not serve a PCD's values while a write for it has none yet.
+    /// The cache sees only telegrams. So it is told of the PCDs for which a write waits that has no telegram yet.
     fn tell_of_waiting_writes(&mut self, cx: &mut Context, queue: Queue) {
         let has_one = self.queues.get(&queue).is_some_and(|all| all.iter().any(Conversion::is_waiting_write));
         let has_changed = if has_one { self.waiting_writes.insert(queue) } else { self.waiting_writes.remove(&queue) };
@@ -336,7 +336,7 @@ impl Endpoint for Converter {
 }
 
 /// What `call` is to the masters on `bus`, if it is an S-Bus broadcast to a site that has units on that bus.
-/// This node cannot see whether those are a converter's.
+/// This node cannot see whether those units are a converter's.
 pub fn as_write_to_remote_units(cx: &Context, call: &Call, legs: &[EndpointId], bus: BusId) -> Option<Call> {
     let is_broadcast = (call.bus.family(), bus.family()) == (Family::Sbus, Family::Modbus)
         && call.destination == Destination::Everyone

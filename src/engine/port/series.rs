@@ -187,7 +187,7 @@ impl Series {
         }
     }
 
-    /// What to remember of it, if it is a write that its master's next send is to ask again.
+    /// The request and when it began, if it is a write that the master's next send asks again.
     pub fn missed(&self) -> Option<MissedWrite> {
         let time = InputTime { latest: self.last.end.latest, ..self.first };
         (self.request.effect == Effect::Write && self.state == SeriesState::Unanswered(Resend::AsksAgain))
@@ -307,9 +307,9 @@ impl Series {
     }
 }
 
-/// How the master's next request stands to it.
+/// How a series stands to the master's next one.
 impl Series {
-    /// Whether the sends of `next` are surely counted from its first.
+    /// Whether the sends of `next` are surely counted from the master's first send.
     pub fn count_of(&self, config: &PortConfig, next: &Self) -> Count {
         let has_heard_all = self.attention == Attention::Listening && self.last.end.is_exact() && next.first.is_exact();
         if has_heard_all && !self.may_go_on_as(config, next) { Count::Sure } else { Count::Doubtful }

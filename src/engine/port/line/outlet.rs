@@ -125,7 +125,7 @@ impl Outlet {
         self.wait_until_connected(port, REDIAL);
         let is_overdue = matches!(&self.far_end, FarEnd::Server { stream, .. } if stream.wait_until_overdue(port));
         let loss = is_overdue.then(|| self.abort(port))??;
-        // Nothing else may wake the port for its next call to the server.
+        // The port must set the timer for its next try, since no input may come to wake it.
         port.advance_again();
         Some(loss)
     }

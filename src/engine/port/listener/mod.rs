@@ -167,7 +167,7 @@ impl Listener {
             self.forward(port, key, number, Series::new(request, stamp.into(), began));
         } else {
             self.turn_away(port, key, &request, FrameDrop::Busy, Failure::Busy);
-            // Over TCP its client has been told so, and over UDP it will resend.
+            // The write has not run. A TCP client has been told so, but a UDP client will resend it.
             if request.effect == Effect::Write && !port.config.has_connections() {
                 self.missed.push((key.client.ip(), MissedWrite { request, time: began }));
             }

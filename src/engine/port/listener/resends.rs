@@ -15,6 +15,7 @@ use crate::engine::port::series::{Resend, SeriesState, Since};
 use crate::protocol::{Effect, Request};
 use crate::wire::link::Failure;
 
+/// The reply to `request`, which has gone to a TCP client.
 pub struct SentReply {
     pub key: SendKey,
     pub request: Request,

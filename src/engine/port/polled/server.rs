@@ -315,7 +315,7 @@ impl Server {
                 SeriesState::Forwarded | SeriesState::Answering(_) | SeriesState::Unanswered(Resend::Suppressed) => {
                     true
                 }
-                // It is asked again, but must still die when its master gives up.
+                // The resend asks again, but the request must still die when its master gives up.
                 SeriesState::Unanswered(Resend::AsksAgain) => config.master.is_some(),
                 SeriesState::Local | SeriesState::Promised | SeriesState::Answered { .. } => false,
             };
@@ -348,7 +348,7 @@ impl Server {
         }
     }
 
-    /// `write` goes to its station, by `call` unless it is a local one. That means `since` for an earlier request.
+    /// `write` goes to its station, which means `since` for an earlier request. A local master's write has no `call`.
     pub fn note_write(&mut self, call: Option<CallId>, write: &Request, since: Since) {
         if let Some(series) = self.series.as_mut().filter(|series| series.call.is_some_and(|own| Some(own) != call)) {
             series.note_write(write, since);

@@ -10,10 +10,10 @@ use crate::engine::input_time::InputTime;
 /// What is known of the runs of bytes on a line.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Runs {
-    /// Each has fitted one frame.
+    /// Every run has fitted one frame.
     #[default]
     Short,
-    /// The same, but for the one that is being read, which has waited for this node and was first read then.
+    /// The run that is being read has waited for this node, and is too long. Its first bytes were read at this moment.
     Joined(Instant),
     /// The sender itself makes runs that cross in pieces.
     Long,
@@ -23,7 +23,7 @@ pub enum Runs {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum End {
     Own,
-    /// It was cut off for its length.
+    /// The frame was cut off for its length.
     Cut,
 }
 
