@@ -34,6 +34,7 @@ mod xbee;
 
 use std::io::{self, Write as _};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::{CommandFactory as _, FromArgMatches as _, Parser, Subcommand};
 use config_file::ConfigFile;
@@ -86,9 +87,13 @@ enum Command {
     Man(man::Args),
 }
 
+/// How long a thread for blocking work waits for more. The idle ones take turns, so with tokio's 10 s a job every
+/// second would keep all the threads of a past burst alive, each with a heap of its own.
+const IDLE_THREAD: Duration = Duration::from_millis(250);
+
 /// Runs `task` on one thread. Whatever still blocks on another one afterwards is left behind.
 fn block_on<T>(task: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().thread_keep_alive(IDLE_THREAD).build()?;
     let result = runtime.block_on(task);
     runtime.shutdown_background();
     result
