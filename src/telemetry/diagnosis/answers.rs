@@ -35,7 +35,10 @@ pub fn diagnose(faults: &mut Reporter, ledger: &Ledger, snapshot: &Snapshot) -> 
             forget_symptoms(faults, name, label);
         }
     }
-    for ((subject, _), (miss, port, labels)) in groups {
+    for ((subject, _), (miss, port, mut labels)) in groups {
+        // Several ports may ask for one station, and several buses of a site may have its number.
+        labels.sort_unstable();
+        labels.dedup();
         let peer = ledger.peer_of(&subject).and_then(|peer| ledger.peers.get(peer));
         let (area, text) = match miss {
             Miss::Failed(Failure::NoRoute) => too_old(snapshot, &subject, port.bus),
