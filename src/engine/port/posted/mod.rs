@@ -60,8 +60,6 @@ pub struct PostedBus {
     habits: Recent<(Address, Habit), 64>,
     outboxes: Outboxes,
     bounces: Bounces,
-    /// Since when the line had been busy, if the last frame that was heard was cut off for its length.
-    cut_run: Option<Instant>,
     runs: Runs,
 }
 
@@ -102,7 +100,6 @@ impl PostedBus {
             habits: Recent::default(),
             outboxes: Outboxes::default(),
             bounces: Bounces::default(),
-            cut_run: None,
             runs: Runs::default(),
         }
     }
@@ -143,8 +140,9 @@ impl PostedBus {
         }
         let is_cut = port.config.format().is_some_and(|format| format.is_cut(&request.payload));
         let end = if is_cut { End::Cut } else { End::Own };
-        let part = self.follow_stream(port, end);
-        let shape = self.lines.only().map_or(Shape::AsSent, |line| self.runs.hear(end, stamp, line.busy_since()));
+        let heard = self.lines.only().map(|line| self.runs.hear(end, stamp, line.busy_since()));
+        let (part, shape) = heard.unwrap_or((Part::Start, Shape::AsSent));
+        let part = if self.rules.may_slow_its_sender() && port.config.has_connections() { part } else { Part::Start };
         if request.from.is_none() && self.bounces.hear(began, &request.payload) {
             return port.report_drop(FrameDrop::Echo, None);
         }
@@ -157,15 +155,6 @@ impl PostedBus {
             Addressee::LastCaller => self.take_text(port, &request, stamp),
             Addressee::Station(_) | Addressee::Everyone => self.take(port, client, &request, stamp, part),
         }
-    }
-
-    /// Notes a frame that has been heard, and returns whether it goes on with a stream.
-    fn follow_stream(&mut self, port: &PortContext, end: End) -> Part {
-        let is_slowed = self.rules.may_slow_its_sender() && port.config.has_connections();
-        let Some(line) = self.lines.only().filter(|_| is_slowed) else { return Part::Start };
-        let goes_on = self.cut_run == Some(line.busy_since());
-        self.cut_run = (end == End::Cut).then(|| line.busy_since());
-        if goes_on { Part::RestOfStream } else { Part::Start }
     }
 
     fn take(

@@ -3,19 +3,27 @@
 //! A stalled node loses the pauses between raw frames. If those frames together are over the limit, the cut
 //! falls inside one of them, and a piece that is lost would leave the device with half a command.
 
+use std::mem;
 use std::time::Instant;
 
+use super::outbox::Part;
 use crate::engine::input_time::InputTime;
 
 /// What is known of the runs of bytes on a line.
+#[derive(Default)]
+pub struct Runs {
+    length: Length,
+    /// Since when the line had been busy, if the last frame was cut off for its length.
+    cut: Option<Instant>,
+}
+
+/// How long the runs are that the sender itself makes.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Runs {
-    /// Every run has fitted one frame.
+enum Length {
+    /// Each has fitted one frame.
     #[default]
     Short,
-    /// The run that is being read has waited for this node, and is too long. Its first bytes were read at this moment.
-    Joined(Instant),
-    /// The sender itself makes runs that cross in pieces.
+    /// They cross in pieces.
     Long,
 }
 
@@ -35,17 +43,15 @@ pub enum Shape {
 }
 
 impl Runs {
-    /// The line has had no pause since `began`.
-    pub fn hear(&mut self, end: End, stamp: InputTime, began: Instant) -> Shape {
-        let (runs, shape) = match (*self, end) {
-            (Self::Long, _) => (Self::Long, Shape::AsSent),
-            // This is a stream, which may never end, so it is carried even if its head was dropped.
-            (_, End::Cut) if stamp.is_exact() => (Self::Long, Shape::AsSent),
-            (_, End::Cut) => (Self::Joined(began), Shape::CutByStall),
-            (Self::Joined(run), End::Own) if run == began || !stamp.is_exact() => (Self::Short, Shape::CutByStall),
-            (_, End::Own) => (Self::Short, Shape::AsSent),
-        };
-        *self = runs;
-        shape
+    /// Notes a frame from a line that has had no pause since `began`.
+    pub fn hear(&mut self, end: End, stamp: InputTime, began: Instant) -> (Part, Shape) {
+        let cut = mem::replace(&mut self.cut, (end == End::Cut).then_some(began));
+        let part = if cut == Some(began) { Part::RestOfStream } else { Part::Start };
+        // This is a stream, which may never end, so it is carried even if its head was dropped.
+        if end == End::Cut && stamp.is_exact() {
+            self.length = Length::Long;
+        }
+        let is_piece = end == End::Cut || part == Part::RestOfStream || cut.is_some() && !stamp.is_exact();
+        (part, if is_piece && self.length == Length::Short { Shape::CutByStall } else { Shape::AsSent })
     }
 }
