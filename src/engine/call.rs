@@ -220,7 +220,7 @@ pub enum Observation<'a> {
     /// A master's write has waited too long for this node, and is dropped. It may have run through the other centre.
     WriteMissed(BusId, Addressee),
     /// The spool of this port, or this converter, now holds writes for these stations, and for no others.
-    Spooled(DriverId, Vec<(BusId, Address)>),
+    WritesWaiting(DriverId, Vec<(BusId, Address)>),
     Restarted(NodeId),
     /// A port's `renumber` has changed, so the stations of this bus may now be other devices.
     Renumbered(BusId),

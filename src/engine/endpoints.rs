@@ -80,13 +80,11 @@ impl Endpoints {
         }
         // A write to a PCD can undo a Modbus master's write to its unit, so the ports also see it as a Modbus write.
         if let Observation::Asked(call, legs) = *observation {
-            for write in self.converters.iter().filter_map(|converter| converter.as_write_to_unit(call)) {
-                self.ports.iter_mut().for_each(|port| port.observe(cx, &Observation::Asked(&write, legs)));
-            }
-            for port in &mut self.ports {
-                if let Some(write) = converter::as_write_to_remote_units(cx, call, legs, port.config().bus) {
-                    port.observe(cx, &Observation::Asked(&write, legs));
-                }
+            let buses = self.ports.iter().map(|port| port.config().bus);
+            let mut writes = converter::as_writes_to_remote_units(cx, call, legs, buses);
+            writes.extend(self.converters.iter().filter_map(|converter| converter.as_write_to_unit(call)));
+            for write in &writes {
+                self.ports.iter_mut().for_each(|port| port.observe(cx, &Observation::Asked(write, legs)));
             }
         }
     }
@@ -144,7 +142,7 @@ impl Endpoints {
         for converter in &old {
             self.cache.site.revoke(cx, converter.config().bus);
             cx.tell(Observation::Renumbered(converter.config().bus));
-            cx.tell(Observation::Spooled(converter.driver(), Vec::new()));
+            cx.tell(Observation::WritesWaiting(converter.driver(), Vec::new()));
         }
         converter::follow_cached_ports(&mut self.converters, &self.ports, || self.last_driver.advance());
         old.iter().map(Converter::driver).collect()

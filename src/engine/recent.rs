@@ -33,8 +33,10 @@ impl<T, const N: usize> Recent<T, N> {
         self.0.remove(self.0.iter().position(matches)?)
     }
 
+    /// Gives back the room that a burst has taken.
     pub fn retain(&mut self, keep: impl FnMut(&T) -> bool) {
         self.0.retain(keep);
+        self.0.shrink_to(4 * self.0.len() + 4);
     }
 
     /// Forgets everything, and gives the room back.

@@ -212,7 +212,7 @@ impl Endpoint for ResentWrites {
                 let on_bus = self.writes.iter_mut().filter(|write| write.first.bus == bus);
                 on_bus.for_each(|write| write.since = Since::AnotherWrite);
             }
-            Observation::WrittenLocally(..) | Observation::WriteMissed(..) | Observation::Spooled(..) => {}
+            Observation::WrittenLocally(..) | Observation::WriteMissed(..) | Observation::WritesWaiting(..) => {}
         }
     }
 }

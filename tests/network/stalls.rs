@@ -293,3 +293,25 @@ fn a_request_on_one_bus_does_not_make_another_miss_the_reply_that_has_waited() {
         net.expect(NEAR, &ACK);
     }
 }
+
+#[test]
+fn sends_that_fall_into_a_stall_leave_the_count_in_doubt_so_that_no_poll_reads_twice() {
+    let mut net = Network::start([centre(DATA).with(KEYS), site(DATA).with("repeats = 0")]);
+    let send = |net: &mut Network, pauses: &[u64]| {
+        for &pause in pauses {
+            net.send(NEAR, &read(2, 1));
+            net.run(ms(pause));
+        }
+    };
+    for _ in 0..2 {
+        net.exchange(NEAR, FAR, &read(2, 1), &value(1));
+    }
+    // One poll goes unanswered, and the first two sends of the next fall into the stall.
+    send(&mut net, &[1000, 1000, 900]);
+    net.stall(1, ms(100), |net| send(net, &[1000, 500]));
+    net.listen(FAR, ms(500));
+    // The read for its third send may be made as late as in the poll after it, whose third send is the last here.
+    net.hold(2);
+    send(&mut net, &[1000, 1000, 1000, 0]);
+    assert_eq!(net.listen(FAR, secs(1)).len(), 1);
+}

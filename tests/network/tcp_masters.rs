@@ -121,6 +121,23 @@ fn a_write_that_is_resent_on_a_new_connection_runs_once_and_is_answered() {
 }
 
 #[test]
+fn a_read_whose_last_send_has_waited_in_a_stall_on_a_new_connection_dies_with_its_master() {
+    for PolledProtocol { name, read, .. } in each_polled_protocol() {
+        let mut net = with_two_clients(name, "master_timeout = '1s'\nmaster_sends = 2");
+        net.hold(1);
+        net.send(NEAR, &read(2));
+        net.run(ms(800));
+        net.stall(1, ms(200), |net| {
+            net.hang_up(NEAR);
+            net.send(NEAR, &read(2));
+            net.run(ms(1200));
+        });
+        net.release(1);
+        net.expect_silence(FAR, secs(2));
+    }
+}
+
+#[test]
 fn a_write_that_was_refused_at_first_dies_with_its_series_on_any_connection() {
     for PolledProtocol { name, write, .. } in each_polled_protocol() {
         for hangs_up in [false, true] {

@@ -125,7 +125,7 @@ impl Endpoint for Cache {
             // A local write also comes as `Written`. A reload that renumbers a bus has revoked its watches already.
             Observation::WrittenLocally(..) | Observation::Renumbered(_) => {}
             Observation::WriteMissed(bus, to) => self.centre.note_missed_write(cx, (bus, to.station())),
-            Observation::Spooled(port, ref stations) => self.centre.note_spooled(port, stations),
+            Observation::WritesWaiting(port, ref stations) => self.centre.note_waiting_writes(port, stations),
             Observation::Restarted(peer) => {
                 self.centre.peer_restarted(cx, peer);
                 self.site.forget(cx, peer);

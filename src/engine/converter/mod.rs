@@ -118,7 +118,10 @@ impl Converter {
         let has_changed = if has_one { self.waiting_writes.insert(queue) } else { self.waiting_writes.remove(&queue) };
         if has_changed {
             let pcds = self.waiting_writes.iter().filter_map(|(unit, ..)| self.config.units.get(unit));
-            cx.tell(Observation::Spooled(self.driver, pcds.map(|pcd| (self.config.to_bus, pcd.station)).collect()));
+            cx.tell(Observation::WritesWaiting(
+                self.driver,
+                pcds.map(|pcd| (self.config.to_bus, pcd.station)).collect(),
+            ));
         }
     }
 
@@ -335,14 +338,22 @@ impl Endpoint for Converter {
     }
 }
 
-/// What `call` is to the masters on `bus`, if it is an S-Bus broadcast to a site that has units on that bus.
+/// What `call` is to the masters on each of `buses`, if it is an S-Bus broadcast to a site that has units on that bus.
 /// This node cannot see whether those units are a converter's.
-pub fn as_write_to_remote_units(cx: &Context, call: &Call, legs: &[EndpointId], bus: BusId) -> Option<Call> {
-    let is_broadcast = (call.bus.family(), bus.family()) == (Family::Sbus, Family::Modbus)
-        && call.destination == Destination::Everyone
-        && call.request()?.effect == Effect::Write;
-    let write = on_modbus(call, bus, is_broadcast.then(|| other_write_to(0))??);
-    cx.route(&write).iter().any(|leg| leg.peer().is_some() && legs.contains(leg)).then_some(write)
+pub fn as_writes_to_remote_units(
+    cx: &Context,
+    call: &Call,
+    legs: &[EndpointId],
+    buses: impl Iterator<Item = BusId>,
+) -> Vec<Call> {
+    let is_broadcast = (call.bus.family(), call.destination) == (Family::Sbus, Destination::Everyone)
+        && call.request().is_some_and(|request| request.effect == Effect::Write);
+    if !is_broadcast {
+        return Vec::new();
+    }
+    let buses: BTreeSet<_> = buses.filter(|bus| bus.family() == Family::Modbus).collect();
+    let writes = buses.into_iter().filter_map(|bus| Some(on_modbus(call, bus, other_write_to(0)?)));
+    writes.filter(|write| cx.route(write).iter().any(|leg| leg.peer().is_some() && legs.contains(leg))).collect()
 }
 
 fn other_write_to(unit: u8) -> Option<Request> {

@@ -35,11 +35,9 @@ pub trait Handler {
         Vec::new()
     }
 
-    /// `call`, from whichever endpoint, takes `write` to a station of this port's bus.
-    fn note_write(&mut self, _port: &PortContext, _call: &Call, _write: &Request) {}
-
-    /// A master on the station's own line has sent it `write`.
-    fn note_local_write(&mut self, _write: &Request) {}
+    /// `write` goes to a station of this port's bus: by `call`, from whichever endpoint, or else from a master on
+    /// the station's own line.
+    fn note_write(&mut self, _port: &PortContext, _call: Option<&Call>, _write: &Request) {}
 
     /// Another master's earlier write may yet run after the one that `call` takes to its station.
     fn note_may_be_undone(&mut self, _call: CallId) {}

@@ -291,7 +291,7 @@ impl Port {
         let Some(write) = call.request().filter(|request| request.effect == Effect::Write) else { return };
         let may_be_undone = self.pending_writes.may_undo(call, &write);
         let (handler, port) = self.parts(cx);
-        handler.note_write(&port, call, &write);
+        handler.note_write(&port, Some(call), &write);
         if may_be_undone {
             handler.note_may_be_undone(call.id);
         }
@@ -344,7 +344,8 @@ impl Endpoint for Port {
             _ if !self.config().has_only_masters() => {}
             Observation::Asked(call, legs) if call.bus == self.config().bus => self.note_call(cx, call, legs.len()),
             Observation::WrittenLocally(bus, ref write) if bus == self.config().bus => {
-                self.shape.handler().note_local_write(write);
+                let (handler, port) = self.parts(cx);
+                handler.note_write(&port, None, write);
             }
             Observation::Finished(conclusion, _) => self.pending_writes.note_finished(conclusion),
             _ => {}

@@ -154,6 +154,20 @@ impl Series {
         self.first.earliest..(self.first.earliest + length(config)).max(self.last.end.earliest + timeout(config))
     }
 
+    /// The life of its next call, if its master asks one thing at a time.
+    pub fn life_of_call(&self, config: &PortConfig) -> Range<Instant> {
+        match config.master {
+            Some(master) if self.is_waited_read() => self.first.earliest..self.last.end.earliest + master.timeout,
+            _ => self.life(config),
+        }
+    }
+
+    /// A read that has waited for a stalled node may have been its master's last send. So it is given no more time
+    /// than that send has, and a send that follows the stall is a new poll.
+    fn is_waited_read(&self) -> bool {
+        self.request.effect == Effect::Read && !self.first.is_exact()
+    }
+
     /// The name under which the device's node is to remember it, if it is a write that its master may send
     /// again. `client` is that master's address on a network.
     pub fn resent_by(&self, config: &PortConfig, client: Option<IpAddr>) -> Option<MasterTag> {
@@ -256,8 +270,7 @@ impl Series {
         let is_open = !matches!(self.state, SeriesState::Answered { .. } | SeriesState::Promised);
         // A write with `master_timeout` is recognised by counting its sends alone.
         let is_timed = request.effect == Effect::Read || config.master.is_none();
-        // A read that has waited for a stalled node may have been its master's last send, and this the next poll.
-        let may_be_next_poll = request.effect == Effect::Read && !self.first.is_exact() && send.end.is_exact();
+        let may_be_next_poll = self.is_waited_read() && send.end.is_exact();
         if self.request != *request
             || !is_open
             || may_be_next_poll
@@ -266,7 +279,9 @@ impl Series {
             return false;
         }
         // A stall hides whether it came in time to be a resend. If it did, it must not begin a new life.
+        // If it did not, the master has begun another series, whose sends nobody has counted.
         if is_timed && send.end.latest >= self.recognised_until(config) {
+            self.attention = Attention::Away;
             return true;
         }
         match config.master {

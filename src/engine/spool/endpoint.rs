@@ -136,7 +136,7 @@ impl Spool {
                 cx.outputs.push_back(Output::Verdict(ticket, Verdict::Failed(Failure::Interrupted)));
             }
         }
-        cx.tell(Observation::Spooled(self.port.driver, Vec::new()));
+        cx.tell(Observation::WritesWaiting(self.port.driver, Vec::new()));
     }
 
     pub fn snapshot(&self, now: WallTime) -> SpoolSnapshot {
@@ -325,7 +325,7 @@ impl Writes {
         if stations != self.announced {
             self.announced = stations;
             let stations = self.announced.iter().map(|&station| (port.config.bus, station.into()));
-            port.cx.tell(Observation::Spooled(port.driver, stations.collect()));
+            port.cx.tell(Observation::WritesWaiting(port.driver, stations.collect()));
         }
     }
 

@@ -52,7 +52,7 @@ pub struct Centre {
     counts: Counts,
     writes: Writes,
     /// By spool or converter, the stations for which a write waits there.
-    spooled: BTreeMap<DriverId, Vec<(BusId, Address)>>,
+    waiting_writes: BTreeMap<DriverId, Vec<(BusId, Address)>>,
     /// The reads that wait for a pull, oldest first. The pull brings all of a station's values in one round trip.
     held: BTreeMap<Key, VecDeque<HeldRead>>,
     through: BTreeMap<(CallId, NodeId), OpenRead>,
@@ -156,8 +156,8 @@ impl Centre {
     /// The moment from which readings of `station` are certain to follow every write. No earlier one may be served.
     fn barrier(&self, now: Instant, (driver, peer): Key, station: Address) -> Option<Instant> {
         let port = self.ports.get(&driver)?;
-        let is_spooled = self.spooled.values().any(|stations| stations.contains(&(port.bus, station)));
-        if is_spooled { Some(now + port.config.age) } else { self.writes.barrier(peer, port.bus, station) }
+        let has_waiting_write = self.waiting_writes.values().any(|stations| stations.contains(&(port.bus, station)));
+        if has_waiting_write { Some(now + port.config.age) } else { self.writes.barrier(peer, port.bus, station) }
     }
 
     /// The answer to `read` is too old, so the site is asked for a new pass. The read waits for that if the pass is
@@ -240,9 +240,9 @@ impl Centre {
         }
     }
 
-    pub fn note_spooled(&mut self, port: DriverId, stations: &[(BusId, Address)]) {
-        self.spooled.insert(port, stations.to_vec());
-        self.spooled.retain(|_, stations| !stations.is_empty());
+    pub fn note_waiting_writes(&mut self, port: DriverId, stations: &[(BusId, Address)]) {
+        self.waiting_writes.insert(port, stations.to_vec());
+        self.waiting_writes.retain(|_, stations| !stations.is_empty());
     }
 
     pub fn begin_write(&mut self, now: Instant, peer: NodeId, call: &Call) {

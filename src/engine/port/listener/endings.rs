@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::replies::{answer, broadcast_pause, excuse};
 use super::requests::SendKey;
-use super::resends::SentReply;
+use super::resends::{SentReply, crossed_until};
 use super::{Habit, Listener};
 use crate::config::PortConfig;
 use crate::engine::call::{CallId, Conclusion};
@@ -91,12 +91,13 @@ impl Listener {
         if port.config.has_connections() {
             // A read that is answered in time may be followed at once by the next poll, under the same number.
             let may_be_crossed = !is_kept && (is_too_late || known.series.request.effect != Effect::Read);
-            let request = may_be_crossed.then(|| known.series.request.clone());
+            for &key in sends.iter().filter(|_| may_be_crossed) {
+                let Some(connection) = self.connections.get_mut(key.client) else { continue };
+                let crossed_until = crossed_until(port.config, now, &known.series, connection.numbers);
+                self.sent_replies.push(SentReply { key, request: known.series.request.clone(), crossed_until });
+            }
             for key in sends {
                 self.requests.detach(key);
-                if let Some(request) = request.clone() {
-                    self.sent_replies.push(SentReply { key, request, left: now });
-                }
             }
         }
         self.requests.tidy(port.config, conclusion.call);

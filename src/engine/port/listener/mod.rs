@@ -19,7 +19,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use clients::{Clients, Presence};
-use numbering::Numberings;
+use numbering::{Numberings, NumbersSeen};
 use replies::{answer, excuse};
 use requests::{Requests, SendKey};
 use resends::SentReply;
@@ -51,7 +51,7 @@ pub struct Listener {
     requests: Requests,
     /// The writes that have not run and that their clients may resend, by their addresses.
     missed: Recent<(IpAddr, MissedWrite), 64>,
-    /// The replies over TCP since the last request that was read at once. A resend may have crossed one in a stall.
+    /// The replies over TCP that a resend may yet turn out to have crossed.
     sent_replies: Recent<SentReply, MAX_OPEN>,
     calls: Calls,
     /// The broadcasts that have ended, while it is not known whether their clients wait for them.
@@ -62,6 +62,7 @@ pub struct Listener {
 struct ClientConnection {
     input: InputBuffer,
     habit: Habit,
+    numbers: NumbersSeen,
 }
 
 /// How a client has asked so far.
@@ -136,10 +137,10 @@ impl Listener {
     }
 
     fn hear_request(&mut self, port: &mut PortContext, key: SendKey, stamp: InputTime, request: Request) {
-        if stamp.is_exact() {
-            self.sent_replies.clear();
+        if let Some(connection) = self.connections.get_mut(key.client) {
+            connection.numbers.note(key.transaction);
         }
-        if self.is_crossed_resend(key, stamp, &request) || self.take_resend_by_number(port, key, stamp, &request) {
+        if self.take_crossed_resend(key, stamp, &request) || self.take_resend_by_number(port, key, stamp, &request) {
             return port.drop_request(FrameDrop::Suppressed, &request);
         }
         // The client would take the answer to an old request with this number for the new one's.
@@ -253,12 +254,8 @@ impl Handler for Listener {
         self.connections.clients()
     }
 
-    fn note_write(&mut self, port: &PortContext, call: &Call, write: &Request) {
-        self.requests.note_write(port.config, call, write, call.client_of(port.endpoint));
-    }
-
-    fn note_local_write(&mut self, write: &Request) {
-        self.requests.note_local_write(write);
+    fn note_write(&mut self, port: &PortContext, call: Option<&Call>, write: &Request) {
+        self.requests.note_write(port, call, write);
     }
 
     fn note_may_be_undone(&mut self, call: CallId) {

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::requests::SendKey;
 use crate::engine::recent::Recent;
+use crate::protocol::Transaction;
 
 /// How long a client's way of numbering is remembered, since another program may get its port.
 const MEMORY: Duration = Duration::from_secs(60);
@@ -24,6 +25,21 @@ pub enum Numbering {
 pub enum NumberUse {
     AnotherRequest,
     ThisRequestOrNone,
+}
+
+/// The transaction numbers that have come on one TCP connection.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum NumbersSeen {
+    #[default]
+    None,
+    Only(Transaction),
+    Several,
+}
+
+impl NumbersSeen {
+    pub fn note(&mut self, number: Transaction) {
+        *self = if [Self::None, Self::Only(number)].contains(self) { Self::Only(number) } else { Self::Several };
+    }
 }
 
 impl Numberings {

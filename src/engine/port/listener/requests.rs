@@ -10,6 +10,7 @@ use std::time::Instant;
 
 use crate::config::PortConfig;
 use crate::engine::call::{Call, CallId};
+use crate::engine::port::context::PortContext;
 use crate::engine::port::series::{Resend, Series, SeriesState, Since};
 use crate::protocol::{Effect, Replies, Request, Transaction};
 
@@ -102,21 +103,18 @@ impl Requests {
         self.writes.iter().find(|(_, known)| is_resent(known)).map(|(call, _)| *call)
     }
 
-    /// `call` takes `write` to its station. `client` is its master, if that is one of this port's.
-    pub fn note_write(&mut self, config: &PortConfig, call: &Call, write: &Request, client: Option<SocketAddr>) {
-        for (_, known) in self.writes.iter_mut().filter(|(id, _)| **id != call.id) {
+    /// `write` goes to its station. A local master's write has no `call`.
+    pub fn note_write(&mut self, port: &PortContext, call: Option<&Call>, write: &Request) {
+        let client = call.and_then(|call| call.client_of(port.endpoint));
+        for (_, known) in self.writes.iter_mut().filter(|(id, _)| call.is_none_or(|call| call.id != **id)) {
             // A client that has sent both without waiting may yet resend the first.
             let is_pipelined = client == Some(known.last_send.client)
                 && known.is_open()
-                && !known.series.is_resend_due(config, call.heard);
+                && call.is_some_and(|call| !known.series.is_resend_due(port.config, call.heard));
             let is_own = client.is_some_and(|client| client.ip() == known.last_send.client.ip());
             let since = if is_own && !is_pipelined { Since::MasterWentOn } else { Since::AnotherWrite };
             known.series.note_write(write, since);
         }
-    }
-
-    pub fn note_local_write(&mut self, write: &Request) {
-        self.writes.values_mut().for_each(|known| known.series.note_write(write, Since::AnotherWrite));
     }
 
     /// The sends of `client` that are known by their number.

@@ -1,32 +1,51 @@
 //! What a listener does with a send that belongs to an earlier request.
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Listener;
-use super::numbering::{NumberUse, Numbering};
+use super::numbering::{NumberUse, Numbering, NumbersSeen};
 use super::replies::{answer, broadcast_pause, excuse};
 use super::requests::SendKey;
 use crate::config::PortConfig;
 use crate::engine::call::CallId;
 use crate::engine::input_time::InputTime;
 use crate::engine::port::context::PortContext;
-use crate::engine::port::series::{Resend, SeriesState, Since};
+use crate::engine::port::series::{Resend, Series, SeriesState, Since};
 use crate::protocol::{Effect, Request};
 use crate::wire::link::Failure;
+
+/// A reply that comes sooner than this cannot have missed a client's timeout.
+const SHORTEST_TIMEOUT: Duration = Duration::from_millis(250);
+/// How long after a reply has left a resend may still come that crossed it, on the network or in an unnoticed stall.
+const CROSSING: Duration = Duration::from_millis(200);
 
 /// The reply to `request`, which has gone to a TCP client.
 pub struct SentReply {
     pub key: SendKey,
     pub request: Request,
-    pub left: Instant,
+    /// The same send before this moment was made without knowing of the reply.
+    pub crossed_until: Instant,
+}
+
+/// Until when a resend may come that has crossed the reply to `series`, which leaves `now`.
+///
+/// With `master_timeout` no reply leaves when a resend is due. Without it, only the number shows a resend, and
+/// only of a client that has changed its number before.
+pub fn crossed_until(config: &PortConfig, now: Instant, series: &Series, numbers: NumbersSeen) -> Instant {
+    let may_have_timed_out = config.master.is_none() && now >= series.last.end.earliest + SHORTEST_TIMEOUT;
+    let shows_resend = series.request.effect != Effect::Read && numbers == NumbersSeen::Several;
+    if may_have_timed_out && shows_resend { now + CROSSING } else { now }
 }
 
 impl Listener {
-    /// Returns whether `request` is a resend that has waited for this node, which has meanwhile sent its reply.
-    pub(super) fn is_crossed_resend(&self, key: SendKey, stamp: InputTime, request: &Request) -> bool {
-        let has_crossed = |sent: &SentReply| (sent.key, &sent.request) == (key, request) && stamp.earliest < sent.left;
-        self.sent_replies.iter().any(has_crossed)
+    /// Returns whether `request` is a resend that its client made before the reply could reach it.
+    pub(super) fn take_crossed_resend(&mut self, key: SendKey, stamp: InputTime, request: &Request) -> bool {
+        if stamp.is_exact() {
+            self.sent_replies.retain(|sent| stamp.earliest < sent.crossed_until);
+        }
+        let is_its_reply = |sent: &SentReply| (sent.key, &sent.request) == (key, request);
+        self.sent_replies.iter().any(|sent| is_its_reply(sent) && stamp.earliest < sent.crossed_until)
     }
 
     /// Returns whether `request` has the number and the bytes of one that must not be asked again.

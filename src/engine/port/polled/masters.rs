@@ -210,16 +210,13 @@ impl Handler for TcpMasters {
         self.connections.clients()
     }
 
-    fn note_write(&mut self, port: &PortContext, call: &Call, write: &Request) {
-        let host = call.client_of(port.endpoint).map(|client| client.ip());
+    fn note_write(&mut self, port: &PortContext, call: Option<&Call>, write: &Request) {
+        let host = call.and_then(|call| call.client_of(port.endpoint)).map(|client| client.ip());
         for server in self.servers() {
-            let is_own = host == server.seat.client().map(|(client, _)| client.ip());
-            server.note_write(Some(call.id), write, if is_own { Since::MasterWentOn } else { Since::AnotherWrite });
+            let is_own = server.seat.client().is_some_and(|(client, _)| host == Some(client.ip()));
+            let since = if is_own { Since::MasterWentOn } else { Since::AnotherWrite };
+            server.note_write(call.map(|call| call.id), write, since);
         }
-    }
-
-    fn note_local_write(&mut self, write: &Request) {
-        self.servers().for_each(|server| server.note_write(None, write, Since::AnotherWrite));
     }
 
     fn note_may_be_undone(&mut self, call: CallId) {

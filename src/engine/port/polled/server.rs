@@ -109,7 +109,7 @@ impl Server {
         if let Some(mut series) = resent {
             match series.state {
                 SeriesState::Local => {}
-                SeriesState::Unanswered(Resend::AsksAgain) if port.cx.now < series.life(port.config).end => {
+                SeriesState::Unanswered(Resend::AsksAgain) if port.cx.now < series.life_of_call(port.config).end => {
                     self.forward(port, &mut series);
                 }
                 SeriesState::Answering(_) if series.since != Since::Nothing => {
@@ -267,7 +267,7 @@ impl Server {
                 Addressee::Station(_) if routes > 1 => Class::Probe,
                 _ => Class::Poll,
             };
-            let (station, life) = (port.reported_address(request), series.life(port.config));
+            let (station, life) = (port.reported_address(request), series.life_of_call(port.config));
             let resent_by = series.resent_by(port.config, client.map(|client| client.ip()));
             let draft = Draft { resent_by, ..self.seat.draft(port, request, class) };
             series.call = Some(self.calls.make(port, self.seat.lane(port), draft, station, life));
