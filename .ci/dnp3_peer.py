@@ -107,7 +107,8 @@ def master(channel):
         "long": long_read,
         "responses": lambda: values.fragments,
         "value": lambda point: values.analog.get(point),
-        "points": lambda: sum(point == value for point, value in values.analog.items()),
+        # The library's thread adds points meanwhile.
+        "points": lambda: sum(point == value for point, value in values.analog.copy().items()),
         "select": lambda: operate(station.SelectAndOperate),
         "direct": lambda: operate(station.DirectOperate),
     }

@@ -34,7 +34,7 @@ class Cable:
         self.loss = 0
         self._ends, self._random = ends, random.Random(1)
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
-        self._socket.bind(("127.0.0.1", 0))
+        self._socket.bind(("127.0.0.1", free_port()))
         self.address = "127.0.0.1:%d" % self._socket.getsockname()[1]
         self._under_way = []
         background(self._carry)
