@@ -131,14 +131,16 @@ fn nor_is_that_of_a_write_a_new_write_even_without_the_keys() {
 }
 
 /// How often a write runs that is answered after `delay`, and comes again under the same number `pause` later.
-/// The client's request before it has the number `earlier`.
-fn runs_without_the_keys(earlier: u16, delay: Duration, pause: Duration) -> u64 {
+/// It has the number 7, and the client's requests before it have the numbers `earlier`.
+fn runs_without_the_keys(earlier: [u16; 2], delay: Duration, pause: Duration) -> u64 {
     let centre = node(1).udp().peer(2).with("stations = [2]").modbus_tcp("listen = '0.0.0.0:502'");
     let mut net = Network::start([centre, site(MODBUS)]);
     net.attach(FAR, Slave::new(Meter::new(Unit(2))));
     net.tcp_connects(1, socket(0));
-    net.tcp_asks(1, socket(0), earlier, &hex("02 03 0001 0001"));
-    net.run(secs(1));
+    for number in earlier {
+        net.tcp_asks(1, socket(0), number, &hex("02 03 0001 0001"));
+        net.run(secs(1));
+    }
     net.take_said(socket(0));
     net.hold(2);
     net.tcp_asks(1, socket(0), 7, &hex(WRITE));
@@ -154,14 +156,15 @@ fn runs_without_the_keys(earlier: u16, delay: Duration, pause: Duration) -> u64 
 
 #[test]
 fn a_resend_that_has_crossed_its_reply_on_the_network_is_no_new_write_if_its_client_counts() {
-    assert_eq!(runs_without_the_keys(6, secs(1), ms(20)), 1);
+    assert_eq!(runs_without_the_keys([5, 6], secs(1), ms(20)), 1);
 }
 
 #[test]
 fn a_write_under_the_same_number_runs_again_if_it_cannot_be_a_crossed_resend() {
-    assert_eq!(runs_without_the_keys(7, secs(1), ms(20)), 2, "the client has one number for everything");
-    assert_eq!(runs_without_the_keys(6, ms(100), ms(20)), 2, "no client's timeout is so short");
-    assert_eq!(runs_without_the_keys(6, secs(1), ms(300)), 2, "the reply has long arrived");
+    assert_eq!(runs_without_the_keys([7, 7], secs(1), ms(20)), 2, "the client has one number for everything");
+    assert_eq!(runs_without_the_keys([6, 6], secs(1), ms(20)), 2, "it has one for reads and one for writes");
+    assert_eq!(runs_without_the_keys([5, 6], ms(100), ms(20)), 2, "no client's timeout is so short");
+    assert_eq!(runs_without_the_keys([5, 6], secs(1), ms(300)), 2, "the reply has long arrived");
 }
 
 #[test]

@@ -295,6 +295,22 @@ fn a_request_on_one_bus_does_not_make_another_miss_the_reply_that_has_waited() {
 }
 
 #[test]
+fn a_send_that_may_be_the_next_poll_keeps_other_requests_off_its_masters_wire() {
+    for keys in ["suppress = '3s'", KEYS] {
+        let mut net = Network::start([centre(DATA).with(keys), site(DATA).with("repeats = 0\ntimeout = '20ms'")]);
+        for pause in [1000, 1000, 900] {
+            net.send(NEAR, &read(2, 1));
+            net.run(ms(pause));
+        }
+        net.stall(1, ms(500), |net| _ = net.send(NEAR, &read(2, 1)));
+        net.run(ms(50));
+        net.send(FAR, &read(0, 1));
+        net.expect_silence(NEAR, ms(700));
+        net.expect(NEAR, &read(0, 1));
+    }
+}
+
+#[test]
 fn sends_that_fall_into_a_stall_leave_the_count_in_doubt_so_that_no_poll_reads_twice() {
     let mut net = Network::start([centre(DATA).with(KEYS), site(DATA).with("repeats = 0")]);
     let send = |net: &mut Network, pauses: &[u64]| {

@@ -108,6 +108,8 @@ pub enum Attention {
     Listening,
     /// The master has hung up, or may have sent something else unheard. It gets no reply until it sends this again.
     Away,
+    /// The master has sent this again by that moment, perhaps as a new request. It listens, but gets no reply.
+    MayHaveBegunAnew(Instant),
 }
 
 /// What has followed a write. If several things have, the last of these variants counts.
@@ -281,7 +283,7 @@ impl Series {
         // A stall hides whether it came in time to be a resend. If it did, it must not begin a new life.
         // If it did not, the master has begun another series, whose sends nobody has counted.
         if is_timed && send.end.latest >= self.recognised_until(config) {
-            self.attention = Attention::Away;
+            self.attention = Attention::MayHaveBegunAnew(send.end.latest);
             return true;
         }
         match config.master {
@@ -381,8 +383,8 @@ impl Series {
 
     /// Until when the master would take a reply to anybody for its own. `measured` is its timeout, if that is trusted.
     pub fn listens_until(&self, config: &PortConfig, measured: Option<Duration>) -> Option<Instant> {
-        let (sent, guard) = (self.last.end.latest, config.timing.guard);
-        let guessed = timeout(config);
+        let sent = if let Attention::MayHaveBegunAnew(sent) = self.attention { sent } else { self.last.end.latest };
+        let (guessed, guard) = (timeout(config), config.timing.guard);
         match (&self.state, config.master, measured) {
             (SeriesState::Answered { .. } | SeriesState::Promised, ..) | (SeriesState::Local, None, _) => None,
             (_, Some(master), _) if self.has_sends_left(config) => Some(sent + master.timeout + guard),

@@ -137,11 +137,11 @@ impl Listener {
     }
 
     fn hear_request(&mut self, port: &mut PortContext, key: SendKey, stamp: InputTime, request: Request) {
-        if let Some(connection) = self.connections.get_mut(key.client) {
-            connection.numbers.note(key.transaction);
-        }
         if self.take_crossed_resend(key, stamp, &request) || self.take_resend_by_number(port, key, stamp, &request) {
             return port.drop_request(FrameDrop::Suppressed, &request);
+        }
+        if let Some(connection) = self.connections.get_mut(key.client) {
+            connection.numbers.note(key.transaction);
         }
         // The client would take the answer to an old request with this number for the new one's.
         self.forget_send(port, key);

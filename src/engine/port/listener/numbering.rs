@@ -27,18 +27,23 @@ pub enum NumberUse {
     ThisRequestOrNone,
 }
 
-/// The transaction numbers that have come on one TCP connection.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum NumbersSeen {
-    #[default]
-    None,
-    Only(Transaction),
-    Several,
+/// The numbers of the new requests on one TCP connection.
+#[derive(Clone, Copy, Default)]
+pub struct NumbersSeen {
+    last: Option<Transaction>,
+    /// How many in a row have been higher than the one before.
+    rises: u8,
 }
 
 impl NumbersSeen {
     pub fn note(&mut self, number: Transaction) {
-        *self = if [Self::None, Self::Only(number)].contains(self) { Self::Only(number) } else { Self::Several };
+        let has_risen = self.last.is_some_and(|last| number.0.wrapping_sub(last.0).cast_signed() > 0);
+        *self = Self { last: Some(number), rises: if has_risen { self.rises.saturating_add(1) } else { 0 } };
+    }
+
+    /// One rise shows nothing, since a client may have one number for its reads and another for its writes.
+    pub fn are_counted(self) -> bool {
+        self.rises >= 2
     }
 }
 

@@ -12,7 +12,7 @@ use crate::engine::call::CallId;
 use crate::engine::input_time::InputTime;
 use crate::engine::port::context::PortContext;
 use crate::engine::port::series::{Resend, Series, SeriesState, Since};
-use crate::protocol::{Effect, Request};
+use crate::protocol::{Effect, Replies, Request};
 use crate::wire::link::Failure;
 
 /// A reply that comes sooner than this cannot have missed a client's timeout.
@@ -31,21 +31,22 @@ pub struct SentReply {
 /// Until when a resend may come that has crossed the reply to `series`, which leaves `now`.
 ///
 /// With `master_timeout` no reply leaves when a resend is due. Without it, only the number shows a resend, and
-/// only of a client that has changed its number before.
+/// only of a client that counts. A broadcast's acknowledgement is slow on purpose, and shows no timeout.
 pub fn crossed_until(config: &PortConfig, now: Instant, series: &Series, numbers: NumbersSeen) -> Instant {
     let may_have_timed_out = config.master.is_none() && now >= series.last.end.earliest + SHORTEST_TIMEOUT;
-    let shows_resend = series.request.effect != Effect::Read && numbers == NumbersSeen::Several;
+    let Request { effect, replies, .. } = series.request;
+    let shows_resend = effect != Effect::Read && replies != Replies::None && numbers.are_counted();
     if may_have_timed_out && shows_resend { now + CROSSING } else { now }
 }
 
 impl Listener {
     /// Returns whether `request` is a resend that its client made before the reply could reach it.
     pub(super) fn take_crossed_resend(&mut self, key: SendKey, stamp: InputTime, request: &Request) -> bool {
-        if stamp.is_exact() {
-            self.sent_replies.retain(|sent| stamp.earliest < sent.crossed_until);
-        }
-        let is_its_reply = |sent: &SentReply| (sent.key, &sent.request) == (key, request);
-        self.sent_replies.iter().any(|sent| is_its_reply(sent) && stamp.earliest < sent.crossed_until)
+        self.sent_replies.retain(|sent| {
+            let is_number_reused = sent.key == key && sent.request != *request;
+            !is_number_reused && (!stamp.is_exact() || stamp.earliest < sent.crossed_until)
+        });
+        self.sent_replies.iter().any(|sent| sent.key == key && stamp.earliest < sent.crossed_until)
     }
 
     /// Returns whether `request` has the number and the bytes of one that must not be asked again.
