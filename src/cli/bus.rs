@@ -419,7 +419,7 @@ impl Place<'_> {
         match self {
             Self::Line => "the bus was not free in time".into(),
             Self::SerialServer(host) | Self::Ethernet(host) => format!("no answer came from {host} in time"),
-            Self::Peer(peer) => format!("no answer came from peer \"{peer}\" in time"),
+            Self::Peer(peer) => format!("no answer came from peer \"{peer}\" in time; `farbus ping` tests the link"),
             Self::Unknown => "no answer came in time".into(),
         }
     }

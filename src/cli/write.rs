@@ -8,7 +8,7 @@ use super::bus::Way;
 use super::floats::FloatOption;
 use super::points;
 use crate::protocol::Addressee;
-use crate::protocol::points::{PointRequest, Points};
+use crate::protocol::points::{PointRequest, Points, RequestError, ValueError};
 use crate::wire::Address;
 
 /// Write a PCD's outputs, flags, registers, counters, timers, data blocks or clock, or a Modbus device
@@ -19,6 +19,7 @@ use crate::wire::Address;
 #[command(after_help = "Examples:
   farbus write 2 R100 7 -8 0xFF                 R100, R101 and R102
   farbus write 2 R100 21.5 --float              a float, in the PCD's FFP
+  farbus write 2 R100 --float -- -1e-3          after --, it is not taken for an option
   farbus write 2 F10-20 0                       the whole range
   farbus write 2 clock \"$(date '+%F %T')\"       this machine's local time
   farbus write 7 HR0 1500                       a Modbus register")]
@@ -44,7 +45,7 @@ impl Args {
         // Every value is checked before the first is sent.
         let (address, values) = match self.float.floats(self.address)? {
             Some(floats) => floats.to_write(&self.values)?,
-            None => (self.address, self.address.parse_values(&self.values)?),
+            None => (self.address, self.address.parse_values(&self.values).map_err(suggest_float)?),
         };
         let writes = address.writes(Address(station), &values)?;
         let bus = self.way.open(&[dialect], to.station())?;
@@ -58,5 +59,14 @@ impl Args {
             };
         }
         Ok(())
+    }
+}
+
+fn suggest_float(error: RequestError) -> anyhow::Error {
+    match &error {
+        RequestError::Value(ValueError::NotWord(text) | ValueError::NotDoubleWord(text)) if text.contains('.') => {
+            anyhow::anyhow!("{error}; for a float, add --float")
+        }
+        _ => error.into(),
     }
 }

@@ -23,6 +23,8 @@ pub enum Error {
     NoSuchTable(Section, String, String),
     #[error("say which {0}, as in {0}.NAME.{1}; the config has {2}")]
     WhichTable(Section, String, String),
+    #[error("the config has no {0}")]
+    NoTable(Section),
     #[error(transparent)]
     Numbering(#[from] numbering::Error),
 }
@@ -155,6 +157,7 @@ impl Document {
         };
         at.map(|at| tables.swap_remove(at)).ok_or_else(|| match name {
             Some(name) => Error::NoSuchTable(section, name.into(), listed),
+            None if names.is_empty() => Error::NoTable(section),
             None => Error::WhichTable(section, key.into(), listed),
         })
     }

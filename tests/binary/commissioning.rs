@@ -92,6 +92,7 @@ fn a_bad_write_sends_nothing() {
     let mistakes = [
         ("I0 1", "inputs cannot be written"),
         ("R0 1 2 x", "\"x\" is not a whole number"),
+        ("R0 21.5", "for a float, add --float"),
         ("R0-2 1 2", "one value or 3, not 2"),
         ("R65535 1 2", "past the highest address"),
         ("F0 2", "not a bit"),
