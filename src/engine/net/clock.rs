@@ -8,7 +8,7 @@ use crate::wire::NodeId;
 use crate::wire::link::{Deadline, Epoch, Pairing, Stamp};
 
 /// Two crystals differ by 200 parts in a million at most.
-const DRIFT_DIVISOR: u64 = 5000;
+pub const DRIFT_DIVISOR: u32 = 5000;
 
 /// This node's clock as one peer sees it, and what this node knows of that peer's clock.
 pub struct PeerClock {
@@ -131,7 +131,7 @@ impl PeerClock {
 impl Remote {
     fn at_least(&self, moment: Instant) -> u64 {
         let elapsed = millis(moment.saturating_duration_since(self.at));
-        self.stamp.millis.saturating_add(elapsed - elapsed.div_ceil(DRIFT_DIVISOR))
+        self.stamp.millis.saturating_add(elapsed - elapsed.div_ceil(DRIFT_DIVISOR.into()))
     }
 }
 

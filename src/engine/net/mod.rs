@@ -44,6 +44,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use action::Action;
+pub(crate) use clock::DRIFT_DIVISOR;
 use handling::Handling;
 use hop::Hop;
 use link::Link;

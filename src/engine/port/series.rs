@@ -53,7 +53,7 @@ pub struct Series {
     pub request: Request,
     pub state: SeriesState,
     pub attention: Attention,
-    pub since: Since,
+    pub since: SinceWrite,
     /// The last call that was made for it.
     pub call: Option<CallId>,
     /// Replies that follow the first, or have overtaken it.
@@ -114,7 +114,7 @@ pub enum Attention {
 
 /// What has followed a write. If several things have, the last of these variants counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Since {
+pub enum SinceWrite {
     Nothing,
     /// Another write may reach its station after it. An acknowledgement would now say what is no longer true, and
     /// running it again would undo the other, so a resend fails.
@@ -139,7 +139,7 @@ impl Series {
             request,
             state: SeriesState::Local,
             attention: Attention::Listening,
-            since: Since::Nothing,
+            since: SinceWrite::Nothing,
             call: None,
             further: VecDeque::new(),
             send_by: None,
@@ -217,7 +217,7 @@ impl Series {
     }
 
     /// `write` has been made after this request. If it is another one for the same station, it means `since`.
-    pub fn note_write(&mut self, write: &Request, since: Since) {
+    pub fn note_write(&mut self, write: &Request, since: SinceWrite) {
         if self.request.effect != Effect::Read && can_undo(write, &self.request) {
             self.since = self.since.max(since);
         }
@@ -225,7 +225,7 @@ impl Series {
 
     /// Another master's earlier write may yet run after this one.
     pub fn note_may_be_undone(&mut self) {
-        self.since = self.since.max(Since::AnotherWrite);
+        self.since = self.since.max(SinceWrite::AnotherWrite);
     }
 
     /// Its call, if that is under way, has ended with the port that made it.

@@ -13,6 +13,7 @@ use crate::engine::call::{CallId, Destination, Draft, EndpointId, Step};
 use crate::engine::context::Context;
 use crate::engine::event::{Event, PortEvent};
 use crate::engine::lanes::LaneOwner;
+use crate::engine::net::DRIFT_DIVISOR;
 use crate::engine::net::reach::{Medium, Reach, Reports};
 use crate::wire::cache::{
     BytesPerMinute, Edit, Message, Millis, News, Note, Notices, Part, Pull, PullId, Push, Report,
@@ -34,8 +35,6 @@ const BATCH_ROUND_TRIPS: u32 = 4;
 const SLOWER_ON_RADIO: f64 = 2.5;
 /// The masters' habits are looked at at least this often.
 const LONGEST_SWEEP: Duration = Duration::from_secs(3);
-/// Two crystals differ by 200 parts in a million at most.
-const DRIFT_DIVISOR: u32 = 5000;
 
 pub struct Subscription {
     pub list: List,

@@ -20,7 +20,7 @@ use noise::{SHORTEST_FRAME, Unframed};
 pub use outlet::Loss;
 use outlet::{Arrival, Outlet};
 use sending::LastSent;
-pub use sending::{Spacing, Urgency};
+pub use sending::{LineUrgency, Spacing};
 pub use timing::LineTiming;
 use timing::Medium;
 

@@ -19,7 +19,7 @@ const HEAD_START: Duration = Duration::from_millis(20);
 
 /// Whether to wait for a line end that a whole frame may still get.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
+pub enum LineUrgency {
     Normal,
     Overdue,
 }
@@ -41,10 +41,10 @@ pub enum LastSent {
 impl Line {
     /// Waits until no frame is under way. Noise that holds this up is cut short, so call it only
     /// when something needs the line.
-    pub fn wait_until_quiet(&mut self, port: &mut PortContext, urgency: Urgency) -> bool {
+    pub fn wait_until_quiet(&mut self, port: &mut PortContext, urgency: LineUrgency) -> bool {
         let Some(partial) = self.partial(port) else { return !self.echo.may_hold_a_frame() };
         let ending = match partial.kind {
-            PartialKind::Whole if urgency == Urgency::Normal => None,
+            PartialKind::Whole if urgency == LineUrgency::Normal => None,
             PartialKind::Whole => {
                 let line_end = self.last_heard + self.timing.characters(2) + port.timing.turnaround;
                 port.cx.wait_until(line_end).then_some(InputEnd::Silence)
@@ -67,12 +67,12 @@ impl Line {
     }
 
     /// Waits until a frame may follow both those of others and our own last one.
-    pub fn wait_until_free(&mut self, port: &mut PortContext, urgency: Urgency) -> bool {
+    pub fn wait_until_free(&mut self, port: &mut PortContext, urgency: LineUrgency) -> bool {
         self.wait_until_clear(port, urgency) && self.wait_until_sent(port, Spacing::Usual)
     }
 
     /// Waits until no frame of another's is under way, and the last one is `turnaround` ago.
-    pub fn wait_until_clear(&mut self, port: &mut PortContext, urgency: Urgency) -> bool {
+    pub fn wait_until_clear(&mut self, port: &mut PortContext, urgency: LineUrgency) -> bool {
         let turnaround = port.timing.turnaround;
         let after_noise = self.last_heard + turnaround.min(self.timing.characters(2));
         self.wait_until_quiet(port, urgency) && port.cx.wait_until(after_noise.max(self.last_signal + turnaround))

@@ -27,7 +27,7 @@ struct Client {
 
 /// Whether a client still uses its address.
 #[derive(Clone, Copy)]
-pub enum Presence {
+pub enum AddressUse {
     Connected,
     HungUp,
     /// Over UDP, a client that has moved to a new socket looks like a further client on its host.
@@ -40,7 +40,7 @@ impl Clients {
         &mut self,
         address: SocketAddr,
         request: &Request,
-        presence: impl Fn(&SocketAddr) -> Presence,
+        presence: impl Fn(&SocketAddr) -> AddressUse,
     ) -> Option<ClientNumber> {
         if !self.asking.contains_key(&address) {
             // Over UDP there are no connections, so nothing else limits the clients.
@@ -64,13 +64,13 @@ impl Clients {
     /// The lane that the client at `address` has had, there or at another port of its host. It keeps that lane,
     /// so that it cannot overtake a request that it has left behind. If it may as well be another program on
     /// that host, only a write is worth making it wait.
-    fn earlier_lane(&self, address: SocketAddr, presence: impl Fn(&SocketAddr) -> Presence) -> Option<ClientNumber> {
+    fn earlier_lane(&self, address: SocketAddr, presence: impl Fn(&SocketAddr) -> AddressUse) -> Option<ClientNumber> {
         let may_be_same = |other: &SocketAddr, open: &[(Addressee, Effect)]| {
             other.ip() == address.ip()
                 && match presence(other) {
-                    Presence::Connected => *other == address,
-                    Presence::HungUp => true,
-                    Presence::Unknown => *other == address || open.iter().any(|(_, effect)| *effect == Effect::Write),
+                    AddressUse::Connected => *other == address,
+                    AddressUse::HungUp => true,
+                    AddressUse::Unknown => *other == address || open.iter().any(|(_, effect)| *effect == Effect::Write),
                 }
         };
         let asking = self.asking.iter().map(|(other, client)| (client.lane, other, &client.open[..]));
@@ -107,9 +107,9 @@ mod tests {
     fn a_client_that_connects_anew_has_its_lane_again_although_a_lower_one_is_free() {
         let [other, old, new] = ["10.0.0.1:1", "10.0.0.2:1", "10.0.0.2:2"].map(|address| address.parse().unwrap());
         let (mut clients, read) = (Clients::default(), request(Effect::Read));
-        let [_, lane] = [other, old].map(|client| clients.admit(client, &read, |_| Presence::Connected));
+        let [_, lane] = [other, old].map(|client| clients.admit(client, &read, |_| AddressUse::Connected));
         [other, old].into_iter().for_each(|client| clients.release(client, &read));
-        let presence = |client: &_| if *client == old { Presence::HungUp } else { Presence::Connected };
+        let presence = |client: &_| if *client == old { AddressUse::HungUp } else { AddressUse::Connected };
         assert_eq!(clients.admit(new, &read, presence), lane);
     }
 
@@ -122,7 +122,7 @@ mod tests {
         ] {
             let mut clients = Clients::default();
             let mut lane =
-                |client: &str| clients.admit(client.parse().unwrap(), &request(effect), |_| Presence::Unknown);
+                |client: &str| clients.admit(client.parse().unwrap(), &request(effect), |_| AddressUse::Unknown);
             assert_eq!(lane("10.0.0.1:1") == lane(further), is_shared, "{effect:?} from {further}");
         }
     }

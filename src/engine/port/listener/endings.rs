@@ -11,7 +11,7 @@ use super::{Habit, Listener};
 use crate::config::PortConfig;
 use crate::engine::call::{CallId, Conclusion};
 use crate::engine::port::context::PortContext;
-use crate::engine::port::series::{Attention, ReplySlot, SeriesState, Since};
+use crate::engine::port::series::{Attention, ReplySlot, SeriesState, SinceWrite};
 use crate::protocol::Effect;
 use crate::wire::link::{Failure, Outcome};
 
@@ -69,7 +69,7 @@ impl Listener {
         if let Some(missed) = known.series.missed().filter(|_| is_too_late || !port.config.has_connections()) {
             self.missed.push((known.client.ip(), missed));
         }
-        let is_kept = is_too_late && known.awaits_resend(port.config) && known.series.since == Since::Nothing;
+        let is_kept = is_too_late && known.awaits_resend(port.config) && known.series.since == SinceWrite::Nothing;
         let (sends, request): (Vec<_>, _) = (known.sends().map(|(key, _)| key).collect(), &known.series.request);
         for &key in &sends {
             match (&known.series.state, &conclusion.outcome) {

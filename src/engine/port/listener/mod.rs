@@ -18,7 +18,7 @@ use std::mem;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use clients::{Clients, Presence};
+use clients::{AddressUse, Clients};
 use numbering::{Numberings, NumbersSeen};
 use replies::{answer, excuse};
 use requests::{Requests, SendKey};
@@ -30,7 +30,7 @@ use super::context::PortContext;
 use super::handler::Handler;
 use super::input::InputBuffer;
 use super::jobs::Jobs;
-use super::series::{MissedWrite, Series, SeriesState, Since, is_stale};
+use super::series::{MissedWrite, Series, SeriesState, SinceWrite, is_stale};
 use crate::engine::call::{Call, CallId, Conclusion, Draft, Master};
 use crate::engine::event::{Direction, FrameDrop, LocalOutcome};
 use crate::engine::input_time::InputTime;
@@ -183,7 +183,7 @@ impl Listener {
         for key in self.requests.sends_of(client) {
             match self.requests.by_number(key) {
                 Some((_, known)) if known.is_broadcast() => {
-                    known.series.since = Since::MasterWentOn;
+                    known.series.since = SinceWrite::MasterWentOn;
                     self.requests.detach(key);
                 }
                 _ => connection.habit = Habit::Pipelines,
@@ -194,9 +194,9 @@ impl Listener {
     /// The client's number among the lanes, if there is room for `request`.
     fn admit(&mut self, port: &PortContext, client: SocketAddr, request: &Request) -> Option<ClientNumber> {
         let presence = |other: &_| match port.config.has_connections() {
-            true if self.connections.has(other) => Presence::Connected,
-            true => Presence::HungUp,
-            false => Presence::Unknown,
+            true if self.connections.has(other) => AddressUse::Connected,
+            true => AddressUse::HungUp,
+            false => AddressUse::Unknown,
         };
         (self.clients.open_requests() < MAX_OPEN).then(|| self.clients.admit(client, request, presence))?
     }

@@ -11,7 +11,7 @@ use std::time::Instant;
 use crate::config::PortConfig;
 use crate::engine::call::{Call, CallId};
 use crate::engine::port::context::PortContext;
-use crate::engine::port::series::{Resend, Series, SeriesState, Since};
+use crate::engine::port::series::{Resend, Series, SeriesState, SinceWrite};
 use crate::protocol::{Effect, Replies, Request, Transaction};
 
 /// How many reads and how many writes are remembered. They are counted apart, so that no rate of
@@ -63,7 +63,7 @@ impl ClientSeries {
         let is_awaited = !self.is_broadcast() || config.has_connections();
         config.master.is_some_and(|master| master.sends > 1)
             && is_awaited
-            && self.series.since != Since::MasterWentOn
+            && self.series.since != SinceWrite::MasterWentOn
             && request.effect != Effect::Read
             && match state {
                 SeriesState::Forwarded | SeriesState::Answering(_) => true,
@@ -112,7 +112,7 @@ impl Requests {
                 && known.is_open()
                 && call.is_some_and(|call| !known.series.is_resend_due(port.config, call.heard));
             let is_own = client.is_some_and(|client| client.ip() == known.last_send.client.ip());
-            let since = if is_own && !is_pipelined { Since::MasterWentOn } else { Since::AnotherWrite };
+            let since = if is_own && !is_pipelined { SinceWrite::MasterWentOn } else { SinceWrite::AnotherWrite };
             known.series.note_write(write, since);
         }
     }

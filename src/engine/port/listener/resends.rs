@@ -11,7 +11,7 @@ use crate::config::PortConfig;
 use crate::engine::call::CallId;
 use crate::engine::input_time::InputTime;
 use crate::engine::port::context::PortContext;
-use crate::engine::port::series::{Resend, Series, SeriesState, Since};
+use crate::engine::port::series::{Resend, Series, SeriesState, SinceWrite};
 use crate::protocol::{Effect, Replies, Request};
 use crate::wire::link::Failure;
 
@@ -82,7 +82,7 @@ impl Listener {
             }
             _ if request.effect == Effect::Read || numbering == Numbering::Constant => return false,
             SeriesState::Answering(reply) | SeriesState::Answered { reply, .. } => {
-                if series.since == Since::Nothing {
+                if series.since == SinceWrite::Nothing {
                     answer(&*self.envelope, port, key, request, reply);
                     series.state = SeriesState::Answered { reply: reply.clone(), left: now };
                 }
@@ -104,10 +104,10 @@ impl Listener {
         known.series.count_resend(stamp.into());
         known.last_send = key;
         let is_over = !known.is_open();
-        let is_joined = known.is_open() && known.series.since == Since::Nothing;
+        let is_joined = known.is_open() && known.series.since == SinceWrite::Nothing;
         match (&known.series.state, known.series.since) {
-            (SeriesState::Forwarded, Since::Nothing) => {}
-            (SeriesState::Answering(reply), Since::Nothing) => {
+            (SeriesState::Forwarded, SinceWrite::Nothing) => {}
+            (SeriesState::Answering(reply), SinceWrite::Nothing) => {
                 answer(&*self.envelope, port, key, &known.series.request, reply);
                 known.series.state = SeriesState::Answered { reply: reply.clone(), left: now };
             }

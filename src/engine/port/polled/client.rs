@@ -13,7 +13,7 @@ use crate::engine::port::attempt::Attempt;
 use crate::engine::port::calls::Calls;
 use crate::engine::port::context::PortContext;
 use crate::engine::port::jobs::Jobs;
-use crate::engine::port::line::{Line, Urgency};
+use crate::engine::port::line::{Line, LineUrgency};
 use crate::engine::port::queue::Job;
 use crate::engine::port::series::life_of_post;
 use crate::engine::recent::Recent;
@@ -292,7 +292,7 @@ impl Client {
             self.report_hold_up(port, &attempt);
             self.attempt = self.watch_attempt(port, line, attempt, hearing).map(|attempt| (attempt, hearing));
         }
-        self.owed.take_if(|owed| port.cx.wait_until(owed.until) && line.wait_until_quiet(port, Urgency::Normal));
+        self.owed.take_if(|owed| port.cx.wait_until(owed.until) && line.wait_until_quiet(port, LineUrgency::Normal));
     }
 
     /// Hands the attempt back unless it has ended.
@@ -303,7 +303,7 @@ impl Client {
         attempt: Attempt,
         hearing: Hearing,
     ) -> Option<Attempt> {
-        if self.wait_until_outpaced(port, &attempt) && line.wait_until_quiet(port, Urgency::Normal) {
+        if self.wait_until_outpaced(port, &attempt) && line.wait_until_quiet(port, LineUrgency::Normal) {
             self.jobs.finish(port, &attempt.job.call, Outcome::Delivered);
             self.leave(attempt.job.request, Recipient::Nobody, port.cx.now);
             return None;
@@ -318,7 +318,7 @@ impl Client {
         // Input that never ends must not keep the attempt open for ever.
         let latest = attempt.job.call.expires.max(attempt.answer_by + line.timing.longest_frame());
         let has_timed_out = (port.cx.wait_until(attempt.answer_by) || self.wait_until_in_vain(port, &attempt))
-            && (line.wait_until_quiet(port, Urgency::Normal) || port.cx.wait_until(latest));
+            && (line.wait_until_quiet(port, LineUrgency::Normal) || port.cx.wait_until(latest));
         if !has_timed_out {
             return Some(attempt);
         }

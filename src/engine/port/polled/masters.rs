@@ -17,7 +17,7 @@ use crate::engine::port::context::PortContext;
 use crate::engine::port::handler::Handler;
 use crate::engine::port::jobs::Jobs;
 use crate::engine::port::line::{Line, Traffic};
-use crate::engine::port::series::{Since, is_stale};
+use crate::engine::port::series::{SinceWrite, is_stale};
 use crate::protocol::{Effect, Frame, Polled, Request};
 use crate::wire::link::Failure;
 
@@ -214,7 +214,7 @@ impl Handler for TcpMasters {
         let host = call.and_then(|call| call.client_of(port.endpoint)).map(|client| client.ip());
         for server in self.servers() {
             let is_own = server.seat.client().is_some_and(|(client, _)| host == Some(client.ip()));
-            let since = if is_own { Since::MasterWentOn } else { Since::AnotherWrite };
+            let since = if is_own { SinceWrite::MasterWentOn } else { SinceWrite::AnotherWrite };
             server.note_write(call.map(|call| call.id), write, since);
         }
     }

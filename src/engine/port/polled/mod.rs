@@ -23,7 +23,7 @@ use server::{Answerer, Estimate, Seat, Server};
 use super::context::PortContext;
 use super::handler::Handler;
 use super::jobs::Jobs;
-use super::line::{Line, Loss, Traffic, Urgency};
+use super::line::{Line, LineUrgency, Loss, Traffic};
 use super::series::{Sending, is_stale};
 use crate::engine::call::{Call, CallId, Conclusion};
 use crate::engine::event::{Direction, FrameDrop, MasterMeasurement};
@@ -185,7 +185,8 @@ impl PolledBus {
                 Turn::BehindReply => !is_waiting,
                 Turn::DuringWait => is_pause || is_waiting,
             };
-            if !(has_room && self.client.wait_until_ready(port) && self.line.wait_until_free(port, Urgency::Normal)) {
+            if !(has_room && self.client.wait_until_ready(port) && self.line.wait_until_free(port, LineUrgency::Normal))
+            {
                 return;
             }
             self.client.send(port, &mut self.line);
@@ -203,7 +204,7 @@ impl PolledBus {
         if free_from.is_none_or(|from| port.cx.wait_until(from))
             && self.client.wait_for_masters_pause(port)
             && self.client.wait_until_ready(port)
-            && self.line.wait_until_free(port, Urgency::Normal)
+            && self.line.wait_until_free(port, LineUrgency::Normal)
         {
             self.client.send(port, &mut self.line);
             self.server.disturb();

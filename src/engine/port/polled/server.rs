@@ -14,10 +14,10 @@ use crate::engine::input_time::InputTime;
 use crate::engine::lanes::{ClientNumber, LaneOwner};
 use crate::engine::port::calls::{Calls, Timeliness};
 use crate::engine::port::context::PortContext;
-use crate::engine::port::line::{Line, Urgency};
+use crate::engine::port::line::{Line, LineUrgency};
 use crate::engine::port::read_only;
 use crate::engine::port::series::{
-    Attention, Count, MissedWrite, ReplySlot, Resend, Sending, Series, SeriesState, Since, life_of_post,
+    Attention, Count, MissedWrite, ReplySlot, Resend, Sending, Series, SeriesState, SinceWrite, life_of_post,
 };
 use crate::protocol::{Addressee, Effect, Fit, Lead, Polled, Replies, Request, Wait};
 use crate::wire::link::{Class, Failure, Outcome};
@@ -112,7 +112,7 @@ impl Server {
                 SeriesState::Unanswered(Resend::AsksAgain) if port.cx.now < series.life_of_call(port.config).end => {
                     self.forward(port, &mut series);
                 }
-                SeriesState::Answering(_) if series.since != Since::Nothing => {
+                SeriesState::Answering(_) if series.since != SinceWrite::Nothing => {
                     port.drop_request(FrameDrop::Suppressed, request);
                     series.leave_in_doubt();
                 }
@@ -322,7 +322,7 @@ impl Server {
             // Another program on that host may well make the same read, and must not take this one's away.
             let is_own = match request.effect {
                 Effect::Read => series.attention == Attention::Away && config.master.is_some(),
-                _ => series.is_resend_due(config, now) && series.since != Since::MasterWentOn,
+                _ => series.is_resend_due(config, now) && series.since != SinceWrite::MasterWentOn,
             };
             series.request == *request
                 && is_undelivered
@@ -340,7 +340,7 @@ impl Server {
         if let Seat::Client(address, _) = &mut self.seat {
             *address = client;
         }
-        if let Some(series) = self.series.as_mut().filter(|series| series.since == Since::AnotherWrite) {
+        if let Some(series) = self.series.as_mut().filter(|series| series.since == SinceWrite::AnotherWrite) {
             if let Some(call) = series.call.take() {
                 self.calls.abandon(port, call);
             }
@@ -349,7 +349,7 @@ impl Server {
     }
 
     /// `write` goes to its station, which means `since` for an earlier request. A local master's write has no `call`.
-    pub fn note_write(&mut self, call: Option<CallId>, write: &Request, since: Since) {
+    pub fn note_write(&mut self, call: Option<CallId>, write: &Request, since: SinceWrite) {
         if let Some(series) = self.series.as_mut().filter(|series| series.call.is_some_and(|own| Some(own) != call)) {
             series.note_write(write, since);
         }
@@ -469,7 +469,7 @@ impl Server {
             series.further.clear();
             return None;
         }
-        if slot == ReplySlot::NextSend || !line.wait_until_free(port, Urgency::Normal) {
+        if slot == ReplySlot::NextSend || !line.wait_until_free(port, LineUrgency::Normal) {
             return None;
         }
         let reply = reply.clone();

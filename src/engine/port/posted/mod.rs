@@ -15,14 +15,14 @@ use std::time::{Duration, Instant};
 use bounce::Bounces;
 use duplex::Duplex;
 pub use lines::Lines;
-use outbox::{Outboxes, Part, Post};
+use outbox::{Outboxes, Post, StreamPart};
 use pieces::{End, Runs, Shape};
 
 use super::calls::{Calls, Timeliness};
 use super::context::PortContext;
 use super::handler::Handler;
 use super::jobs::Jobs;
-use super::line::{Line, LineTiming, Loss, Spacing, Traffic, Urgency};
+use super::line::{Line, LineTiming, LineUrgency, Loss, Spacing, Traffic};
 use super::queue::Job;
 use super::read_only::{Refusal, Screen, Verdict};
 use super::series::{is_stale, life_of_post};
@@ -141,8 +141,9 @@ impl PostedBus {
         let is_cut = port.config.format().is_some_and(|format| format.is_cut(&request.payload));
         let end = if is_cut { End::Cut } else { End::Own };
         let heard = self.lines.only().map(|line| self.runs.hear(end, stamp, line.busy_since()));
-        let (part, shape) = heard.unwrap_or((Part::Start, Shape::AsSent));
-        let part = if self.rules.may_slow_its_sender() && port.config.has_connections() { part } else { Part::Start };
+        let (part, shape) = heard.unwrap_or((StreamPart::Start, Shape::AsSent));
+        let part =
+            if self.rules.may_slow_its_sender() && port.config.has_connections() { part } else { StreamPart::Start };
         if request.from.is_none() && self.bounces.hear(began, &request.payload) {
             return port.report_drop(FrameDrop::Echo, None);
         }
@@ -163,7 +164,7 @@ impl PostedBus {
         client: Option<SocketAddr>,
         request: &Request,
         stamp: InputTime,
-        part: Part,
+        part: StreamPart,
     ) {
         let request = &self.jobs.screen.pass_on(port, request);
         let (now, station) = (port.cx.now, port.reported_address(request));
@@ -227,7 +228,8 @@ impl PostedBus {
     /// Sends the refusals of `read_only` that are due, each the way that its request came.
     fn send_refusals(&mut self, port: &mut PortContext) {
         while let Some(Refusal { asker, frame, .. }) = self.jobs.screen.take_refusal(port, |port, refusal| {
-            refusal.asker.is_some() || self.lines.only().is_none_or(|line| line.wait_until_free(port, Urgency::Normal))
+            refusal.asker.is_some()
+                || self.lines.only().is_none_or(|line| line.wait_until_free(port, LineUrgency::Normal))
         }) {
             match asker {
                 Some(call) => self.post_back(port, call, &frame, frame.from, port.cx.now.into()),
@@ -246,7 +248,7 @@ impl PostedBus {
         heard: InputTime,
     ) {
         let draft = Draft::post(Destination::OriginOf(call), &frame.payload);
-        self.post(port, Post { draft, station, heard, part: Part::Start }, &[call.origin]);
+        self.post(port, Post { draft, station, heard, part: StreamPart::Start }, &[call.origin]);
     }
 
     /// `endpoints` are those that `post` is routed to.
@@ -339,7 +341,8 @@ impl PostedBus {
                     return false;
                 }
             }
-            let urgency = if port.cx.wait_until(job.since + OVERDUE) { Urgency::Overdue } else { Urgency::Normal };
+            let urgency =
+                if port.cx.wait_until(job.since + OVERDUE) { LineUrgency::Overdue } else { LineUrgency::Normal };
             if !(self.duplex.wait_for_message_end(port) && line.wait_until_clear(port, urgency)) {
                 return false;
             }

@@ -34,12 +34,12 @@ pub struct Post {
     /// The station that the frame's events name.
     pub station: Option<Address>,
     pub heard: InputTime,
-    pub part: Part,
+    pub part: StreamPart,
 }
 
 /// Whether a frame begins something new, or goes on with a stream.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Part {
+pub enum StreamPart {
     Start,
     /// It goes on with a run of bytes from a sender that TCP slows. Once the start of that run has been delivered,
     /// the rest may have to wait long for a slow line, and dropping it would leave a hole.
@@ -84,7 +84,7 @@ impl Post {
 struct OpenPost {
     call: CallId,
     cost: usize,
-    part: Part,
+    part: StreamPart,
     expires: Instant,
 }
 
@@ -96,9 +96,9 @@ impl Outboxes {
         }
         // A pause of the sender's does not end a stream that is still being delivered.
         if outbox.waiting.back().map(|last| last.part).or(outbox.open.last().map(|last| last.part))
-            == Some(Part::RestOfStream)
+            == Some(StreamPart::RestOfStream)
         {
-            post.part = Part::RestOfStream;
+            post.part = StreamPart::RestOfStream;
         }
         outbox.waiting.push_back(post);
     }
@@ -147,7 +147,7 @@ impl Outbox {
                 heard + self.last_delivery.map_or(Duration::ZERO, |at| at.saturating_duration_since(post.heard.latest));
             let is_flowing = self.last_delivery.is_some() && self.movement == Movement::Moving;
             let expires = match post.part {
-                Part::RestOfStream if is_flowing => turn + life * MOST_LIVES,
+                StreamPart::RestOfStream if is_flowing => turn + life * MOST_LIVES,
                 _ => (turn + life).min(heard + life * MOST_LIVES),
             };
             let cost = post.cost();

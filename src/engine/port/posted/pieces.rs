@@ -6,7 +6,7 @@
 use std::mem;
 use std::time::Instant;
 
-use super::outbox::Part;
+use super::outbox::StreamPart;
 use crate::engine::input_time::InputTime;
 
 /// What is known of the runs of bytes on a line.
@@ -44,14 +44,14 @@ pub enum Shape {
 
 impl Runs {
     /// Notes a frame from a line that has had no pause since `began`.
-    pub fn hear(&mut self, end: End, stamp: InputTime, began: Instant) -> (Part, Shape) {
+    pub fn hear(&mut self, end: End, stamp: InputTime, began: Instant) -> (StreamPart, Shape) {
         let cut = mem::replace(&mut self.cut, (end == End::Cut).then_some(began));
-        let part = if cut == Some(began) { Part::RestOfStream } else { Part::Start };
+        let part = if cut == Some(began) { StreamPart::RestOfStream } else { StreamPart::Start };
         // This is a stream, which may never end, so it is carried even if its head was dropped.
         if end == End::Cut && stamp.is_exact() {
             self.length = Length::Long;
         }
-        let is_piece = end == End::Cut || part == Part::RestOfStream || cut.is_some() && !stamp.is_exact();
+        let is_piece = end == End::Cut || part == StreamPart::RestOfStream || cut.is_some() && !stamp.is_exact();
         (part, if is_piece && self.length == Length::Short { Shape::CutByStall } else { Shape::AsSent })
     }
 }
