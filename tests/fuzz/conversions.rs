@@ -18,7 +18,8 @@ fn request(rng: &mut Rng) -> Option<Request> {
         true => Operation::Read { first, count: 1 + some(rng, table.per_read()) },
         false => Operation::Write { first, values: (0..=some(rng, table.per_write())).map(|_| rng.u16(..)).collect() },
     };
-    Request::parse(&damage(rng, operation.request(Unit(7))?.bytes().to_vec()))
+    // No PCD is unit 0, so a broadcast is never planned.
+    Request::parse(&damage(rng, operation.request(Unit(7))?.bytes().to_vec())).filter(|it| it.unit() != Unit(0))
 }
 
 #[test]
