@@ -104,6 +104,17 @@ fn silence_ends_an_unknown_function_and_an_unusual_length() {
 }
 
 #[test]
+fn a_request_that_is_too_short_for_its_function_is_damage_even_if_its_crc_fits() {
+    // A collision may leave only the last four bytes of this read, and they check by chance.
+    let read = framed("03 03 1654 0002");
+    assert_eq!(read[4..], framed("00 02"));
+    for frame in [framed("00 02"), framed("07 06 0001"), framed("07 10 0001 0002 04 0005")] {
+        let is_request = |found: &_| *found == asks(&hex::encode(&frame[..frame.len() - 2]));
+        assert!(!frames(None, &frame).all().iter().any(is_request), "{frame:02X?}");
+    }
+}
+
+#[test]
 fn a_crc_that_also_fits_a_byte_early_ends_nothing() {
     let (read, answer) = ("01 03 0000 0002", "01 03 04 0000 0044");
     assert_eq!(framed(answer)[7..], hex("FA 00"));

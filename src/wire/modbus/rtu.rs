@@ -82,7 +82,19 @@ fn by_crc(bytes: &[u8], due: Option<&Request>) -> Option<Frame> {
     };
     let ends: Vec<_> = (1..=MAX_FRAME).zip(bytes).filter(|&(_, &byte)| checks(byte)).map(|(end, _)| end).collect();
     let end = ends.into_iter().rfind(|&end| end >= MIN_FRAME && follows_a_frame(&bytes[end..]))?;
-    Side::in_order(bytes, due).into_iter().find_map(|side| parse(side, &bytes[..end]))
+    let mut sides = Side::in_order(bytes, due).into_iter();
+    sides.find_map(|side| parse(side, &bytes[..end]).filter(|frame| !is_short_request(frame)))
+}
+
+/// Some devices take more data than a function calls for, but none takes less. So such a request is what a
+/// collision has left of another frame.
+fn is_short_request(frame: &Frame) -> bool {
+    let Frame::Request(request) = frame else { return false };
+    match Side::Request.len(request.bytes()) {
+        Length::Known(len) => request.bytes().len() < len,
+        Length::NotYet => true,
+        Length::Unknown => false,
+    }
 }
 
 #[derive(Debug, Default)]
