@@ -47,6 +47,25 @@ fn the_resends_of_a_client_that_waits_on_a_slow_link_run_once() {
 }
 
 #[test]
+fn two_resends_that_have_waited_for_a_stalled_centre_run_nothing_again() {
+    for transactions in [[7, 7], [8, 9]] {
+        let mut net = gateway(KEYS);
+        send(&mut net, 7, BROADCAST);
+        net.expect(FAR, &rtu(BROADCAST));
+        net.run(ms(50));
+        net.stall(1, ms(50), |net| {
+            for (transaction, other) in transactions.into_iter().zip([101, 111]) {
+                // The node turns to its timers before it has read past these.
+                (other..other + 9).for_each(|other| net.tcp_connects(1, address(other)));
+                net.run(ms(900));
+                send(net, transaction, BROADCAST);
+            }
+        });
+        net.expect_silence(FAR, secs(5));
+    }
+}
+
+#[test]
 fn a_resend_that_meets_a_restarted_centre_runs_once_and_the_next_broadcast_runs() {
     let mut net = gateway(KEYS);
     send(&mut net, 1, BROADCAST);

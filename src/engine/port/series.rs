@@ -428,8 +428,11 @@ impl MissedWrite {
 ///
 /// Half of a master's timeout is too much: a resend that seems so much later could pass for a new command.
 pub fn is_stale(port: &PortContext, request: &Request, stamp: InputTime) -> bool {
+    // A gateway acknowledges a broadcast over TCP, so its clients resend that like any other write.
+    let is_gateway = port.config.has_connections() && port.config.format().is_none();
     let limit = match (request.replies, port.config.master) {
         (Replies::One | Replies::Optional, Some(master)) => master.timeout / 2,
+        (Replies::None, Some(master)) if is_gateway && master.sends > 1 => master.timeout / 2,
         (Replies::One, None) => port.timing.suppress / 4,
         (Replies::None, _) | (Replies::Optional, None) => port.timing.suppress,
     };
