@@ -19,7 +19,7 @@ use crate::wire::Address;
 #[command(after_help = "Examples:
   farbus write 2 R100 7 -8 0xFF                 R100, R101 and R102
   farbus write 2 R100 21.5 --float              a float, in the PCD's FFP
-  farbus write 2 R100 --float -- -1e-3          after --, it is not taken for an option
+  farbus write 2 R100 --float -- -1e-3          without --, -1e-3 would be taken for an option
   farbus write 2 F10-20 0                       the whole range
   farbus write 2 clock \"$(date '+%F %T')\"       this machine's local time
   farbus write 7 HR0 1500                       a Modbus register")]

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::stations::Claims;
 use super::transport::{self, RemoteLine, Transport};
 use super::{CacheConfig, Config, Host, Name, SerialLine, Stations, Unclaimed, cache, renumber, serial, values};
-use crate::protocol::{self, Framing, Protocol, Renumbering, Request, SerialFormat, Socket, Speed, Timing};
+use crate::protocol::{self, Framing, Protocol, Renumbering, Replies, Request, SerialFormat, Socket, Speed, Timing};
 use crate::settings::{Fault, Table, Value};
 use crate::wire::{Address, BusId, Family};
 
@@ -135,6 +135,16 @@ impl PortConfig {
             self.transport,
             Transport::Listen { socket: Socket::Tcp, .. } | Transport::Connect { socket: Socket::Tcp, .. }
         )
+    }
+
+    /// Whether it speaks Modbus TCP. Its clients are told of a failure, and their broadcasts are acknowledged.
+    pub(crate) fn is_tcp_gateway(&self) -> bool {
+        self.has_connections() && self.format().is_none()
+    }
+
+    /// Whether a master on this port waits for a reply to `request`.
+    pub(crate) fn owes_reply(&self, request: &Request) -> bool {
+        request.replies != Replies::None || self.is_tcp_gateway()
     }
 
     pub(crate) fn family(&self) -> Family {

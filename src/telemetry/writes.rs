@@ -84,8 +84,7 @@ impl WriteLog {
 
 /// It is `None` where no write is resent: a posted bus has no resends, and a gateway tells its client of a failure.
 fn resent_for(port: &PortConfig) -> Option<Duration> {
-    let is_gateway = port.format().is_none() && port.has_connections();
-    port.family().polled().filter(|_| !is_gateway)?;
+    port.family().polled().filter(|_| !port.is_tcp_gateway())?;
     match port.master {
         Some(MasterTiming { sends: 1, .. }) => None,
         Some(master) => Some(master.series() - master.timeout / 2),

@@ -108,7 +108,8 @@ pub enum Attention {
     Listening,
     /// The master has hung up, or may have sent something else unheard. It gets no reply until it sends this again.
     Away,
-    /// The master has sent this again by that moment, perhaps as a new request. It listens, but gets no reply.
+    /// A send has waited in a stall until that moment, and may be a resend or the first of a new series.
+    /// The master listens, but gets no reply, since the reply to this series could be too old for a new one.
     MayHaveBegunAnew(Instant),
 }
 
@@ -156,7 +157,8 @@ impl Series {
         self.first.earliest..(self.first.earliest + length(config)).max(self.last.end.earliest + timeout(config))
     }
 
-    /// The life of its next call, if its master asks one thing at a time.
+    /// The life of the next call for this series, on a port whose master asks one thing at a time.
+    /// It is the life of the series, except for a read that has waited in a stall.
     pub fn life_of_call(&self, config: &PortConfig) -> Range<Instant> {
         match config.master {
             Some(master) if self.is_waited_read() => self.first.earliest..self.last.end.earliest + master.timeout,
@@ -173,10 +175,8 @@ impl Series {
     /// The name under which the device's node is to remember it, if it is a write that its master may send
     /// again. `client` is that master's address on a network.
     pub fn resent_by(&self, config: &PortConfig, client: Option<IpAddr>) -> Option<MasterTag> {
-        let Request { effect, replies, repeat, .. } = self.request;
-        // A gateway acknowledges a TCP client's broadcast.
-        let is_awaited = replies != Replies::None || config.has_connections();
-        let is_resent = is_awaited && config.master.is_none_or(|master| master.sends > 1);
+        let Request { effect, repeat, .. } = self.request;
+        let is_resent = config.owes_reply(&self.request) && config.master.is_none_or(|master| master.sends > 1);
         (is_resent && effect == Effect::Write && repeat != Repeat::Numbered)
             .then(|| MasterTag::of(config.name.as_str(), client))
     }
@@ -428,11 +428,9 @@ impl MissedWrite {
 ///
 /// Half of a master's timeout is too much: a resend that seems so much later could pass for a new command.
 pub fn is_stale(port: &PortContext, request: &Request, stamp: InputTime) -> bool {
-    // A gateway acknowledges a broadcast over TCP, so its clients resend that like any other write.
-    let is_gateway = port.config.has_connections() && port.config.format().is_none();
     let limit = match (request.replies, port.config.master) {
         (Replies::One | Replies::Optional, Some(master)) => master.timeout / 2,
-        (Replies::None, Some(master)) if is_gateway && master.sends > 1 => master.timeout / 2,
+        (Replies::None, Some(master)) if port.config.owes_reply(request) && master.sends > 1 => master.timeout / 2,
         (Replies::One, None) => port.timing.suppress / 4,
         (Replies::None, _) | (Replies::Optional, None) => port.timing.suppress,
     };

@@ -40,7 +40,7 @@ impl Clients {
         &mut self,
         address: SocketAddr,
         request: &Request,
-        presence: impl Fn(&SocketAddr) -> AddressUse,
+        use_of: impl Fn(&SocketAddr) -> AddressUse,
     ) -> Option<ClientNumber> {
         if !self.asking.contains_key(&address) {
             // Over UDP there are no connections, so nothing else limits the clients.
@@ -48,7 +48,7 @@ impl Clients {
                 return None;
             }
             let unused = || ClientNumber::least_used(self.asking.values().map(|client| client.lane));
-            let lane = self.earlier_lane(address, presence).unwrap_or_else(unused);
+            let lane = self.earlier_lane(address, use_of).unwrap_or_else(unused);
             self.free_lanes.remove(&lane);
             self.asking.insert(address, Client { lane, open: Vec::new() });
         }
@@ -64,10 +64,10 @@ impl Clients {
     /// The lane that the client at `address` has had, there or at another port of its host. It keeps that lane,
     /// so that it cannot overtake a request that it has left behind. If it may as well be another program on
     /// that host, only a write is worth making it wait.
-    fn earlier_lane(&self, address: SocketAddr, presence: impl Fn(&SocketAddr) -> AddressUse) -> Option<ClientNumber> {
+    fn earlier_lane(&self, address: SocketAddr, use_of: impl Fn(&SocketAddr) -> AddressUse) -> Option<ClientNumber> {
         let may_be_same = |other: &SocketAddr, open: &[(Addressee, Effect)]| {
             other.ip() == address.ip()
-                && match presence(other) {
+                && match use_of(other) {
                     AddressUse::Connected => *other == address,
                     AddressUse::HungUp => true,
                     AddressUse::Unknown => *other == address || open.iter().any(|(_, effect)| *effect == Effect::Write),
@@ -109,8 +109,8 @@ mod tests {
         let (mut clients, read) = (Clients::default(), request(Effect::Read));
         let [_, lane] = [other, old].map(|client| clients.admit(client, &read, |_| AddressUse::Connected));
         [other, old].into_iter().for_each(|client| clients.release(client, &read));
-        let presence = |client: &_| if *client == old { AddressUse::HungUp } else { AddressUse::Connected };
-        assert_eq!(clients.admit(new, &read, presence), lane);
+        let use_of = |client: &_| if *client == old { AddressUse::HungUp } else { AddressUse::Connected };
+        assert_eq!(clients.admit(new, &read, use_of), lane);
     }
 
     #[test]

@@ -193,12 +193,12 @@ impl Listener {
 
     /// The client's number among the lanes, if there is room for `request`.
     fn admit(&mut self, port: &PortContext, client: SocketAddr, request: &Request) -> Option<ClientNumber> {
-        let presence = |other: &_| match port.config.has_connections() {
+        let use_of = |other: &_| match port.config.has_connections() {
             true if self.connections.has(other) => AddressUse::Connected,
             true => AddressUse::HungUp,
             false => AddressUse::Unknown,
         };
-        (self.clients.open_requests() < MAX_OPEN).then(|| self.clients.admit(client, request, presence))?
+        (self.clients.open_requests() < MAX_OPEN).then(|| self.clients.admit(client, request, use_of))?
     }
 
     fn turn_away(&self, port: &mut PortContext, key: SendKey, request: &Request, reason: FrameDrop, failure: Failure) {

@@ -1,4 +1,8 @@
 //! Whether a client gives each new request a new transaction number, so that an old number shows a resend.
+//!
+//! The two questions here give the benefit of the doubt to opposite sides. While a request is remembered, its number
+//! shows a resend unless [`Numberings`] has seen the client reuse one. Once a TCP client has been sent the reply,
+//! the number shows a resend only if [`NumbersSeen`] has seen that client count.
 
 use std::time::{Duration, Instant};
 

@@ -59,10 +59,8 @@ impl ClientSeries {
     /// Whether it is a write whose answer its client has not had, and may ask for under a new number.
     pub fn awaits_resend(&self, config: &PortConfig) -> bool {
         let Series { request, state, .. } = &self.series;
-        // Over TCP a client waits for the gateway's acknowledgement of a broadcast.
-        let is_awaited = !self.is_broadcast() || config.has_connections();
         config.master.is_some_and(|master| master.sends > 1)
-            && is_awaited
+            && config.owes_reply(request)
             && self.series.since != SinceWrite::MasterWentOn
             && request.effect != Effect::Read
             && match state {

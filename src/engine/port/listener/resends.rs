@@ -24,14 +24,15 @@ const CROSSING: Duration = Duration::from_millis(200);
 pub struct SentReply {
     pub key: SendKey,
     pub request: Request,
-    /// The same send before this moment was made without knowing of the reply.
+    /// If the same number and bytes come before this moment, the client has sent them before the reply reached it.
     pub crossed_until: Instant,
 }
 
 /// Until when a resend may come that has crossed the reply to `series`, which leaves `now`.
 ///
-/// With `master_timeout` no reply leaves when a resend is due. Without it, only the number shows a resend, and
-/// only of a client that counts. A broadcast's acknowledgement is slow on purpose, and shows no timeout.
+/// With `master_timeout` no reply leaves when a resend is due, so none can cross. Without it, a resend is known only
+/// by its old number, and only if the client gives each new request a higher one. A broadcast is acknowledged
+/// late on purpose, so its delay does not suggest that the client has timed out.
 pub fn crossed_until(config: &PortConfig, now: Instant, series: &Series, numbers: NumbersSeen) -> Instant {
     let may_have_timed_out = config.master.is_none() && now >= series.last.end.earliest + SHORTEST_TIMEOUT;
     let Request { effect, replies, .. } = series.request;
