@@ -96,6 +96,7 @@ fn a_setting_that_names_no_table_says_which_there_are() {
     let two = with(PEER, "[[peer]]\nid = 3\nvia = 2");
     assert!(changed(&two, &["peer.via=4"]).unwrap_err().ends_with("pump-house, node-3"));
     assert!(changed(&two, &["port.pcd.baud=1"]).unwrap_err().ends_with("has master"));
+    assert_eq!(changed("[node]\nid = 1", &["port.baud=1"]).unwrap_err(), "the config has no port");
     assert!(changed(&two, &["baud=1"]).unwrap_err().contains("TABLE.KEY=VALUE"));
 }
 

@@ -213,6 +213,16 @@ fn a_site_without_its_adapter_is_one_fault_until_any_of_its_stations_answers() {
 }
 
 #[test]
+fn a_station_that_two_ports_ask_for_is_named_once() {
+    let mut net = polled(waiting().port(THIRD, DATA).with(PCD), site(DATA), &[2]);
+    net.add_master(THIRD, Master::new([2], Work::Reads(1), FOR_EVER));
+    net.watch(secs(10));
+    net.unplug(FAR);
+    net.watch(secs(10));
+    expect(&mut net, Level::Outage, &["peer node-2: its port for station 2 is down"]);
+}
+
+#[test]
 fn a_site_whose_port_does_not_take_the_station_is_named() {
     for site in [site(DATA).with("stations = [7]"), site(DATA).with("bus = 'sbus-2'")] {
         let mut net = polled(waiting(), site, &[2]);

@@ -6,6 +6,8 @@
 mod at_site;
 mod at_standby;
 mod invitation;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
