@@ -16,7 +16,7 @@ use crate::config::{Config, ConverterConfig, Echo, Host, Keys, Mode, Name, PortC
 use crate::engine::interface::{Order, Presence, Verdict};
 use crate::io::{Handle, Node, control, tty};
 use crate::protocol::points::{Dialect, Identity};
-use crate::protocol::{self, Addressee};
+use crate::protocol::{self, Addressee, Renumbering};
 use crate::wire::link::Failure;
 use crate::wire::{Address, BusId, NodeId};
 
@@ -87,6 +87,7 @@ pub struct Known {
     pub parity: Option<String>,
     pub protocol: Option<String>,
     pub timeout: Option<Duration>,
+    pub renumber: Renumbering,
     _loan: Option<control::Loan>,
 }
 
@@ -110,7 +111,7 @@ impl Way {
         };
         let line = port.line().context("this needs a serial device")?.clone();
         let Straight { baud, data_bits, parity, protocol, timeout, .. } = self.straight;
-        Ok(Known { line, baud, data_bits, parity, protocol, timeout, _loan: loan })
+        Ok(Known { line, baud, data_bits, parity, protocol, timeout, renumber: port.renumber, _loan: loan })
     }
 
     /// `dialects` are those that the command can use. A device is taken to speak the first. `station` is the one that
@@ -171,8 +172,11 @@ fn configured_port(config: &Config, name: &Name) -> anyhow::Result<PortConfig> {
 }
 
 fn only_serial_port(config: &Config, bus: Option<BusId>) -> anyhow::Result<&Name> {
-    let ports = config.ports.iter().filter(|port| port.line().is_some() && bus.is_none_or(|bus| port.bus == bus));
-    match &ports.map(|port| &port.name).collect::<Vec<_>>()[..] {
+    let ports = || config.ports.iter().filter(|port| bus.is_none_or(|bus| port.bus == bus));
+    match &ports().filter(|port| port.line().is_some()).map(|port| &port.name).collect::<Vec<_>>()[..] {
+        [] if ports().any(|port| port.connect().is_some()) => {
+            bail!("the devices are on a network, so there is no speed or parity to find here; leave out --detect")
+        }
         [] => bail!("the config has no such serial port; name a device with --device"),
         [only] => Ok(only),
         all => bail!("say which port with --port: {}", all.iter().map(|it| it.as_str()).collect::<Vec<_>>().join(", ")),
@@ -282,10 +286,8 @@ impl Bus {
                     "peer \"{peer}\" takes no requests for it; check `protocol`, `bus` and `stations` of the [[port]] \
                      there, and that its release carries this protocol"
                 ),
-                None => match self.renumbered().find(|&(_, own)| to == Addressee::Station(own)) {
-                    Some((station, own)) => {
-                        bail!("the device with the number {} is station {} in the plant", own.0, station.0)
-                    }
+                None => match to.station().and_then(|own| Some((own, self.in_the_plant(own)?))) {
+                    Some((own, station)) => bail!(other_number(own, station)),
                     None => Err(Failure::NoRoute.into()),
                 },
             },
@@ -331,6 +333,11 @@ impl Bus {
     /// The stations that this node's ports renumber, each with its device's own number.
     pub fn renumbered(&self) -> impl Iterator<Item = (Address, Address)> {
         self.ports().flat_map(|port| port.renumber.pairs())
+    }
+
+    /// What the plant calls the device with the number `own`, if a port of this node renumbers it.
+    pub fn in_the_plant(&self, own: Address) -> Option<Address> {
+        self.ports().find_map(|port| port.renumber.plant(own))
     }
 
     fn ports(&self) -> impl Iterator<Item = &PortConfig> {
@@ -436,6 +443,10 @@ impl Drop for Bus {
 
 const IN_USE: &str = "; if that is a farbus node, leave out --device and --port to ask through it";
 const NOT_A_DEVICE: &str = " For a network address, give a port with `connect` in a config, and name it with --port";
+
+pub fn other_number(own: Address, station: Address) -> String {
+    format!("the device with the number {} is station {} in the plant", own.0, station.0)
+}
 
 /// The error for a verdict that is not the one hoped for.
 pub fn unwanted(verdict: Verdict) -> anyhow::Error {

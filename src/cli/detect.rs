@@ -15,6 +15,7 @@ use crate::config::{DataBits, Parity, PortConfig, SerialLine, StopBits, Transpor
 use crate::io::tty::{self, OpenError};
 use crate::protocol::points::Dialect;
 use crate::protocol::{self, Variant};
+use crate::wire::Address;
 
 /// The commonest first.
 const SPEEDS: [u32; 8] = [9600, 19_200, 38_400, 57_600, 115_200, 4800, 2400, 1200];
@@ -215,9 +216,14 @@ fn ask(
             continue;
         }
         let bus = Bus::straight_on(port, dialect)?;
-        for station in stations.iter().cloned().flatten().filter_map(|number| dialect.station(number).ok()) {
-            if let Ok(identity) = bus.probe(station)? {
-                return Ok((format!("station {}: {identity}", station.0), line, variant));
+        // The devices' own numbers find them too.
+        let numbers = stations.iter().cloned().flatten().map(Address);
+        let numbers = numbers.map(|number| known.renumber.own(number).unwrap_or(number));
+        for own in numbers.filter_map(|number| dialect.station(number.0).ok()) {
+            if let Ok(identity) = bus.probe(own)? {
+                let renumbered = known.renumber.plant(own).map(|it| format!("{} (own number {})", it.0, own.0));
+                let station = renumbered.unwrap_or_else(|| own.0.to_string());
+                return Ok((format!("station {station}: {identity}"), line, variant));
             }
         }
     }

@@ -8,9 +8,10 @@ use std::time::Instant;
 use anyhow::{Context as _, bail, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::bus::{Bus, Way};
+use super::bus::{Bus, Way, other_number};
 use crate::config::Stations;
 use crate::protocol::points::Dialect;
+use crate::text::first_few;
 use crate::wire::Address;
 use crate::wire::link::Failure;
 
@@ -61,7 +62,7 @@ impl Args {
         bar.set_draw_target(super::remote::progress_target());
         let (began, mut tally) = (Instant::now(), Tally::default());
         let mut silent_peers = BTreeSet::new();
-        for station in stations {
+        for &station in &stations {
             bar.set_message(station.0.to_string());
             let peer = bus.peer_with(station);
             // Each station of a peer that is down would take `suppress` to say the same.
@@ -80,7 +81,11 @@ impl Args {
                 (Err(failure @ (Failure::Silent | Failure::Interrupted)), _) => {
                     tally.unanswered.push((station, failure))
                 }
-                (Err(Failure::NoRoute), None) => tally.unrouted += 1,
+                (Err(Failure::NoRoute), None) => {
+                    tally.unrouted += 1;
+                    let unasked = bus.in_the_plant(station).filter(|other| !stations.contains(other));
+                    tally.renumbered.extend(unasked.map(|other| other_number(station, other)));
+                }
                 (Err(Failure::Expired), _) => {
                     silent_peers.extend(peer);
                     tally.miss(station, bus.place_of(Some(station)).cause_of_delay());
@@ -101,6 +106,8 @@ struct Tally {
     /// The stations that were asked, and gave no valid reply.
     unanswered: Vec<(Address, Failure)>,
     unrouted: usize,
+    /// A sentence for each device that was asked for only by its own number, and so not reached.
+    renumbered: Vec<String>,
     /// The stations of which nothing is known, by the reason.
     missed: BTreeMap<String, Stations>,
 }
@@ -124,7 +131,7 @@ impl Tally {
                 None => self.miss(station, failure.to_string()),
             }
         }
-        let Self { answered, unrouted, missed, .. } = self;
+        let Self { answered, unrouted, renumbered, missed, .. } = self;
         let rest = [(invalid, "with damaged, wrong or late replies"), (unrouted, "on no port or peer")];
         let rest: String =
             rest.iter().filter(|(count, _)| *count > 0).map(|(n, what)| format!(", {n} {what}")).collect();
@@ -137,6 +144,7 @@ impl Tally {
             return Ok(());
         }
         ensure!(invalid == 0, "no station gave a valid reply");
+        ensure!(renumbered.is_empty(), "no station answered, but {}", first_few(&renumbered));
         ensure!(!silent.is_empty(), "no port or peer has these stations; list them in `stations`");
         let to_check: BTreeSet<_> = silent.into_iter().map(|it| bus.place_of(Some(it)).things_to_check()).collect();
         bail!("no station answered; check {}", Vec::from_iter(to_check).join("; also "))

@@ -7,7 +7,7 @@ use farbus::sim::device::Model;
 use farbus::wire::sbus::Framing::{Break, Data};
 
 use crate::rig::sbus::read;
-use crate::rig::{Bus, PATIENCE, Process, Rig, farbus};
+use crate::rig::{Bus, PATIENCE, Process, Rig, fails, farbus, succeeds};
 
 const TURN: Duration = Duration::from_millis(10);
 
@@ -38,6 +38,25 @@ fn a_device_that_hears_only_its_own_speed_is_found() {
         assert!(scan.wait().success() && scan.output().contains(&settings), "{}", scan.output());
         assert_eq!(device.writes(), 0);
     }
+}
+
+#[test]
+fn a_renumbered_device_is_found_by_either_number() {
+    let rig = Rig::new();
+    let bus = rig.bus("bus");
+    let site = rig.configure(2, &format!("{}renumber = {{ 31 = 1 }}\n", bus.port("sbus-data")));
+    let _pcd = bus.attach(Model::Pcd(Data), &[1]);
+    for number in [31, 1] {
+        let found = succeeds(site.line(&format!("scan {number} --detect --port bus --timeout 5s")));
+        assert!(found.starts_with("station 31 (own number 1): "), "{found}");
+    }
+}
+
+#[test]
+fn devices_on_a_network_have_no_line_to_detect() {
+    let rig = Rig::new();
+    let site = rig.configure(2, "[[port]]\nname = 'bus'\nprotocol = 'modbus-rtu'\nconnect = '127.0.0.1:1'\n");
+    fails(site.line("scan --detect"), "leave out --detect");
 }
 
 #[test]

@@ -48,7 +48,9 @@ fn a_site_that_is_built_like_another_is_renumbered_and_keeps_that_when_it_is_rep
     assert_eq!([5, 11, 12].map(read), ["HR0 = 5000\n", "HR0 = 1000\n", "HR0 = 2000\n"]);
     assert!(succeeds(centre.line("scan 11 --at well")).starts_with("station 11 (own number 1): "));
     assert!(succeeds(site.line("check")).contains("renumbers 1 as 11 and 2 as 12"));
-    fails(site.line("read 1 HR0"), "is station 11 in the plant");
+    for command in ["read 1 HR0", "scan 1"] {
+        fails(site.line(command), "is station 11 in the plant");
+    }
 
     succeeds(centre.line("config set port.renumber=11=1,12=3 --at well"));
     assert_eq!(read(12), "HR0 = 3000\n");
