@@ -101,7 +101,7 @@ struct Options {
 
 fn kind(name: &str) -> Result<Kind, String> {
     match enrol::protocol_named(name) {
-        _ if name.eq_ignore_ascii_case(conversion::PROTOCOL) => Ok(Kind::Converter),
+        _ if conversion::is_protocol(name) => Ok(Kind::Converter),
         Ok(protocol) => Ok(Kind::Bus(protocol)),
         Err(error) => Err(format!("{error}, {}", conversion::PROTOCOL)),
     }

@@ -7,7 +7,7 @@ use super::stations::Claims;
 use super::{
     Config, Name, PortConfig, SerialLine, Stations, Transport, port, renumber, serial, station_items, transport, values,
 };
-use crate::protocol::conversion::{PROTOCOL, Pcd, Registers};
+use crate::protocol::conversion::{Pcd, Registers, is_protocol};
 use crate::protocol::{self, DataTable, Framing, Notation};
 use crate::settings::{Fault, Table, Value};
 use crate::wire::sbus::media::Medium;
@@ -18,7 +18,7 @@ pub const KEYS: &[&str] = &["to_bus", "floats", "int16", "max_items"];
 const COMMON: &[&str] = &["name", "protocol", "bus", "stations", "renumber"];
 const RENUMBER: &str = "renumber = { 20 = 0 }";
 /// Each pair of a converter and a port with `cache` on its bus needs a lane that no port has.
-const MAX_CACHED_PAIRS: usize = 125;
+pub(crate) const MAX_CACHED_PAIRS: usize = 125;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ConverterConfig {
@@ -58,10 +58,7 @@ impl ConverterConfig {
 }
 
 pub fn is_converter(table: &Table) -> bool {
-    table
-        .get("protocol")
-        .and_then(|value| value.as_str())
-        .is_some_and(|name| name.trim().eq_ignore_ascii_case(PROTOCOL))
+    table.get("protocol").and_then(|value| value.as_str()).is_some_and(is_protocol)
 }
 
 pub fn read(table: &Table, claims: &mut Claims) -> Result<ConverterConfig, Fault> {

@@ -37,6 +37,7 @@ use std::{fs, io};
 
 pub use cache::CacheConfig;
 pub use converter::ConverterConfig;
+pub(crate) use converter::MAX_CACHED_PAIRS;
 pub use duty::{DutyCycle, DutyLimit};
 pub use key::{Key, Security};
 pub use link::{LinkConfig, LinkKind, MAX_MESH_DELAY, RadioConfig, RadioMode, Redundancy, UdpConfig};

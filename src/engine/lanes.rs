@@ -3,7 +3,7 @@
 //! A peer keeps the requests of one lane in order, and a port gives each lane a turn. So everything on
 //! a node that makes calls independently has a lane of its own, and all of them are numbered here.
 
-use crate::config::MAX_PORTS;
+use crate::config::{MAX_CACHED_PAIRS, MAX_PORTS};
 use crate::wire::link::Lane;
 use crate::wire::sbus::Station;
 
@@ -11,6 +11,7 @@ use crate::wire::sbus::Station;
 const WATCHED_READS: u8 = 253;
 const CACHE_MESSAGES: u8 = 254;
 const OPERATOR: u8 = 255;
+const _: () = assert!(MAX_PORTS + MAX_CACHED_PAIRS <= WATCHED_READS as usize, "a valid config could lack a slot");
 
 /// Sets one port's lanes apart from those of the node's other ports.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -189,7 +189,7 @@ impl<B: Bench> Test<'_, B> {
         }
     }
 
-    /// That of the first probe which is not intact, if there is one.
+    /// Sends `probes` until one does not arrive intact, and returns how the last one has arrived.
     fn arrival(&mut self, from: End, probes: &[Probe]) -> Result<Arrival, Stop> {
         let mut arrivals = probes.iter().map(|&probe| Ok(self.wire.send(from, Lead::Nothing, probe)?.arrival));
         arrivals.find(|arrival| !matches!(arrival, Ok(Arrival::Intact))).unwrap_or(Ok(Arrival::Intact))

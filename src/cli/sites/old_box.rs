@@ -69,8 +69,8 @@ impl OldBox {
         if peer.standby_for.is_some() { Self::Standby } else { Self::Site }
     }
 
-    /// Waits while the node tells the others, and fails if any may still admit the box. `relays` are known to.
-    /// `before` is this node's config with the old box in it.
+    /// Waits while the node tells the others, and fails if any may still admit the box. `relays` names the relays
+    /// that are already known to admit it. `before` is this node's config with the old box in it.
     pub fn await_lockout(self, before: &Config, state_dir: &Path, relays: Vec<String>) -> anyhow::Result<()> {
         let admitters = before.role.partner().map(|standby| self.await_fleet(state_dir, standby)).transpose();
         let admitters = admitters.context("the old box is locked out here, but the other nodes have not been told")?;

@@ -207,7 +207,7 @@ impl Converter {
     }
 }
 
-/// What it refuses, and what it reports.
+/// How the converter refuses a request, and reports that.
 impl Converter {
     fn fail(&self, cx: &mut Context, call: &Call, reason: FrameDrop, failure: Failure) {
         self.report_drop(cx, reason, call.id, call.destination.device());
