@@ -13,9 +13,9 @@ use super::{ConfigFile, reload};
 use crate::config::edit::{Document, text_in};
 use crate::config::enrol::standby::{self, Plan};
 use crate::config::merge::has_same_settings;
-use crate::config::{Config, Key, Keys, Origin, Role, Stored, sockets};
+use crate::config::{Config, Key, Keys, Role, Stored, sockets};
 use crate::files;
-use crate::io::control;
+use crate::io::{control, spool};
 use crate::text::printable;
 use crate::wire::NodeId;
 
@@ -88,23 +88,29 @@ impl Edit {
             Plan::new(&self.before.text, &config).count_change(&mut self.document);
         }
         let known: HashSet<_> = self.config.warnings.iter().map(|remark| &remark.message).collect();
-        for warning in self.check()?.warnings.iter().filter(|remark| !known.contains(&remark.message)) {
+        let config = self.check()?;
+        for warning in config.warnings.iter().filter(|remark| !known.contains(&remark.message)) {
             writeln!(io::stderr(), "warning: {warning}")?;
         }
         let paths = self.keys.iter().map(|(path, _)| path).chain([&self.path]);
         let before: Vec<_> = paths.map(|path| (path, fs::read(path).ok().map(Zeroizing::new))).collect();
         let outcome = self.write().and_then(|()| self.load());
         if outcome.is_err() {
-            if self.before.origin() == Origin::Pushed {
-                let _ = self.before.take_pushed_back();
-            }
+            let _ = self.before.take_pushed_back();
             for (path, content) in before.iter().rev() {
                 let _ = content.as_ref().map_or_else(|| fs::remove_file(path), |old| files::replace(path, old));
             }
             // This ends the node's report of a refused reload.
             let _ = control::reload(&self.state_dir);
         }
-        Ok(writeln!(io::stderr(), "{}", printable(&outcome.context("nothing was changed")?))?)
+        writeln!(io::stderr(), "{}", printable(&outcome.context("nothing was changed")?))?;
+        for port in spool::stranded(&self.config, &config) {
+            writeln!(
+                io::stderr(),
+                "warning: the stored writes of port \"{port}\" are no longer delivered; see `farbus spool`"
+            )?;
+        }
+        Ok(())
     }
 
     fn write(&self) -> anyhow::Result<()> {
@@ -118,11 +124,22 @@ impl Edit {
         Stored::start_anew(&self.path).context("cannot set the pushed config aside")
     }
 
+    /// Fails if the change would keep a node from starting. One that cannot start may take several changes to repair.
+    fn check_keys(&self) -> anyhow::Result<()> {
+        match Config::parse(&self.document.to_string(), &self.path, Keys::Read) {
+            Err(remark) if self.with_keys().is_ok() => bail!(remark.message),
+            _ => Ok(()),
+        }
+    }
+
     fn load(&self) -> anyhow::Result<String> {
         let shown = self.path.display();
         match control::reload(&self.state_dir) {
             Ok(result) => result.map_err(reload::refused)?,
-            Err(control::Error::NotRunning(_)) => return Ok(format!("Changed {shown}. The node is not running.")),
+            Err(control::Error::NotRunning(_)) => {
+                self.check_keys()?;
+                return Ok(format!("Changed {shown}. The node is not running."));
+            }
             Err(error) => bail!("the running node cannot be told: {error}"),
         };
         let running = control::running(&self.state_dir).context("the running node cannot be told")?;

@@ -118,6 +118,11 @@ impl Stored {
         if self.push.is_some() { Origin::Pushed } else { Origin::File }
     }
 
+    /// Whether the file runs alone because the pushed config cannot be used.
+    pub(crate) fn has_lost_push(&self) -> bool {
+        matches!(self.loss, Some(Loss::Whole(_)))
+    }
+
     /// Makes this the config of the next start, if it was pushed.
     pub fn store_pushed(&self) -> io::Result<()> {
         let Some(id) = self.push else { return Ok(()) };
@@ -126,10 +131,10 @@ impl Stored {
 
     /// Brings `state_dir` up to date once this is in force, so that the next edit is found against the file as it is.
     pub(crate) fn note_in_force(&self) -> io::Result<()> {
-        match (self.origin(), &self.loss) {
+        match self.origin() {
             // What cannot be used stays, and is a fault at each start until somebody has seen to it.
-            (Origin::File, Some(Loss::Whole(_))) => Ok(()),
-            (Origin::File, _) => self.set_pushed_aside(),
+            Origin::File if self.has_lost_push() => Ok(()),
+            Origin::File => self.set_pushed_aside(),
             _ => self.store_pushed(),
         }
     }
@@ -139,9 +144,9 @@ impl Stored {
         pushed::set_aside(&self.config.state_dir)
     }
 
-    /// Undoes [`Self::set_pushed_aside`].
+    /// Undoes [`Self::start_anew`], if this config was loaded beside a pushed one.
     pub(crate) fn take_pushed_back(&self) -> io::Result<()> {
-        pushed::take_back(&self.config.state_dir)
+        if self.push.is_some() || self.has_lost_push() { pushed::take_back(&self.config.state_dir) } else { Ok(()) }
     }
 
     /// Ends what was pushed for the config file at `path`, which has just been written anew.

@@ -70,6 +70,8 @@ pub enum Response {
     Done,
     Refused(String),
     Config(String),
+    /// The node keeps this config, its file, only because it cannot use the one that was pushed.
+    Fallback(String),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

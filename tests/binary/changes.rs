@@ -117,6 +117,23 @@ fn a_damaged_pushed_config_is_never_trusted_and_never_dropped_in_silence() {
             assert!(managed.origin() == "file" && managed.site.has_fault("the pushed config is not in force"));
         }
     }
+    fails(managed.site.line("config set peer.key_file=missing.key"), "nothing was changed");
+    assert!(files[0].exists(), "a refused change has set the damaged config aside");
+}
+
+#[test]
+fn a_stopped_node_is_not_given_a_config_that_it_could_not_start_with() {
+    let mut managed = Managed::new();
+    managed.site.stop(Signal::TERM);
+    let before = managed.site.config_text();
+    fails(managed.site.line("config set peer.key_file=missing.key"), "missing.key");
+    assert_eq!(managed.site.config_text(), before);
+
+    // A config that is broken already may be repaired in steps.
+    managed.site.edit("centre.key", "missing.key");
+    succeeds(managed.site.line("config set port.repeats=5"));
+    succeeds(managed.site.line("config set peer.key_file=centre.key"));
+    succeeds(managed.site.line("check"));
 }
 
 #[test]

@@ -149,6 +149,19 @@ fn a_long_spool_is_listed_in_part_at_a_site_unless_all_is_asked_for() {
 }
 
 #[test]
+fn a_change_at_the_site_that_leaves_stored_writes_without_their_port_says_so() {
+    let managed = Managed::new();
+    succeeds(managed.at("config set port.mode=slave-plus port.turnaround=0ms peer.stations=50"));
+    let (command, ack) = write(Data, 50, 0, 1);
+    wait_for("the spool to take a write", || {
+        managed.bus.send(&command);
+        managed.bus.listen(std::time::Duration::from_secs(2), ack.len()) == ack
+    });
+    let output = with_input(managed.site.line("port remove bus"), b"").success();
+    assert!(String::from_utf8_lossy(&output.get_output().stderr).contains("\"bus\" are no longer delivered"));
+}
+
+#[test]
 fn a_port_that_was_added_at_the_site_is_listed_by_the_same_command_at_the_centre() {
     let managed = Managed::new();
     let add = "port add second --protocol sbus-data --device /dev/none --stations 5";

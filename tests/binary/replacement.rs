@@ -47,6 +47,16 @@ fn a_new_box_gets_all_that_was_pushed_and_edited_but_no_peer_or_address_of_the_o
     assert!(["thief", "5a5a5a"].iter().all(|words| !managed.site.config_text().contains(words)));
 }
 
+#[test]
+fn options_for_a_line_are_not_dropped_in_silence_at_a_site_on_a_network() {
+    let plant = Plant::new();
+    let invitation = plant.invite(&format!("well --stations 2 --address {}", plant.address));
+    let _site = plant.rig.site("well", &invitation, "--connect 127.0.0.1:1");
+    plant.expect_copy(2, "connect");
+    let (_, notes) = replace(&plant, &format!("well --baud 1200 --address {}", plant.address));
+    assert!(notes.contains("is on a network, and keeps its settings"), "{notes}");
+}
+
 /// A relay that sites call at the returned address, and a site with station 3 behind it.
 fn relayed(plant: &Plant) -> (Node, String, (Node, Bus)) {
     let onward = free_address().to_string();

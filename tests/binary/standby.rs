@@ -239,10 +239,46 @@ fn a_new_standby_box_listens_where_the_sites_are_told() {
     let (_site, bus) = plant.add("well", 2);
     let mut spare = Spare::add(&plant, "spare");
     spare.poll("well", &bus, 2);
+    succeeds(spare.node.line("config set link.insecure=true"));
+    plant.expect_copy(3, "insecure");
     spare.node.stop(Signal::TERM);
+    fails(plant.centre.line(&format!("invite spare --replace --baud 1200 --address {}", plant.address)), "for a site");
     let invitation = plant.invite(&format!("spare --replace --standby {} --address {}", free_address(), plant.address));
     spare.node = plant.rig.site("next", &invitation, "--set port.repeats=1");
     spare.poll("well", &bus, 2);
+    assert!(!spare.node.config_text().contains("insecure"));
+}
+
+#[test]
+fn a_site_that_has_lost_its_pushed_config_is_not_told_of_the_standby_until_somebody_has_seen_to_it() {
+    let plant = Plant::new();
+    let (mut site, bus) = plant.add("well", 2);
+    let spare = Spare::add(&plant, "spare");
+    spare.poll("well", &bus, 2);
+    succeeds(plant.centre.line("config set port.guard=11ms --at well"));
+    site.stop(Signal::TERM);
+    ["pushed.toml", "pushed-spare.toml"].iter().for_each(|name| fs::write(site.state_dir.join(name), "").unwrap());
+    restart(&mut site, &bus);
+    wait_for("the fault", || plant.centre.has_fault("(it has lost its pushed config"));
+    assert!(site.has_fault("the pushed config is not in force"));
+    assert!(fs::read_to_string(plant.centre.state_dir.join("sites/2.toml.old")).unwrap().contains("11ms"));
+
+    succeeds(plant.centre.line("config set port.guard=11ms --at well"));
+    plant.centre.expect_metric("farbus_standby_in_step", &[], 1);
+    spare.poll("well", &bus, 2);
+}
+
+#[test]
+fn a_standby_deletes_the_key_of_a_removed_site_and_no_other_file() {
+    let plant = Plant::new();
+    let (_site, bus) = plant.add("well", 2);
+    let spare = Spare::add(&plant, "spare");
+    spare.poll("well", &bus, 2);
+    let folder = spare.node.state_dir.join("keys");
+    fs::write(folder.join("mine.key"), "").unwrap();
+    succeeds(plant.centre.line("remove well"));
+    let names: Vec<_> = fs::read_dir(folder).unwrap().flatten().map(|file| file.file_name()).collect();
+    assert_eq!(names, ["mine.key"]);
 }
 
 #[test]

@@ -68,6 +68,7 @@ fn requests_and_responses_have_this_text_and_may_gain_fields() {
         (r#""undone""#, Response::Undone),
         (r#""done""#, Response::Done),
         (r#"{"config":"a"}"#, Response::Config("a".into())),
+        (r#"{"fallback":"a"}"#, Response::Fallback("a".into())),
         (r#"{"refused":"a"}"#, Response::Refused("a".into())),
     ];
     for (text, response) in responses {

@@ -128,6 +128,10 @@ impl Args {
             );
         }
         ensure!(self.stations.is_empty(), "a standby has no stations; leave out --stations");
+        ensure!(
+            self.port.is_none() && self.protocol.is_none() && self.line().next().is_none(),
+            "--port, --protocol, --baud and --parity are for a site; a standby's line is set with `farbus join`"
+        );
         let (id, config) = (guest.id(edit, &[])?, edit.config.clone());
         let copy = guest.old.and_then(|old| SiteCopy::read(&edit.state_dir, old.id));
         let address =
@@ -240,7 +244,15 @@ impl Args {
             copy.set_stations(&port, bus)?;
         }
         let protocol = self.protocol.map(|protocol| ("protocol", format!("\"{}\"", protocol.name)));
-        self.line().chain(protocol).for_each(|(key, text)| copy.set_line(&port, key, &text));
+        let settings: Vec<_> = self.line().chain(protocol).collect();
+        if copy.has_line(&port) {
+            settings.iter().for_each(|(key, text)| copy.set(&port, key, text));
+        } else if !settings.is_empty() {
+            say(format_args!(
+                "warning: port \"{port}\" is on a network, and keeps its settings unless `farbus join` is given \
+                 --protocol, --baud or --device"
+            ))?;
+        }
         Ok(Some(copy.document.to_string()))
     }
 }

@@ -38,6 +38,13 @@ pub fn derived_hops(relay: &Document, centre: NodeId) -> Vec<(NodeId, String)> {
     peers.filter_map(|peer| Some((id_in(peer, "id")?, text_in(peer, "key_salt")?.to_owned()))).collect()
 }
 
+/// A new box has a key for each peer, and neither the key files of the old one's links nor their `insecure`.
+pub(super) fn forget_link_keys(document: &mut Document) {
+    for link in document.tables_mut(Section::Link) {
+        ["key_file", "insecure"].iter().for_each(|key| drop(link.remove(key)));
+    }
+}
+
 /// A site's old config, on its way to the new box.
 pub struct Replacement {
     pub document: Document,
@@ -109,10 +116,12 @@ impl Replacement {
         Ok(())
     }
 
-    /// Sets a key of the port's serial line, if it has one.
-    pub fn set_line(&mut self, port: &Name, key: &str, text: &str) {
-        if let Some(port) = self.document.named_mut(Section::Port, port.as_str()).filter(|it| it.contains_key("device"))
-        {
+    pub fn has_line(&self, port: &Name) -> bool {
+        self.config.ports.iter().any(|known| known.name == *port && known.line().is_some())
+    }
+
+    pub fn set(&mut self, port: &Name, key: &str, text: &str) {
+        if let Some(port) = self.document.named_mut(Section::Port, port.as_str()) {
             put(port, key, value_of(text));
         }
     }
@@ -134,9 +143,7 @@ impl Replacement {
         kept.extend([&invitation.centre].into_iter().chain(invitation.relay.iter().map(|it| &it.0)).map(|it| it.0));
         self.set_ways(invitation);
         let left_out = self.keep_peers(kept, centre, invitation.centre.0);
-        for link in self.document.tables_mut(Section::Link) {
-            ["key_file", "insecure"].iter().for_each(|key| drop(link.remove(key)));
-        }
+        forget_link_keys(&mut self.document);
         let text = self.document.to_string();
         let keys = keys.into_iter().map(|(_, file, key)| (file, Secret(*key.bytes()))).collect();
         (WholeConfig { text, keys, kind }, left_out)

@@ -3,14 +3,14 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::config::enrol::standby::{self, Plan};
+use crate::config::enrol::standby::{self, Plan, Urgency};
 use crate::config::{Name, SiteCopy};
-use crate::io::management::client::{Client, USUAL_TRIAL};
+use crate::io::management::client::{Client, Intent, USUAL_TRIAL};
 use crate::wire::NodeId;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum KeysToGive {
-    /// Those that the standby's config does not name yet.
+    /// The keys that the standby's config does not name yet.
     New,
     All,
 }
@@ -44,6 +44,10 @@ fn visit(
     let Some(mut update) = plan.update(id, &kept.text).ok().flatten().filter(|_| kept.knows_standbys()) else {
         return Ok(());
     };
+    // A push would end the site's fault, and overwrite what is left of the lost config there and in the copies here.
+    if kept.intent == Intent::Fallback && update.urgency == Urgency::Routine && plan.is_for(id) {
+        return Err("has lost its pushed config, and is told once that has been pushed again".into());
+    }
     update.keys.retain(|(site, key)| keys == KeysToGive::All || !standby::names_key(&kept.text, *site, key));
     client.give_keys(&update.keys)?;
     client.confirm(&client.push(&update.text, &kept, USUAL_TRIAL)?)?;

@@ -35,7 +35,7 @@ pub fn store(stored: &Stored, from: NodeId, keys: &[(NodeId, Secret)]) -> Respon
     }
 }
 
-/// Deletes the keys that neither the config in force nor the config file names.
+/// Deletes the given keys that neither the config in force nor the config file names.
 pub fn delete_unused(stored: &Stored) {
     let (Role::Standby { .. }, folder) = (stored.config.role, files::folder_of(&stored.path)) else { return };
     let Ok(documents) =
@@ -45,5 +45,6 @@ pub fn delete_unused(stored: &Stored) {
     };
     let used: BTreeSet<PathBuf> = documents.iter().flat_map(Document::key_files).map(|it| folder.join(it)).collect();
     let present = fs::read_dir(folder.join(standby::key_folder(&stored.text))).into_iter().flatten().flatten();
-    present.map(|file| file.path()).filter(|path| !used.contains(path)).for_each(|path| drop(fs::remove_file(path)));
+    let given = present.map(|file| file.path()).filter(|path| standby::is_key_file(path));
+    given.filter(|path| !used.contains(path)).for_each(|path| drop(fs::remove_file(path)));
 }

@@ -60,8 +60,7 @@ fn at_line(remark: &Remark) -> String {
 }
 
 fn check_spools(old: &Config, new: &Config) -> Result<(), String> {
-    let given_up = push::spools_given_up(old, new);
-    match spool::ports_with_entries(&old.state_dir).iter().find(|port| given_up.contains(port)) {
+    match spool::stranded(old, new).first() {
         Some(port) => Err(format!("this would strand the writes in the spool of port \"{port}\"; see `farbus spool`")),
         None => Ok(()),
     }

@@ -64,6 +64,15 @@ pub struct KeptConfig {
     pub text: String,
     /// The line by which a push names this config. Release 0.2 would only store it.
     mark: Option<String>,
+    pub intent: Intent,
+}
+
+/// Whether a peer is meant to have the config that it keeps.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Intent {
+    AsMeant,
+    /// It has lost the config that was pushed to it.
+    Fallback,
 }
 
 impl KeptConfig {
@@ -118,11 +127,15 @@ impl Client {
     }
 
     pub fn config(&self) -> Result<KeptConfig, Error> {
-        match self.ask(&Request::Config, PATIENCE)? {
-            Response::Config(text) if text.len() <= MAX_TEXT => Ok(KeptConfig { mark: Some(push::mark(&text)), text }),
-            Response::Refused(_) => self.shown_config(),
-            _ => Err(Error::Unknown),
-        }
+        let (text, intent) = match self.ask(&Request::Config, PATIENCE)? {
+            Response::Config(text) => (text, Intent::AsMeant),
+            Response::Fallback(text) => (text, Intent::Fallback),
+            Response::Refused(_) => return self.shown_config(),
+            _ => return Err(Error::Unknown),
+        };
+        (text.len() <= MAX_TEXT)
+            .then(|| KeptConfig { mark: Some(push::mark(&text)), text, intent })
+            .ok_or(Error::Unknown)
     }
 
     /// Release 0.2 can only run `config show`.
@@ -136,7 +149,8 @@ impl Client {
         })?;
         match exit {
             Ok(0) if Origin::OnTrial.note() != Some(remarks.trim()) => {
-                Ok(KeptConfig { mark: push::mark_in(&text).map(str::to_owned), text: push::without_mark(&text) })
+                let mark = push::mark_in(&text).map(str::to_owned);
+                Ok(KeptConfig { mark, text: push::without_mark(&text), intent: Intent::AsMeant })
             }
             Ok(_) => Err(Error::NotShown(remarks.trim().into())),
             Err(error) => Err(Error::NotShown(error.to_string())),

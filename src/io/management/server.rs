@@ -45,7 +45,10 @@ pub async fn serve(node: Handle, keeper: Keeper, state_dir: PathBuf, vet: Vet) -
             _ if effect == Effect::Changes && !keeper.may_be_changed_by(manager) => {
                 Task::Respond(Response::Refused("a standby centre may change nothing; do that at the primary".into()))
             }
-            Some(Request::Config) => Task::Respond(Response::Config(keeper.kept().text.clone())),
+            Some(Request::Config) => Task::Respond(match keeper.kept() {
+                kept if kept.has_lost_push() => Response::Fallback(kept.text.clone()),
+                kept => Response::Config(kept.text.clone()),
+            }),
             Some(Request::Keys(keys)) => Task::Keys(keys),
             Some(Request::Run(id, arguments)) => jobs.start(from, id, &arguments),
             Some(Request::More(id)) => jobs.more(from, id),

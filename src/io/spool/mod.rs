@@ -26,7 +26,7 @@ use rustix::io::Errno;
 use self::patch::{Patch, Slots};
 use self::reserve::Reserve;
 use super::state_dir;
-use crate::config::Name;
+use crate::config::{Config, Name, push};
 use crate::engine::spool::Contents;
 use crate::wire::spool::{Change, EntryId, Record, Unreadable};
 
@@ -336,4 +336,10 @@ pub fn ports_with_entries(state_dir: &Path) -> Vec<Name> {
         .collect();
     ports.sort();
     ports
+}
+
+/// The ports with stored writes that `old` delivers and `new` does not.
+pub(crate) fn stranded(old: &Config, new: &Config) -> Vec<Name> {
+    let given_up = push::spools_given_up(old, new);
+    ports_with_entries(&old.state_dir).into_iter().filter(|port| given_up.contains(port)).collect()
 }

@@ -28,6 +28,12 @@ pub fn key_file(state_dir: &Path, site: NodeId, key: &Key) -> PathBuf {
     state_dir.join(KEY_FOLDER).join(format!("{site}-{}.key", ConfigDigest::of(&key.derive("its name").reveal())))
 }
 
+/// Whether `path` has a name that [`key_file`] gives.
+pub fn is_key_file(path: &Path) -> bool {
+    let parts = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".key")?.split_once('-'));
+    parts.is_some_and(|(site, digest)| site.parse::<u16>().is_ok() && hex::decode(digest).is_ok())
+}
+
 /// Whether the standby's config `text` has this key for `site`.
 pub fn names_key(text: &str, site: NodeId, key: &Key) -> bool {
     key_file(Path::new(""), site, key).to_str().is_some_and(|name| text.contains(name))
@@ -42,8 +48,7 @@ pub fn owned_by_primary(document: &Document, primary: NodeId) -> BTreeMap<String
 }
 
 fn is_copied(port: &dyn TableLike) -> bool {
-    let is_converter = text_in(port, "protocol").is_some_and(|it| it.trim().eq_ignore_ascii_case(conversion::PROTOCOL));
-    is_converter || port.contains_key("listen")
+    text_in(port, "protocol").is_some_and(conversion::is_protocol) || port.contains_key("listen")
 }
 
 /// The primary's ports as the standby has them.

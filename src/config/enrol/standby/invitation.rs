@@ -4,6 +4,7 @@ use super::at_standby::on_any_address;
 use super::{ADDRESS, SALT};
 use crate::config::edit::{Document, Section, name_of, put};
 use crate::config::enrol::entry::{Neighbour, Route, host};
+use crate::config::enrol::replacement::forget_link_keys;
 use crate::config::enrol::site::{CENTRE_KEY, link_for};
 use crate::config::enrol::{Error, copy_of, document, number, rewrite, table, unfit, value};
 use crate::config::{Host, LinkConfig, Name, serial, standby};
@@ -61,6 +62,7 @@ pub fn first_config(
         ("address", if let Way::Udp(address, _) = way { value(address) } else { None }),
         ("key_file", value(CENTRE_KEY)),
     ]);
+    forget_link_keys(&mut config);
     config.retain(Section::Peer, |_| false);
     config.add(Section::Peer, entry);
     Ok(WholeConfig { text: config.to_string(), keys: Vec::new(), kind: BoxKind::Standby })

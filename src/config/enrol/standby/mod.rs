@@ -12,7 +12,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-pub use at_standby::{key_file, key_folder, names_key, owned_by_primary};
+pub use at_standby::{is_key_file, key_file, key_folder, names_key, owned_by_primary};
 pub use invitation::{enter, first_config};
 use toml_edit::{Table, TableLike};
 
