@@ -13,7 +13,7 @@ use super::{ConfigFile, reload};
 use crate::config::edit::{Document, text_in};
 use crate::config::enrol::standby::{self, Plan};
 use crate::config::merge::has_same_settings;
-use crate::config::{Config, Key, Keys, Role, Stored, sockets};
+use crate::config::{Config, Key, Keys, Origin, Role, Stored, sockets};
 use crate::files;
 use crate::io::{control, spool};
 use crate::text::printable;
@@ -101,16 +101,22 @@ impl Edit {
                 let _ = content.as_ref().map_or_else(|| fs::remove_file(path), |old| files::replace(path, old));
             }
             // This ends the node's report of a refused reload.
-            let _ = control::reload(&self.state_dir);
+            if !self.is_reload_harmful() {
+                let _ = control::reload(&self.state_dir);
+            }
         }
         writeln!(io::stderr(), "{}", printable(&outcome.context("nothing was changed")?))?;
-        for port in spool::stranded(&self.config, &config) {
-            writeln!(
-                io::stderr(),
-                "warning: the stored writes of port \"{port}\" are no longer delivered; see `farbus spool`"
-            )?;
-        }
-        Ok(())
+        Ok(warn_of_stranded(&self.config, &config)?)
+    }
+
+    /// Whether a reload, once the files have been put back, would do more than undo this edit. It would load an edit
+    /// by hand that the node has not been told of, and end a trial.
+    fn is_reload_harmful(&self) -> bool {
+        control::running(&self.state_dir).is_ok_and(|running| {
+            let has_settings_of = |text: &str| has_same_settings(&running.text, text);
+            let is_as_before = running.origin != Origin::OnTrial && has_settings_of(&self.before.text);
+            !is_as_before && !has_settings_of(&self.document.to_string())
+        })
     }
 
     fn write(&self) -> anyhow::Result<()> {
@@ -149,6 +155,17 @@ impl Edit {
         ensure!(real(&running.path) != real(&self.path), "the node runs with another config all the same; try again");
         Ok(format!("Changed {shown}. The running node has another config file, {}.", running.path.display()))
     }
+}
+
+/// Names the ports whose stored writes wait in vain now that the config `new` has taken the place of `old`.
+pub fn warn_of_stranded(old: &Config, new: &Config) -> io::Result<()> {
+    spool::stranded(old, new).iter().try_for_each(|port| {
+        let warning = format!(
+            "warning: the stored writes of port \"{port}\" are no longer delivered; they stay in {}",
+            old.state_dir.display()
+        );
+        writeln!(io::stderr(), "{}", printable(&warning))
+    })
 }
 
 /// Fails at a standby, whose sites and listening ports are its primary's to change.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, bail};
 
 use super::sites::centre;
-use crate::config::{PROFILES, Profile, Stored};
+use crate::config::{Keys, PROFILES, Profile, Stored};
 use crate::text::printable;
 
 /// Write a starting config for a centre, or from a built-in profile
@@ -45,6 +45,8 @@ impl Args {
             return Ok(io::stdout().write_all(text.as_bytes())?);
         }
         let shown = self.output.display();
+        let load = || Stored::load(&self.output, Keys::Skip).ok().map(|stored| stored.config);
+        let old = load();
         match self.write(&text) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                 bail!("{shown} exists; replace it with --force, or name another file with --output (- prints it)")
@@ -52,6 +54,7 @@ impl Args {
             result => result.with_context(|| format!("cannot write {shown}"))?,
         }
         Stored::start_anew(&self.output).context("cannot set the pushed config aside")?;
+        old.zip(load()).iter().try_for_each(|(old, new)| super::edit::warn_of_stranded(old, new))?;
         let numbered = steps.iter().zip(1..).map(|(step, number)| format!("  {number}. {step}"));
         let mut lines = [format!("Wrote {shown}. Next:")].into_iter().chain(numbered);
         Ok(lines.try_for_each(|line| writeln!(io::stderr(), "{}", printable(&line)))?)

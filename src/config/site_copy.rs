@@ -31,7 +31,7 @@ impl SiteCopy {
         files::read_record(&path(state_dir, site)).ok()
     }
 
-    /// The copy before this one stays beside it, for a site that has lost its config or has been stolen.
+    /// The copy before this one stays beside it, for a site that has been changed by mistake or by a thief.
     pub fn write(&self, state_dir: &Path, site: NodeId) -> io::Result<()> {
         fs::create_dir_all(state_dir.join(FOLDER))?;
         let path = path(state_dir, site);
@@ -42,6 +42,20 @@ impl SiteCopy {
         // A failure does no harm, since the note that a site is new counts only while there is no copy.
         let _ = fs::remove_file(path.with_extension(UNMET));
         Ok(())
+    }
+
+    /// Writes this as a plain config that can be pushed, where later copies do not replace it.
+    pub(crate) fn keep_as_lost(&self, state_dir: &Path, site: NodeId) -> io::Result<()> {
+        let path = Self::lost_path(state_dir, site);
+        if fs::read_to_string(&path).is_ok_and(|kept| kept == self.config) {
+            return Ok(());
+        }
+        files::replace(&path, self.config.as_bytes())
+    }
+
+    /// Where the last pushed config that this site has lost is kept.
+    pub(crate) fn lost_path(state_dir: &Path, site: NodeId) -> PathBuf {
+        path(state_dir, site).with_extension("lost.toml")
     }
 
     /// Leaves a sign that this site has no copy because it is new, and not because the copy has been lost.

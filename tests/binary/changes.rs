@@ -122,6 +122,52 @@ fn a_damaged_pushed_config_is_never_trusted_and_never_dropped_in_silence() {
 }
 
 #[test]
+fn the_centre_keeps_a_config_that_a_site_has_lost_so_that_it_can_be_pushed_again() {
+    let mut managed = Managed::new();
+    succeeds(managed.at("config set port.guard=11ms"));
+    for name in ["pushed.toml", "pushed-spare.toml"] {
+        fs::write(managed.site.state_dir.join(name), "").unwrap();
+    }
+    managed.cut_the_power();
+    let lost = managed.plant.centre.state_dir.join("sites/2.lost.toml");
+    wait_for("the copy", || lost.exists());
+    let command = format!("config push {}", lost.display());
+    assert!(errors(managed.at("config set port.repeats=4")).contains(&command));
+    succeeds(managed.at("config set port.repeats=5"));
+    succeeds(managed.at(&command));
+    managed.expect_in_force("11ms");
+}
+
+#[test]
+fn a_refused_change_does_not_load_an_edit_that_waits() {
+    let managed = Managed::new();
+    managed.site.edit("[[port]]", "[[port]]\nguard = '22ms'");
+    fails(managed.site.line("config set peer.key_file=missing.key"), "nothing was changed");
+    assert!(!succeeds(managed.site.line("config show")).contains("22ms"));
+    assert!(managed.site.config_text().contains("22ms"));
+}
+
+#[test]
+fn join_fails_while_the_node_runs_on_with_the_config_that_it_has_replaced() {
+    let managed = Managed::new();
+    let invitation = managed.plant.invite(&format!("dam --stations 3 --address {}", managed.plant.address));
+    let output = with_input(managed.site.join("--force --device /dev/null"), invitation.as_bytes()).code(1);
+    assert!(String::from_utf8_lossy(&output.get_output().stderr).contains("restart it"));
+    assert!(managed.site.config_text().contains("dam"));
+}
+
+#[test]
+fn options_for_a_bus_bring_a_warning_at_a_site_that_only_relays() {
+    let Managed { plant, .. } = &Managed::new();
+    let invite = plant.centre.line(&format!("invite hill --protocol dnp3 --address {}", plant.address));
+    let invited = with_input(invite, b"").success();
+    let joined = with_input(plant.rig.blank("hill").join("--baud 1200"), &invited.get_output().stdout).success();
+    for output in [invited, joined] {
+        assert!(String::from_utf8_lossy(&output.get_output().stderr).contains("have no effect"));
+    }
+}
+
+#[test]
 fn a_stopped_node_is_not_given_a_config_that_it_could_not_start_with() {
     let mut managed = Managed::new();
     managed.site.stop(Signal::TERM);

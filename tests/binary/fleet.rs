@@ -150,15 +150,25 @@ fn a_long_spool_is_listed_in_part_at_a_site_unless_all_is_asked_for() {
 
 #[test]
 fn a_change_at_the_site_that_leaves_stored_writes_without_their_port_says_so() {
-    let managed = Managed::new();
+    let mut managed = Managed::new();
     succeeds(managed.at("config set port.mode=slave-plus port.turnaround=0ms peer.stations=50"));
     let (command, ack) = write(Data, 50, 0, 1);
     wait_for("the spool to take a write", || {
         managed.bus.send(&command);
         managed.bus.listen(std::time::Duration::from_secs(2), ack.len()) == ack
     });
-    let output = with_input(managed.site.line("port remove bus"), b"").success();
-    assert!(String::from_utf8_lossy(&output.get_output().stderr).contains("\"bus\" are no longer delivered"));
+    managed.site.stop(rustix::process::Signal::TERM);
+    let before = succeeds(managed.site.line("config show"));
+    let invitation = managed.plant.invite(&format!("dam --stations 3 --address {}", managed.plant.address));
+    for command in [
+        managed.site.line("port remove bus"),
+        managed.site.line(&format!("config set node.state_dir={}", managed.plant.rig.path("other").display())),
+        managed.site.join("--force --device /dev/null"),
+    ] {
+        let output = with_input(command, invitation.as_bytes()).success();
+        assert!(String::from_utf8_lossy(&output.get_output().stderr).contains("\"bus\" are no longer delivered"));
+        std::fs::write(&managed.site.config, &before).unwrap();
+    }
 }
 
 #[test]

@@ -242,7 +242,9 @@ fn a_new_standby_box_listens_where_the_sites_are_told() {
     succeeds(spare.node.line("config set link.insecure=true"));
     plant.expect_copy(3, "insecure");
     spare.node.stop(Signal::TERM);
-    fails(plant.centre.line(&format!("invite spare --replace --baud 1200 --address {}", plant.address)), "for a site");
+    for option in ["--baud 1200", "--backup wan"] {
+        fails(plant.centre.line(&format!("invite spare --replace {option} --address {}", plant.address)), "for a site");
+    }
     let invitation = plant.invite(&format!("spare --replace --standby {} --address {}", free_address(), plant.address));
     spare.node = plant.rig.site("next", &invitation, "--set port.repeats=1");
     spare.poll("well", &bus, 2);
@@ -261,9 +263,9 @@ fn a_site_that_has_lost_its_pushed_config_is_not_told_of_the_standby_until_someb
     restart(&mut site, &bus);
     wait_for("the fault", || plant.centre.has_fault("(it has lost its pushed config"));
     assert!(site.has_fault("the pushed config is not in force"));
-    assert!(fs::read_to_string(plant.centre.state_dir.join("sites/2.toml.old")).unwrap().contains("11ms"));
+    plant.expect_copy(2, "11ms");
 
-    succeeds(plant.centre.line("config set port.guard=11ms --at well"));
+    succeeds(plant.centre.line("config set port.repeats=5 --at well"));
     plant.centre.expect_metric("farbus_standby_in_step", &[], 1);
     spare.poll("well", &bus, 2);
 }

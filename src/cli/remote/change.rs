@@ -12,8 +12,8 @@ use crate::config::edit::Document;
 use crate::config::enrol::entry::Neighbour;
 use crate::config::enrol::standby::Plan;
 use crate::config::enrol::{listing, meaning, numbering};
-use crate::config::{Config, Keys, Name, push};
-use crate::io::management::client;
+use crate::config::{Config, Keys, Name, SiteCopy, push};
+use crate::io::management::client::{self, Intent};
 
 /// How often a change is made anew because the site's config has changed meanwhile.
 const TRIES: usize = 3;
@@ -32,6 +32,11 @@ pub fn change_site(
     let mut tries = 1;
     let (reservation, trial, listing) = loop {
         let (reservation, kept) = site.reserve()?;
+        if kept.intent == Intent::Fallback {
+            let lost = SiteCopy::lost_path(&file.state_dir()?, site.id);
+            let copy = lost.exists().then(|| format!("; `farbus config push {}` puts it back", lost.display()));
+            site.warn(format_args!("it has lost its pushed config{}", copy.unwrap_or_default()));
+        }
         let text = change(&kept.text)?;
         let listing = rehearse(file, site, added, &kept.text, &text).context("nothing was changed")?;
         match site.push(&text, &kept, within) {

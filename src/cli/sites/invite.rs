@@ -129,9 +129,10 @@ impl Args {
         }
         ensure!(self.stations.is_empty(), "a standby has no stations; leave out --stations");
         ensure!(
-            self.port.is_none() && self.protocol.is_none() && self.line().next().is_none(),
+            !self.describes_bus(),
             "--port, --protocol, --baud and --parity are for a site; a standby's line is set with `farbus join`"
         );
+        ensure!(self.reach.via.is_none() && self.reach.backup.is_none(), "--via and --backup are for a site");
         let (id, config) = (guest.id(edit, &[])?, edit.config.clone());
         let copy = guest.old.and_then(|old| SiteCopy::read(&edit.state_dir, old.id));
         let address =
@@ -192,10 +193,10 @@ impl Args {
     ) -> anyhow::Result<Option<Bus>> {
         let old = old.filter(|old| !old.stations.is_empty());
         if self.stations.is_empty() && old.is_none() {
-            ensure!(
-                self.baud.is_none() && self.parity.is_none(),
-                "--baud and --parity are for the line of the --stations"
-            );
+            ensure!(self.line().next().is_none(), "--baud and --parity are for the line of the --stations");
+            if self.describes_bus() {
+                say("warning: --port and --protocol have no effect without --stations")?;
+            }
             return Ok(None);
         }
         let main_bus = copy.and_then(Replacement::main_port).map(|port| port.bus).filter(|_| self.protocol.is_none());
@@ -217,6 +218,10 @@ impl Args {
             bus.iter_mut().for_each(|bus| bus.set(key, text.clone()));
         }
         Ok(bus)
+    }
+
+    fn describes_bus(&self) -> bool {
+        self.port.is_some() || self.protocol.is_some() || self.line().next().is_some()
     }
 
     /// The keys of the site's line that the options give, with their values in TOML.
@@ -250,7 +255,7 @@ impl Args {
         } else if !settings.is_empty() {
             say(format_args!(
                 "warning: port \"{port}\" is on a network, and keeps its settings unless `farbus join` is given \
-                 --protocol, --baud or --device"
+                 --device, or a serial server's --protocol and --baud"
             ))?;
         }
         Ok(Some(copy.document.to_string()))

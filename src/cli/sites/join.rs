@@ -104,15 +104,22 @@ impl Args {
         if is_new_key {
             return match new_key::take(&self.config, &invitation)? {
                 Node::HasLoaded => Ok(()),
-                Node::IsNotRunning => start(path),
+                Node::IsNotRunning => start(path, OldNode::Stopped),
             };
         }
-        let text = self.options.unwrap_or_default().into_site()?.config_of(&invitation)?.to_string();
+        let site = self.options.unwrap_or_default().into_site()?;
+        let text = site.config_of(&invitation)?.to_string();
         let config = Config::parse(&text, path, Keys::Skip).map_err(|remark| anyhow!(remark.message))?;
         config.warnings.iter().try_for_each(|warning| say(format_args!("warning: {warning}")))?;
+        if config.ports.is_empty() && (site.protocol.is_some() || site.baud.is_some()) {
+            say("warning: --protocol and --baud have no effect, since the invitation lists no stations")?;
+        }
+        let old = self.config.stored(Keys::Skip).ok();
+        let old_node = if self.config.running().is_some() { OldNode::Running } else { OldNode::Stopped };
         write(&self.config, &invitation, &text)?;
         explain(path, &invitation, &config)?;
-        start(path)
+        old.iter().try_for_each(|old| edit::warn_of_stranded(&old.config, &config))?;
+        start(path, old_node)
     }
 }
 
@@ -220,12 +227,20 @@ fn write(file: &ConfigFile, invitation: &FullInvitation, text: &str) -> anyhow::
     Stored::start_anew(&file.path).context("cannot set the pushed config aside")
 }
 
-fn start(path: &Path) -> anyhow::Result<()> {
+/// The node of the config that has been replaced.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OldNode {
+    Running,
+    Stopped,
+}
+
+fn start(path: &Path, old_node: OldNode) -> anyhow::Result<()> {
     let systemctl = |arguments: &[&str]| Command::new("systemctl").args(arguments).output();
     let is_the_services = path == Path::new(DEFAULT_PATH)
         && Path::new("/run/systemd/system").exists()
         && systemctl(&["is-enabled", "farbus"]).is_ok_and(|output| output.status.success());
     if !is_the_services {
+        ensure!(old_node == OldNode::Stopped, "the node still runs with the old config; restart it");
         return Ok(say(format_args!("Start the node with: farbus run --config {}", path.display()))?);
     }
     let output = systemctl(&["restart", "farbus"])?;

@@ -20,7 +20,7 @@ pub struct Options {
     pub link: Option<Name>,
     /// A second link, for when the first fails
     #[arg(long, value_name = "LINK", conflicts_with = "via")]
-    backup: Option<Name>,
+    pub backup: Option<Name>,
     /// The site that relays for this one; its config is changed too
     #[arg(long, value_name = "PEER")]
     pub via: Option<Name>,

@@ -1,5 +1,6 @@
 //! One look at a peer's config: the centre renews its copy, and pushes what the standby needs there.
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -37,31 +38,41 @@ fn visit(
     keys: KeysToGive,
     latest: &mut Option<SiteCopy>,
 ) -> Result<(), Box<dyn std::error::Error>> {
-    let mut keep = |text: &str| *latest = Some(keep_copy(&client.state_dir, id, &client.peer, text));
-    let kept = client.config()?;
-    keep(&kept.text);
+    let (state_dir, kept) = (&client.state_dir, client.config()?);
+    *latest = Some(match SiteCopy::read(state_dir, id).filter(|_| kept.intent == Intent::Fallback) {
+        // The copy on the disk stays, so that a replacement box gets what the site was meant to have.
+        Some(meant) => {
+            note_unkept(&client.peer, meant.keep_as_lost(state_dir, id));
+            SiteCopy::of(&kept.text)
+        }
+        None => keep_copy(state_dir, id, &client.peer, &kept.text),
+    });
     // An obstacle is reported from the copy.
     let Some(mut update) = plan.update(id, &kept.text).ok().flatten().filter(|_| kept.knows_standbys()) else {
         return Ok(());
     };
-    // A push would end the site's fault, and overwrite what is left of the lost config there and in the copies here.
+    // A push would end the site's fault, and overwrite what is left of the lost config there.
     if kept.intent == Intent::Fallback && update.urgency == Urgency::Routine && plan.is_for(id) {
         return Err("has lost its pushed config, and is told once that has been pushed again".into());
     }
     update.keys.retain(|(site, key)| keys == KeysToGive::All || !standby::names_key(&kept.text, *site, key));
     client.give_keys(&update.keys)?;
     client.confirm(&client.push(&update.text, &kept, USUAL_TRIAL)?)?;
-    keep(&update.text);
+    *latest = Some(keep_copy(state_dir, id, &client.peer, &update.text));
     Ok(())
 }
 
 pub fn keep_copy(state_dir: &Path, id: NodeId, peer: &Name, text: &str) -> SiteCopy {
     let copy = SiteCopy::of(text);
-    // A card that cannot be written is a fault of its own, and must not hold up the standby.
-    if SiteCopy::read(state_dir, id).as_ref() != Some(&copy)
-        && let Err(error) = copy.write(state_dir, id)
-    {
-        tracing::warn!("peer {peer}: cannot keep a copy of its config: {error}");
+    if SiteCopy::read(state_dir, id).as_ref() != Some(&copy) {
+        note_unkept(peer, copy.write(state_dir, id));
     }
     copy
+}
+
+/// A card that cannot be written is a fault of its own, and must not hold up the standby.
+fn note_unkept(peer: &Name, written: io::Result<()>) {
+    if let Err(error) = written {
+        tracing::warn!("peer {peer}: cannot keep a copy of its config: {error}");
+    }
 }

@@ -341,5 +341,6 @@ pub fn ports_with_entries(state_dir: &Path) -> Vec<Name> {
 /// The ports with stored writes that `old` delivers and `new` does not.
 pub(crate) fn stranded(old: &Config, new: &Config) -> Vec<Name> {
     let given_up = push::spools_given_up(old, new);
-    ports_with_entries(&old.state_dir).into_iter().filter(|port| given_up.contains(port)).collect()
+    let is_stranded = |port: &Name| old.state_dir != new.state_dir || given_up.contains(port);
+    ports_with_entries(&old.state_dir).into_iter().filter(is_stranded).collect()
 }
