@@ -2,6 +2,8 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::thread;
+use std::time::Duration;
 
 use farbus::wire::modbus::tcp::Packet;
 use rustix::process::Signal;
@@ -29,6 +31,11 @@ fn connected(rig: &Rig, timeout: &str) -> (Node, TcpStream, TcpStream) {
     (node, client, device)
 }
 
+fn pull_cable(device: &TcpStream) {
+    let drop_everything = SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0);
+    SockRef::from(device).attach_filter(&[drop_everything]).unwrap();
+}
+
 /// Whether the kernel still has the node's end of the connection to `device`.
 fn is_held(device: &TcpStream) -> bool {
     let [node, device] = [device.peer_addr(), device.local_addr()].map(|end| format!(":{:04X}", end.unwrap().port()));
@@ -43,8 +50,7 @@ fn a_write_does_not_outlive_its_timeout_or_its_node() {
     for (timeout, signal) in [("2s", None), ("2s", Some(Signal::STOP)), ("60s", Some(Signal::KILL))] {
         let rig = Rig::new();
         let (node, mut client, mut device) = connected(&rig, timeout);
-        let drop_everything = SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0);
-        SockRef::from(&device).attach_filter(&[drop_everything]).unwrap();
+        pull_cable(&device);
         client.write_all(&write(2, 2)).unwrap();
         node.expect_metric("farbus_frames_total", &[("port", "connect"), ("direction", "out")], 2);
         if let Some(signal) = signal {
@@ -56,6 +62,21 @@ fn a_write_does_not_outlive_its_timeout_or_its_node() {
         let end = device.write(&[0]).and_then(|_| device.read(&mut [0; 12])).map_err(|error| error.kind());
         assert_eq!(end, Err(ErrorKind::ConnectionReset), "{signal:?}");
     }
+}
+
+/// Linux resends after about 0.8 s and 1.7 s, so the second of those would be late.
+#[test]
+fn the_kernel_does_not_resend_a_write_just_after_it_has_died() {
+    let (rig, life) = (Rig::new(), Duration::from_millis(1300));
+    let (node, mut client, mut device) = connected(&rig, &format!("{}ms", life.as_millis()));
+    pull_cable(&device);
+    client.write_all(&write(2, 2)).unwrap();
+    node.expect_metric("farbus_frames_total", &[("port", "connect"), ("direction", "out")], 2);
+    node.process().signal(Signal::STOP);
+    thread::sleep(life);
+    SockRef::from(&device).detach_filter().unwrap();
+    device.set_read_timeout(Some(life)).unwrap();
+    assert!(device.read(&mut [0; 12]).is_err(), "the write has arrived");
 }
 
 #[test]

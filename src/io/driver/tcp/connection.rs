@@ -14,6 +14,9 @@ use crate::engine::interface::{DriverInput, Reading, Room};
 /// What one connection may bring in one turn of the event loop.
 const READ_SIZE: usize = 512;
 const SEND_BUFFER: usize = 64 << 10;
+/// Linux counts `TCP_USER_TIMEOUT` from the first retransmission after its loss probe. On a local network, that comes
+/// a little over 400 ms after the send.
+const FIRST_RETRANSMISSION: Duration = Duration::from_millis(500);
 /// A connection whose other end has vanished in silence ends after about a minute and a half.
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10)).with_retries(3);
@@ -97,10 +100,11 @@ impl Connection {
         Some(DriverInput::Room(self.remote, self.room))
     }
 
-    /// The engine aborts a connection in time by itself. This limit also holds while the node is stalled.
+    /// Has the kernel end the connection before it would resend bytes that are older than `limit`. The engine aborts
+    /// a connection when a request times out, but not for a frame that has no reply, or while the node is stalled.
     pub fn deliver_within(&mut self, limit: Duration) {
         // The kernel counts in milliseconds, and takes zero for no limit.
-        let limit = Some(limit.max(Duration::from_millis(1)));
+        let limit = Some(limit.saturating_sub(FIRST_RETRANSMISSION).max(Duration::from_millis(1)));
         if self.stream.as_ref().is_some_and(|stream| SockRef::from(stream).set_tcp_user_timeout(limit).is_err()) {
             self.fail();
         }
