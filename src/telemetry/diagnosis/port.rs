@@ -149,7 +149,7 @@ fn of_outage(ledger: &Ledger, port: &Port, station: StationId) -> String {
     let what = match (known.and_then(Station::symptom), known.and_then(|known| known.at_its_site)) {
         (Some(Symptom::Unreached), _) => {
             return format!(
-                "its gateway{at} answers that it cannot reach it (exception 0A or 0B). \
+                "its gateway answers that it cannot reach the device{at} (exception 0A or 0B). \
                  Check the station number, the gateway's settings, and the device behind the gateway."
             );
         }
