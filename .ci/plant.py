@@ -31,7 +31,7 @@ class Cable:
     """Carries datagrams between two loopback ports after about 20 ms, but for the share `loss`."""
 
     def __init__(self, ends):
-        self.loss = 0
+        self.loss, self.lost = 0, 0
         self._ends, self._random = ends, random.Random(1)
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
         self._socket.bind(("127.0.0.1", free_port()))
@@ -49,6 +49,8 @@ class Cable:
         if self._random.random() >= self.loss:
             receiver = self._ends[sender == self._ends[0]]
             self._under_way.append((time.monotonic() + self._random.uniform(0.01, 0.03), data, receiver))
+        else:
+            self.lost += 1
 
 
 def read_register(station):
