@@ -216,7 +216,7 @@ fn ask(
             continue;
         }
         let bus = Bus::straight_on(port, dialect)?;
-        // The devices' own numbers find them too.
+        // A number that the port does not renumber is asked as it is, so a device's own number works too.
         let numbers = stations.iter().cloned().flatten().map(Address);
         let numbers = numbers.map(|number| known.renumber.own(number).unwrap_or(number));
         for own in numbers.filter_map(|number| dialect.station(number.0).ok()) {

@@ -100,7 +100,7 @@ impl Edit {
             for (path, content) in before.iter().rev() {
                 let _ = content.as_ref().map_or_else(|| fs::remove_file(path), |old| files::replace(path, old));
             }
-            // This ends the node's report of a refused reload.
+            // A reload ends the node's report of a refused reload.
             if !self.is_reload_harmful() {
                 let _ = control::reload(&self.state_dir);
             }
@@ -130,7 +130,8 @@ impl Edit {
         Stored::start_anew(&self.path).context("cannot set the pushed config aside")
     }
 
-    /// Fails if the change would keep a node from starting. One that cannot start may take several changes to repair.
+    /// Fails if the change would keep a node from starting. A config that is broken already is let through, since
+    /// its repair may take several changes.
     fn check_keys(&self) -> anyhow::Result<()> {
         match Config::parse(&self.document.to_string(), &self.path, Keys::Read) {
             Err(remark) if self.with_keys().is_ok() => bail!(remark.message),

@@ -137,7 +137,7 @@ impl PortConfig {
         )
     }
 
-    /// Whether it speaks Modbus TCP. Its clients are told of a failure, and their broadcasts are acknowledged.
+    /// Whether the port speaks Modbus TCP. Its clients are told of a failure, and their broadcasts are acknowledged.
     pub(crate) fn is_tcp_gateway(&self) -> bool {
         self.has_connections() && self.format().is_none()
     }

@@ -44,7 +44,7 @@ impl SiteCopy {
         Ok(())
     }
 
-    /// Writes this as a plain config that can be pushed, where later copies do not replace it.
+    /// Writes this copy as a plain config that can be pushed, where later copies do not replace it.
     pub(crate) fn keep_as_lost(&self, state_dir: &Path, site: NodeId) -> io::Result<()> {
         let path = Self::lost_path(state_dir, site);
         if fs::read_to_string(&path).is_ok_and(|kept| kept == self.config) {

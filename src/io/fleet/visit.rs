@@ -51,7 +51,8 @@ fn visit(
     let Some(mut update) = plan.update(id, &kept.text).ok().flatten().filter(|_| kept.knows_standbys()) else {
         return Ok(());
     };
-    // A push would end the site's fault, and overwrite what is left of the lost config there.
+    // A push would end the site's fault, and overwrite what is left of the lost config there. A standby is
+    // pushed to all the same, since it has no sites otherwise.
     if kept.intent == Intent::Fallback && update.urgency == Urgency::Routine && plan.is_for(id) {
         return Err("has lost its pushed config, and is told once that has been pushed again".into());
     }

@@ -71,7 +71,7 @@ pub struct KeptConfig {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Intent {
     AsMeant,
-    /// It has lost the config that was pushed to it.
+    /// The peer has lost its pushed config, and runs with its file.
     Fallback,
 }
 

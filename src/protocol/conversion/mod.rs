@@ -22,6 +22,7 @@ pub const PROTOCOL: &str = "modbus-to-sbus";
 pub fn is_protocol(typed: &str) -> bool {
     typed.trim().eq_ignore_ascii_case(PROTOCOL)
 }
+
 /// The functions that read and write the four tables.
 const FUNCTIONS: [u8; 8] = [0x01, 0x02, 0x03, 0x04, 0x05, 0x06, 0x0F, 0x10];
 /// The reply to a write repeats the function, the address, and the count or the value.
